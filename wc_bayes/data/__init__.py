@@ -1,0 +1,1 @@
+"""Tables, columns, scaling and example data sets."""

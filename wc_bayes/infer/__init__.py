@@ -1,0 +1,1 @@
+"""Guides, starting values, SVI and NUTS."""

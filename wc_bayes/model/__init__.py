@@ -1,0 +1,1 @@
+"""Rings, base models, recurrences, the two factors and the NumPyro model."""
