@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wc_bayes.model.modes import CYCLE_RINGS, N_STATES, Modes
-from wc_bayes.model.rings import EDGE, Array, Observed, Points, interpolation
+from wc_bayes.model.rings import EDGE, PAST, Array, Observed, Points, interpolation
 
 # Rows are summed in this many bands of equal noise, enough for a noise that changes smoothly.
 NOISE_BANDS = 12
@@ -27,7 +27,7 @@ class Statistics(NamedTuple):
 
 
 def design(modes: Modes, points: Points) -> np.ndarray:
-    """(rows, weights). A row past the data gets the weights of the outermost ring."""
+    """(rows, weights). A row past the data gets the outermost level and no rotation; roll-outs add the rest."""
     rows = np.arange(len(points.u))[:, None]
     matrix = np.zeros((len(rows), modes.n_weights))
     matrix[:, 0] = 1
@@ -38,7 +38,8 @@ def design(modes: Modes, points: Points) -> np.ndarray:
     for rotation in np.flatnonzero(modes.harmonic):
         cycle = modes.cycle[rotation]
         u = points.u[:, modes.chain[cycle], None]
-        columns, values = amplitude_columns(modes, rotation, u[:, 0])
+        borders, values = interpolation(np.clip(u[:, 0] + EDGE, 0, 1) * CYCLE_RINGS, CYCLE_RINGS)
+        columns, values = modes.rotation_start(rotation) + 2 * borders, values * (np.abs(u) - EDGE <= PAST)
         phase = modes.harmonic[rotation] * modes.frequency[cycle] * u
         matrix[rows, columns] = values * np.cos(phase)
         matrix[rows, columns + 1] = -values * np.sin(phase)
@@ -51,12 +52,6 @@ def level_columns(modes: Modes, chain: int, u: np.ndarray) -> tuple[np.ndarray, 
     n_rings = int(modes.n_rings[chain])
     borders, values = interpolation(np.clip((u - first) / (second - first), 0, n_rings), n_rings)
     return modes.chain_start(chain) + N_STATES + borders, values
-
-
-def amplitude_columns(modes: Modes, rotation: int, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same for the real part of a rotation's amplitude. Each imaginary part is in the next column."""
-    borders, values = interpolation(np.clip(u + EDGE, 0, 1) * CYCLE_RINGS, CYCLE_RINGS)
-    return modes.rotation_start(rotation) + 2 * borders, values
 
 
 def noise_position(modes: Modes, u: np.ndarray) -> np.ndarray:

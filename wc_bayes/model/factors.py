@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 
 from wc_bayes.model.rings import Array
@@ -34,3 +35,11 @@ def kl_to_prior(mean_square: Array, variance: Array, log_variance: Array, prior_
     a ring's rows give the ring's mean.
     """
     return ((mean_square + variance) / prior_sd**2 - 1 - log_variance + 2 * jnp.log(prior_sd)) / 2
+
+
+def cross_entropy(logits: Array, indicators: Array) -> Array:
+    """Over the last axis. A single logit is the second of two classes."""
+    normaliser = (
+        jax.nn.softplus(logits[..., 0]) if logits.shape[-1] == 1 else jax.nn.logsumexp(logits, axis=-1)
+    )
+    return normaliser - jnp.sum(logits * indicators, axis=-1)

@@ -86,7 +86,9 @@ def wander(span: Array, level_sd: Array, slope_sd: Array, reversion: Array) -> A
     """The variance that innovations add to the level over a span >= 0: a random walk, plus the integral of a
     slope that reverts to zero and has the stationary sd `slope_sd`."""
     xp = level_sd.__array_namespace__()
-    return level_sd**2 * span + 2 * (slope_sd / reversion) ** 2 * (reversion * span + xp.expm1(-reversion * span))
+    return level_sd**2 * span + 2 * (slope_sd / reversion) ** 2 * (
+        reversion * span + xp.expm1(-reversion * span)
+    )
 
 
 def prior_factor(modes: Modes, dynamics: Dynamics) -> Array:
@@ -117,14 +119,19 @@ def _chain_factors(modes: Modes, dynamics: Dynamics) -> Array:
     states = xp.broadcast_to(np.eye(N_STATES, 2), (modes.n_chains, N_STATES, 2))
     innovations = xp.linalg.cholesky(_innovation_covariance(modes, dynamics))
     return xp.concatenate(
-        [xp.concatenate([states, levels], axis=1) * starts, xp.pad(innovations, ((0, 0), (2, 0), (0, 0)))], axis=2
+        [xp.concatenate([states, levels], axis=1) * starts, xp.pad(innovations, ((0, 0), (2, 0), (0, 0)))],
+        axis=2,
     )
 
 
 def _innovation_covariance(modes: Modes, dynamics: Dynamics) -> Array:
     """The joint covariance of the reverting slope at both edges and the level gained at each border."""
     xp = dynamics.growth.__array_namespace__()
-    level_sd, slope_sd, rate = dynamics.level_sd[:, None, None], dynamics.slope_sd[:, None, None], dynamics.reversion
+    level_sd, slope_sd, rate = (
+        dynamics.level_sd[:, None, None],
+        dynamics.slope_sd[:, None, None],
+        dynamics.reversion,
+    )
     anchor, rows, columns = modes.anchor[:, None, None], modes.borders[:, :, None], modes.borders[:, None, :]
     edges = xp.stack([modes.borders[:, 0], xp.full(modes.n_chains, EDGE)], axis=-1)[:, :, None]
 
@@ -134,7 +141,9 @@ def _innovation_covariance(modes: Modes, dynamics: Dynamics) -> Array:
     # The level at the anchor takes one ring's worth of innovation too; the intercept hides it.
     first = wander(rows[:, 1:2] - rows[:, :1], level_sd, slope_sd, rate)
     from_anchor = wander(xp.abs(rows - anchor), level_sd, slope_sd, rate)
-    levels = first + (from_anchor + from_anchor.mT - wander(xp.abs(rows - columns), level_sd, slope_sd, rate)) / 2
+    levels = (
+        first + (from_anchor + from_anchor.mT - wander(xp.abs(rows - columns), level_sd, slope_sd, rate)) / 2
+    )
     cross = carried(edges - anchor) - carried(edges - columns)
     slopes = slope_sd**2 * xp.exp(-rate * xp.abs(edges - edges.mT))
     joint = xp.concatenate(

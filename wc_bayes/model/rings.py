@@ -1,18 +1,21 @@
 """Rings: distances from the anchor, ring borders, and reading a chain between its borders."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 # A NumPy or a JAX array. Functions that take one work on both, so a saved model predicts without compiling.
 Array = Any
 Metric = Callable[[np.ndarray, np.ndarray], np.ndarray]
+T = TypeVar("T")
 
 # The order of each named distance's norm. Mahalanobis is Euclidean after whitening.
 NORMS = {"euclidean": 2, "manhattan": 1, "chebyshev": np.inf, "mahalanobis": 2}
 # The ring coordinate u runs from -EDGE to EDGE over the training rows.
 EDGE = 0.5
+# A row is past an edge once it is farther out than rounding could put it.
+PAST = 1e-12
 # Calendar months differ from their mean length by up to 8%, and still count as evenly spaced.
 SPACING_TOLERANCE = 0.12
 
@@ -35,6 +38,24 @@ class Observed(NamedTuple):
     weight: np.ndarray
 
 
+class Training(Protocol):
+    """Training rows that may be too many to hold."""
+
+    @property
+    def sample(self) -> Observed:
+        """Distinct rows, the same whatever order the data came in."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether the sample is all the data."""
+
+    def reduce(self, summarise: Callable[[Observed], T], merge: Callable[[T, T], T]) -> T:
+        """One pass over all the rows, chunk by chunk."""
+
+    def gather(self) -> Observed:
+        """All the rows at once."""
+
+
 def distance(x: np.ndarray, anchor: np.ndarray, metric: str | Metric, whitening: np.ndarray) -> np.ndarray:
     """d(anchor, x) for each row of x."""
     if isinstance(metric, str):
@@ -51,7 +72,7 @@ def distance(x: np.ndarray, anchor: np.ndarray, metric: str | Metric, whitening:
 def ring_index(u: np.ndarray, n_rings: int) -> np.ndarray:
     """The paper's t = floor(d / delta), as floats. The farthest training row closes the last ring."""
     rings = (u + EDGE) * n_rings
-    return np.where(rings <= n_rings * (1 + 1e-12), np.clip(np.floor(rings), 0, n_rings - 1), np.floor(rings))
+    return np.where(rings <= n_rings * (1 + PAST), np.clip(np.floor(rings), 0, n_rings - 1), np.floor(rings))
 
 
 def even_steps(u: np.ndarray) -> int | None:

@@ -21,7 +21,7 @@ from wc_bayes.model.modes import (
     wander,
 )
 from wc_bayes.model.priors import Dynamics
-from wc_bayes.model.rings import EDGE
+from wc_bayes.model.rings import EDGE, PAST
 
 
 class Trend(NamedTuple):
@@ -32,7 +32,7 @@ class Trend(NamedTuple):
     chain: int
     side: int
     edge: float
-    rows: np.ndarray
+    rows: np.ndarray | slice
     span: np.ndarray
 
     def coefficients(self) -> dict[int, np.ndarray]:
@@ -41,7 +41,8 @@ class Trend(NamedTuple):
         offset = self.edge - self.modes.anchor[self.chain]
         found = {
             start + SLOPE: self._real_mode(offset),
-            start + (UPPER_SLOPE if self.side > 0 else LOWER_SLOPE): np.expm1(-rate * self.span) / (-self.side * rate),
+            start + (UPPER_SLOPE if self.side > 0 else LOWER_SLOPE): np.expm1(-rate * self.span)
+            / (-self.side * rate),
         }
         if self.modes.trend[self.chain] == QUADRATIC:
             found[start + CURVATURE] = (offset + self.side * self.span) ** 2 - offset**2
@@ -69,7 +70,11 @@ class Trend(NamedTuple):
 
     def _scales(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         dynamics = self.dynamics
-        return dynamics.level_sd[:, [self.chain]], dynamics.slope_sd[:, [self.chain]], dynamics.reversion[:, None]
+        return (
+            dynamics.level_sd[:, [self.chain]],
+            dynamics.slope_sd[:, [self.chain]],
+            dynamics.reversion[:, None],
+        )
 
     def _level_variance(self, span: np.ndarray) -> np.ndarray:
         """What `wander` adds over the span, less the part that the slope at its start decides."""
@@ -90,7 +95,9 @@ class Trend(NamedTuple):
         slope = rise / (1 + share * (rise - 1)) ** 2
         growing = self.side * growth * (1 - share * (rise + 1)) > 0
         curved = np.minimum(self.span, np.where(growing, horizon, np.inf))
-        gained = real_mode(offset + self.side * curved, growth, turn) - real_mode(np.array(offset), growth, turn)
+        gained = real_mode(offset + self.side * curved, growth, turn) - real_mode(
+            np.array(offset), growth, turn
+        )
         return gained + self.side * slope * (self.span - curved)
 
 
@@ -101,7 +108,7 @@ class Rotation(NamedTuple):
     dynamics: Dynamics
     rotation: int
     side: int
-    rows: np.ndarray
+    rows: np.ndarray | slice
     span: np.ndarray
 
     def coefficients(self) -> dict[int, np.ndarray]:
@@ -125,7 +132,9 @@ class Rotation(NamedTuple):
 
     def _growth(self) -> np.ndarray:
         rate = self.side * self._of_cycle(self.dynamics.cycle_growth)
-        return np.exp(rate * np.minimum(self.span, np.where(rate > 0, self.modes.priors.growth_horizon, np.inf)))
+        return np.exp(
+            rate * np.minimum(self.span, np.where(rate > 0, self.modes.priors.growth_horizon, np.inf))
+        )
 
     def _phase(self) -> np.ndarray:
         frequency = self.modes.frequency[self.modes.cycle[self.rotation]]
@@ -134,7 +143,12 @@ class Rotation(NamedTuple):
 
     def _drift(self) -> np.ndarray:
         at_edge = np.exp(self.side * EDGE * self._of_cycle(self.dynamics.cycle_growth))
-        return self.modes.amplitude[self.rotation] * self._of_cycle(self.dynamics.drift) * at_edge * self._growth()
+        return (
+            self.modes.amplitude[self.rotation]
+            * self._of_cycle(self.dynamics.drift)
+            * at_edge
+            * self._growth()
+        )
 
 
 def roll_outs(modes: Modes, dynamics: Dynamics, u: np.ndarray) -> Iterator[Trend | Rotation]:
@@ -143,9 +157,17 @@ def roll_outs(modes: Modes, dynamics: Dynamics, u: np.ndarray) -> Iterator[Trend
         for chain in range(modes.n_chains):
             edge = EDGE if side > 0 else min(-EDGE, float(modes.borders[chain, 0]))
             span = side * (u[:, chain] - edge)
-            if len(rows := np.flatnonzero(span > 1e-12)):
+            if (rows := _past(span)) is not None:
                 yield Trend(modes, dynamics, chain, side, edge, rows, span[rows])
         for rotation in np.flatnonzero(modes.harmonic):
             span = side * u[:, modes.chain[modes.cycle[rotation]]] - EDGE
-            if len(rows := np.flatnonzero(span > 1e-12)):
+            if (rows := _past(span)) is not None:
                 yield Rotation(modes, dynamics, int(rotation), side, rows, span[rows])
+
+
+def _past(span: np.ndarray) -> np.ndarray | slice | None:
+    """The rows with a positive span: a slice where they are consecutive, which is much faster to index by."""
+    rows = np.flatnonzero(span > PAST)
+    if not len(rows):
+        return None
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows

@@ -1,0 +1,119 @@
+"""A fitted model as ArviZ data. The differences between ArviZ 0.x and 1.x are all here."""
+
+from typing import Any
+
+import numpy as np
+
+from wc_bayes.fitted import Fitted, numerics
+from wc_bayes.model.forecast import Moments, Trace
+from wc_bayes.model.posterior import join
+from wc_bayes.model.predictive import Predictive, class_probabilities
+from wc_bayes.model.rings import EDGE
+
+
+def traces(
+    fitted: Fitted, x: np.ndarray, draws: int, *, prior: bool = False, past: float = 0.0
+) -> list[Trace]:
+    """Joint draws from each part of the posterior, with the curve at the rows x."""
+    generator = np.random.default_rng([fitted.seed, prior])
+    with numerics():
+        return [
+            part.forecaster.trace(fitted.points(x), draws, generator, fitted.labels, prior=prior, past=past)
+            for part in fitted.posterior.parts
+        ]
+
+
+def weight_names(fitted: Fitted, found: list[Trace]) -> list[str]:
+    return [_label(fitted, at, name) for at, trace in enumerate(found) for name in trace.weight_names]
+
+
+def to_arviz(fitted: Fitted, draws: int) -> Any:
+    """A guide's draws are independent, and form one chain. NUTS keeps its chains, thinned to `draws` in all."""
+    import arviz
+    import xarray
+
+    parts = fitted.posterior.parts
+    chains = parts[0].guide.chains
+    shape = (1, draws) if chains is None else (len(chains), min(-(-draws // len(chains)), chains.shape[1]))
+    found = traces(fitted, fitted.x, shape[0] * shape[1])
+    rows = ("row", "output") if fitted.several_targets else ("row",)
+    coords = {"row": np.arange(len(fitted.y))} | (
+        {"output": fitted.output_names} if fitted.several_targets else {}
+    )
+
+    def of_rows(values: np.ndarray, *leading: int) -> Any:
+        values = values.reshape(*leading, *(len(coords[name]) for name in rows))
+        numbered = {name: np.arange(size) for name, size in zip(("chain", "draw"), leading, strict=False)}
+        return xarray.Dataset({"y": ((*numbered, *rows), values)}, numbered | coords)
+
+    replicated, log_likelihood = _observations(fitted, join([trace.at_points for trace in found]))
+    groups = {
+        "posterior": _parameters(fitted, found, shape),
+        "prior": _parameters(fitted, traces(fitted, fitted.x[:0], draws, prior=True), (1, draws)),
+        "posterior_predictive": of_rows(replicated, *shape),
+        "log_likelihood": of_rows(log_likelihood, *shape),
+        "observed_data": of_rows(fitted.y),
+        "constant_data": xarray.Dataset(
+            {"x": (("row", "input"), fitted.x)}, {"row": coords["row"], "input": fitted.inputs.names}
+        ),
+    }
+    if not parts[0].guide.factor.size:
+        # A point estimate is a constant of the posterior, and would only break ArviZ's statistics there.
+        names, values = list(found[0].dynamics), np.concatenate(list(found[0].dynamics.values()))
+        groups["constant_data"]["dynamics"] = xarray.DataArray(values, {"parameter": names})
+    if chains is not None:
+        diverging = np.any([part.record.diverging for part in parts], axis=0)
+        kept = np.linspace(0, chains.shape[1] - 1, shape[1]).round().astype(int)
+        numbered = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+        groups["sample_stats"] = xarray.Dataset(
+            {"diverging": (("chain", "draw"), diverging[:, kept])}, numbered
+        )
+    return (
+        arviz.InferenceData(**groups)
+        if arviz.__version__.startswith("0.")
+        else xarray.DataTree.from_dict(groups)
+    )
+
+
+def _parameters(fitted: Fitted, found: list[Trace], shape: tuple[int, int]) -> Any:
+    import xarray
+
+    weights = np.concatenate([trace.ring_weights for trace in found], axis=-1)
+    variables = {
+        "ring_weights": (("chain", "draw", "ring", "weight"), weights.reshape(*shape, *weights.shape[1:]))
+    }
+    coords: dict[str, Any] = {
+        "chain": np.arange(shape[0]),
+        "draw": np.arange(shape[1]),
+        "ring": np.arange(weights.shape[1]),
+        "position": ("ring", found[0].u + EDGE),
+        "weight": weight_names(fitted, found),
+    }
+    for variable, dimension in (("dynamics", "parameter"), ("offsets", "feature")):
+        named = {
+            _label(fitted, at, name): values
+            for at, trace in enumerate(found)
+            for name, values in getattr(trace, variable).items()
+        }
+        if named and fitted.posterior.parts[0].guide.factor.size:
+            values = np.stack(list(named.values()), axis=-1).reshape(*shape, -1)
+            variables[variable], coords[dimension] = (("chain", "draw", dimension), values), list(named)  # type: ignore[assignment]
+    return xarray.Dataset(variables, coords)
+
+
+def _observations(fitted: Fitted, curves: Moments) -> tuple[np.ndarray, np.ndarray]:
+    """Replicated y, and the log likelihood of the real y, for each draw. Classes are given by their codes."""
+    generator = np.random.default_rng(fitted.seed)
+    if not fitted.classes:
+        replicated = fitted.link.restore(fitted.posterior.add_noise(curves, generator))
+        return replicated, Predictive(curves, fitted.link).log_densities(fitted.y)
+    probabilities = class_probabilities(fitted.link.restore(curves.mean))
+    replicated = (generator.random(probabilities.shape[:2])[..., None] > probabilities.cumsum(axis=-1)).sum(
+        axis=-1
+    )
+    own = probabilities[:, np.arange(len(fitted.y)), fitted.y[:, 0].astype(int)]
+    return replicated, np.log(np.maximum(own, 1e-300))
+
+
+def _label(fitted: Fitted, part: int, name: str) -> str:
+    return f"{fitted.output_names[part]}: {name}" if len(fitted.posterior.parts) > 1 else name

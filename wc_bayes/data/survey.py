@@ -1,0 +1,94 @@
+"""The first pass over the rows: their count, their limits, and a sample that ignores their order."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Up to this many distinct rows, the sample is the data. Modes are sought on it, and a model keeps it.
+SAMPLE_ROWS = 10_000
+# A value this many ranges away from all the others would leave nine tenths of the rings empty.
+FAR_OUTLIER = 10
+
+
+class Survey(NamedTuple):
+    """`rows` are the distinct rows with the smallest hashes, `keys`, and each occurs `weight` times.
+
+    `ordered` holds all the rows as they came, while there are few enough.
+    """
+
+    count: int
+    dropped: int
+    low: np.ndarray
+    high: np.ndarray
+    total: np.ndarray
+    keys: np.ndarray
+    rows: np.ndarray
+    weight: np.ndarray
+    ordered: np.ndarray | None
+
+    @classmethod
+    def of(cls, rows: np.ndarray, dropped: int) -> "Survey":
+        return cls(
+            len(rows),
+            dropped,
+            rows.min(axis=0, initial=np.inf),
+            rows.max(axis=0, initial=-np.inf),
+            rows.sum(axis=0),
+            *_smallest(_hash(rows), rows, np.ones(len(rows))),
+            ordered=rows if len(rows) <= SAMPLE_ROWS else None,
+        )
+
+    def merge(self, other: "Survey") -> "Survey":
+        count = self.count + other.count
+        pairs = [(self.keys, other.keys), (self.rows, other.rows), (self.weight, other.weight)]
+        return Survey(
+            count,
+            self.dropped + other.dropped,
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+            self.total + other.total,
+            *_smallest(*map(np.concatenate, pairs)),
+            ordered=np.concatenate([self.ordered, other.ordered]) if count <= SAMPLE_ROWS else None,  # type: ignore[list-item, arg-type]
+        )
+
+    @property
+    def complete(self) -> bool:
+        return bool(self.weight.sum() == self.count)
+
+    def sample(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows, sorted, and their weights."""
+        order = np.lexsort(self.rows.T[::-1])
+        return self.rows[order], self.weight[order]
+
+    def bounds(self, column: int) -> tuple[float, float]:
+        """The values outside which a row is a far outlier: all but the outermost 1% set the range."""
+        values = np.unique(self.rows[:, column])
+        if len(values) < 7:
+            return -np.inf, np.inf
+        outer = max(1, len(values) // 100)
+        low, high = values[outer], values[-1 - outer]
+        return low - FAR_OUTLIER * (high - low), high + FAR_OUTLIER * (high - low)
+
+
+def _smallest(
+    keys: np.ndarray, rows: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if len(keys) > 4 * SAMPLE_ROWS:
+        # Hashes are uniform, so a threshold usually saves sorting most of them.
+        few = np.flatnonzero(keys <= np.uint64(2**64 // len(keys) * 2 * SAMPLE_ROWS))
+        if len(np.unique(keys[few])) >= SAMPLE_ROWS:
+            keys, rows, weight = keys[few], rows[few], weight[few]
+    distinct, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    return distinct[:SAMPLE_ROWS], rows[first[:SAMPLE_ROWS]], np.bincount(which, weight)[:SAMPLE_ROWS]
+
+
+def _hash(rows: np.ndarray) -> np.ndarray:
+    """SplitMix64's mixing step, applied column by column."""
+    keys = np.full(len(rows), 0x9E3779B97F4A7C15, np.uint64)
+    for column in rows.T:
+        keys += (column + 0.0).view(np.uint64)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            keys ^= keys >> np.uint64(shift)
+            keys *= np.uint64(factor)
+        keys ^= keys >> np.uint64(31)
+    return keys

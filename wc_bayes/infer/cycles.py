@@ -1,0 +1,203 @@
+"""Proposals for cycles that a fit has missed. `search` keeps one only if the evidence then rises enough."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.optimize
+import scipy.signal
+
+from wc_bayes.infer.laplace import Peak
+from wc_bayes.model.design import design, noise_position
+from wc_bayes.model.rings import EDGE, Observed, even_steps
+
+# Frequencies are in cycles over the training range. Fewer than this many cannot be told from a trend.
+FEWEST_CYCLES = 1.5
+MOST_CYCLES = 4000
+LEAST_DISTINCT_VALUES = 10
+MOST_HARMONICS = 12
+OVERSAMPLING = 4
+# Nats that a new frequency must gain beyond the cost of having looked at many, and that a harmonic must gain.
+MARGIN = 3.0
+HARMONIC_GAIN = 2.5
+# A cycle that the rings have absorbed shows as this share of the variance around a stiff trend.
+ABSORBED_SHARE = 0.25
+
+
+class Cycle(NamedTuple):
+    """A fundamental on one chain, and the amplitude of each harmonic in use."""
+
+    chain: int
+    frequency: float
+    amplitudes: dict[int, float]
+
+
+class Proposal(NamedTuple):
+    """New cycles. They must gain `cost` nats, after dividing the gain by the residuals' `redness` there."""
+
+    cycles: list[Cycle]
+    cost: float
+    redness: float
+
+
+class Gain(NamedTuple):
+    nats: float
+    amplitude: float
+
+
+class Residuals:
+    """What a Gaussian linear model leaves of y, and generalised least squares for one more term."""
+
+    def __init__(self, matrix: np.ndarray, y: np.ndarray, precision: np.ndarray, factor: np.ndarray) -> None:
+        """`factor` is that of the posterior covariance of the weights of `matrix`."""
+        self.precision, self._basis = precision, (matrix @ factor).T * precision
+        self.values = y - (self._basis @ y) @ (matrix @ factor).T
+
+    def gain(self, columns: np.ndarray) -> Gain:
+        """The rise in log likelihood from adding these (terms, rows), and the size of their coefficients."""
+        projected, weighted = self._basis @ columns.T, columns * self.precision
+        gram = weighted @ columns.T - projected.T @ projected
+        gram += np.eye(len(gram)) * (1e-3 * abs(np.trace(gram)) + 1e-12 * self.precision.sum())
+        coefficients = np.linalg.solve(gram, weighted @ self.values)
+        return Gain(float(coefficients @ weighted @ self.values) / 2, float(np.linalg.norm(coefficients)))
+
+    def sinusoid(self, u: np.ndarray, frequency: float) -> Gain:
+        return self.gain(_wave(u, frequency))
+
+    def periodogram(self, u: np.ndarray, highest: float) -> np.ndarray:
+        """At steps of 1 / OVERSAMPLING cycles. White noise of the fitted size has the mean 1."""
+        bins = 1 << int(8 * highest + 256).bit_length()
+        sums = np.bincount(np.round((u + EDGE) * bins).astype(int), self.precision * self.values, bins + 1)
+        power = np.abs(scipy.fft.rfft(sums, OVERSAMPLING * bins)) ** 2 / self.precision.sum()
+        return power[: int(highest * OVERSAMPLING) + 2]
+
+
+def residuals_of(peak: Peak, rows: Observed) -> Residuals:
+    modes = peak.process.modes
+    variance = peak.process.noise_variance(
+        modes.dynamics(peak.standard), noise_position(modes, rows.points.u)
+    )
+    return Residuals(
+        design(modes, rows.points),
+        rows.y[:, 0],
+        rows.weight / variance,
+        peak.process.smooth(peak.standard).factor,
+    )
+
+
+def stiff_residuals(rows: Observed, cycles: list[Cycle]) -> Residuals:
+    """Around a parabola in each input and the known cycles, with their own variance as the noise."""
+    u, y = rows.points.u, rows.y[:, 0]
+    waves = [_wave(u[:, c.chain], harmonic * c.frequency).T for c in cycles for harmonic in c.amplitudes]
+    matrix = np.column_stack([np.ones(len(u)), rows.points.features, u, u**2, *waves])
+    sizes, axes = np.linalg.eigh(matrix.T * rows.weight @ matrix)
+    factor = axes / np.sqrt(np.maximum(sizes, 1e-12 * sizes.max()))
+    variance = rows.weight @ Residuals(matrix, y, rows.weight, factor).values ** 2 / len(u) + 1e-12
+    return Residuals(matrix, y, rows.weight / variance, factor * variance**0.5)
+
+
+def highest_frequency(u: np.ndarray) -> float:
+    """Nyquist's limit for an even grid, and otherwise the same for the mean spacing. 0 for too few values."""
+    distinct = len(np.unique(u))
+    return min((even_steps(u) or distinct) / 2, MOST_CYCLES) if distinct >= LEAST_DISTINCT_VALUES else 0.0
+
+
+def propose(peak: Peak, rows: Observed, cycles: list[Cycle], *, new: bool) -> Iterator[Proposal]:
+    """Missing harmonics first, and then the most promising unrelated frequency."""
+    fitted = residuals_of(peak, rows)
+    chains = [(u, highest_frequency(u)) for u in rows.points.u.T]
+    powers = [fitted.periodogram(u, highest) for u, highest in chains]
+    for at, cycle in enumerate(cycles):
+        for extended, cost, redness in _extensions(
+            fitted, *chains[cycle.chain], powers[cycle.chain], cycle, new
+        ):
+            yield Proposal([*cycles[:at], extended, *cycles[at + 1 :]], cost, redness)
+    if not new:
+        return
+    stiff, found = stiff_residuals(rows, cycles), []
+    for chain, (u, highest) in enumerate(chains):
+        known = [harmonic * c.frequency for c in cycles if c.chain == chain for harmonic in c.amplitudes]
+        for residuals, power in ((fitted, powers[chain]), (stiff, stiff.periodogram(u, highest))):
+            for frequency in _peaks(power, highest, known):
+                redness, cost = _redness(powers[chain], frequency), _cost(frequency, highest, len(chains))
+                if residuals.sinusoid(u, frequency).nats < cost * redness / 2:
+                    continue
+                frequency = _refine(residuals, u, frequency, highest)
+                gain, rough = fitted.sinusoid(u, frequency), stiff.sinusoid(u, frequency)
+                absorbed = rough.nats > max(cost, ABSORBED_SHARE * len(u) / 2)
+                if absorbed or gain.nats / redness > cost + 1:
+                    cycle = Cycle(chain, frequency, {1: (rough if absorbed else gain).amplitude})
+                    found.append((gain.nats / redness - cost, Proposal([*cycles, cycle], cost, redness)))
+    tried: list[Cycle] = []
+    for _, proposal in sorted(found, key=lambda pair: -pair[0]):
+        cycle = proposal.cycles[-1]
+        if len(tried) < 2 and all(
+            c.chain != cycle.chain or abs(c.frequency - cycle.frequency) > 0.5 for c in tried
+        ):
+            tried.append(cycle)
+            yield proposal
+
+
+def _extensions(
+    fitted: Residuals, u: np.ndarray, highest: float, power: np.ndarray, cycle: Cycle, may_divide: bool
+) -> Iterator[tuple[Cycle, float, float]]:
+    """The cycle with more harmonics, perhaps of a fundamental that is a half, a third or a quarter of its own."""
+    for divisor in (1, 2, 3, 4) if may_divide else (1,):
+        base, added, cost, rednesses = cycle.frequency / divisor, {}, 2.0 * (divisor > 1), []
+        held = {harmonic * divisor: amplitude for harmonic, amplitude in cycle.amplitudes.items()}
+        if base < FEWEST_CYCLES or max(held) > MOST_HARMONICS:
+            return
+        surplus = -cost
+        for harmonic in range(1, MOST_HARMONICS + 1):
+            # The slack admits the harmonic at Nyquist's limit itself.
+            if (
+                harmonic in held
+                or harmonic * base > highest + 0.5
+                or (divisor > 1 and harmonic % divisor == 0)
+            ):
+                continue
+            gain, redness = fitted.sinusoid(u, harmonic * base), _redness(power, harmonic * base)
+            if (excess := gain.nats / redness - HARMONIC_GAIN - np.log(harmonic) / 2 - 2 * (divisor > 1)) > 0:
+                added[harmonic], surplus = gain.amplitude, surplus + excess
+                rednesses.append(redness)
+        if surplus > 1:
+            yield Cycle(cycle.chain, base, held | added), cost + len(added) / 2, float(np.mean(rednesses))
+
+
+def _cost(frequency: float, highest: float, n_chains: int) -> float:
+    """Minus the log prior of one resolvable frequency, when each octave is as likely as the next."""
+    return MARGIN + float(np.log(n_chains * frequency * max(np.log(highest / FEWEST_CYCLES), 1)))
+
+
+def _peaks(power: np.ndarray, highest: float, known: list[float]) -> list[float]:
+    frequencies = scipy.signal.find_peaks(power)[0] / OVERSAMPLING
+    free = [
+        f
+        for f in frequencies[np.argsort(-power[(frequencies * OVERSAMPLING).astype(int)])][:40]
+        if FEWEST_CYCLES <= f <= highest
+    ]
+    free = [f for f in free if all(abs(f - other) > 1 for other in known)]
+    standing_out = sorted(free, key=lambda f: -power[int(f * OVERSAMPLING)] / _redness(power, f))
+    return list(dict.fromkeys(free[:2] + standing_out[:2]))
+
+
+def _redness(power: np.ndarray, frequency: float) -> float:
+    """How far the residuals' power near a frequency is above white noise. Correlated noise is not a cycle."""
+    at, reach = round(frequency * OVERSAMPLING), int(OVERSAMPLING * max(16, 0.3 * frequency))
+    sides = [power[max(at - reach, 0) : at], power[at : at + reach]]
+    return max(
+        [1.0, *(float(np.median(side)) / np.log(2) for side in sides if len(side) >= 6 * OVERSAMPLING)]
+    )
+
+
+def _refine(residuals: Residuals, u: np.ndarray, frequency: float, highest: float) -> float:
+    bounds = (max(frequency - 0.3, FEWEST_CYCLES), min(frequency + 0.3, highest))
+    found = scipy.optimize.minimize_scalar(
+        lambda f: -residuals.sinusoid(u, f).nats, bounds=bounds, options={"xatol": 2e-3}
+    )
+    return float(found.x)
+
+
+def _wave(u: np.ndarray, frequency: float) -> np.ndarray:
+    return np.array([np.cos(2 * np.pi * frequency * u), np.sin(2 * np.pi * frequency * u)])

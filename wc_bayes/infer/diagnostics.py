@@ -1,0 +1,69 @@
+"""Checks on a finished fit, each with a limit and plain words for its failure."""
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from scipy import special
+
+from wc_bayes.infer.guides import Gaussian
+from wc_bayes.infer.laplace import Potential
+from wc_bayes.model.posterior import Check
+
+PARETO_DRAWS = 400
+# Vehtari et al. (2024): above 0.7, importance weights cannot correct a guide.
+PARETO_LIMIT = 0.7
+# Vehtari et al. (2021) ask for 1.01 and 400 with long runs; these suit four chains of 500 draws.
+R_HAT_LIMIT = 1.05
+LEAST_SAMPLE_SIZE = 100
+DIVERGENT_SHARE = 0.01
+
+
+def check_convergence(losses: np.ndarray, tolerance: float) -> Check:
+    """How far the loss fell from the third quarter of the steps to the fourth, beyond its own noise."""
+    third, fourth = np.array_split(losses, 4)[2:]
+    fall = float(np.median(third) - np.median(fourth))
+    limit = tolerance + 3 * float(np.median(np.abs(np.diff(fourth)))) * (2 / len(fourth)) ** 0.5
+    problem = "the fit was still improving when it stopped; raise steps"
+    return Check("ELBO gain at the end", fall, limit, problem if fall > limit else "")
+
+
+def check_guide(potential: Potential, guide: Gaussian, seed: int) -> Check:
+    normal = np.random.default_rng(seed).standard_normal((PARETO_DRAWS, len(guide.centre)))
+    log_weights = np.array(
+        [draw @ draw / 2 - potential(guide.centre + guide.factor @ draw)[0] for draw in normal]
+    )
+    k = pareto_k(log_weights)
+    problem = (
+        f"the quick approximation (SVI) may miss some explanations of the data (Pareto k is {k:.2f}), "
+        'so intervals could be off; inference="nuts" checks them'
+    )
+    return Check("Pareto k", k, PARETO_LIMIT, problem if k > PARETO_LIMIT else "")
+
+
+def check_chains(chains: np.ndarray, diverging: np.ndarray) -> tuple[Check, ...]:
+    r_hat, size = float(split_gelman_rubin(chains).max()), float(np.abs(effective_sample_size(chains)).min())
+    count, limit = int(diverging.sum()), DIVERGENT_SHARE * diverging.size
+    disagree = f"the sampler's chains disagree (R-hat is {r_hat:.2f}); raise steps"
+    few = f"the sampler made only {size:.0f} independent draws; raise steps"
+    stuck = f"the sampler could not follow the posterior in {count} draws, so the intervals may be too narrow"
+    return (
+        Check("R-hat", r_hat, R_HAT_LIMIT, "" if r_hat <= R_HAT_LIMIT else disagree),
+        Check("effective sample size", size, LEAST_SAMPLE_SIZE, "" if size >= LEAST_SAMPLE_SIZE else few),
+        Check("divergences", count, limit, stuck if count > limit else ""),
+    )
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of the weights' tail, by the estimator of Zhang and Stephens (2009) as PSIS uses it.
+
+    ArviZ has it too, but takes longer to import than a fit takes to run.
+    """
+    count = int(np.ceil(min(len(log_weights) / 5, 3 * len(log_weights) ** 0.5)))
+    largest = np.exp(np.sort(log_weights)[-count - 1 :] - log_weights.max())
+    excess = np.maximum(largest[1:] - largest[0], 1e-300)
+    size = 30 + int(count**0.5)
+    grid = 1 / excess[-1] + (1 - np.sqrt(size / (np.arange(size) + 0.5))) / (
+        3 * excess[int(count / 4 + 0.5) - 1]
+    )
+    shapes = np.log1p(-grid[:, None] * excess).mean(axis=1)
+    best = special.softmax(count * (np.log(-grid / shapes) - shapes - 1)) @ grid
+    return float((count * np.log1p(-best * excess).mean() + 5) / (count + 10))

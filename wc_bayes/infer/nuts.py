@@ -1,0 +1,60 @@
+"""NUTS on the modal model, with the ring weights integrated out and drawn exactly afterwards."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import potential_energy
+from tqdm.auto import tqdm
+
+from wc_bayes.infer.guides import Gaussian
+from wc_bayes.infer.svi import Run
+from wc_bayes.model.modal import ModalProcess
+from wc_bayes.model.program import ring_model
+from wc_bayes.model.rings import Array
+
+CHAINS = 4
+WARM_UP = 250
+DRAWS = 500
+# The log scales have steep lower tails, which want small steps.
+TARGET_ACCEPTANCE = 0.95
+
+
+def run_nuts(process: ModalProcess, start: Gaussian, run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """The draws (chains, draws, dynamics), and which of them diverged."""
+    arguments = jax.tree.map(jnp.array, (process, start))
+    keys = tqdm(
+        jax.random.split(jax.random.key(run.seed), CHAINS),
+        "Sampling",
+        leave=False,
+        unit="chain",
+        disable=not run.progress,
+    )
+    chains = [jax.device_get(_chain(key, *arguments, run.steps or DRAWS)) for key in keys]
+    whitened, diverging = map(np.array, zip(*chains, strict=True))
+    return start.centre + whitened @ start.factor.T, diverging
+
+
+@partial(jax.jit, static_argnums=3)
+def _chain(key: Array, process: ModalProcess, start: Gaussian, draws: int) -> tuple[Array, Array]:
+    """Sampled in the units of the Laplace approximation, and started from a draw of it."""
+
+    def potential(whitened: Array) -> Array:
+        values = {"dynamics": start.centre + start.factor @ whitened}
+        return potential_energy(ring_model, (process,), {"collapsed": True}, values)
+
+    start_key, key = jax.random.split(key)
+    initialise, advance = hmc(potential, algo="NUTS")
+    first = jax.random.normal(start_key, start.centre.shape)
+    state = initialise(
+        first, WARM_UP, step_size=0.3, target_accept_prob=TARGET_ACCEPTANCE, max_tree_depth=7, rng_key=key
+    )
+
+    def step(state: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        state = advance(state)
+        return state, (state.z, state.diverging)
+
+    whitened, diverging = jax.lax.scan(step, state, length=WARM_UP + draws)[1]
+    return whitened[WARM_UP:], diverging[WARM_UP:]

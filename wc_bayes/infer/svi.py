@@ -1,0 +1,88 @@
+"""NumPyro's SVI with AdaBelief, as one compiled loop that takes the data as arguments."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from numpyro.infer import SVI, Trace_ELBO
+from tqdm.auto import tqdm
+
+from wc_bayes.errors import DivergenceError
+from wc_bayes.infer.guides import Gaussian, ring_guide
+from wc_bayes.model.program import Process, ring_model
+from wc_bayes.model.rings import Array
+
+# Steps between returns to Python, where the progress bar moves and Ctrl-C is heard.
+BLOCK_STEPS = 500
+# The largest root mean square of a gradient, so that one wild draw cannot throw the parameters away.
+CLIP = 10.0
+
+
+class Run(NamedTuple):
+    """The user's choices for an engine."""
+
+    seed: int
+    steps: int | None = None
+    learning_rate: float | None = None
+    progress: bool = False
+
+
+class Schedule(NamedTuple):
+    steps: int
+    learning_rate: float
+
+
+def run_svi(
+    process: Process, start: Gaussian | None, schedule: Schedule, run: Run, *, collapsed: bool
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The learned parameters, and the loss at each step."""
+    process, start = jax.tree.map(jnp.array, (process, start))
+    state, losses = _begin(run.seed, process, start, schedule, collapsed), []
+    with tqdm(desc="Fitting", total=schedule.steps, leave=False, delay=2, disable=not run.progress) as bar:
+        for done in range(0, schedule.steps, BLOCK_STEPS):
+            count = min(BLOCK_STEPS, schedule.steps - done)
+            state, parameters, block = _advance(state, count, process, start, schedule, collapsed)
+            losses.append(np.array(block)[:count])
+            if not (np.isfinite(losses[-1]).all() and all(np.isfinite(v).all() for v in parameters.values())):
+                raise diverged(f"its loss stopped being a number by step {done + count:,}", schedule)
+            bar.update(count)
+    return {name: np.array(value) for name, value in parameters.items()}, np.concatenate(losses)
+
+
+def diverged(how: str, schedule: Schedule) -> DivergenceError:
+    return DivergenceError(
+        f"the fit diverged: {how}; lower learning_rate from {schedule.learning_rate:g}, or simplify the model"
+    )
+
+
+def _svi(start: Gaussian | None, schedule: Schedule, collapsed: bool) -> SVI:
+    def rate(step: Array) -> Array:
+        warmed = jnp.minimum(1, 50 * (step + 1) / schedule.steps)
+        return schedule.learning_rate * warmed * (1 + jnp.cos(jnp.pi * step / schedule.steps)) / 2
+
+    optimiser = optax.chain(optax.clip_by_block_rms(CLIP), optax.adabelief(rate))
+    return SVI(ring_model, partial(ring_guide, start=start), optimiser, Trace_ELBO(), collapsed=collapsed)
+
+
+@partial(jax.jit, static_argnums=4)
+def _begin(seed: int, process: Process, start: Gaussian | None, schedule: Schedule, collapsed: bool) -> Any:
+    return _svi(start, schedule, collapsed).init(jax.random.key(seed), process)
+
+
+@partial(jax.jit, static_argnums=5)
+def _advance(
+    state: Any, count: int, process: Process, start: Gaussian | None, schedule: Schedule, collapsed: bool
+) -> tuple[Any, dict[str, Array], Array]:
+    svi = _svi(start, schedule, collapsed)
+    # This tells the object about the parameters' constraints; the compiler drops the rest.
+    svi.init(state.rng_key, process)
+
+    def step(at: int, carried: tuple[Any, Array]) -> tuple[Any, Array]:
+        state, loss = svi.update(carried[0], process)
+        return state, carried[1].at[at].set(loss)
+
+    state, losses = jax.lax.fori_loop(0, count, step, (state, jnp.zeros(BLOCK_STEPS)))
+    return state, svi.get_params(state), losses

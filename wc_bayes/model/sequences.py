@@ -1,0 +1,113 @@
+"""State-to-sequence models, the paper's G_phi. A state holds mu_t and then sigma_t before its softplus."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wc_bayes.model.rings import Array
+
+
+@runtime_checkable
+class SequenceModel(Protocol):
+    def init(self, key: Array, first_state: Array) -> Any:
+        """Starting parameters, as a pytree of arrays, whose sequence begins near `first_state`."""
+
+    def roll_out(self, parameters: Any, n_rings: int) -> Array:
+        """The first `n_rings` states, (n_rings, len(first_state))."""
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """z[t+1] = phi z[t]. phi = I + change / training_rings, so that one learning rate suits any ring width."""
+
+    size: int
+    extra: int
+    training_rings: int
+
+    def init(self, key: Array, first_state: Array) -> dict[str, Array]:
+        total = self.size + self.extra
+        normal = jax.random.normal(key, (total + 1, total))
+        # The extra states start turning at a spread of rates, which the weights can learn to read.
+        turning = (
+            np.diag(np.arange(self.extra - 1) % 2 == 0, 1) * 2.0 * np.arange(self.extra)
+            if self.extra
+            else 0.0
+        )
+        change = (
+            (0.1 / total**0.5 * normal[1:]).at[self.size :, self.size :].add(turning - np.transpose(turning))
+        )
+        return {"first": jnp.concatenate([first_state, normal[0, self.size :]]), "change": change}
+
+    def phi(self, parameters: dict[str, Array]) -> Array:
+        return np.eye(self.size + self.extra) + parameters["change"] / self.training_rings
+
+    def roll_out(self, parameters: dict[str, Array], n_rings: int) -> Array:
+        """Each squaring of phi doubles the number of states."""
+        states, power = parameters["first"][None], self.phi(parameters).T
+        while len(states) < n_rings:
+            states, power = jnp.concatenate([states, states[: n_rings - len(states)] @ power]), power @ power
+        return states[:, : self.size]
+
+    def jump(self, parameters: dict[str, np.ndarray], rings: np.ndarray) -> np.ndarray:
+        """The states of any rings, however far, by the binary digits of their numbers."""
+        states, power = np.tile(parameters["first"], (len(rings), 1)), self.phi(parameters).T
+        with np.errstate(over="ignore", invalid="ignore"):
+            while rings.any():
+                odd = rings % 2 == 1
+                states[odd] = states[odd] @ power
+                rings, power = rings // 2, power @ power
+        return states[:, : self.size]
+
+
+@dataclass(frozen=True)
+class Gru:
+    """A gated recurrent unit with no input, read out linearly."""
+
+    hidden: int
+
+    def init(self, key: Array, first_state: Array) -> dict[str, Array]:
+        normal = jax.random.normal(key, (3 * self.hidden + len(first_state) + 1, self.hidden))
+        gates, read, start = jnp.split(normal / self.hidden**0.5, [3 * self.hidden, -1])
+        return {
+            "start": start[0] * self.hidden**0.5 / 2,
+            "gates": gates.reshape(3, self.hidden, self.hidden),
+            "bias": jnp.zeros((3, self.hidden)),
+            "read": 0.1 * read,
+            "first": first_state,
+        }
+
+    def roll_out(self, parameters: dict[str, Array], n_rings: int) -> Array:
+        gates, bias = parameters["gates"], parameters["bias"]
+
+        def step(hidden: Array, _: None) -> tuple[Array, Array]:
+            update, reset = jax.nn.sigmoid(gates[:2] @ hidden + bias[:2])
+            return hidden + update * (jnp.tanh(gates[2] @ (reset * hidden) + bias[2]) - hidden), hidden
+
+        hidden = jax.lax.scan(step, parameters["start"], length=n_rings)[1]
+        return parameters["first"] + hidden @ parameters["read"].T
+
+
+def make_sequence(given: Any, size: int, extra: int, n_rings: int) -> SequenceModel:
+    if isinstance(given, str):
+        return Matrix(size, extra, n_rings) if given == "matrix" else Gru(8 + extra)
+    if isinstance(given, type) or not isinstance(given, SequenceModel):
+        raise ValueError(
+            "your own recurrence is an object with init(key, first_state) and roll_out(parameters, n_rings)"
+        )
+    return OwnSequence(given)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnSequence:
+    """A user's model, which need not be hashable."""
+
+    model: SequenceModel
+
+    def init(self, key: Array, first_state: Array) -> Any:
+        return jax.tree.map(lambda leaf: jnp.array(leaf, float), self.model.init(key, first_state))
+
+    def roll_out(self, parameters: Any, n_rings: int) -> Array:
+        return self.model.roll_out(parameters, n_rings)

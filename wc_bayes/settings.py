@@ -1,0 +1,180 @@
+"""Every setting, declared once for the estimators, the recipes and the command line.
+
+Only the standard library is imported, to keep `wc-bayes --help` fast.
+"""
+
+import math
+import numbers
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from wc_bayes.data.names import match_name
+
+MAX_RINGS = 1000
+MODAL, LEARNED = "modal", "learned"
+
+
+def _setting(
+    default: Any,
+    text: str,
+    *,
+    choices: tuple[Any, ...] = (),
+    between: tuple[float, float] | None = None,
+    custom: bool = False,
+    only: str | None = None,
+) -> Any:
+    """A number `between` two integers must be whole. A `custom` setting also takes values that are not text."""
+    return field(
+        default=default,
+        metadata={"help": text, "choices": choices, "between": between, "custom": custom, "only": only},
+    )
+
+
+_FLAG = (True, False)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Settings:
+    recurrence: Any = _setting(
+        "modal",
+        "how weights pass from ring to ring; or your own",
+        choices=("modal", "matrix", "gru"),
+        custom=True,
+    )
+    base_model: Any = _setting(
+        "linear",
+        "the model in each ring; or your own (function, weights)",
+        choices=("linear", "polynomial", "mlp"),
+        custom=True,
+    )
+    anchor: Any = _setting(None, 'where the rings start: "centre", "mean", "min", "max" or a point')
+    metric: Any = _setting(
+        None,
+        "the distance for radial rings; or a function",
+        choices=(None, "euclidean", "manhattan", "chebyshev", "mahalanobis"),
+        custom=True,
+    )
+    n_rings: int | None = _setting(None, "rings over the training rows", between=(1, MAX_RINGS))
+    beta: float | None = _setting(
+        None, "the weight of kl_to_prior: 0 for modal, and otherwise 0.01", between=(0.0, 1e6)
+    )
+    positive: bool = _setting(False, "keep the target at or above zero", choices=_FLAG)
+    inference: str = _setting("svi", "the engine", choices=("svi", "nuts"), only=MODAL)
+    steps: int | None = _setting(None, "SVI steps, or NUTS draws in each chain", between=(10, 10**7))
+    learning_rate: float | None = _setting(None, "AdaBelief's starting rate", between=(1e-12, 1e12))
+    random_state: int | None = _setting(0, "the seed; None takes a new one", between=(0, 2**32 - 1))
+    progress: bool | None = _setting(
+        None, "show a bar for long fits; by default on a terminal or in a notebook", choices=(None, *_FLAG)
+    )
+    periods: Any = _setting(
+        None, "known periods in place of the search: a list, [] for none, or a dict by input", only=MODAL
+    )
+    trend: str | None = _setting(
+        None,
+        "the trend's form, in place of the choice by evidence",
+        choices=(None, "exponential", "quadratic", "logistic"),
+        only=MODAL,
+    )
+    stochastic: bool = _setting(True, "False gives the paper's Algorithm 1", choices=_FLAG, only=LEARNED)
+    batch_size: int | None = _setting(
+        None, "the paper's B: rows drawn from each ring at each step", between=(1, 4096), only=LEARNED
+    )
+    extra_dimensions: int = _setting(8, "ANODE's extra states, or the GRU's", between=(0, 256), only=LEARNED)
+    degree: int = _setting(2, "the polynomial's degree", between=(0, 10), only=LEARNED)
+    hidden_units: int = _setting(8, "the network's width", between=(1, 128), only=LEARNED)
+    noise: float | None = _setting(
+        None,
+        "sigma_noise in the target's units; by default the residuals' size",
+        between=(1e-150, 1e150),
+        only=LEARNED,
+    )
+    fit_at: str = _setting(
+        "mean", "the weights at which the fit term is taken", choices=("mean", "sample"), only=LEARNED
+    )
+    prior_scale: float = _setting(
+        1.0, "the output prior's sd, in target sds", between=(1e-6, 1e6), only=LEARNED
+    )
+    prior_rows: str = _setting(
+        "ring", "the rows on which a ring's KL term is taken", choices=("ring", "all"), only=LEARNED
+    )
+
+
+NAMES = [setting.name for setting in fields(Settings)]
+
+
+def is_modal(settings: Settings) -> bool:
+    return isinstance(settings.recurrence, str) and settings.recurrence == MODAL
+
+
+def check_settings(settings: Settings) -> None:
+    """Refuse a bad value, and any setting that the chosen recurrence would ignore."""
+    family = MODAL if is_modal(settings) else LEARNED
+    for setting in fields(Settings):
+        value, only = getattr(settings, setting.name), setting.metadata["only"]
+        is_default = value is None if setting.default is None else _is_one_of(value, (setting.default,))
+        if is_default:
+            continue
+        _check_value(setting.name, value, setting.metadata)
+        if only == MODAL and family == LEARNED:
+            raise ValueError(
+                f'{setting.name}={value!r} needs recurrence="modal": the other recurrences learn their dynamics '
+                "as a point estimate, with no modes to set and no prior to sample"
+            )
+        if only == LEARNED and family == MODAL:
+            raise ValueError(
+                f'{setting.name} has no effect on recurrence="modal"; use "matrix" or "gru" with it'
+            )
+    if family == MODAL and not _is_one_of(settings.base_model, ("linear",)):
+        raise ValueError(
+            'recurrence="modal" integrates the weights of a linear base model out, and its modes already bend '
+            'the curve; use recurrence="matrix" or "gru" for another base_model'
+        )
+    if not settings.stochastic and (settings.beta or settings.fit_at != "mean"):
+        raise ValueError("stochastic=False has no sigma_t, so beta and fit_at do not apply")
+
+
+def read_recipe(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The settings in a TOML file. `format = 1`, where given, names the version of the recipe format."""
+    try:
+        recipe = tomllib.loads(Path(path).expanduser().read_text(encoding="utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise ValueError(f"the recipe {str(path)!r} is not valid TOML: {error}") from None
+    if (version := recipe.pop("format", 1)) != 1:
+        raise ValueError(f"the recipe {str(path)!r} has format {version!r}, and this wc-bayes reads format 1")
+    return {match_name(name, NAMES, what="setting"): value for name, value in recipe.items()}
+
+
+def describe_settings() -> str:
+    """Each setting with its default and its choices, for `--help`."""
+    lines = []
+    for setting in fields(Settings):
+        choices = [choice for choice in setting.metadata["choices"] if isinstance(choice, str)]
+        default = "" if setting.default is None else f"={str(setting.default).lower()}"
+        lines.append(f"  {setting.name + default:<20} {setting.metadata['help'].split('; or ')[0]}")
+        if choices:
+            lines.append(f"  {'':<20} one of {', '.join(choices)}")
+    return "\n".join(lines)
+
+
+def _check_value(name: str, value: Any, rule: Mapping[str, Any]) -> None:
+    if rule["custom"] and value is not None and not isinstance(value, str | numbers.Number):
+        return
+    if rule["choices"] and not _is_one_of(value, rule["choices"]):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, rule['choices']))}, not {value!r}")
+    if rule["between"] and not (name == "random_state" and value is None):
+        low, high = rule["between"]
+        kind, words = (
+            (numbers.Integral, "a whole number") if isinstance(low, int) else (numbers.Real, "a number")
+        )
+        number: Any = value if isinstance(value, kind) and not isinstance(value, bool) else math.nan
+        if not low <= number <= high:
+            raise ValueError(f"{name} must be {words} from {low:,} to {high:,}, not {value!r}")
+
+
+def _is_one_of(value: Any, choices: tuple[Any, ...]) -> bool:
+    value = value.item() if getattr(value, "shape", None) == () else value
+    return (value is None or isinstance(value, str | numbers.Real)) and value in choices
