@@ -10,11 +10,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
 
 from wc_bayes.analysis.arviz_data import to_arviz
 from wc_bayes.analysis.summary import chosen, diagnostics_table, modes_table, summary_html
-from wc_bayes.fitted import Fitted
+from wc_bayes.checks import checked_draws, checked_level
+from wc_bayes.fitted import Fitted, fitted_state
 from wc_bayes.infer.guides import Gaussian, ring_guide
 from wc_bayes.model.learned import LearnedProcess
 from wc_bayes.model.program import Process, ring_model
@@ -63,12 +63,8 @@ class Caster(Settings, BaseEstimator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file of plain arrays and JSON, which `wc_bayes.load` opens."""
-        save(type(self).__name__, self._fitted_settings, fitted_state(self), path)
-
-    @property
-    def _fitted_settings(self) -> dict[str, Any]:
-        check_is_fitted(self)
-        return self._settings
+        fitted = fitted_state(self)
+        save(self._settings, fitted, path)
 
     def _adopt(self, fitted: Fitted) -> Self:
         self._fitted, self._settings = fitted, self.get_params(deep=False)
@@ -93,25 +89,3 @@ class Caster(Settings, BaseEstimator):
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_inner()}
-
-
-def fitted_state(model: Caster) -> Fitted:
-    check_is_fitted(model)
-    return model._fitted
-
-
-def checked_level(level: float) -> float:
-    return float(checked_levels([level])[0])
-
-
-def checked_levels(levels: Any) -> np.ndarray:
-    values = np.atleast_1d(np.asarray(levels, dtype=float))
-    if values.ndim > 1 or not values.size or not ((values > 0) & (values < 1)).all():
-        raise ValueError(f"a level lies strictly between 0 and 1, as 0.9 for 90%; got {values.tolist()}")
-    return values
-
-
-def checked_draws(draws: int) -> int:
-    if not isinstance(draws, int | np.integer) or draws < 1:
-        raise ValueError(f"draws must be a whole number of at least 1, not {draws!r}")
-    return int(draws)

@@ -8,9 +8,9 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils import column_or_1d
 
 from wc_bayes import fitting
-from wc_bayes.base import Caster, fitted_state
+from wc_bayes.base import Caster
 from wc_bayes.data.columns import as_frame
-from wc_bayes.fitted import Fitted
+from wc_bayes.fitted import Fitted, fitted_state
 
 
 class WeightCasterClassifier(ClassifierMixin, Caster):

@@ -7,8 +7,9 @@ import pandas as pd
 from sklearn.base import RegressorMixin
 
 from wc_bayes import fitting
-from wc_bayes.base import Caster, checked_draws, checked_level, checked_levels, fitted_state
-from wc_bayes.fitted import numerics
+from wc_bayes.base import Caster
+from wc_bayes.checks import checked_draws, checked_level, checked_levels
+from wc_bayes.fitted import fitted_state, numerics
 
 # Numbers in one call's draws: 4 GB.
 MOST_DRAWN = 5 * 10**8

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 from threadpoolctl import ThreadpoolController
 
 from wc_bayes.data.columns import Schema, as_frame, typed_frame
@@ -76,6 +77,10 @@ class Fitted:
             features += [f"{column.name}={level}" for level in levels]
         return Labels(scaling.chain_names, features)
 
+    def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The kept rows as X and y, for a refit."""
+        return self.inputs.decode(self.x), self.targets.decode(self.y)
+
     def encode(self, table: Any) -> tuple[np.ndarray, pd.Index]:
         frame = as_frame(table)
         return self.inputs.encode(self.inputs.select(frame)), frame.index
@@ -139,6 +144,14 @@ class Fitted:
         result, complete = np.full(len(x), np.nan), ~np.isnan(x).any(axis=1)
         result[complete] = self.scaling.beyond(x[complete])
         return result
+
+
+def fitted_state(model: Any) -> Fitted:
+    """The record inside a fitted estimator."""
+    check_is_fitted(model)
+    if not hasattr(model, "_fitted"):
+        raise TypeError(f"expected a WeightCaster or a WeightCasterClassifier, not a {type(model).__name__}")
+    return model._fitted
 
 
 @contextmanager

@@ -83,7 +83,7 @@ class Settings:
     batch_size: int | None = _setting(
         None, "the paper's B: rows drawn from each ring at each step", between=(1, 4096), only=LEARNED
     )
-    extra_dimensions: int = _setting(8, "ANODE's extra states, or the GRU's", between=(0, 256), only=LEARNED)
+    extra_dimensions: int = _setting(4, "ANODE's extra states, or the GRU's", between=(0, 256), only=LEARNED)
     degree: int = _setting(2, "the polynomial's degree", between=(0, 10), only=LEARNED)
     hidden_units: int = _setting(8, "the network's width", between=(1, 128), only=LEARNED)
     noise: float | None = _setting(

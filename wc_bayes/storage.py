@@ -40,7 +40,6 @@ if TYPE_CHECKING:
 FORMAT = 1
 MAX_UNPACKED_BYTES = 2**32
 HEADER = "wc_bayes"
-ESTIMATORS = ("WeightCaster", "WeightCasterClassifier")
 RECORDS = {
     record.__name__: record
     for record in (
@@ -58,11 +57,11 @@ _MALFORMED = (ValueError, KeyError, TypeError, AttributeError, IndexError, Synta
 _DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError, MemoryError, *_MALFORMED)
 
 
-def save(estimator: str, settings: dict[str, Any], fitted: Fitted, path: str | os.PathLike[str]) -> None:
+def save(settings: dict[str, Any], fitted: Fitted, path: str | os.PathLike[str]) -> None:
     own = {name: settings[name] for name in OWN if not isinstance(settings[name], str | None)}
     packer = _Packer({id(value): name for name, value in own.items()})
     content = {"settings": settings, "fitted": fitted, "witness": _witness(fitted) if own else None}
-    header = {"format": FORMAT, "version": wc_bayes.__version__, "estimator": estimator, "needs": list(own)}
+    header = {"format": FORMAT, "version": wc_bayes.__version__, "needs": list(own)}
     text = json.dumps(header | {"content": packer.pack(content)})
     with atomic_write(path) as file:
         np.savez_compressed(
@@ -87,7 +86,7 @@ def load(
         raise ValueError(f"{name} {holds}; open it in Python with load(path{arguments})")
     try:
         content = _unpack(header["content"], arrays, given)
-        estimator = getattr(wc_bayes, ESTIMATORS[ESTIMATORS.index(header["estimator"])])
+        estimator = wc_bayes.WeightCasterClassifier if content["fitted"].classes else wc_bayes.WeightCaster
         model = estimator(**content["settings"])._adopt(content["fitted"])
     except _MALFORMED as error:
         raise ValueError(

@@ -62,10 +62,11 @@ class Column:
     def decode(self, values: np.ndarray) -> Any:
         """Back to the user's type."""
         if self.kind == "category":
-            return np.array(self.levels)[values.astype(int)]
+            return pd.Categorical.from_codes(values.astype(int), pd.Index(self.levels))
         if self.kind == "number":
             return values
-        span = np.round(values * 86_400e3).astype("timedelta64[ms]")
+        # Days in a float are good to about a microsecond, so the last digit is rounded away.
+        span = (10 * np.round(values * 86_400e5)).astype("timedelta64[us]")
         return _EPOCH + span if self.kind == "date" else span
 
     def _codes(self, values: pd.Series) -> np.ndarray:

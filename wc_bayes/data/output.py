@@ -25,16 +25,12 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     A link is followed, and an old file's permissions are kept. A device or a pipe is written directly.
     """
     given = Path(path).expanduser()
-    if given.is_dir():
-        raise IsADirectoryError(f"cannot write {str(path)!r}: it is a folder")
+    target = _target(path)
     if _DESCRIPTOR.fullmatch(given.as_posix()) or (given.exists() and not given.is_file()):
         # Appending, because standard output may be redirected to a file that already holds something.
         with given.open("ab") as stream:
             yield stream
         return
-    target = Path(os.path.realpath(given))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {str(path)!r}: there is no folder {str(target.parent)!r}")
     temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
     try:
         file = temporary.open("xb")
@@ -50,6 +46,12 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def check_output(output: str, *inputs: str | None) -> None:
+    """Refuse now, and not after the work, an output that cannot be written or that is one of the inputs."""
+    refuse_overwrite(output, *inputs)
+    _target(output)
 
 
 def refuse_overwrite(output: str | os.PathLike[str] | None, *inputs: str | os.PathLike[str] | None) -> None:
@@ -82,6 +84,15 @@ def write_csv(frame: pd.DataFrame, file: IO[Any], header: bool = True) -> None:
         if isinstance(file, io.RawIOBase | io.BufferedIOBase) or "b" in getattr(file, "mode", "")
         else text
     )
+
+
+def _target(path: str | os.PathLike[str]) -> Path:
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    if target.is_dir():
+        raise IsADirectoryError(f"cannot write {str(path)!r}: it is a folder")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {str(path)!r}: there is no folder {str(target.parent)!r}")
+    return target
 
 
 def _defuse(value: object) -> str:

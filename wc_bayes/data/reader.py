@@ -65,13 +65,13 @@ class Table:
         """The file's own spelling of a column's name."""
         return match_name(name, self.names)
 
-    def choose_input(self, target: str) -> str:
+    def choose_input(self, *targets: str) -> str:
         """The obvious input: the only other column of values, the only one of dates, or one named like x."""
-        target = self.resolve(target)
+        taken = [self.resolve(target) for target in targets]
         kinds = {
             name: profile.kind
             for name, profile in self._glance.items()
-            if name != target and not profile.empty and profile.kind != "category"
+            if name not in taken and not profile.empty and profile.kind != "category"
         }
         choices = [name for name in kinds if self._columns[name].named] or list(kinds)
         dates = [name for name in kinds if kinds[name] == "date"]
@@ -79,7 +79,9 @@ class Table:
             if len(found) == 1:
                 return found[0]
         if not choices:
-            raise ValueError(f"no column of numbers or dates besides {target!r} in {list_names(self.names)}")
+            raise ValueError(
+                f"no column of numbers or dates besides {list_names(taken)} in {list_names(self.names)}"
+            )
         raise ValueError(f"no column is the obvious input; give --input with one of {list_names(choices)}")
 
     def chunks(

@@ -14,13 +14,15 @@ from wc_bayes.model.rings import EDGE, Observed, even_steps
 
 # Frequencies are in cycles over the training range. Fewer than this many cannot be told from a trend.
 FEWEST_CYCLES = 1.5
+FEW_CYCLES = 4
+FEW_ROWS = 10
 MOST_CYCLES = 4000
 LEAST_DISTINCT_VALUES = 10
 MOST_HARMONICS = 12
 OVERSAMPLING = 4
 # Nats that a new frequency must gain beyond the cost of having looked at many, and that a harmonic must gain.
-MARGIN = 3.0
-HARMONIC_GAIN = 2.5
+MARGIN = 4.0
+HARMONIC_GAIN = 3.0
 # A cycle that the rings have absorbed shows as this share of the variance around a stiff trend.
 ABSORBED_SHARE = 0.25
 
@@ -112,15 +114,22 @@ def propose(peak: Peak, rows: Observed, cycles: list[Cycle], *, new: bool) -> It
         for extended, cost, redness in _extensions(
             fitted, *chains[cycle.chain], powers[cycle.chain], cycle, new
         ):
-            yield Proposal([*cycles[:at], extended, *cycles[at + 1 :]], cost, redness)
+            others = [c for c in cycles if c is not cycle and c.chain == cycle.chain]
+            if all(
+                abs(mine - theirs) > 1 for mine in _frequencies([extended]) for theirs in _frequencies(others)
+            ):
+                yield Proposal([*cycles[:at], extended, *cycles[at + 1 :]], cost, redness)
     if not new:
         return
     stiff, found = stiff_residuals(rows, cycles), []
     for chain, (u, highest) in enumerate(chains):
-        known = [harmonic * c.frequency for c in cycles if c.chain == chain for harmonic in c.amplitudes]
+        known = _frequencies([cycle for cycle in cycles if cycle.chain == chain])
         for residuals, power in ((fitted, powers[chain]), (stiff, stiff.periodogram(u, highest))):
             for frequency in _peaks(power, highest, known):
-                redness, cost = _redness(powers[chain], frequency), _cost(frequency, highest, len(chains))
+                redness, cost = (
+                    _redness(powers[chain], frequency),
+                    _cost(frequency, highest, *rows.points.u.shape),
+                )
                 if residuals.sinusoid(u, frequency).nats < cost * redness / 2:
                     continue
                 frequency = _refine(residuals, u, frequency, highest)
@@ -144,7 +153,7 @@ def _extensions(
 ) -> Iterator[tuple[Cycle, float, float]]:
     """The cycle with more harmonics, perhaps of a fundamental that is a half, a third or a quarter of its own."""
     for divisor in (1, 2, 3, 4) if may_divide else (1,):
-        base, added, cost, rednesses = cycle.frequency / divisor, {}, 2.0 * (divisor > 1), []
+        base, added, cost, rednesses = cycle.frequency / divisor, {}, 3.0 * (divisor > 1), []
         held = {harmonic * divisor: amplitude for harmonic, amplitude in cycle.amplitudes.items()}
         if base < FEWEST_CYCLES or max(held) > MOST_HARMONICS:
             return
@@ -158,16 +167,25 @@ def _extensions(
             ):
                 continue
             gain, redness = fitted.sinusoid(u, harmonic * base), _redness(power, harmonic * base)
-            if (excess := gain.nats / redness - HARMONIC_GAIN - np.log(harmonic) / 2 - 2 * (divisor > 1)) > 0:
+            excess = gain.nats / redness - HARMONIC_GAIN - np.log(harmonic) / 2 - 2 * (divisor > 1)
+            # An unrelated frequency is always near some multiple of some fraction of this one.
+            if excess > 0 and divisor > 1:
+                best = fitted.sinusoid(u, _refine(fitted, u, harmonic * base, highest + 0.5))
+                excess *= best.nats - gain.nats < HARMONIC_GAIN * redness
+            if excess > 0:
                 added[harmonic], surplus = gain.amplitude, surplus + excess
                 rednesses.append(redness)
-        if surplus > 1:
+        if surplus > 2:
             yield Cycle(cycle.chain, base, held | added), cost + len(added) / 2, float(np.mean(rednesses))
 
 
-def _cost(frequency: float, highest: float, n_chains: int) -> float:
-    """Minus the log prior of one resolvable frequency, when each octave is as likely as the next."""
-    return MARGIN + float(np.log(n_chains * frequency * max(np.log(highest / FEWEST_CYCLES), 1)))
+def _cost(frequency: float, highest: float, n_rows: int, n_chains: int) -> float:
+    """Minus the log prior of one resolvable frequency, when each octave is as likely as the next.
+
+    More is asked of a cycle that is seen only a few times, and of one in few rows, where chance fits well.
+    """
+    cost = MARGIN + np.log(n_chains * frequency * max(np.log(highest / FEWEST_CYCLES), 1))
+    return float((cost + 2 * max(FEW_CYCLES - frequency, 0)) * (1 + FEW_ROWS / n_rows))
 
 
 def _peaks(power: np.ndarray, highest: float, known: list[float]) -> list[float]:
@@ -197,6 +215,10 @@ def _refine(residuals: Residuals, u: np.ndarray, frequency: float, highest: floa
         lambda f: -residuals.sinusoid(u, f).nats, bounds=bounds, options={"xatol": 2e-3}
     )
     return float(found.x)
+
+
+def _frequencies(cycles: list[Cycle]) -> list[float]:
+    return [harmonic * cycle.frequency for cycle in cycles for harmonic in cycle.amplitudes]
 
 
 def _wave(u: np.ndarray, frequency: float) -> np.ndarray:

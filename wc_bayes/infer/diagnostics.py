@@ -4,13 +4,12 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy import special
 
-from wc_bayes.infer.guides import Gaussian
-from wc_bayes.infer.laplace import Potential
 from wc_bayes.model.posterior import Check
 
-PARETO_DRAWS = 400
-# Vehtari et al. (2024): above 0.7, importance weights cannot correct a guide.
-PARETO_LIMIT = 0.7
+PARETO_DRAWS = 250
+# Vehtari et al. (2024): above 0.7, importance weights cannot correct a guide. From this many draws, the
+# estimate has an error of about 0.25, so a warning waits until it is clearly above that.
+PARETO_LIMIT = 1.0
 # Vehtari et al. (2021) ask for 1.01 and 400 with long runs; these suit four chains of 500 draws.
 R_HAT_LIMIT = 1.05
 LEAST_SAMPLE_SIZE = 100
@@ -26,11 +25,7 @@ def check_convergence(losses: np.ndarray, tolerance: float) -> Check:
     return Check("ELBO gain at the end", fall, limit, problem if fall > limit else "")
 
 
-def check_guide(potential: Potential, guide: Gaussian, seed: int) -> Check:
-    normal = np.random.default_rng(seed).standard_normal((PARETO_DRAWS, len(guide.centre)))
-    log_weights = np.array(
-        [draw @ draw / 2 - potential(guide.centre + guide.factor @ draw)[0] for draw in normal]
-    )
+def check_guide(log_weights: np.ndarray) -> Check:
     k = pareto_k(log_weights)
     problem = (
         f"the quick approximation (SVI) may miss some explanations of the data (Pareto k is {k:.2f}), "

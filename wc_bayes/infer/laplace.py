@@ -9,6 +9,7 @@ import scipy.optimize
 from numpyro.infer.util import log_density
 
 from wc_bayes.errors import DivergenceError
+from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.guides import Gaussian
 from wc_bayes.model.modal import ModalProcess
 from wc_bayes.model.program import ring_model
@@ -81,7 +82,7 @@ def laplace(peak: Peak) -> Gaussian:
     )
 
 
-@jax.jit
+@quick_jit()
 def _value_and_gradient(standard: Array, process: ModalProcess) -> Array:
     def potential(standard: Array) -> Array:
         return -log_density(ring_model, (process,), {"collapsed": True}, {"dynamics": standard})[0]

@@ -6,6 +6,7 @@ from functools import partial
 import jax
 import numpy as np
 
+from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.diagnostics import check_convergence
 from wc_bayes.infer.svi import Run, Schedule, diverged, run_svi
 from wc_bayes.model.base_models import Polynomial, make_base_model
@@ -21,7 +22,7 @@ RINGS = 48
 BETA = 0.01
 BATCH_SIZE = 16
 STEPS = 4000
-LEARNING_RATE = 0.01
+LEARNING_RATE = 0.02
 # The KL term's sigma_noise, where none is given: there only for stability, as in the paper.
 STABILISING_NOISE = 0.01
 # phi has the square of this many entries.
@@ -29,7 +30,7 @@ MOST_STATES = 1000
 # Each ring's loss is a share of the target's variance; a fall of less than this is convergence.
 LOSS_TOLERANCE = 0.005
 
-_start = jax.jit(Architecture.start, static_argnums=0)
+_start = quick_jit(0)(Architecture.start)
 
 
 def learned_process(

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from wc_bayes.infer.diagnostics import check_chains, check_convergence, check_guide
-from wc_bayes.infer.laplace import Peak, Potential, find_peak, laplace
+from wc_bayes.infer.diagnostics import PARETO_DRAWS, check_chains, check_convergence, check_guide
+from wc_bayes.infer.laplace import Peak, find_peak, laplace
 from wc_bayes.infer.nuts import run_nuts
 from wc_bayes.infer.search import Brief, search
 from wc_bayes.infer.svi import Run, Schedule, diverged, run_svi
@@ -18,8 +18,8 @@ from wc_bayes.model.posterior import Part, Posterior, Record
 from wc_bayes.model.rings import EDGE, Observed, Points, Training
 
 # SVI starts at the Laplace approximation and moves in its sds, so few steps are needed.
-STEPS = 400
-LEARNING_RATE = 0.03
+STEPS = 250
+LEARNING_RATE = 0.04
 # Nats. A smaller change in the ELBO does not show in the intervals.
 ELBO_TOLERANCE = 1.0
 NUTS_COMPONENTS = 128
@@ -49,16 +49,15 @@ def run_engine(peak: Peak, run: Run, engine: str) -> Part:
         factor = np.linalg.cholesky(np.cov(draws.T) + 1e-12 * start.factor @ start.factor.T)
         record = Record(check_chains(chains, diverging), np.zeros(0), diverging)
         return Part(peak.process, Guide(draws.mean(axis=0), factor, components, chains), record)
-    schedule = Schedule(run.steps or STEPS, float(run.learning_rate or LEARNING_RATE))
+    schedule = Schedule(run.steps or STEPS, float(run.learning_rate or LEARNING_RATE), PARETO_DRAWS)
     parameters, losses = run_svi(peak.process, start, schedule, run, collapsed=True)
     first, *_, last = np.array_split(losses, 10)
     if np.median(last) > first[:5].max() + 10 * len(start.centre):
         raise diverged("it ended far worse than it started", schedule)
     guide = start.moved(**parameters)
-    checks = (
-        check_convergence(losses, ELBO_TOLERANCE),
-        check_guide(Potential(peak.process), guide, run.seed),
-    )
+    # The loss of one draw is minus its log importance weight.
+    losses, frozen = np.split(losses, [schedule.steps])
+    checks = (check_convergence(losses, ELBO_TOLERANCE), check_guide(-frozen))
     return Part(peak.process, Guide(*guide, guide.components(run.seed)), Record(checks, losses))
 
 

@@ -1,7 +1,5 @@
 """NUTS on the modal model, with the ring weights integrated out and drawn exactly afterwards."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import potential_energy
 from tqdm.auto import tqdm
 
+from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.guides import Gaussian
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.modal import ModalProcess
@@ -37,7 +36,7 @@ def run_nuts(process: ModalProcess, start: Gaussian, run: Run) -> tuple[np.ndarr
     return start.centre + whitened @ start.factor.T, diverging
 
 
-@partial(jax.jit, static_argnums=3)
+@quick_jit(3)
 def _chain(key: Array, process: ModalProcess, start: Gaussian, draws: int) -> tuple[Array, Array]:
     """Sampled in the units of the Laplace approximation, and started from a draw of it."""
 

@@ -129,8 +129,6 @@ def _add_cycles(choice: Choice, rows: Observed, *, new: bool) -> Choice:
             if len(cycles) <= SLOTS[-1][1] and sum(len(cycle.amplitudes) for cycle in cycles) <= SLOTS[-1][0]:
                 trial = _with_cycles(choice, cycles, rows, recentre=new)
                 trials.append(((trial.peak.height - choice.peak.height) / redness - cost - deficit, trial))
-                if trials[-1][0] > cost:
-                    break
         if not trials:
             break
         surplus, choice = max(trials, key=lambda pair: pair[0])

@@ -11,6 +11,7 @@ from numpyro.infer import SVI, Trace_ELBO
 from tqdm.auto import tqdm
 
 from wc_bayes.errors import DivergenceError
+from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.guides import Gaussian, ring_guide
 from wc_bayes.model.program import Process, ring_model
 from wc_bayes.model.rings import Array
@@ -31,8 +32,11 @@ class Run(NamedTuple):
 
 
 class Schedule(NamedTuple):
+    """The rate falls to zero over `steps`. Then come `frozen` more, whose losses are those of the final guide."""
+
     steps: int
     learning_rate: float
+    frozen: int = 0
 
 
 def run_svi(
@@ -40,11 +44,14 @@ def run_svi(
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The learned parameters, and the loss at each step."""
     process, start = jax.tree.map(jnp.array, (process, start))
-    state, losses = _begin(run.seed, process, start, schedule, collapsed), []
-    with tqdm(desc="Fitting", total=schedule.steps, leave=False, delay=2, disable=not run.progress) as bar:
-        for done in range(0, schedule.steps, BLOCK_STEPS):
-            count = min(BLOCK_STEPS, schedule.steps - done)
-            state, parameters, block = _advance(state, count, process, start, schedule, collapsed)
+    total = schedule.steps + schedule.frozen
+    arguments, losses = (run.seed, process, start, schedule, collapsed), []
+    # A fit of one block starts inside it. A longer one must hand every block a state, or compile twice.
+    state = _begin(*arguments) if total > BLOCK_STEPS else None
+    with tqdm(desc="Fitting", total=total, leave=False, delay=2, disable=not run.progress) as bar:
+        for done in range(0, total, BLOCK_STEPS):
+            count = min(BLOCK_STEPS, total - done)
+            state, parameters, block = _advance(state, count, *arguments)
             losses.append(np.array(block)[:count])
             if not (np.isfinite(losses[-1]).all() and all(np.isfinite(v).all() for v in parameters.values())):
                 raise diverged(f"its loss stopped being a number by step {done + count:,}", schedule)
@@ -61,28 +68,39 @@ def diverged(how: str, schedule: Schedule) -> DivergenceError:
 def _svi(start: Gaussian | None, schedule: Schedule, collapsed: bool) -> SVI:
     def rate(step: Array) -> Array:
         warmed = jnp.minimum(1, 50 * (step + 1) / schedule.steps)
-        return schedule.learning_rate * warmed * (1 + jnp.cos(jnp.pi * step / schedule.steps)) / 2
+        return (
+            schedule.learning_rate
+            * warmed
+            * (1 + jnp.cos(jnp.pi * jnp.minimum(step / schedule.steps, 1)))
+            / 2
+        )
 
     optimiser = optax.chain(optax.clip_by_block_rms(CLIP), optax.adabelief(rate))
     return SVI(ring_model, partial(ring_guide, start=start), optimiser, Trace_ELBO(), collapsed=collapsed)
 
 
-@partial(jax.jit, static_argnums=4)
+@quick_jit(4)
 def _begin(seed: int, process: Process, start: Gaussian | None, schedule: Schedule, collapsed: bool) -> Any:
     return _svi(start, schedule, collapsed).init(jax.random.key(seed), process)
 
 
-@partial(jax.jit, static_argnums=5)
+@quick_jit(6)
 def _advance(
-    state: Any, count: int, process: Process, start: Gaussian | None, schedule: Schedule, collapsed: bool
+    state: Any,
+    count: int,
+    seed: int,
+    process: Process,
+    start: Gaussian | None,
+    schedule: Schedule,
+    collapsed: bool,
 ) -> tuple[Any, dict[str, Array], Array]:
     svi = _svi(start, schedule, collapsed)
-    # This tells the object about the parameters' constraints; the compiler drops the rest.
-    svi.init(state.rng_key, process)
+    # This also tells the object about the parameters' constraints, so it is needed even with a state.
+    first = svi.init(jax.random.key(seed), process)
 
     def step(at: int, carried: tuple[Any, Array]) -> tuple[Any, Array]:
         state, loss = svi.update(carried[0], process)
         return state, carried[1].at[at].set(loss)
 
-    state, losses = jax.lax.fori_loop(0, count, step, (state, jnp.zeros(BLOCK_STEPS)))
+    state, losses = jax.lax.fori_loop(0, count, step, (state or first, jnp.zeros(BLOCK_STEPS)))
     return state, svi.get_params(state), losses

@@ -16,6 +16,8 @@ class Priors(NamedTuple):
     coefficient_sd: float = 5.0
     # Lets a slope change about tenfold across the data.
     growth_sd: float = 2.5
+    growth_tail: float = 0.0
+    fade_horizon: float = 1e9
     # Wandering that would move the curve by a tenth, and by a half, of its spread over the data.
     level_median: float = 0.1
     level_spread: float = 1.5
@@ -103,7 +105,9 @@ def to_dynamics(standard: Array, n_chains: int, priors: Priors) -> Dynamics:
         reversion=priors.reversion_median * xp.exp(priors.reversion_spread * xp.clip(shared[..., 2], -6, 6)),
         turn=(1 + xp.tanh(priors.turn_sd * shared[..., 3] / 2)) / 2,
         offset_sd=scale(shared[..., 4], priors.offset_median, priors.offset_spread),
-        growth=xp.clip(bend * priors.growth_sd * chains[..., 0], -30, 30),
+        growth=xp.clip(
+            bend * priors.growth_sd * (chains[..., 0] + priors.growth_tail * chains[..., 0] ** 3), -30, 30
+        ),
         level_sd=bend * scale(chains[..., 1], priors.level_median, priors.level_spread),
         slope_sd=bend * scale(chains[..., 2], priors.slope_median, priors.slope_spread),
         shift=priors.shift_sd * cycles[..., 0],

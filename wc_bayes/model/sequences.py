@@ -9,6 +9,9 @@ import numpy as np
 
 from wc_bayes.model.rings import Array
 
+# The rate at which the extra states fade at first, so that any that training leaves unused do no harm far out.
+START_FADE = 3.0
+
 
 @runtime_checkable
 class SequenceModel(Protocol):
@@ -30,15 +33,7 @@ class Matrix:
     def init(self, key: Array, first_state: Array) -> dict[str, Array]:
         total = self.size + self.extra
         normal = jax.random.normal(key, (total + 1, total))
-        # The extra states start turning at a spread of rates, which the weights can learn to read.
-        turning = (
-            np.diag(np.arange(self.extra - 1) % 2 == 0, 1) * 2.0 * np.arange(self.extra)
-            if self.extra
-            else 0.0
-        )
-        change = (
-            (0.1 / total**0.5 * normal[1:]).at[self.size :, self.size :].add(turning - np.transpose(turning))
-        )
+        change = 0.1 / total**0.5 * normal[1:] - START_FADE * np.diag(np.arange(total) >= self.size)
         return {"first": jnp.concatenate([first_state, normal[0, self.size :]]), "change": change}
 
     def phi(self, parameters: dict[str, Array]) -> Array:
@@ -70,7 +65,7 @@ class Gru:
 
     def init(self, key: Array, first_state: Array) -> dict[str, Array]:
         normal = jax.random.normal(key, (3 * self.hidden + len(first_state) + 1, self.hidden))
-        gates, read, start = jnp.split(normal / self.hidden**0.5, [3 * self.hidden, -1])
+        gates, read, start = jnp.split(normal / self.hidden**0.5, [3 * self.hidden, len(normal) - 1])
         return {
             "start": start[0] * self.hidden**0.5 / 2,
             "gates": gates.reshape(3, self.hidden, self.hidden),
@@ -92,7 +87,7 @@ class Gru:
 
 def make_sequence(given: Any, size: int, extra: int, n_rings: int) -> SequenceModel:
     if isinstance(given, str):
-        return Matrix(size, extra, n_rings) if given == "matrix" else Gru(8 + extra)
+        return Matrix(size, extra, n_rings) if given == "matrix" else Gru(12 + extra)
     if isinstance(given, type) or not isinstance(given, SequenceModel):
         raise ValueError(
             "your own recurrence is an object with init(key, first_state) and roll_out(parameters, n_rings)"

@@ -1,0 +1,88 @@
+"""The paper's Table 1 and its figure of fits, over five seeds."""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from matplotlib.figure import Figure
+from scipy import stats
+
+from inference.peers import Method, available_peers, ours
+from inference.results import IMAGES, RECIPES, publish
+from wc_bayes import load_air_quality, make_cosine
+from wc_bayes.data.examples import split_air_quality
+from wc_bayes.report.style import COLOURS, GREY
+from wc_bayes.settings import read_recipe
+
+SEEDS = range(5)
+LEVELS = np.array([stats.norm.cdf(-2), 0.05, 0.95, stats.norm.cdf(2)])
+GRID_ROWS = 400
+RECIPE_FILES = {"Cosine": "paper_cosine.toml", "AirQuality": "paper_air_quality.toml"}
+# MSE inside and beyond the training range, from Table 1 of arXiv:2602.13550.
+PUBLISHED = {
+    "Cosine": {
+        "Paper's recipe": "0.00190, 0.3502",
+        "GP": "0.00002, 1.3973",
+        "MLP": "0.00021, 2.3672",
+        "Engression": "0.50802, 1.3240",
+    },
+    "AirQuality": {
+        "Paper's recipe": "0.3484, 0.1381",
+        "GP": "0.3203, 0.7053",
+        "MLP": "0.3175, 0.2284",
+        "Engression": "0.3240, 0.1603",
+    },
+}
+
+Split = tuple[pd.DataFrame, pd.DataFrame]
+
+
+def run(method: Method, split: Split, recipe: dict, seed: int) -> tuple[dict[str, float], np.ndarray]:
+    """Scores, and the mean and 2-sigma band on a grid."""
+    train, both = split[0], pd.concat(split, keys=["inside", "beyond"])
+    grid = np.linspace(both["x"].min(), both["x"].max(), GRID_ROWS)
+    mean, quantiles = method(
+        train[["x"]].to_numpy(), train["y"].to_numpy(), np.r_[both["x"], grid][:, None], LEVELS, seed
+    )
+    anchor = train["x"].agg(recipe["anchor"])
+    width = (train["x"] - anchor).abs().max() / recipe["n_rings"]
+    both["ring"] = (both["x"] - anchor).abs() // width
+    both["error"] = (both["y"] - mean[:-GRID_ROWS]) ** 2
+    both["held"] = both["y"].between(*quantiles[:-GRID_ROWS, 1:3].T)
+    scores = {f"{name.title()}, pooled": both.loc[name, "error"].mean() for name in ("inside", "beyond")}
+    for name in ("inside", "beyond"):
+        scores[f"{name.title()}, per ring"] = both.loc[name].groupby("ring")["error"].mean().mean()
+    scores["90% held beyond"] = both.loc["beyond", "held"].mean()
+    return scores, np.array([grid, mean[-GRID_ROWS:], *quantiles[-GRID_ROWS:, [0, 3]].T])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("air_quality", nargs="?", help="AirQualityUCI.csv; downloaded if not given")
+    air = split_air_quality(load_air_quality(parser.parse_args().air_quality))
+    peers, figure = available_peers(), Figure((13, 5.2), layout="constrained")
+    for data, axes in zip(RECIPE_FILES, figure.subplots(2, len(peers) + 2, sharey="row"), strict=True):
+        recipe, rows = read_recipe(RECIPES / RECIPE_FILES[data]), []
+        splits = [make_cosine(random_state=seed) if data == "Cosine" else air for seed in SEEDS]
+        for (name, method), ax in zip(
+            ({"Default": ours(), "Paper's recipe": ours(**recipe)} | peers).items(), axes, strict=True
+        ):
+            found = Parallel(n_jobs=-1)(delayed(run)(method, splits[seed], recipe, seed) for seed in SEEDS)
+            scores = pd.DataFrame([one for one, _ in found])
+            cells = {
+                column: f"{v.median():.3g} ({v.min():.2g}–{v.max():.2g})" for column, v in scores.items()
+            }
+            rows.append({"Method": name, **cells, "Published: inside, beyond": PUBLISHED[data].get(name, "")})
+            grid, mean, lower, upper = found[0][1]
+            for part, colour in zip(splits[0], (GREY, COLOURS[1]), strict=True):
+                ax.scatter(part["x"], part["y"], 2, colour, alpha=0.4, lw=0)
+            ax.fill_between(grid, lower, upper, color=COLOURS[0], alpha=0.25, lw=0)
+            ax.plot(grid, mean, color=COLOURS[0], lw=1)
+            ax.set(title=f"{data}: {name}", ylim=(-3, 3) if data == "Cosine" else (-4, 6))
+        publish(data, pd.DataFrame(rows))
+    figure.savefig(IMAGES / "paper.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()

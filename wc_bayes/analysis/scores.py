@@ -1,0 +1,131 @@
+"""Scores of a fitted model on held-out rows: for each row, overall, and by distance beyond the data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wc_bayes.checks import checked_level, checked_levels
+from wc_bayes.fitted import Fitted, fitted_state
+
+COVERAGE_LEVELS = (0.5, 0.8, 0.9, 0.95)
+DISTANCE_BINS = 4
+_AVERAGED = ("width", "crps", "log_density", "interval_score", "accuracy", "brier", "log_loss")
+
+
+def score_rows(model: Any, X: Any, y: Any, *, level: float = 0.9, method: str = "svi") -> pd.DataFrame:
+    """One line for each complete row and output, under X's index, in the target's units.
+
+    A regression has `y`, `mean`, `lower`, `upper`, `width` and `interval_score` at `level`, `pit`, `crps` and
+    `log_density`. A classifier has `y`, `predicted`, `confidence`, `accuracy`, `brier` and `log_loss`. Both
+    have `beyond`. `brier` is the squared error summed over the classes, and halved when there are two.
+    """
+    fitted, level = fitted_state(model), checked_level(level)
+    x, targets, index = fitted.encode_pairs(X, y)
+    if fitted.classes:
+        return _score_classes(fitted, x, targets[:, 0].astype(int)).set_axis(index)
+    tails = np.array([1 - level, 1 + level]) / 2
+
+    def compute(rows: np.ndarray) -> np.ndarray:
+        predictive, y = fitted.predictive(x[rows], method), targets[rows]
+        lower, upper = predictive.quantiles(tails).swapaxes(0, 1)
+        mean = predictive.summary()[..., 0]
+        return np.stack(
+            [y, mean, lower, upper, predictive.pit(y), predictive.crps(y), predictive.log_density(y)], -1
+        )
+
+    frames = []
+    for name, values in zip(fitted.output_names, fitted.map_rows(x, compute).swapaxes(0, 1), strict=True):
+        frame = pd.DataFrame(values, index, ["y", "mean", "lower", "upper", "pit", "crps", "log_density"])
+        missed = np.maximum(frame["lower"] - frame["y"], frame["y"] - frame["upper"]).clip(lower=0)
+        frame["width"] = frame["upper"] - frame["lower"]
+        frame["interval_score"] = frame["width"] + 2 / (1 - level) * missed
+        frame["beyond"] = fitted.beyond(x)
+        frames.append(frame.assign(output=name) if fitted.several_targets else frame)
+    return pd.concat(frames)
+
+
+def summarise_scores(
+    rows: pd.DataFrame,
+    *,
+    bins: int | Sequence[float] = DISTANCE_BINS,
+    levels: Sequence[float] = COVERAGE_LEVELS,
+) -> pd.DataFrame:
+    """Mean scores from `score_rows`: for "all" rows, those "inside" the data, and each band of `beyond`.
+
+    Args:
+        rows: From `score_rows`, or a backtest's `rows`.
+        bins: A number of equal bands, or their edges.
+        levels: The central intervals whose coverage is wanted.
+    """
+    if "output" in rows:
+        tables = {
+            name: summarise_scores(part.drop(columns="output"), bins=bins, levels=levels)
+            for name, part in rows.groupby("output", sort=False)
+        }
+        return pd.concat(tables, names=["output"])
+    values = rows[["beyond", *(name for name in _AVERAGED if name in rows)]].copy()
+    if "pit" in rows:
+        for at, level in enumerate(checked_levels(levels)):
+            values.insert(1 + at, f"coverage_{100 * level:g}", covered(rows, level))
+        values["rmse"] = ((rows["y"] - rows["mean"]) ** 2).to_numpy()
+    beyond = rows["beyond"].to_numpy()
+    farthest = beyond[np.isfinite(beyond)].max(initial=0)
+    edges = np.linspace(0, farthest, bins + 1) if isinstance(bins, int) else np.asarray(bins, float)
+    groups = [("all", beyond >= 0), ("inside", beyond == 0)]
+    groups += [
+        (f"{a:.2g} to {b:.2g}", (a < beyond) & (beyond <= b))
+        for a, b in zip(edges[:-1], edges[1:], strict=True)
+    ]
+    table = pd.DataFrame(
+        [
+            {"distance": name, "rows": int(keep.sum()), **values[keep].mean()}
+            for name, keep in groups
+            if keep.any()
+        ]
+    ).set_index("distance")
+    return table.assign(rmse=table["rmse"] ** 0.5) if "rmse" in table else table
+
+
+def reliability(rows: pd.DataFrame) -> pd.DataFrame:
+    """What the model `stated` against what was `observed`.
+
+    For a regression that is the coverage of each central interval. For a classifier it is the accuracy in each
+    tenth of the confidence in the likeliest class.
+    """
+    if "pit" in rows:
+        levels = np.arange(1, 20) / 20
+        observed = [covered(rows, level).mean() for level in levels]
+        return pd.DataFrame({"stated": levels, "observed": observed, "rows": len(rows)})
+    groups = rows.groupby(np.minimum(rows["confidence"].to_numpy() * 10, 9).astype(int))
+    table = groups.agg(
+        stated=("confidence", "mean"), observed=("accuracy", "mean"), rows=("accuracy", "size")
+    )
+    return table.reset_index(drop=True)
+
+
+def covered(rows: pd.DataFrame, level: float) -> np.ndarray:
+    """Which rows lie in the central interval. A positive target's zero does if the interval reaches zero."""
+    pit = rows["pit"].to_numpy()
+    at_floor = ((rows["y"] == 0) & (rows["lower"] == 0)).to_numpy()
+    return np.where(at_floor, 2 * pit >= (1 - level) / 2, np.abs(pit - 0.5) <= level / 2)
+
+
+def _score_classes(fitted: Fitted, x: np.ndarray, codes: np.ndarray) -> pd.DataFrame:
+    count = len(fitted.classes)
+    if (codes >= count).any():
+        raise ValueError("y has a class that did not occur in training, so the model gives it no probability")
+    probabilities, labels = fitted.probabilities(x), np.array(fitted.classes, dtype=object)
+    likeliest = probabilities.argmax(axis=1)
+    return pd.DataFrame(
+        {
+            "y": labels[codes],
+            "predicted": labels[likeliest],
+            "confidence": probabilities.max(axis=1),
+            "accuracy": (likeliest == codes).astype(float),
+            "brier": ((probabilities - np.eye(count)[codes]) ** 2).sum(axis=1) / (2 if count == 2 else 1),
+            "log_loss": -np.log(np.maximum(probabilities[np.arange(len(x)), codes], 1e-300)),
+            "beyond": fitted.beyond(x),
+        }
+    )
