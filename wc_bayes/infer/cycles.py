@@ -1,5 +1,6 @@
 """Proposals for cycles that a fit has missed. `search` keeps one only if the evidence then rises enough."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ MOST_CYCLES = 4000
 LEAST_DISTINCT_VALUES = 10
 MOST_HARMONICS = 12
 OVERSAMPLING = 4
+# Two frequencies this close to a whole ratio are tried as harmonics of one cycle.
+HARMONIC_TOLERANCE = 0.2
 # Nats that a new frequency must gain beyond the cost of having looked at many, and that a harmonic must gain.
 MARGIN = 4.0
 HARMONIC_GAIN = 3.0
@@ -111,14 +114,9 @@ def propose(peak: Peak, rows: Observed, cycles: list[Cycle], *, new: bool) -> It
     chains = [(u, highest_frequency(u)) for u in rows.points.u.T]
     powers = [fitted.periodogram(u, highest) for u, highest in chains]
     for at, cycle in enumerate(cycles):
-        for extended, cost, redness in _extensions(
-            fitted, *chains[cycle.chain], powers[cycle.chain], cycle, new
-        ):
-            others = [c for c in cycles if c is not cycle and c.chain == cycle.chain]
-            if all(
-                abs(mine - theirs) > 1 for mine in _frequencies([extended]) for theirs in _frequencies(others)
-            ):
-                yield Proposal([*cycles[:at], extended, *cycles[at + 1 :]], cost, redness)
+        added = _harmonics(fitted, *chains[cycle.chain], powers[cycle.chain], cycle, cycles)
+        if added is not None:
+            yield added._replace(cycles=[*cycles[:at], *added.cycles, *cycles[at + 1 :]])
     if not new:
         return
     stiff, found = stiff_residuals(rows, cycles), []
@@ -148,35 +146,42 @@ def propose(peak: Peak, rows: Observed, cycles: list[Cycle], *, new: bool) -> It
             yield proposal
 
 
-def _extensions(
-    fitted: Residuals, u: np.ndarray, highest: float, power: np.ndarray, cycle: Cycle, may_divide: bool
-) -> Iterator[tuple[Cycle, float, float]]:
-    """The cycle with more harmonics, perhaps of a fundamental that is a half, a third or a quarter of its own."""
-    for divisor in (1, 2, 3, 4) if may_divide else (1,):
-        base, added, cost, rednesses = cycle.frequency / divisor, {}, 3.0 * (divisor > 1), []
-        held = {harmonic * divisor: amplitude for harmonic, amplitude in cycle.amplitudes.items()}
-        if base < FEWEST_CYCLES or max(held) > MOST_HARMONICS:
-            return
-        surplus = -cost
-        for harmonic in range(1, MOST_HARMONICS + 1):
-            # The slack admits the harmonic at Nyquist's limit itself.
+def merged(cycles: list[Cycle]) -> list[Cycle] | None:
+    """The cycles with the last one and another as harmonics of one fundamental, if their frequencies allow."""
+    *others, last = cycles
+    for at, other in enumerate(others):
+        for theirs, mine in sorted(itertools.product(range(1, 5), range(1, MOST_HARMONICS + 1)), key=sum):
+            base = other.frequency / theirs
+            amplitudes = {theirs * harmonic: size for harmonic, size in other.amplitudes.items()}
+            fits = abs(mine * base - last.frequency) < HARMONIC_TOLERANCE and mine not in amplitudes
             if (
-                harmonic in held
-                or harmonic * base > highest + 0.5
-                or (divisor > 1 and harmonic % divisor == 0)
+                fits
+                and other.chain == last.chain
+                and base >= FEWEST_CYCLES
+                and max(amplitudes) <= MOST_HARMONICS
             ):
-                continue
-            gain, redness = fitted.sinusoid(u, harmonic * base), _redness(power, harmonic * base)
-            excess = gain.nats / redness - HARMONIC_GAIN - np.log(harmonic) / 2 - 2 * (divisor > 1)
-            # An unrelated frequency is always near some multiple of some fraction of this one.
-            if excess > 0 and divisor > 1:
-                best = fitted.sinusoid(u, _refine(fitted, u, harmonic * base, highest + 0.5))
-                excess *= best.nats - gain.nats < HARMONIC_GAIN * redness
-            if excess > 0:
+                joined = Cycle(last.chain, base, amplitudes | {mine: last.amplitudes[1]})
+                return [*others[:at], joined, *others[at + 1 :]]
+    return None
+
+
+def _harmonics(
+    fitted: Residuals, u: np.ndarray, highest: float, power: np.ndarray, cycle: Cycle, cycles: list[Cycle]
+) -> Proposal | None:
+    """This cycle alone, with every missing harmonic that the residuals show."""
+    known = _frequencies([other for other in cycles if other.chain == cycle.chain])
+    added, surplus, rednesses = {}, 0.0, []
+    for harmonic in range(1, MOST_HARMONICS + 1):
+        frequency = harmonic * cycle.frequency
+        # The slack admits the harmonic at Nyquist's limit itself.
+        if frequency < highest + 0.5 and all(abs(frequency - other) > 1 for other in known):
+            gain, redness = fitted.sinusoid(u, frequency), _redness(power, frequency)
+            if (excess := gain.nats / redness - HARMONIC_GAIN - np.log(harmonic) / 2) > 0:
                 added[harmonic], surplus = gain.amplitude, surplus + excess
                 rednesses.append(redness)
-        if surplus > 2:
-            yield Cycle(cycle.chain, base, held | added), cost + len(added) / 2, float(np.mean(rednesses))
+    if surplus < 1.5:
+        return None
+    return Proposal([cycle._replace(amplitudes=cycle.amplitudes | added)], len(added) / 2, max(rednesses))
 
 
 def _cost(frequency: float, highest: float, n_rows: int, n_chains: int) -> float:

@@ -15,14 +15,15 @@ from wc_bayes.model.learned import Architecture, LearnedProcess
 from wc_bayes.model.posterior import Part, Posterior, Record
 from wc_bayes.model.ring_data import RingRows, RingSums
 from wc_bayes.model.rings import Training
-from wc_bayes.model.sequences import make_sequence
+from wc_bayes.model.sequences import Matrix, make_sequence
 from wc_bayes.settings import Settings
 
 RINGS = 48
 BETA = 0.01
 BATCH_SIZE = 16
 STEPS = 4000
-LEARNING_RATE = 0.02
+# The matrix has to grow entries of about ten to turn a few times, and other recurrences are less forgiving.
+MATRIX_RATE, OTHER_RATE = 0.05, 0.02
 # The KL term's sigma_noise, where none is given: there only for stability, as in the paper.
 STABILISING_NOISE = 0.01
 # phi has the square of this many entries.
@@ -70,7 +71,8 @@ def learned_process(
 
 
 def fit_learned(process: LearnedProcess, training: Training, run: Run, *, estimate_noise: bool) -> Posterior:
-    schedule = Schedule(run.steps or STEPS, float(run.learning_rate or LEARNING_RATE))
+    rate = MATRIX_RATE if isinstance(process.architecture.sequence, Matrix) else OTHER_RATE
+    schedule = Schedule(run.steps or STEPS, float(run.learning_rate or rate))
     collapsed = not process.architecture.fit_at_sample
     parameters, losses = run_svi(process, None, schedule, run, collapsed=collapsed)
     tolerance = LOSS_TOLERANCE * process.architecture.n_rings

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wc_bayes.infer.cycles import Cycle, propose, residuals_of, stiff_residuals
+from wc_bayes.infer.cycles import FEWEST_CYCLES, MARGIN, Cycle, merged, propose, residuals_of, stiff_residuals
 from wc_bayes.infer.laplace import Peak, find_peak
 from wc_bayes.model.design import summarise
 from wc_bayes.model.modal import ModalProcess
 from wc_bayes.model.modes import EXPONENTIAL, LOGISTIC, N_STATES, QUADRATIC, TRENDS, Modes
-from wc_bayes.model.priors import Priors, blocks
+from wc_bayes.model.priors import Priors, blocks, n_dynamics
 from wc_bayes.model.rings import EDGE, Observed, choose_rings
 
 # Rings in a lone chain. Cycles do not need rings, and a trend gains nothing from more.
@@ -22,8 +22,14 @@ MOST_WEIGHTS = 1500
 # Rotations and fundamentals are padded to one of these sizes, each of which is compiled once.
 SLOTS = ((0, 0), (2, 2), (6, 2), (14, 4))
 MOST_ROUNDS = 8
-# Nats by which another form of trend must beat the default, whose far forecasts are the most cautious.
-TREND_MARGIN = 3.0
+# Nats by which another form of trend must beat the default. A wrong parabola costs the most far out.
+TREND_MARGINS = {EXPONENTIAL: 0.0, QUADRATIC: 3.0, LOGISTIC: 1.0}
+# Growth rates, in prior sds, from which each form of trend may start its climb.
+GROWTH_STARTS = {
+    EXPONENTIAL: (-2.2, -1.6, -0.9, 0, 0.9, 1.6, 2.2),
+    QUADRATIC: (0,),
+    LOGISTIC: (1.8, 2.3, 2.8, 3.3),
+}
 
 
 class Brief(NamedTuple):
@@ -54,8 +60,12 @@ def search(rows: Observed, brief: Brief) -> Choice:
         choice = _with_cycles(
             choice, [*choice.cycles, Cycle(chain, frequency, {1: min(amplitude, 2.0)})], rows
         )
-    choice = _add_cycles(choice, rows, new=brief.frequencies is None)
-    return choice if brief.trend else Choice(_choose_trends(choice.peak, rows), choice.cycles)
+    # A trend of the wrong form looks like a slow cycle, and the other way round, so the form is chosen twice.
+    plain = Choice(_choose_trends(choice.peak, rows, brief.trend), choice.cycles)
+    choice = _add_cycles(plain, rows, new=brief.frequencies is None)
+    return (
+        choice if choice is plain else Choice(_choose_trends(choice.peak, rows, brief.trend), choice.cycles)
+    )
 
 
 def plain_modes(rows: Observed, brief: Brief) -> Modes:
@@ -128,10 +138,17 @@ def _add_cycles(choice: Choice, rows: Observed, *, new: bool) -> Choice:
         for cycles, cost, redness in propose(choice.peak, rows, choice.cycles, new=new):
             if len(cycles) <= SLOTS[-1][1] and sum(len(cycle.amplitudes) for cycle in cycles) <= SLOTS[-1][0]:
                 trial = _with_cycles(choice, cycles, rows, recentre=new)
-                trials.append(((trial.peak.height - choice.peak.height) / redness - cost - deficit, trial))
+                if not new or min(cycle.frequency for cycle in trial.cycles) > 0.95 * FEWEST_CYCLES:
+                    trials.append(
+                        ((trial.peak.height - choice.peak.height) / redness - cost - deficit, trial)
+                    )
         if not trials:
             break
-        surplus, choice = max(trials, key=lambda pair: pair[0])
+        surplus, trial = max(trials, key=lambda pair: pair[0])
+        if len(trial.cycles) > len(choice.cycles) and (together := merged(trial.cycles)):
+            joined = _with_cycles(trial, together, rows, recentre=True)
+            trial = joined if joined.peak.height > trial.peak.height - MARGIN else trial
+        choice = trial
         if surplus > 0:
             best, deficit = choice, 0.0
         elif deficit:
@@ -143,42 +160,48 @@ def _add_cycles(choice: Choice, rows: Observed, *, new: bool) -> Choice:
 
 def _with_cycles(choice: Choice, cycles: list[Cycle], rows: Observed, *, recentre: bool = False) -> Choice:
     """Fit with these cycles. Recentring moves each frequency to its estimate, so that amplitudes barely turn."""
-    process, start = choice.peak.process, choice.peak.standard
-    for _ in range(1 + recentre):
-        modes = with_cycles(process.modes, cycles)
-        start = np.pad(start, (0, modes.n_dynamics - len(start)))
-        process = replace(process, modes=modes, statistics=summarise(modes, rows))
-        # The rings may have been imitating the cycle, so the climb also starts from calm ones.
-        calm = start.copy()
-        blocks(calm, modes.n_chains)[1][:] = 0
-        peak = find_peak(process, start, calm)
-        shifts = modes.dynamics(peak.standard).shift / (2 * np.pi)
-        if not recentre or np.abs(shifts).max() < 0.01:
-            break
-        found, start = cycles, peak.standard.copy()
-        cycles = [c._replace(frequency=c.frequency + shift) for c, shift in zip(found, shifts, strict=False)]
-        blocks(start, modes.n_chains)[2][:, 0] = 0
-    return Choice(peak, cycles)
+    modes = with_cycles(choice.peak.process.modes, cycles)
+    process = replace(choice.peak.process, modes=modes, statistics=summarise(modes, rows))
+    start = np.zeros(modes.n_dynamics)
+    kept = n_dynamics(modes.n_chains, min(len(cycles), len(choice.cycles)))
+    start[:kept] = choice.peak.standard[:kept]
+    # The rings may have been imitating the cycle, so the climb may also start from calm ones.
+    calm = start.copy()
+    blocks(calm, modes.n_chains)[1][:, 1:] = 0
+    peak = find_peak(process, start, calm)
+    shifts = modes.dynamics(peak.standard).shift / (2 * np.pi)
+    if not recentre or np.abs(shifts).max() < 0.01:
+        return Choice(peak, cycles)
+    moved = [c._replace(frequency=c.frequency + shift) for c, shift in zip(cycles, shifts, strict=False)]
+    start = peak.standard.copy()
+    blocks(start, modes.n_chains)[2][:, 0] = 0
+    again = _with_cycles(Choice(peak._replace(standard=start), moved), moved, rows)
+    return again if again.peak.height > peak.height - 1 else Choice(peak, cycles)
 
 
-def _choose_trends(peak: Peak, rows: Observed) -> Peak:
-    modes = peak.process.modes
-    if modes.n_chains == 1:
-        rivals = [_with_trend(peak, 0, QUADRATIC, 0.0)]
-        rivals.append(_with_trend(peak, 0, LOGISTIC, 2.0))
-        best = max(rivals, key=lambda rival: rival.height)
-        return best if best.height > peak.height + TREND_MARGIN else peak
-    fitted = residuals_of(peak, rows)
+def _choose_trends(peak: Peak, rows: Observed, given: str | None) -> Peak:
+    """A lone chain tries every form. Each of several tries a parabola only if the residuals hint at one."""
+    n_chains = peak.process.modes.n_chains
+    hints = residuals_of(peak, rows) if n_chains > 1 else None
     for chain, u in enumerate(rows.points.u.T):
-        if fitted.gain(u[None] ** 2).nats > 1:
-            rival = _with_trend(peak, chain, QUADRATIC, 0.0)
-            peak = rival if rival.height > peak.height + TREND_MARGIN else peak
+        forms = [EXPONENTIAL, QUADRATIC, LOGISTIC]
+        if hints is not None:
+            curved = peak.process.modes.trend[chain] == QUADRATIC or hints.gain(u[None] ** 2).nats > 1
+            forms = [EXPONENTIAL, QUADRATIC] if curved and not given else []
+        elif given:
+            forms = [TRENDS.index(given)]
+        peak = max(
+            [peak, *(_with_trend(peak, chain, form) for form in forms)],
+            key=lambda rival: rival.height - TREND_MARGINS[rival.process.modes.trend[chain]],
+        )
     return peak
 
 
-def _with_trend(peak: Peak, chain: int, trend: int, growth: float) -> Peak:
+def _with_trend(peak: Peak, chain: int, trend: int) -> Peak:
+    """A law with calm rings is a narrow peak beside the broad one where the rings wander, so several are tried."""
     modes = peak.process.modes
     modes = modes._replace(trend=np.where(np.arange(modes.n_chains) == chain, trend, modes.trend))
-    start = peak.standard.copy()
-    blocks(start, modes.n_chains)[1][chain, 0] = growth
-    return find_peak(replace(peak.process, modes=modes), start)
+    starts = np.tile(peak.standard, (len(GROWTH_STARTS[trend]), 1))
+    own = blocks(starts, modes.n_chains)[1][:, chain]
+    own[:, 0], own[:, 1:] = GROWTH_STARTS[trend], np.minimum(own[:, 1:], -0.5)
+    return find_peak(replace(peak.process, modes=modes), *starts)

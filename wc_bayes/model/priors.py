@@ -14,26 +14,23 @@ class Priors(NamedTuple):
 
     # Vague: several times what a standardised target can need.
     coefficient_sd: float = 5.0
-    # Lets a slope change about tenfold across the data.
-    growth_sd: float = 2.5
-    growth_tail: float = 0.0
-    fade_horizon: float = 1e9
+    # A slope usually changes less than fivefold across the data; a cubic tail admits the sharp bends.
+    growth_sd: float = 1.6
+    growth_tail: float = 0.12
     # Wandering that would move the curve by a tenth, and by a half, of its spread over the data.
-    level_median: float = 0.1
+    level_median: float = 0.08
     level_spread: float = 1.5
-    slope_median: float = 0.6
+    slope_median: float = 0.9
     slope_spread: float = 1.0
     # A change of slope lasts about a fifth of the range.
     reversion_median: float = 5.0
     reversion_spread: float = 0.7
-    # One factor on all of the above, so that inputs that look straight vouch for each other.
-    bend_spread: float = 0.0
     # From nearly clean to all noise, and perhaps twice as large at one end as at the other.
     noise_median: float = 0.3
     noise_spread: float = 1.5
-    noise_slope_sd: float = 0.7
+    noise_slope_sd: float = 0.5
     # How far past the data, in ranges, the noise goes on changing.
-    noise_horizon: float = 0.3
+    noise_horizon: float = 0.25
     # An S-curve's midpoint, as a logit, may lie anywhere in the data or a little outside.
     turn_sd: float = 2.0
     # Category offsets, from negligible to as large as the target's spread.
@@ -41,14 +38,18 @@ class Priors(NamedTuple):
     offset_spread: float = 1.0
     # The search finds a frequency to within a fraction of a cycle over the data; this is in radians.
     shift_sd: float = 1.5
-    # A cycle's amplitude may change a few fold across the data, and drift by a tenth of itself.
-    cycle_growth_sd: float = 1.0
+    # A cycle's amplitude may double or halve across the data, and drift by a tenth of itself.
+    cycle_growth_sd: float = 0.7
     drift_median: float = 0.1
     drift_spread: float = 1.5
     # Growth goes on for at most this many ranges past the data, so far predictions stay finite...
     growth_horizon: float = 1.0
-    # ...and for half of that once the trend wanders this much: only a clean law is trusted to go on.
-    clean_wander: float = 0.05
+    # ...and a trend's only under a clean law, since real growth seldom lasts. That is one whose rate is over
+    # `clean_law` times the sum of its wandering and `noise_share` noise sds.
+    clean_law: float = 4.5
+    noise_share: float = 3.0
+    # A fading slope fades for this many ranges more, or for as long as it likes under a clean law.
+    fade_horizon: float = 0.5
     # A cubic term in the lower tail of each log scale, so that clean data can switch it off.
     lower_tail: float = 0.12
 
@@ -72,7 +73,7 @@ class Dynamics(NamedTuple):
     drift: Array
 
 
-N_SHARED = 6
+N_SHARED = 5
 
 
 def n_dynamics(n_chains: int, n_cycles: int) -> int:
@@ -80,7 +81,7 @@ def n_dynamics(n_chains: int, n_cycles: int) -> int:
 
 
 def blocks(standard: Array, n_chains: int) -> tuple[Array, Array, Array]:
-    """Split (..., n_dynamics) into the shared (..., 6), chains' (..., chains, 3) and cycles' (..., cycles, 3)."""
+    """Split (..., n_dynamics) into the shared (..., 5), chains' (..., chains, 3) and cycles' (..., cycles, 3)."""
     batch, end = standard.shape[:-1], N_SHARED + 3 * n_chains
     return (
         standard[..., :N_SHARED],
@@ -98,7 +99,6 @@ def to_dynamics(standard: Array, n_chains: int, priors: Priors) -> Dynamics:
         exponent = spread * (normal + priors.lower_tail * xp.minimum(normal, 0) ** 3)
         return median * xp.exp(xp.clip(exponent, math.log(1e-12), math.log(1e6)))
 
-    bend = scale(shared[..., 5:], 1.0, priors.bend_spread)
     return Dynamics(
         noise=scale(shared[..., 0], priors.noise_median, priors.noise_spread),
         noise_slope=priors.noise_slope_sd * shared[..., 1],
@@ -106,10 +106,10 @@ def to_dynamics(standard: Array, n_chains: int, priors: Priors) -> Dynamics:
         turn=(1 + xp.tanh(priors.turn_sd * shared[..., 3] / 2)) / 2,
         offset_sd=scale(shared[..., 4], priors.offset_median, priors.offset_spread),
         growth=xp.clip(
-            bend * priors.growth_sd * (chains[..., 0] + priors.growth_tail * chains[..., 0] ** 3), -30, 30
+            priors.growth_sd * (chains[..., 0] + priors.growth_tail * chains[..., 0] ** 3), -30, 30
         ),
-        level_sd=bend * scale(chains[..., 1], priors.level_median, priors.level_spread),
-        slope_sd=bend * scale(chains[..., 2], priors.slope_median, priors.slope_spread),
+        level_sd=scale(chains[..., 1], priors.level_median, priors.level_spread),
+        slope_sd=scale(chains[..., 2], priors.slope_median, priors.slope_spread),
         shift=priors.shift_sd * cycles[..., 0],
         cycle_growth=xp.clip(priors.cycle_growth_sd * cycles[..., 1], -20, 20),
         drift=scale(cycles[..., 2], priors.drift_median, priors.drift_spread),

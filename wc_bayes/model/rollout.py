@@ -83,22 +83,24 @@ class Trend(NamedTuple):
         return np.maximum(wander(span, level_sd, slope_sd, rate) - decided, 0)
 
     def _real_mode(self, offset: float) -> np.ndarray:
-        """A fading slope goes on fading. A growing one grows up to a horizon, and then stays as it is."""
+        """The slope goes on changing up to a horizon, and then stays as it is."""
         priors, growth = self.modes.priors, self.dynamics.growth[:, [self.chain]]
         turn = self.dynamics.turn[:, None] if self.modes.trend[self.chain] == LOGISTIC else None
         level_sd, slope_sd, _ = self._scales()
-        horizon = priors.growth_horizon / (1 + (level_sd + slope_sd) / priors.clean_wander)
-        end = offset + self.side * horizon
-        # The slope of `real_mode` at the horizon, and whether it is still growing there.
-        rise = np.exp(growth * end)
-        share = 0.0 if turn is None else turn
-        slope = rise / (1 + share * (rise - 1)) ** 2
-        growing = self.side * growth * (1 - share * (rise + 1)) > 0
-        curved = np.minimum(self.span, np.where(growing, horizon, np.inf))
+        mess = level_sd + slope_sd + priors.noise_share * self.dynamics.noise[:, None]
+        clean = (growth / mess / priors.clean_law) ** 8
+        growing = self.side * growth > 0
+        horizon = np.where(
+            growing, priors.growth_horizon * clean / (1 + clean), priors.fade_horizon * (1 + clean)
+        )
+        # An S-curve always levels off, so it needs no horizon.
+        curved = np.minimum(self.span, horizon if turn is None else np.inf)
         gained = real_mode(offset + self.side * curved, growth, turn) - real_mode(
             np.array(offset), growth, turn
         )
-        return gained + self.side * slope * (self.span - curved)
+        return gained + self.side * np.exp(np.minimum(growth * (offset + self.side * horizon), 100)) * (
+            self.span - curved
+        )
 
 
 class Rotation(NamedTuple):

@@ -1,0 +1,67 @@
+"""ArviZ's own functions on our data, in whichever generation of it is installed."""
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+
+from wc_bayes import WeightCaster
+
+arviz = pytest.importorskip("arviz")
+OLD = arviz.__version__.startswith("0.")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(Pareto|shape parameter)")
+
+
+def test_groups_and_dimensions(either_model, smooth):
+    data = either_model.to_arviz(200)
+    assert (
+        data.posterior["ring_weights"].dims
+        == data.prior["ring_weights"].dims
+        == ("chain", "draw", "ring", "weight")
+    )
+    assert data.log_likelihood["y"].shape == data.posterior_predictive["y"].shape == (1, 200, 150)
+    assert list(data.log_likelihood.data_vars) == ["y"]
+    np.testing.assert_array_equal(data.observed_data["y"], smooth[1])
+    dynamics = data.posterior if either_model.recurrence == "modal" else data.constant_data
+    assert dynamics["dynamics"].dims[-1] == "parameter"
+
+
+def test_summary_loo_pit_plots_and_netcdf(either_model, tmp_path):
+    data = either_model.to_arviz(200)
+    assert np.isfinite(arviz.summary(data, kind="stats")["mean"].astype(float)).all()
+    loo = arviz.loo(data)
+    assert np.isfinite(loo.elpd_loo if OLD else loo.elpd)
+    pit = np.asarray(arviz.loo_pit(data, y="y") if OLD else arviz.loo_pit(data, var_names="y")["y"])
+    assert pit.shape == (150,) and 0.4 < pit.mean() < 0.6
+    if OLD:
+        arviz.plot_ppc(data, num_pp_samples=10)
+    else:
+        arviz.plot_ppc_dist(data, num_samples=10)
+    arviz.plot_forest(data, var_names=["ring_weights"], coords={"ring": [0, 10]})
+    pyplot.close("all")
+    data.to_netcdf(tmp_path / "fit.nc")
+    again = arviz.from_netcdf(tmp_path / "fit.nc")
+    assert again.posterior["ring_weights"].equals(data.posterior["ring_weights"])
+
+
+def test_the_log_likelihood_is_in_the_users_units(smooth_model, smooth):
+    density = np.log(np.exp(smooth_model.to_arviz(500).log_likelihood["y"].values).mean(axis=(0, 1)))
+    expected = stats.norm(*smooth_model.predict(smooth[0], return_std=True)).logpdf(smooth[1])
+    assert density.mean() == pytest.approx(expected.mean(), abs=0.02)
+
+
+def test_compare_prefers_the_better_model(smooth_model, matrix_model):
+    table = arviz.compare({"matrix": matrix_model.to_arviz(200), "modal": smooth_model.to_arviz(200)})
+    assert table.index[0] == "modal"
+
+
+def test_nuts_keeps_its_chains(nuts_model):
+    data = nuts_model.to_arviz()
+    assert data.sample_stats["diverging"].shape == (4, 250)
+    assert float(arviz.rhat(data, var_names=["dynamics"])["dynamics"].max()) < 1.05
+
+
+def test_several_outputs_are_labelled(smooth):
+    data = WeightCaster().fit(smooth[0], np.c_[smooth[1], -100 * smooth[1]]).to_arviz(50)
+    assert data.log_likelihood["y"].dims == ("chain", "draw", "row", "output")
+    assert data.posterior["weight"].values.tolist() == ["y0: trend(x)", "y1: trend(x)"]

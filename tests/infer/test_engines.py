@@ -1,0 +1,109 @@
+import jax
+import numpy as np
+import pytest
+
+from wc_bayes import DivergenceError, FitWarning, WeightCaster, load_air_quality
+from wc_bayes.data.examples import split_air_quality
+from wc_bayes.infer.diagnostics import check_chains, check_guide, pareto_k
+from wc_bayes.model.modal import ModalProcess
+
+BEYOND = np.array([[-3.0], [11.0], [13.0], [15.0]])
+
+
+def width(model):
+    return np.ptp(model.predict_quantiles(BEYOND, [0.05, 0.95]), axis=1)
+
+
+def test_svi_is_within_a_quarter_of_nuts(smooth_model, nuts_model):
+    np.testing.assert_allclose(width(smooth_model), width(nuts_model), rtol=0.25)
+    checks = nuts_model.diagnostics()
+    assert (
+        checks["check"].tolist() == ["R-hat", "effective sample size", "divergences"]
+        and checks["passed"].all()
+    )
+
+
+def test_a_later_fit_of_another_size_is_not_traced_or_compiled(smooth, smooth_model, monkeypatch):
+    traced, original = [], ModalProcess.sample_dynamics
+    monkeypatch.setattr(ModalProcess, "sample_dynamics", lambda self: traced.append(1) or original(self))
+    compiled = []
+
+    def listen(event, *_, **__):
+        compiled.extend([event] * ("/compile/" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        WeightCaster().fit(smooth[0][:111], smooth[1][:111]).predict(BEYOND, return_std=True)
+        assert not traced and not compiled
+        WeightCaster(n_rings=3).fit(*smooth)
+        assert traced and compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_fits_leave_no_arrays_behind(smooth, smooth_model):
+    before = len(jax.live_arrays())
+    for _ in range(3):
+        WeightCaster().fit(*smooth)
+    assert len(jax.live_arrays()) <= before
+
+
+@pytest.mark.parametrize("tail", [0.2, 0.9])
+def test_pareto_k_matches_arviz(tail):
+    import arviz
+
+    if not hasattr(arviz, "psislw"):
+        pytest.skip("ArviZ 1.x has no psislw")
+    log_weights = tail * np.random.default_rng(0).exponential(size=2000)
+    assert pareto_k(log_weights) == pytest.approx(float(arviz.psislw(log_weights.copy())[1]), abs=1e-6)
+
+
+def test_bad_guides_and_chains_fail_their_checks():
+    generator = np.random.default_rng(0)
+    assert "nuts" in check_guide(2 * generator.exponential(size=250)).problem
+    assert not check_guide(generator.normal(0, 0.3, 250)).problem
+    apart = generator.normal(size=(4, 200, 2)) + 3 * np.arange(4)[:, None, None]
+    assert all(check.problem for check in check_chains(apart, np.ones((4, 200), bool)))
+
+
+def test_a_fit_that_stops_early_warns(smooth):
+    with pytest.warns(FitWarning, match="still improving"):
+        model = WeightCaster(recurrence="matrix", steps=600, learning_rate=1e-3).fit(*smooth)
+    assert not model.diagnostics()["passed"].all()
+
+
+@pytest.mark.parametrize("recurrence", ["modal", "matrix"])
+def test_a_diverging_fit_says_what_to_change(smooth, recurrence):
+    with pytest.raises(DivergenceError, match="lower learning_rate"):
+        WeightCaster(recurrence=recurrence, learning_rate=1e4).fit(*smooth)
+
+
+def test_starting_values_are_never_returned(smooth):
+    with pytest.raises(ValueError, match="never left its starting values"):
+        WeightCaster(recurrence="matrix", learning_rate=1e-12).fit(*smooth)
+
+
+def median_errors(recipe, train, test):
+    models = (
+        WeightCaster.from_recipe(recipe, random_state=seed).fit(train[["x"]], train["y"]) for seed in range(5)
+    )
+    return np.median(
+        [[np.mean((m.predict(part) - part["y"]) ** 2) for part in (train, test)] for m in models], axis=0
+    )
+
+
+def test_the_papers_cosine(recipes, cosine):
+    assert (median_errors(recipes / "paper_cosine.toml", *cosine) <= [0.0019, 0.01]).all()
+
+
+def test_the_papers_air_quality(recipes, air_quality_folder):
+    split = split_air_quality(load_air_quality(air_quality_folder / "AirQualityUCI.csv"))
+    assert (median_errors(recipes / "paper_air_quality.toml", *split) <= [0.3484, 0.25]).all()
+
+
+def test_algorithm_one_has_only_noise_for_a_band(smooth):
+    frame = (
+        WeightCaster(recurrence="matrix", stochastic=False, noise=0.25).fit(*smooth).predict_frame(smooth[0])
+    )
+    assert np.mean((frame["mean"] - smooth[1]) ** 2) < 0.06
+    np.testing.assert_allclose(frame[["curve_std", "std"]], [[0, 0.25]] * 150)
