@@ -23,7 +23,11 @@ from wc_bayes.infer.modal import fit_modal
 from wc_bayes.infer.search import SLOTS, Brief
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.link import Link
+from wc_bayes.model.priors import Priors
 from wc_bayes.settings import Settings, check_settings, is_modal
+
+# A given period may be off by this many radians over the data: 365 days for a year, over twenty years.
+GIVEN_PERIOD_SD = 0.1
 
 
 def fit(settings: Settings, x: Any, y: Any, *, classes: bool) -> Fitted:
@@ -84,7 +88,8 @@ def _brief(settings: Settings, scaling: Scaling) -> Brief:
         raise ValueError('trend="logistic" needs a single chain of rings: one numeric input, or radial rings')
     frequencies = None if settings.periods is None else _frequencies(settings.periods, scaling)
     n_rings, beta = settings.n_rings and int(settings.n_rings), float(settings.beta or 0)
-    return Brief(scaling.chain_anchors, scaling.n_slopes, n_rings, settings.trend, frequencies, beta)
+    priors = Priors(shift_sd=GIVEN_PERIOD_SD) if frequencies else Priors()
+    return Brief(scaling.chain_anchors, scaling.n_slopes, n_rings, settings.trend, frequencies, beta, priors)
 
 
 def _frequencies(periods: Any, scaling: Scaling) -> list[tuple[int, float]]:

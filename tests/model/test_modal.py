@@ -111,7 +111,7 @@ def test_integrating_the_weights_out_equals_the_explicit_model(x64, beta):
 
     for seed in range(3):
         explicit, collapsed = both(jax.random.key(seed))
-        assert explicit == pytest.approx(collapsed, abs=1e-3)
+        assert float(explicit) == pytest.approx(float(collapsed), abs=1e-3)
 
 
 def test_the_public_model_has_the_promised_sites(x64, either_model):

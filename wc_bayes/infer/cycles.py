@@ -11,6 +11,7 @@ import scipy.signal
 
 from wc_bayes.infer.laplace import Peak
 from wc_bayes.model.design import design, noise_position
+from wc_bayes.model.modes import CYCLE_SIZE
 from wc_bayes.model.rings import EDGE, Observed, even_steps
 
 # Frequencies are in cycles over the training range. Fewer than this many cannot be told from a trend.
@@ -28,6 +29,8 @@ MARGIN = 4.0
 HARMONIC_GAIN = 3.0
 # A cycle that the rings have absorbed shows as this share of the variance around a stiff trend.
 ABSORBED_SHARE = 0.25
+# A slow wave has too few neighbours to stand out from, so it must explain this share.
+SLOW_SHARE = 0.5
 
 
 class Cycle(NamedTuple):
@@ -122,20 +125,10 @@ def propose(peak: Peak, rows: Observed, cycles: list[Cycle], *, new: bool) -> It
     stiff, found = stiff_residuals(rows, cycles), []
     for chain, (u, highest) in enumerate(chains):
         known = _frequencies([cycle for cycle in cycles if cycle.chain == chain])
-        for residuals, power in ((fitted, powers[chain]), (stiff, stiff.periodogram(u, highest))):
-            for frequency in _peaks(power, highest, known):
-                redness, cost = (
-                    _redness(powers[chain], frequency),
-                    _cost(frequency, highest, *rows.points.u.shape),
-                )
-                if residuals.sinusoid(u, frequency).nats < cost * redness / 2:
-                    continue
-                frequency = _refine(residuals, u, frequency, highest)
-                gain, rough = fitted.sinusoid(u, frequency), stiff.sinusoid(u, frequency)
-                absorbed = rough.nats > max(cost, ABSORBED_SHARE * len(u) / 2)
-                if absorbed or gain.nats / redness > cost + 1:
-                    cycle = Cycle(chain, frequency, {1: (rough if absorbed else gain).amplitude})
-                    found.append((gain.nats / redness - cost, Proposal([*cycles, cycle], cost, redness)))
+        for frequency, amplitude in _candidates(fitted, stiff, u, highest, powers[chain], known, len(chains)):
+            redness, cost = _redness(powers[chain], frequency), _cost(frequency, highest, len(u), len(chains))
+            proposal = Proposal([*cycles, Cycle(chain, frequency, {1: amplitude})], cost, redness)
+            found.append((fitted.sinusoid(u, frequency).nats / redness - cost, proposal))
     tried: list[Cycle] = []
     for _, proposal in sorted(found, key=lambda pair: -pair[0]):
         cycle = proposal.cycles[-1]
@@ -163,6 +156,34 @@ def merged(cycles: list[Cycle]) -> list[Cycle] | None:
                 joined = Cycle(last.chain, base, amplitudes | {mine: last.amplitudes[1]})
                 return [*others[:at], joined, *others[at + 1 :]]
     return None
+
+
+def _candidates(
+    fitted: Residuals,
+    stiff: Residuals,
+    u: np.ndarray,
+    highest: float,
+    power: np.ndarray,
+    known: list[float],
+    n_chains: int,
+) -> Iterator[tuple[float, float]]:
+    """Frequencies worth a fit, with amplitudes: peaks that stand out, and a slow wave that explains most."""
+    raw = stiff.periodogram(u, highest)
+    for residuals, own in ((fitted, power), (stiff, raw)):
+        for frequency in _peaks(own, highest, known):
+            redness, cost = _redness(power, frequency), _cost(frequency, highest, len(u), n_chains)
+            if _prominence(raw, frequency) > cost and residuals.sinusoid(u, frequency).nats > cost * redness / 2:
+                frequency = _refine(residuals, u, frequency, highest)
+                gain, rough = fitted.sinusoid(u, frequency), stiff.sinusoid(u, frequency)
+                if rough.nats > max(cost, ABSORBED_SHARE * len(u) / 2):
+                    yield frequency, rough.amplitude
+                elif gain.nats / redness > cost + 1:
+                    yield frequency, gain.amplitude
+    slow = [f for f in np.arange(FEWEST_CYCLES, min(FEW_CYCLES, highest), 0.3) if all(abs(f - k) > 1 for k in known)]
+    gains = [stiff.sinusoid(u, frequency).nats for frequency in slow]
+    if slow and max(gains) > max(SLOW_SHARE * len(u) / 2, _cost(FEWEST_CYCLES, highest, len(u), n_chains)):
+        frequency = _refine(stiff, u, slow[int(np.argmax(gains))], highest)
+        yield frequency, stiff.sinusoid(u, frequency).amplitude
 
 
 def _harmonics(
@@ -212,6 +233,25 @@ def _redness(power: np.ndarray, frequency: float) -> float:
     return max(
         [1.0, *(float(np.median(side)) / np.log(2) for side in sides if len(side) >= 6 * OVERSAMPLING)]
     )
+
+
+def _prominence(power: np.ndarray, frequency: float) -> float:
+    """A peak's height over its neighbours, whether those are white noise or fall away as a random walk's do."""
+    at, reach = round(frequency * OVERSAMPLING), int(OVERSAMPLING * max(12, 0.4 * frequency))
+    near = np.arange(max(at - reach, OVERSAMPLING), min(at + reach, len(power)))
+    near = near[np.abs(near - at) >= OVERSAMPLING]
+    background = max(np.median(power[near]), np.median(power[near] * (near / at) ** 2)) / np.log(2)
+    return float(power[at - 1 : at + 2].max() / max(background, 1e-300))
+
+
+def pruned(peak: Peak, cycles: list[Cycle]) -> list[Cycle]:
+    """Without the harmonics whose amplitude is nowhere clear of zero. Early guesses can become redundant."""
+    modes, (mean, factor, _) = peak.process.modes, peak.process.smooth(peak.standard)
+    squares = (mean**2 / np.sum(factor**2, axis=1))[modes.rotation_start(0) :]
+    clear = squares.reshape(-1, CYCLE_SIZE // 2, 2).sum(axis=2).max(axis=1) / 2 > HARMONIC_GAIN
+    kept = set(zip(modes.cycle[clear].tolist(), modes.harmonic[clear].tolist(), strict=True))
+    amplitudes = [{h: size for h, size in c.amplitudes.items() if (at, h) in kept} for at, c in enumerate(cycles)]
+    return [cycle._replace(amplitudes=own) for cycle, own in zip(cycles, amplitudes, strict=True) if own]
 
 
 def _refine(residuals: Residuals, u: np.ndarray, frequency: float, highest: float) -> float:

@@ -18,7 +18,8 @@ from wc_bayes.model.rings import Training
 from wc_bayes.model.sequences import Matrix, make_sequence
 from wc_bayes.settings import Settings
 
-RINGS = 48
+# Narrow rings make smaller steps. They cost little on sums with a matrix, and much on rows or when stepped.
+CHEAP_RINGS, RINGS = 200, 48
 BETA = 0.01
 BATCH_SIZE = 16
 STEPS = 4000
@@ -43,7 +44,7 @@ def learned_process(
     *,
     classes: bool,
 ) -> LearnedProcess:
-    sample, n_rings = training.sample, int(settings.n_rings or RINGS)
+    sample = training.sample
     n_outputs, n_features = sample.y.shape[1], sample.points.features.shape[1]
     base = make_base_model(
         settings.base_model, n_slopes, n_features, n_outputs, settings.degree, settings.hidden_units
@@ -54,11 +55,13 @@ def learned_process(
             f"the base model has {base.n_weights:,} weights, and must have from 1 to "
             f"{MOST_STATES // (1 + settings.stochastic)}; lower degree or hidden_units, or use fewer inputs"
         )
+    on_sums = isinstance(base, Polynomial) and not classes and settings.batch_size is None
+    n_rings = int(settings.n_rings or (CHEAP_RINGS if on_sums and settings.recurrence == "matrix" else RINGS))
     sequence = make_sequence(settings.recurrence, size, settings.extra_dimensions, n_rings)
     options = (settings.stochastic, classes, settings.fit_at == "sample", settings.prior_rows == "all")
     architecture = Architecture(base, sequence, n_rings, *map(bool, options))
     rings: RingSums | RingRows
-    if isinstance(base, Polynomial) and not classes and settings.batch_size is None:
+    if on_sums and isinstance(base, Polynomial):
         rings = training.reduce(partial(RingSums.of, base, n_rings), RingSums.merge)
     else:
         rings = RingRows.of(training.gather(), n_rings, settings.batch_size or BATCH_SIZE)

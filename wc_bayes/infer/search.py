@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wc_bayes.infer.cycles import FEWEST_CYCLES, MARGIN, Cycle, merged, propose, residuals_of, stiff_residuals
+from wc_bayes.infer.cycles import FEWEST_CYCLES, MARGIN, Cycle, merged, propose, pruned, residuals_of, stiff_residuals
 from wc_bayes.infer.laplace import Peak, find_peak
 from wc_bayes.model.design import summarise
 from wc_bayes.model.modal import ModalProcess
@@ -136,6 +136,8 @@ def _add_cycles(choice: Choice, rows: Observed, *, new: bool) -> Choice:
     for _ in range(MOST_ROUNDS):
         trials = []
         for cycles, cost, redness in propose(choice.peak, rows, choice.cycles, new=new):
+            if deficit and len(cycles) == len(choice.cycles):
+                continue
             if len(cycles) <= SLOTS[-1][1] and sum(len(cycle.amplitudes) for cycle in cycles) <= SLOTS[-1][0]:
                 trial = _with_cycles(choice, cycles, rows, recentre=new)
                 if not new or min(cycle.frequency for cycle in trial.cycles) > 0.95 * FEWEST_CYCLES:
@@ -155,6 +157,9 @@ def _add_cycles(choice: Choice, rows: Observed, *, new: bool) -> Choice:
             break
         else:
             deficit = -surplus
+    if new and best.cycles and (kept := pruned(*best)) != best.cycles:
+        leaner = _with_cycles(best, kept, rows)
+        return leaner if leaner.peak.height > best.peak.height - MARGIN else best
     return best
 
 
