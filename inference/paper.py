@@ -45,7 +45,7 @@ def run(method: Method, split: Split, recipe: dict, seed: int) -> tuple[dict[str
     mean, quantiles = method(
         train[["x"]].to_numpy(), train["y"].to_numpy(), np.r_[both["x"], grid][:, None], LEVELS, seed
     )
-    anchor = train["x"].agg(recipe["anchor"])
+    anchor = train["x"].min() if recipe["anchor"] == "min" else train["x"].mean()
     width = (train["x"] - anchor).abs().max() / recipe["n_rings"]
     both["ring"] = (both["x"] - anchor).abs() // width
     both["error"] = (both["y"] - mean[:-GRID_ROWS]) ** 2
@@ -64,16 +64,19 @@ def main() -> None:
     peers, figure = available_peers(), Figure((13, 5.2), layout="constrained")
     for data, axes in zip(RECIPE_FILES, figure.subplots(2, len(peers) + 2, sharey="row"), strict=True):
         recipe, rows = read_recipe(RECIPES / RECIPE_FILES[data]), []
+        methods = {"Default": ours(), "Paper's recipe": ours(**recipe)} | peers
+        if recipe["anchor"] == "centre":
+            methods["The recipe, anchored at the mean"] = ours(**recipe | {"anchor": "mean"})
         splits = [make_cosine(random_state=seed) if data == "Cosine" else air for seed in SEEDS]
-        for (name, method), ax in zip(
-            ({"Default": ours(), "Paper's recipe": ours(**recipe)} | peers).items(), axes, strict=True
-        ):
+        for (name, method), ax in zip(methods.items(), [*axes, None], strict=False):
             found = Parallel(n_jobs=-1)(delayed(run)(method, splits[seed], recipe, seed) for seed in SEEDS)
             scores = pd.DataFrame([one for one, _ in found])
             cells = {
                 column: f"{v.median():.3g} ({v.min():.2g}–{v.max():.2g})" for column, v in scores.items()
             }
             rows.append({"Method": name, **cells, "Published: inside, beyond": PUBLISHED[data].get(name, "")})
+            if ax is None:
+                continue
             grid, mean, lower, upper = found[0][1]
             for part, colour in zip(splits[0], (GREY, COLOURS[1]), strict=True):
                 ax.scatter(part["x"], part["y"], 2, colour, alpha=0.4, lw=0)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, WhiteKernel
+from sklearn.gaussian_process.kernels import RBF, DotProduct, WhiteKernel
 from sklearn.neural_network import MLPRegressor
 
 from wc_bayes import FitWarning, WeightCaster
@@ -54,7 +54,7 @@ def gaussian_process(
     x: np.ndarray, y: np.ndarray, test: np.ndarray, levels: np.ndarray, seed: int
 ) -> Forecast:
     rows = np.random.default_rng(seed).permutation(len(x))[:GP_ROWS]
-    kernel = ConstantKernel() * RBF(np.ones(x.shape[1])) + ConstantKernel() * DotProduct() + WhiteKernel(0.1)
+    kernel = RBF() + DotProduct() + WhiteKernel()
     mean, sd = (
         GaussianProcessRegressor(kernel, random_state=seed)
         .fit(x[rows], y[rows])

@@ -33,9 +33,9 @@ def test_there_are_no_steps_and_far_rows_are_finite(name, request):
 
 
 def test_a_row_does_not_depend_on_its_neighbours(either_model):
-    many = np.vstack([np.random.default_rng(0).uniform(-5, 15, (3000, 1)), GRID])
+    many = np.vstack([np.random.default_rng(0).uniform(-5, 15, (9000, 1)), GRID])
     alone = pd.concat([either_model.predict_frame(row[None]) for row in GRID[::5]])
-    np.testing.assert_allclose(either_model.predict_frame(many)[3000::5], alone, rtol=1e-8)
+    np.testing.assert_allclose(either_model.predict_frame(many)[9000::5], alone, rtol=1e-8)
     assert either_model.predict_frame(GRID[:0]).empty
 
 

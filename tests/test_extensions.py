@@ -66,7 +66,9 @@ def test_own_code_fits_and_loading_asks_for_it(smooth, tmp_path):
         load(path, **own | {"metric": lambda x, anchor: np.abs(x - anchor)[:, 0] / 2})
 
 
-@pytest.mark.parametrize("settings", [{}, {"recurrence": "matrix"}], ids=["modal", "matrix"])
+@pytest.mark.parametrize(
+    "settings", [{}, {"recurrence": "matrix", "extra_dimensions": 1}], ids=["modal", "matrix"]
+)
 def test_radial_rings_extend_ripples(settings):
     x, y, test, truth = extensions.ripples(0)
     frame = WeightCaster(anchor=[0, 0], **settings).fit(x, y).predict_frame(test)

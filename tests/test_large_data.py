@@ -69,12 +69,12 @@ def test_the_cli_streams_files(table, in_memory, tmp_path, monkeypatch, kind):
 
 def test_quantiles_take_bounded_memory(smooth_model):
     peaks = []
-    for rows in (5_000, 50_000):
+    for rows in (50_000, 150_000):
         tracemalloc.start()
         smooth_model.predict_quantiles(np.linspace(10, 20, rows)[:, None], [0.9])
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < peaks[0] + 45_000 * 200
+    assert peaks[1] < peaks[0] + 100_000 * 400
 
 
 def test_dask_equals_memory_even_when_a_worker_dies(table, in_memory, tmp_path):

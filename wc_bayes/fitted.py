@@ -23,8 +23,8 @@ from wc_bayes.model.posterior import Posterior
 from wc_bayes.model.predictive import Predictive, averaged_probabilities
 from wc_bayes.model.rings import Points
 
-# Rows predicted at once. Their temporaries stay in the processor's cache.
-CHUNK_ROWS = 1024
+# Rows predicted at once, which bounds the memory that a prediction takes.
+CHUNK_ROWS = 8192
 MOST_THREADS = 4
 # Beyond this many ranges from the data, variances overflow.
 FARTHEST = 1e30

@@ -169,7 +169,7 @@ def test_options_from_the_command_line():
     parser = argparse.ArgumentParser()
     add_read_arguments(parser)
     assert ReadOptions.from_arguments(parser.parse_args([])) == ReadOptions()
-    given = parser.parse_args("--missing -200 --missing x --separator tab --decimal comma".split())
+    given = parser.parse_args(["--missing", "-200", "--missing", "x", "--separator", "tab", "--decimal", "comma"])
     assert ReadOptions.from_arguments(given) == ReadOptions(("-200", "x"), separator="\t", decimal=",")
 
 

@@ -172,14 +172,21 @@ def _candidates(
     for residuals, own in ((fitted, power), (stiff, raw)):
         for frequency in _peaks(own, highest, known):
             redness, cost = _redness(power, frequency), _cost(frequency, highest, len(u), n_chains)
-            if _prominence(raw, frequency) > cost and residuals.sinusoid(u, frequency).nats > cost * redness / 2:
+            if (
+                _prominence(raw, frequency) > cost
+                and residuals.sinusoid(u, frequency).nats > cost * redness / 2
+            ):
                 frequency = _refine(residuals, u, frequency, highest)
                 gain, rough = fitted.sinusoid(u, frequency), stiff.sinusoid(u, frequency)
                 if rough.nats > max(cost, ABSORBED_SHARE * len(u) / 2):
                     yield frequency, rough.amplitude
                 elif gain.nats / redness > cost + 1:
                     yield frequency, gain.amplitude
-    slow = [f for f in np.arange(FEWEST_CYCLES, min(FEW_CYCLES, highest), 0.3) if all(abs(f - k) > 1 for k in known)]
+    slow = [
+        f
+        for f in np.arange(FEWEST_CYCLES, min(FEW_CYCLES, highest), 0.3)
+        if all(abs(f - k) > 1 for k in known)
+    ]
     gains = [stiff.sinusoid(u, frequency).nats for frequency in slow]
     if slow and max(gains) > max(SLOW_SHARE * len(u) / 2, _cost(FEWEST_CYCLES, highest, len(u), n_chains)):
         frequency = _refine(stiff, u, slow[int(np.argmax(gains))], highest)
@@ -250,7 +257,9 @@ def pruned(peak: Peak, cycles: list[Cycle]) -> list[Cycle]:
     squares = (mean**2 / np.sum(factor**2, axis=1))[modes.rotation_start(0) :]
     clear = squares.reshape(-1, CYCLE_SIZE // 2, 2).sum(axis=2).max(axis=1) / 2 > HARMONIC_GAIN
     kept = set(zip(modes.cycle[clear].tolist(), modes.harmonic[clear].tolist(), strict=True))
-    amplitudes = [{h: size for h, size in c.amplitudes.items() if (at, h) in kept} for at, c in enumerate(cycles)]
+    amplitudes = [
+        {h: size for h, size in c.amplitudes.items() if (at, h) in kept} for at, c in enumerate(cycles)
+    ]
     return [cycle._replace(amplitudes=own) for cycle, own in zip(cycles, amplitudes, strict=True) if own]
 
 

@@ -5,7 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wc_bayes.infer.cycles import FEWEST_CYCLES, MARGIN, Cycle, merged, propose, pruned, residuals_of, stiff_residuals
+from wc_bayes.infer.cycles import (
+    FEWEST_CYCLES,
+    MARGIN,
+    Cycle,
+    merged,
+    propose,
+    pruned,
+    residuals_of,
+    stiff_residuals,
+)
 from wc_bayes.infer.laplace import Peak, find_peak
 from wc_bayes.model.design import summarise
 from wc_bayes.model.modal import ModalProcess

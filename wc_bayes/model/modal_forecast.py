@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wc_bayes.model.design import design, noise_position
+from wc_bayes.model.design import BLOCK_ROWS, design, noise_position
 from wc_bayes.model.forecast import Guide, Labels, Mode, Moments, Trace
 from wc_bayes.model.modal import ModalProcess
 from wc_bayes.model.modes import prior_factor
@@ -17,8 +17,8 @@ from wc_bayes.model.spectrum import modal_spectrum, named_dynamics
 # The step, in posterior sds, of the central differences that linearise the mean in the dynamics.
 DIFFERENCE_STEP = 1e-2
 # Numbers in one block of coefficients, (draws, weights, rows).
-BLOCK_SIZE = 2**21
-SPECTRUM_DRAWS = 400
+BLOCK_SIZE = 2**20
+SPECTRUM_DRAWS = 200
 
 
 class Conditional(NamedTuple):
@@ -143,14 +143,17 @@ class ModalForecaster:
             for column, values in mode.coefficients().items():
                 rolled.append((column, mode.rows, values))
         used = np.union1d(np.flatnonzero(matrix.any(axis=1)), [column for column, _, _ in rolled]).astype(int)
-        coefficients = matrix[used][None]
-        if rolled:
-            coefficients = np.repeat(coefficients, size[0], axis=0)
-        for column, rows, values in rolled:
-            coefficients[:, np.searchsorted(used, column), rows] = values
-        mean = (given.mean[:, None, used] @ coefficients)[:, 0]
-        spread = given.covariance[:, used[:, None], used] @ coefficients
-        curve += np.maximum(np.einsum("dwr,dwr->dr", spread, np.broadcast_to(coefficients, spread.shape)), 0)
+        matrix = matrix[None, used]
+        mean, step = np.empty(size), max(BLOCK_SIZE // max(len(used) * size[1], 1), 1)
+        for draws in (slice(start, start + step) for start in range(0, size[0], step)):
+            coefficients = np.repeat(matrix, len(mean[draws]), axis=0) if rolled else matrix
+            for column, rows, values in rolled:
+                coefficients[:, np.searchsorted(used, column), rows] = np.broadcast_to(
+                    values, (size[0], values.shape[-1])
+                )[draws]
+            mean[draws] = (given.mean[draws][:, None, used] @ coefficients)[:, 0]
+            spread = given.covariance[draws][:, used[:, None], used] @ coefficients
+            curve[draws] += np.maximum(np.einsum("dwr,dwr->dr", spread, coefficients), 0)
         return Moments(mean[..., None], curve[..., None], self._noise(dynamics, points))
 
     def _paths(
@@ -169,7 +172,7 @@ class ModalForecaster:
     ) -> np.ndarray:
         """(draws, rows): what the modes that own these columns of the weights add to the curve."""
         weights = weights * np.isin(np.arange(self.modes.n_weights), columns)
-        curve, step = np.empty((len(weights), len(points.u))), BLOCK_SIZE // self.modes.n_weights
+        curve, step = np.empty((len(weights), len(points.u))), BLOCK_ROWS
         for start in range(0, len(points.u), step):
             rows = slice(start, start + step)
             curve[:, rows] = weights @ design(self.modes, points.take(rows)).T

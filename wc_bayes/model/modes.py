@@ -79,7 +79,7 @@ def real_mode(offset: Array, growth: Array, turn: Array | None) -> Array:
     xp = growth.__array_namespace__()
     rate = xp.where(xp.abs(growth) < 1e-7, 1e-7, growth)
     rise = xp.expm1(xp.minimum(rate * offset, 100))
-    return rise / rate if turn is None else rise / rate / (1 + turn * rise)
+    return rise * (1 / rate) if turn is None else rise / (rate + rate * turn * rise)
 
 
 def wander(span: Array, level_sd: Array, slope_sd: Array, reversion: Array) -> Array:

@@ -4,6 +4,8 @@ Dynamics have a leading axis of draws here, and results are (draws, rows).
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +20,13 @@ from wc_bayes.model.modes import (
     UPPER_SLOPE,
     Modes,
     real_mode,
-    wander,
 )
 from wc_bayes.model.priors import Dynamics
 from wc_bayes.model.rings import EDGE, PAST
 
 
-class Trend(NamedTuple):
+@dataclass(frozen=True)
+class Trend:
     """One chain's trend at the rows that lie `span` past its `edge`, on the `side` -1 or 1."""
 
     modes: Modes
@@ -41,15 +43,14 @@ class Trend(NamedTuple):
         offset = self.edge - self.modes.anchor[self.chain]
         found = {
             start + SLOPE: self._real_mode(offset),
-            start + (UPPER_SLOPE if self.side > 0 else LOWER_SLOPE): np.expm1(-rate * self.span)
-            / (-self.side * rate),
+            start + (UPPER_SLOPE if self.side > 0 else LOWER_SLOPE): self._lost * (self.side / rate),
         }
         if self.modes.trend[self.chain] == QUADRATIC:
             found[start + CURVATURE] = (offset + self.side * self.span) ** 2 - offset**2
         return found
 
     def variance(self) -> np.ndarray:
-        return self._level_variance(self.span)
+        return self._level_variance(self.span, self._lost)
 
     def sample(self, generator: np.random.Generator) -> np.ndarray:
         """Step the innovations of level and slope exactly from each distinct row to the next."""
@@ -59,7 +60,7 @@ class Trend(NamedTuple):
         lost = -np.expm1(-rate * steps)
         slope_variance = slope_sd**2 * lost * (2 - lost)
         covariance = slope_sd**2 * lost**2 / rate
-        left = np.maximum(self._level_variance(steps) - covariance**2 / slope_variance, 0)
+        left = np.maximum(self._level_variance(steps, lost) - covariance**2 / slope_variance, 0)
         shocks = np.sqrt(slope_variance) * generator.standard_normal(lost.shape)
         gains = covariance / slope_variance * shocks + np.sqrt(left) * generator.standard_normal(lost.shape)
         slope = np.zeros(len(rate))
@@ -76,11 +77,17 @@ class Trend(NamedTuple):
             dynamics.reversion[:, None],
         )
 
-    def _level_variance(self, span: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _lost(self) -> np.ndarray:
+        """The share of a passing slope that is gone after each span."""
+        return -np.expm1(-self.dynamics.reversion[:, None] * self.span)
+
+    def _level_variance(self, span: np.ndarray, lost: np.ndarray) -> np.ndarray:
         """What `wander` adds over the span, less the part that the slope at its start decides."""
         level_sd, slope_sd, rate = self._scales()
-        decided = (slope_sd / rate * np.expm1(-rate * span)) ** 2
-        return np.maximum(wander(span, level_sd, slope_sd, rate) - decided, 0)
+        variance = (level_sd**2 + 2 * slope_sd**2 / rate) * span
+        variance -= (slope_sd / rate) ** 2 * lost * (2 + lost)
+        return np.maximum(variance, 0, out=variance)
 
     def _real_mode(self, offset: float) -> np.ndarray:
         """The slope goes on changing up to a horizon, and then stays as it is."""
