@@ -93,8 +93,8 @@ def time_air_quality(x: np.ndarray, y: np.ndarray, test: np.ndarray) -> list[Cos
     """The first fit; the median later one; a million means and sds, and quantiles; a hundred more fits."""
     model = WeightCaster()
 
-    def fit(rows: int) -> None:
-        model.fit(x[:rows], y[:rows]).predict(test, return_std=True)
+    def fit(rows: int) -> float:
+        return model.fit(x[:rows], y[:rows]).predict(test, return_std=True)[1].mean()
 
     first = measure(lambda: fit(len(x)))
     later = sorted(measure(lambda rows=rows: fit(rows)) for rows in (7400, 7000, 6500))[1]  # type: ignore[misc]
@@ -109,11 +109,7 @@ def time_air_quality(x: np.ndarray, y: np.ndarray, test: np.ndarray) -> list[Cos
 def time_recipe() -> Cost:
     train, test = make_cosine()
     return measure(
-        lambda: (
-            WeightCaster.from_recipe(RECIPES / "paper_cosine.toml")
-            .fit(train[["x"]], train["y"])
-            .predict(test)
-        )
+        lambda: WeightCaster.from_recipe(RECIPES / "paper_cosine.toml").fit(train[["x"]], train["y"]).predict(test)
     )
 
 
@@ -150,8 +146,7 @@ def time_commands(table: pd.DataFrame) -> tuple[Cost, Cost, str]:
         command += ["--input", AIR_QUALITY_COLUMNS[0], "--target", AIR_QUALITY_COLUMNS[1]]
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
         costs = [
-            measure(lambda: subprocess.run(command, env=environment, check=True, capture_output=True))
-            for _ in range(2)
+            measure(lambda: subprocess.run(command, env=environment, check=True, capture_output=True)) for _ in range(2)
         ]
     command = [sys.executable, "-X", "importtime", "-m", "wc_bayes", "--help"]
     log = subprocess.run(command, check=True, capture_output=True, text=True).stderr
@@ -195,9 +190,7 @@ def targets_table(air: pd.DataFrame) -> pd.DataFrame:
             else []
         ),
     ]
-    rows = [
-        [name, cost.seconds, cost.seconds / gp.seconds, cost.megabytes, target] for name, cost, target in work
-    ]
+    rows = [[name, cost.seconds, cost.seconds / gp.seconds, cost.megabytes, target] for name, cost, target in work]
     return pd.DataFrame(rows, columns=["Work", "Seconds", "GP", "Extra MB", "Target"])
 
 
@@ -213,9 +206,7 @@ def sizes_table() -> pd.DataFrame:
         }
         for name, most in PEER_ROWS.items():
             runs = rows <= most and name in peers.available_peers()
-            row[name] = (
-                isolated(time_peer, name, *simulated(rows, inputs), simulated(100, inputs)[0]) if runs else ""
-            )
+            row[name] = isolated(time_peer, name, *simulated(rows, inputs), simulated(100, inputs)[0]) if runs else ""
         table.append({name: str(value) for name, value in row.items()})
     return pd.DataFrame(table)
 

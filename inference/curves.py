@@ -31,9 +31,7 @@ CURVES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "S-curve": lambda x: 4 / (1 + np.exp(-0.8 * (x - 5))),
     "exponential growth": lambda x: np.exp(0.15 * x),
     "parabola": lambda x: 0.08 * (x - 4) ** 2,
-    "season with harmonics": lambda x: (
-        0.2 * x + np.sin(4 * x) + 0.5 * np.cos(8 * x + 1) + 0.3 * np.sin(12 * x)
-    ),
+    "season with harmonics": lambda x: 0.2 * x + np.sin(4 * x) + 0.5 * np.cos(8 * x + 1) + 0.3 * np.sin(12 * x),
     "fading oscillation": lambda x: 2 * np.exp(-0.15 * x) * np.cos(3 * x),
     "growing oscillation": lambda x: 0.5 * np.exp(0.1 * x) * np.sin(3 * x),
     "two frequencies": lambda x: np.sin(2.1 * x) + 0.7 * np.sin(5.3 * x + 1),
@@ -67,9 +65,7 @@ def prior_coverage(simulations: int, *, known_scale: bool) -> np.ndarray:
         tails = np.r_[1 - LEVELS, 1 + LEVELS] / 2
         if known_scale:
             with numerics():
-                process = ModalProcess(
-                    modes, summarise(modes, Observed(points.take(slice(65)), y[:65], np.ones(65)))
-                )
+                process = ModalProcess(modes, summarise(modes, Observed(points.take(slice(65)), y[:65], np.ones(65))))
                 part = run_engine(find_peak(process, np.zeros(modes.n_dynamics)), Run(seed), "svi")
             moments = part.forecaster.moments(points.take(slice(65, None)), "svi")
             bounds = Predictive(moments, Link(np.zeros(1), np.ones(1))).quantiles(tails)[..., 0]

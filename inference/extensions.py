@@ -101,9 +101,7 @@ def main() -> None:
     warnings.simplefilter("ignore", FitWarning)
     rows = []
     for data, make, name, settings in REGRESSIONS:
-        inside, beyond, held = np.median(
-            [regression_scores(make(seed), settings, seed) for seed in range(3)], axis=0
-        )
+        inside, beyond, held = np.median([regression_scores(make(seed), settings, seed) for seed in range(3)], axis=0)
         rows.append(
             {
                 "Data": data,

@@ -27,9 +27,7 @@ def main() -> None:
         generator = np.random.default_rng(0)
         x, test = np.linspace(0, 10, count)[:, None], np.linspace(10.05, 20, 200)[:, None]
         y, truth = (2 * np.sqrt(part[:, 0] + 1) + generator.normal(0, noise, len(part)) for part in (x, test))
-        table = compare_methods(
-            WeightCaster(**settings).fit(x, y), test, truth, nuts=not settings, bins=[0, 0.25, 1]
-        )
+        table = compare_methods(WeightCaster(**settings).fit(x, y), test, truth, nuts=not settings, bins=[0, 0.25, 1])
         for method, part in table.groupby("method", sort=False):
             overall, near, far = (row for _, row in part.iterrows())
             rows.append(

@@ -71,9 +71,7 @@ def main() -> None:
         for (name, method), ax in zip(methods.items(), [*axes, None], strict=False):
             found = Parallel(n_jobs=-1)(delayed(run)(method, splits[seed], recipe, seed) for seed in SEEDS)
             scores = pd.DataFrame([one for one, _ in found])
-            cells = {
-                column: f"{v.median():.3g} ({v.min():.2g}–{v.max():.2g})" for column, v in scores.items()
-            }
+            cells = {column: f"{v.median():.3g} ({v.min():.2g}–{v.max():.2g})" for column, v in scores.items()}
             rows.append({"Method": name, **cells, "Published: inside, beyond": PUBLISHED[data].get(name, "")})
             if ax is None:
                 continue

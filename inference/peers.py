@@ -36,9 +36,7 @@ def standardised(method: Method) -> Method:
     def wrapped(x: np.ndarray, y: np.ndarray, test: np.ndarray, levels: np.ndarray, seed: int) -> Forecast:
         centre, spread = x.mean(axis=0), x.std(axis=0)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            found = method(
-                (x - centre) / spread, (y - y.mean()) / y.std(), (test - centre) / spread, levels, seed
-            )
+            found = method((x - centre) / spread, (y - y.mean()) / y.std(), (test - centre) / spread, levels, seed)
         return y.mean() + y.std() * found[0], y.mean() + y.std() * found[1]
 
     return wrapped
@@ -50,16 +48,10 @@ def line(x: np.ndarray, y: np.ndarray, test: np.ndarray, levels: np.ndarray, see
 
 
 @standardised
-def gaussian_process(
-    x: np.ndarray, y: np.ndarray, test: np.ndarray, levels: np.ndarray, seed: int
-) -> Forecast:
+def gaussian_process(x: np.ndarray, y: np.ndarray, test: np.ndarray, levels: np.ndarray, seed: int) -> Forecast:
     rows = np.random.default_rng(seed).permutation(len(x))[:GP_ROWS]
     kernel = RBF() + DotProduct() + WhiteKernel()
-    mean, sd = (
-        GaussianProcessRegressor(kernel, random_state=seed)
-        .fit(x[rows], y[rows])
-        .predict(test, return_std=True)
-    )
+    mean, sd = GaussianProcessRegressor(kernel, random_state=seed).fit(x[rows], y[rows]).predict(test, return_std=True)
     return mean, mean[:, None] + sd[:, None] * stats.norm.ppf(levels)
 
 

@@ -52,9 +52,7 @@ def main() -> None:
     parser.add_argument("tasks", nargs="?", choices=LISTS, default="suite")
     parser.add_argument("--no-peers", action="store_true", help="run only ourselves and the straight line")
     arguments = parser.parse_args()
-    methods = {"WeightCaster": ours(), "Straight line": line} | (
-        {} if arguments.no_peers else available_peers()
-    )
+    methods = {"WeightCaster": ours(), "Straight line": line} | ({} if arguments.no_peers else available_peers())
     found = Parallel(n_jobs=-1)(delayed(run)(task, methods) for task in load_tasks(arguments.tasks))
     scores = pd.DataFrame([row for rows in found for row in rows])
     publish(arguments.tasks, by_method(scores))

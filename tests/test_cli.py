@@ -18,9 +18,7 @@ def run(capfd, tmp_path, monkeypatch, smooth, smooth_model):
     smooth_model.save("model.npz")
 
     def run(*arguments, status=0):
-        words = [
-            word for part in arguments for word in (part.split() if isinstance(part, str) else map(str, part))
-        ]
+        words = [word for part in arguments for word in (part.split() if isinstance(part, str) else map(str, part))]
         code, (out, err) = main(words), capfd.readouterr()
         assert code == status, err
         return out, err
@@ -48,9 +46,7 @@ def test_fit_and_predict_equal_the_library(run, smooth_model):
     assert not out and "rows     150" in err
     found = table(run("predict new.npz --to 15 --level 0.8")[0])
     assert len(found) == 50 and found["x"].iloc[-1] == 15
-    pd.testing.assert_frame_equal(
-        found.drop(columns="x"), smooth_model.predict_frame(found[["x"]], 0.8), rtol=1e-4
-    )
+    pd.testing.assert_frame_equal(found.drop(columns="x"), smooth_model.predict_frame(found[["x"]], 0.8), rtol=1e-4)
     assert table(run("predict new.npz --to -4 --rows 3")[0])["x"].is_monotonic_decreasing
 
 
@@ -63,9 +59,7 @@ def test_a_missing_input_keeps_its_row(run, tmp_path):
 
 def test_monthly_dates_go_on_in_months(run, smooth):
     months = pd.date_range("2020-01-31", periods=24, freq="ME").strftime("%d/%m/%Y")
-    pd.DataFrame({"month": months, "a": np.sort(smooth[1][:24]), "b": smooth[1][24:48]}).to_csv(
-        "data.csv", index=False
-    )
+    pd.DataFrame({"month": months, "a": np.sort(smooth[1][:24]), "b": smooth[1][24:48]}).to_csv("data.csv", index=False)
     run("fit data.csv --target a --target b --out model.npz --set periods=[]")
     found = table(run("predict model.npz --to 2022-03-31")[0])
     assert found["month"].tolist() == ["2022-01-31", "2022-02-28", "2022-03-31"]
@@ -73,9 +67,7 @@ def test_monthly_dates_go_on_in_months(run, smooth):
 
 
 def test_classes_and_formula_safe_output(run, smooth):
-    pd.DataFrame({"x": smooth[0][:, 0], "kind": np.where(smooth[1] > 5, "=1+1", "low")}).to_csv(
-        "data.csv", index=False
-    )
+    pd.DataFrame({"x": smooth[0][:, 0], "kind": np.where(smooth[1] > 5, "=1+1", "low")}).to_csv("data.csv", index=False)
     run("fit data.csv --target kind --classify --out model.npz")
     assert load("model.npz").classes_.tolist() == ["=1+1", "low"]
     assert table(run("predict model.npz --to 9")[0])["class"].tolist() == ["'=1+1"]
@@ -83,9 +75,7 @@ def test_classes_and_formula_safe_output(run, smooth):
 
 def test_report_prints_its_verdict(run, tmp_path):
     out, _ = run("report data.csv --target y --out page.html")
-    assert "straight line" in out and (tmp_path / "page.html").read_text().lstrip().startswith(
-        "<!doctype html>"
-    )
+    assert "straight line" in out and (tmp_path / "page.html").read_text().lstrip().startswith("<!doctype html>")
 
 
 @pytest.mark.parametrize(
@@ -114,9 +104,7 @@ def test_errors_are_one_line(run, command, message):
 def test_every_copy_of_air_quality_gives_one_forecast(run, air_quality_folder, recipes, tmp_path):
     names = ("PT08.S3(NOx)", "PT08.S5(O3)")
     clean = pd.read_csv(air_quality_folder / "AirQualityUCI_excel_export.csv")[list(names)].astype(float)
-    (tmp_path / "copy.csv").write_text(
-        "Sensor log\n\n" + clean.to_csv(sep=";", decimal=",", index=False), "utf-16"
-    )
+    (tmp_path / "copy.csv").write_text("Sensor log\n\n" + clean.to_csv(sep=";", decimal=",", index=False), "utf-16")
     files = {
         "AirQualityUCI.csv": names,
         "AirQualityUCI_excel_export.csv": names,
@@ -125,9 +113,7 @@ def test_every_copy_of_air_quality_gives_one_forecast(run, air_quality_folder, r
     files["AirQualityUCI_us_dates.csv"] = ("PT08_S3_Nox", "PT08_S5_O3")
     forecasts = []
     for name, (target, column) in files.items():
-        _, err = run(
-            "fit --missing -200 --out m.npz --target", target, "--input", column, [air_quality_folder / name]
-        )
+        _, err = run("fit --missing -200 --out m.npz --target", target, "--input", column, [air_quality_folder / name])
         assert "dropped 366 of 9,357 rows" in err
         forecasts.append(table(run("predict m.npz --to 3000 --rows 5")[0])[["mean", "lower", "upper"]])
     np.testing.assert_allclose(forecasts[1:], [forecasts[0]] * 3, rtol=0.005)

@@ -26,9 +26,7 @@ def test_there_are_no_steps_and_far_rows_are_finite(name, request):
     model = request.getfixturevalue(name)
     low, high = model._fitted.scaling.low[0], model._fitted.scaling.high[0]
     borders = np.linspace(low, high, 33)[:, None]
-    np.testing.assert_allclose(
-        model.predict_frame(borders - 1e-9), model.predict_frame(borders + 1e-9), atol=1e-6
-    )
+    np.testing.assert_allclose(model.predict_frame(borders - 1e-9), model.predict_frame(borders + 1e-9), atol=1e-6)
     assert np.isfinite(model.predict_frame(np.array([[-1e6], [1e6]]) * (high - low))).all().all()
 
 
@@ -70,15 +68,11 @@ def test_positive_accepts_zeros_and_neither_dips_nor_explodes(smooth):
 def test_the_seed_decides_and_the_row_order_does_not(smooth, smooth_model):
     order = np.random.default_rng(0).permutation(150)
     again = WeightCaster().fit(smooth[0][order], smooth[1][order])
-    pd.testing.assert_frame_equal(
-        again.predict_frame(GRID), smooth_model.predict_frame(GRID), check_exact=True
-    )
+    pd.testing.assert_frame_equal(again.predict_frame(GRID), smooth_model.predict_frame(GRID), check_exact=True)
     assert (WeightCaster(random_state=1).fit(*smooth).predict(GRID) != smooth_model.predict(GRID)).all()
 
 
-@pytest.mark.parametrize(
-    ("offset", "scale", "y_offset", "y_scale"), [(1.7e9, 60, 1e6, 1), (0, 1e-9, 0, 1e-9)]
-)
+@pytest.mark.parametrize(("offset", "scale", "y_offset", "y_scale"), [(1.7e9, 60, 1e6, 1), (0, 1e-9, 0, 1e-9)])
 def test_offsets_and_units_change_nothing(smooth, smooth_model, offset, scale, y_offset, y_scale):
     model = WeightCaster().fit(offset + scale * smooth[0], y_offset + y_scale * smooth[1])
     found = (model.predict_quantiles(offset + scale * GRID, [0.05, 0.95]) - y_offset) / y_scale
@@ -105,9 +99,7 @@ def test_dates_give_one_answer_in_any_unit_zone_or_type(smooth, smooth_model):
 def test_categories_are_offsets_and_columns_are_matched_by_name(smooth):
     table = pd.DataFrame({"site": np.resize(["a", "b", "c"], 150), "x": smooth[0][:, 0]})
     model = WeightCaster().fit(table, smooth[1] + table["site"].map({"a": 0, "b": 2, "c": -1}))
-    new = pd.DataFrame(
-        {"X ": [11, 11, np.nan, 11], "other": 0, "site": ["b", "a", "a", "z"]}, index=[9, 3, 3, 1]
-    )
+    new = pd.DataFrame({"X ": [11, 11, np.nan, 11], "other": 0, "site": ["b", "a", "a", "z"]}, index=[9, 3, 3, 1])
     with pytest.warns(DataWarning, match="'z' did not occur"):
         frame = model.predict_frame(new)
     assert frame.index.tolist() == [9, 3, 3, 1] and frame.iloc[2].isna().all()
@@ -131,9 +123,7 @@ def test_noise_free_repeated_and_very_few_rows():
     repeated = WeightCaster().fit(
         np.repeat([[1.0], [2], [3]], 20, axis=0), np.repeat([1, 2, 3], 20) + np.resize([-0.1, 0.1], 60)
     )
-    assert repeated.predict_frame([[2]])[["mean", "noise_std"]].iloc[0].tolist() == pytest.approx(
-        [2, 0.1], abs=0.02
-    )
+    assert repeated.predict_frame([[2]])[["mean", "noise_std"]].iloc[0].tolist() == pytest.approx([2, 0.1], abs=0.02)
     few = WeightCaster().fit([[1], [2], [3]], [1.0, 2.1, 2.9]).predict_frame([[4]]).iloc[0]
     assert few["lower"] < 3.4 and few["upper"] > 4.3
 
@@ -222,7 +212,7 @@ import jax, matplotlib, numpy as np
 matplotlib.use("svg")
 np.random.seed(1)
 def state():
-    return dict(jax.config.values), np.random.get_state()[1].tolist(), np.random.get_state()[2], dict(matplotlib.rcParams)
+    return dict(jax.config.values), str(np.random.get_state()), dict(matplotlib.rcParams)
 x = np.linspace(0, 1, 12)[:, None]
 before = state()
 import wc_bayes, wc_bayes.report

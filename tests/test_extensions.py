@@ -44,9 +44,7 @@ def test_the_gru_fits_cosine_and_has_no_modes(tmp_path):
 
 
 def test_the_matrix_modes_give_cosines_period(recipes, cosine):
-    modes = (
-        WeightCaster.from_recipe(recipes / "paper_cosine.toml").fit(cosine[0][["x"]], cosine[0]["y"]).modes()
-    )
+    modes = WeightCaster.from_recipe(recipes / "paper_cosine.toml").fit(cosine[0][["x"]], cosine[0]["y"]).modes()
     assert modes.iloc[0][["period", "amplitude"]].tolist() == pytest.approx([2 * np.pi / 10, 1], rel=0.02)
 
 
@@ -66,9 +64,7 @@ def test_own_code_fits_and_loading_asks_for_it(smooth, tmp_path):
         load(path, **own | {"metric": lambda x, anchor: np.abs(x - anchor)[:, 0] / 2})
 
 
-@pytest.mark.parametrize(
-    "settings", [{}, {"recurrence": "matrix", "extra_dimensions": 1}], ids=["modal", "matrix"]
-)
+@pytest.mark.parametrize("settings", [{}, {"recurrence": "matrix", "extra_dimensions": 1}], ids=["modal", "matrix"])
 def test_radial_rings_extend_ripples(settings):
     x, y, test, truth = extensions.ripples(0)
     frame = WeightCaster(anchor=[0, 0], **settings).fit(x, y).predict_frame(test)
@@ -117,9 +113,7 @@ def test_class_scores_match_scikit_learn_and_survive_saving(stripes, tmp_path):
     model.save(tmp_path / "m.npz")
     rows, probabilities = score_rows(load(tmp_path / "m.npz"), test, truth), model.predict_proba(test)
     assert rows["log_loss"].mean() == pytest.approx(metrics.log_loss(truth, probabilities))
-    assert rows["brier"].mean() == pytest.approx(
-        metrics.brier_score_loss(truth == "light", probabilities[:, 1])
-    )
+    assert rows["brier"].mean() == pytest.approx(metrics.brier_score_loss(truth == "light", probabilities[:, 1]))
     curve = reliability(rows)
     assert np.average(np.abs(curve["stated"] - curve["observed"]), weights=curve["rows"]) < 0.08
     assert backtest(model, cuts=[0.8], sides=["upper"]).summary().loc["all", "accuracy"] > 0.75
@@ -129,9 +123,7 @@ def test_class_scores_match_scikit_learn_and_survive_saving(stripes, tmp_path):
 @pytest.mark.parametrize("settings", [{}, {"recurrence": "matrix", "steps": 1000}], ids=["modal", "matrix"])
 def test_three_classes(smooth, settings):
     x = smooth[0]
-    labels = np.array([30, 10, 20])[
-        np.digitize(x[:, 0] + np.random.default_rng(0).normal(0, 0.5, 150), [3, 7])
-    ]
+    labels = np.array([30, 10, 20])[np.digitize(x[:, 0] + np.random.default_rng(0).normal(0, 0.5, 150), [3, 7])]
     model = WeightCasterClassifier(**settings).fit(x, labels)
     assert model.classes_.tolist() == [10, 20, 30] and model.predict([[1], [5], [9]]).tolist() == [30, 10, 20]
     frame = model.predict_frame([[12], [np.nan]])

@@ -102,7 +102,5 @@ def test_dask_with_categories_and_no_client(table, recurrence):
     dataframe = pytest.importorskip("dask.dataframe")
     table = table[:12_000].assign(site=np.repeat(["a", "b", "c"], 4000))
     frame, grid = dataframe.from_pandas(table, npartitions=5), GRID.assign(site="b")[2:7]
-    models = [
-        WeightCaster(recurrence=recurrence).fit(rows[["x", "site"]], rows["y"]) for rows in (frame, table)
-    ]
+    models = [WeightCaster(recurrence=recurrence).fit(rows[["x", "site"]], rows["y"]) for rows in (frame, table)]
     np.testing.assert_allclose(*(model.predict(grid) for model in models), rtol=1e-2)

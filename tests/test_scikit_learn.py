@@ -21,8 +21,7 @@ def test_estimator_checks(estimator, check):
 def test_a_pipeline_cross_validates_in_parallel(smooth):
     pipeline, cv = make_pipeline(StandardScaler(), WeightCaster()), RingSplit([0.8])
     scores = [
-        cross_val_score(pipeline, *smooth, cv=cv, n_jobs=jobs, scoring="neg_mean_squared_error")
-        for jobs in (2, 1)
+        cross_val_score(pipeline, *smooth, cv=cv, n_jobs=jobs, scoring="neg_mean_squared_error") for jobs in (2, 1)
     ]
     np.testing.assert_allclose(*scores)
     assert scores[0].min() > -0.3

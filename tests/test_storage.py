@@ -29,9 +29,7 @@ def test_a_model_comes_back_whole(either_model, tmp_path):
     either_model.save(tmp_path / "model")
     for again in (load(tmp_path / "model"), pickle.loads(pickle.dumps(either_model))):
         assert again.get_params() == either_model.get_params()
-        pd.testing.assert_frame_equal(
-            again.predict_frame(GRID), either_model.predict_frame(GRID), check_exact=True
-        )
+        pd.testing.assert_frame_equal(again.predict_frame(GRID), either_model.predict_frame(GRID), check_exact=True)
         pd.testing.assert_frame_equal(again.modes(), either_model.modes())
         pd.testing.assert_frame_equal(again.diagnostics(), either_model.diagnostics())
         np.testing.assert_array_equal(again.sample(GRID, 3), either_model.sample(GRID, 3))

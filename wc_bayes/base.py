@@ -69,7 +69,7 @@ class Caster(Settings, BaseEstimator):
     def _adopt(self, fitted: Fitted) -> Self:
         self._fitted, self._settings = fitted, self.get_params(deep=False)
         self.n_features_in_ = len(fitted.inputs.columns)
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if fitted.inputs.named:
             self.feature_names_in_ = np.array(fitted.inputs.names, dtype=object)
         return self
@@ -83,9 +83,7 @@ class Caster(Settings, BaseEstimator):
         return tags
 
     def _repr_html_inner(self) -> str:
-        return (
-            summary_html(repr(self), self._fitted) if hasattr(self, "_fitted") else super()._repr_html_inner()
-        )
+        return summary_html(repr(self), self._fitted) if hasattr(self, "_fitted") else super()._repr_html_inner()
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_inner()}

@@ -39,9 +39,7 @@ class WeightCasterClassifier(ClassifierMixin, Caster):
         x, index = fitted.encode(X)
         probabilities = fitted.probabilities(x)
         columns = {f"p_{label}": values for label, values in zip(self.classes_, probabilities.T, strict=True)}
-        return pd.DataFrame(
-            {"class": self._likeliest(probabilities), **columns, "beyond": fitted.beyond(x)}, index
-        )
+        return pd.DataFrame({"class": self._likeliest(probabilities), **columns, "beyond": fitted.beyond(x)}, index)
 
     def _adopt(self, fitted: Fitted) -> Self:
         is_text = any(isinstance(label, str) for label in fitted.classes)

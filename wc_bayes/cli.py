@@ -38,15 +38,11 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str, epilog: str | None = None) -> argparse.ArgumentParser:
-        return commands.add_parser(
-            name, help=text, description=f"{text[0].upper()}{text[1:]}.", epilog=epilog
-        )
+        return commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", epilog=epilog)
 
     settings = f"settings, for --set and recipes:\n{describe_settings()}"
     demo = command("demo", "forecast CO2 from 1992 on, and write a plot, a table, a model and a report")
-    demo.add_argument(
-        "--out", default="wc-bayes-demo", metavar="DIR", help="the folder to write to (%(default)s)"
-    )
+    demo.add_argument("--out", default="wc-bayes-demo", metavar="DIR", help="the folder to write to (%(default)s)")
 
     fit = command("fit", "fit a model to a file, and save it", settings)
     _add_fit_arguments(fit, "MODEL", "the model file to write, such as model.npz")
@@ -55,22 +51,14 @@ def build_parser() -> argparse.ArgumentParser:
     predict = command("predict", "predict with a saved model, and write CSV")
     predict.add_argument("model", metavar="MODEL", help="a file from `wc-bayes fit`")
     predict.add_argument("data", nargs="?", metavar="DATA", help=f"the rows to predict: {DATA_HELP}")
-    predict.add_argument(
-        "--to", metavar="VALUE", help="or predict from the end of the data to this number or date"
-    )
-    predict.add_argument(
-        "--rows", type=int, metavar="N", help="rows for --to (the data's own spacing, or 50)"
-    )
+    predict.add_argument("--to", metavar="VALUE", help="or predict from the end of the data to this number or date")
+    predict.add_argument("--rows", type=int, metavar="N", help="rows for --to (the data's own spacing, or 50)")
     predict.add_argument("--out", metavar="FILE", help="write here, and not to standard output")
 
-    report = command(
-        "report", "backtest a model on a file, and write a page that says how far to trust it", settings
-    )
+    report = command("report", "backtest a model on a file, and write a page that says how far to trust it", settings)
     _add_fit_arguments(report, "PAGE", "the HTML file to write")
     for subparser in (predict, report):
-        subparser.add_argument(
-            "--level", type=float, default=0.9, help="the interval's probability (%(default)s)"
-        )
+        subparser.add_argument("--level", type=float, default=0.9, help="the interval's probability (%(default)s)")
     for subparser in (fit, predict, report):
         add_read_arguments(subparser)
     return parser
@@ -112,9 +100,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _add_fit_arguments(parser: argparse.ArgumentParser, out: str, out_help: str) -> None:
     add = parser.add_argument
     add("data", metavar="DATA", help=DATA_HELP)
-    add(
-        "--target", action="append", required=True, metavar="COLUMN", help="the column to predict; repeatable"
-    )
+    add("--target", action="append", required=True, metavar="COLUMN", help="the column to predict; repeatable")
     add(
         "--input",
         action="append",

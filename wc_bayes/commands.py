@@ -42,25 +42,19 @@ def demo(arguments: Namespace) -> None:
     folder, record = Path(arguments.out).expanduser(), load_co2()
     folder.mkdir(parents=True, exist_ok=True)
     past, future = record[record["date"] < DEMO_CUT], record[record["date"] >= DEMO_CUT]
-    _tell(
-        "Fitting weekly CO2 at Mauna Loa up to 1991. The first run compiles the model, and takes about a minute."
-    )
+    _tell("Fitting weekly CO2 at Mauna Loa up to 1991. The first run compiles the model, and takes about a minute.")
     model = WeightCaster().fit(past[["date"]], past["co2"])
     model.save(folder / "model.npz")
     forecast = future.join(model.predict_frame(future))
     with atomic_write(folder / "forecast.csv") as file:
         write_csv(forecast, file)
     figure = Figure(WIDE, layout="constrained")
-    plot_forecast(model, future, future["co2"], ax=figure.subplots()).set(
-        xlabel="", ylabel="CO2 at Mauna Loa (ppm)"
-    )
+    plot_forecast(model, future, future["co2"], ax=figure.subplots()).set(xlabel="", ylabel="CO2 at Mauna Loa (ppm)")
     with atomic_write(folder / "forecast.png") as file:
         figure.savefig(file, format="png", dpi=150)
     error = ((forecast["mean"] - forecast["co2"]) ** 2).mean() ** 0.5
     held = forecast["co2"].between(forecast["lower"], forecast["upper"]).mean()
-    print(
-        f"1992 to 2001: the typical error (RMSE) was {error:.2f} ppm, and the 90% interval held {held:.0%} of the weeks."
-    )
+    print(f"1992 to 2001: the RMSE was {error:.2f} ppm, and the 90% interval held {held:.0%} of the weeks.")
     _tell("Backtesting for the report.")
     write_report(model, folder / "report.html")
     _tell(f"Wrote forecast.png, forecast.csv, report.html and model.npz to {folder}")
@@ -111,18 +105,14 @@ def _inputs(fitted: Fitted, arguments: Namespace) -> Iterator[pd.DataFrame]:
     with open_table(arguments.data, ReadOptions.from_arguments(arguments)) as table:
         by_position = not fitted.inputs.named and len(table.names) == len(fitted.inputs.columns)
         names = table.names if by_position else fitted.inputs.names
-        yield from table.chunks(
-            names, kinds={n: c.kind for n, c in zip(names, fitted.inputs.columns, strict=True)}
-        )
+        yield from table.chunks(names, kinds={n: c.kind for n, c in zip(names, fitted.inputs.columns, strict=True)})
 
 
 def _fit(arguments: Namespace, *, classes: bool) -> Any:
     if arguments.out == "-":
         raise ValueError("--out must name a file")
     check_output(arguments.out, arguments.data, arguments.recipe)
-    settings = (read_recipe(arguments.recipe) if arguments.recipe else {}) | dict(
-        map(_setting, arguments.set)
-    )
+    settings = (read_recipe(arguments.recipe) if arguments.recipe else {}) | dict(map(_setting, arguments.set))
     model = (WeightCasterClassifier if classes else WeightCaster)(**settings)
     check_settings(model)
     if classes and len(arguments.target) > 1:
@@ -131,9 +121,7 @@ def _fit(arguments: Namespace, *, classes: bool) -> Any:
     with open_table(arguments.data, ReadOptions.from_arguments(arguments)) as table:
         targets = [table.resolve(name) for name in arguments.target]
         inputs = [table.resolve(name) for name in arguments.input or [table.choose_input(*targets)]]
-        if repeated := [
-            name for name in dict.fromkeys(inputs + targets) if (inputs + targets).count(name) > 1
-        ]:
+        if repeated := [name for name in dict.fromkeys(inputs + targets) if (inputs + targets).count(name) > 1]:
             raise ValueError(f"{list_names(repeated)} is given more than once among --target and --input")
         return model.fit(Streamed(table, inputs, targets, classes, wants_progress(model.progress)), None)
 
@@ -144,9 +132,7 @@ def _setting(text: str) -> tuple[str, Any]:
         raise ValueError(f"--set takes NAME=VALUE, as positive=true, not {text!r}")
     name = match_name(name.replace("-", "_"), NAMES, what="setting")
     try:
-        return name, tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")[
-            "value"
-        ]
+        return name, tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")["value"]
     except tomllib.TOMLDecodeError:
         return name, value
 
@@ -154,7 +140,7 @@ def _setting(text: str) -> tuple[str, Any]:
 def _use_compilation_cache() -> None:
     """The cache is process-wide, so only the command line turns it on. It is skipped if it cannot be written."""
     folder = Path(
-        jax.config.jax_compilation_cache_dir or platformdirs.user_cache_path("wc-bayes") / "compiled"
+        jax.config.values["jax_compilation_cache_dir"] or platformdirs.user_cache_path("wc-bayes") / "compiled"
     )
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)

@@ -41,9 +41,7 @@ class WeightCaster(RegressorMixin, Caster):
         """
         fitted, levels = fitted_state(self), checked_levels(levels)
         x, _ = fitted.encode(X)
-        return self._shaped(
-            fitted.map_rows(x, lambda rows: fitted.predictive(x[rows], method).quantiles(levels))
-        )
+        return self._shaped(fitted.map_rows(x, lambda rows: fitted.predictive(x[rows], method).quantiles(levels)))
 
     def predict_frame(self, X: Any, level: float = 0.9, method: str = "svi") -> pd.DataFrame:
         """A table with X's index: mean, std, lower, upper, beyond, curve_std and noise_std.
@@ -84,17 +82,13 @@ class WeightCaster(RegressorMixin, Caster):
 
         return fitted.map_rows(x, compute)
 
-    def sample(
-        self, X: Any, draws: int = 100, *, noise: bool = True, random_state: int | None = None
-    ) -> np.ndarray:
+    def sample(self, X: Any, draws: int = 100, *, noise: bool = True, random_state: int | None = None) -> np.ndarray:
         """(draws, rows), joint over the rows. `noise=False` draws the curve alone. The seed is by default the fit's."""
         fitted, draws = fitted_state(self), checked_draws(draws)
         x, _ = fitted.encode(X)
         shape = (draws, len(x), len(fitted.output_names))
         if np.prod(shape, dtype=float) > MOST_DRAWN:
-            raise ValueError(
-                f"{draws:,} draws of {len(x):,} rows are over the limit of {MOST_DRAWN:,} numbers"
-            )
+            raise ValueError(f"{draws:,} draws of {len(x):,} rows are over the limit of {MOST_DRAWN:,} numbers")
         generator = np.random.default_rng(fitted.seed if random_state is None else random_state)
         result, complete = np.full(shape, np.nan), ~np.isnan(x).any(axis=1)
         with numerics():

@@ -89,9 +89,7 @@ class Fitted:
         """The complete rows of held-out data."""
         frame, targets = paired(as_frame(table), as_frame(y, "y"))
         if targets.shape[1] != len(self.targets.columns):
-            raise ValueError(
-                f"y has {targets.shape[1]} columns, and the model has {len(self.targets.columns)}"
-            )
+            raise ValueError(f"y has {targets.shape[1]} columns, and the model has {len(self.targets.columns)}")
         if targets.shape[1] > 1:
             targets = self.targets.select(targets)
         x, values = (
@@ -106,9 +104,7 @@ class Fitted:
     def points(self, x: np.ndarray) -> Points:
         points = self.scaling.points(x)
         if not (np.abs(points.u) < FARTHEST).all():
-            raise ValueError(
-                f"a row lies more than {FARTHEST:g} training ranges from the data; check its units"
-            )
+            raise ValueError(f"a row lies more than {FARTHEST:g} training ranges from the data; check its units")
         return points
 
     def predictive(self, x: np.ndarray, method: str = "svi") -> Predictive:

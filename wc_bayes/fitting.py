@@ -53,22 +53,18 @@ def fit(settings: Settings, x: Any, y: Any, *, classes: bool) -> Fitted:
         if modal:
             brief = _brief(settings, scaling)
             posterior = (
-                fit_classes(training, brief, run)
-                if classes
-                else fit_modal(training, brief, run, settings.inference)
+                fit_classes(training, brief, run) if classes else fit_modal(training, brief, run, settings.inference)
             )
         else:
             noise = None if link is None or settings.noise is None else settings.noise / link.scale
             process = learned_process(training, settings, scaling.n_slopes, noise, seed, classes=classes)
             posterior = fit_learned(process, training, run, estimate_noise=noise is None and not classes)
-    for problem in dict.fromkeys(
-        c.problem for part in posterior.parts for c in part.record.checks if c.problem
-    ):
+    for problem in dict.fromkeys(c.problem for part in posterior.parts for c in part.record.checks if c.problem):
         warnings.warn(problem, FitWarning, stacklevel=3)
     count, survey = len(posterior.correlation), rows.survey
     link = link or Link(np.zeros(count), np.full(count, LOGIT_UNIT if modal else 1.0))
     kept = survey.ordered if survey.ordered is not None else _kept_rows(*survey.sample())
-    return Fitted(scaling, rows.encoder.targets, link, posterior, kept, survey.count, survey.dropped, seed)
+    return Fitted(scaling, rows.encoder.targets, link, posterior, kept, survey.n_rows, survey.dropped, seed)
 
 
 def wants_progress(progress: bool | None) -> bool:
@@ -96,9 +92,7 @@ def _frequencies(periods: Any, scaling: Scaling) -> list[tuple[int, float]]:
     names, found = scaling.chain_names, []
     if not isinstance(periods, dict):
         if len(names) > 1 and np.size(periods):
-            raise ValueError(
-                f"with several inputs, periods is a dict whose keys are among {list_names(names)}"
-            )
+            raise ValueError(f"with several inputs, periods is a dict whose keys are among {list_names(names)}")
         periods = {names[0]: periods}
     for name, values in periods.items():
         chain = names.index(match_name(str(name), names, what="input"))

@@ -95,9 +95,7 @@ class Settings:
     fit_at: str = _setting(
         "mean", "the weights at which the fit term is taken", choices=("mean", "sample"), only=LEARNED
     )
-    prior_scale: float = _setting(
-        1.0, "the output prior's sd, in target sds", between=(1e-6, 1e6), only=LEARNED
-    )
+    prior_scale: float = _setting(1.0, "the output prior's sd, in target sds", between=(1e-6, 1e6), only=LEARNED)
     prior_rows: str = _setting(
         "ring", "the rows on which a ring's KL term is taken", choices=("ring", "all"), only=LEARNED
     )
@@ -125,9 +123,7 @@ def check_settings(settings: Settings) -> None:
                 "as a point estimate, with no modes to set and no prior to sample"
             )
         if only == LEARNED and family == MODAL:
-            raise ValueError(
-                f'{setting.name} has no effect on recurrence="modal"; use "matrix" or "gru" with it'
-            )
+            raise ValueError(f'{setting.name} has no effect on recurrence="modal"; use "matrix" or "gru" with it')
     if family == MODAL and not _is_one_of(settings.base_model, ("linear",)):
         raise ValueError(
             'recurrence="modal" integrates the weights of a linear base model out, and its modes already bend '
@@ -167,9 +163,7 @@ def _check_value(name: str, value: Any, rule: Mapping[str, Any]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, rule['choices']))}, not {value!r}")
     if rule["between"] and not (name == "random_state" and value is None):
         low, high = rule["between"]
-        kind, words = (
-            (numbers.Integral, "a whole number") if isinstance(low, int) else (numbers.Real, "a number")
-        )
+        kind, words = (numbers.Integral, "a whole number") if isinstance(low, int) else (numbers.Real, "a number")
         number: Any = value if isinstance(value, kind) and not isinstance(value, bool) else math.nan
         if not low <= number <= high:
             raise ValueError(f"{name} must be {words} from {low:,} to {high:,}, not {value!r}")

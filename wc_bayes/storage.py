@@ -78,29 +78,21 @@ def load(
     given = {"base_model": base_model, "recurrence": recurrence, "metric": metric}
     if (needs := header.get("needs", [])) != [setting for setting in OWN if given[setting] is not None]:
         arguments = "".join(f", {setting}={form}" for setting, form in OWN.items() if setting in str(needs))
-        holds = (
-            "was fitted with your own code, which a file cannot hold"
-            if arguments
-            else "needs no code of yours"
-        )
+        holds = "was fitted with your own code, which a file cannot hold" if arguments else "needs no code of yours"
         raise ValueError(f"{name} {holds}; open it in Python with load(path{arguments})")
     try:
         content = _unpack(header["content"], arrays, given)
         estimator = wc_bayes.WeightCasterClassifier if content["fitted"].classes else wc_bayes.WeightCaster
         model = estimator(**content["settings"])._adopt(content["fitted"])
     except _MALFORMED as error:
-        raise ValueError(
-            f"{name} is damaged: its description does not match its arrays ({error!r})"
-        ) from None
+        raise ValueError(f"{name} is damaged: its description does not match its arrays ({error!r})") from None
     if needs and not np.allclose(_witness(content["fitted"]), content["witness"], rtol=1e-6, atol=1e-6):
         raise ValueError(f"the {' or '.join(needs)} given to load is not the one that {name} was fitted with")
     return model
 
 
 def _read(path: Path, name: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    foreign = ValueError(
-        f"{name} is not a wc-bayes model; a model is the file that `fit --out` or `save` writes"
-    )
+    foreign = ValueError(f"{name} is not a wc-bayes model; a model is the file that `fit --out` or `save` writes")
     with path.open("rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise foreign
@@ -121,9 +113,7 @@ def _read(path: Path, name: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]
     if size > MAX_UNPACKED_BYTES:
         raise ValueError(f"{name} unpacks to {size:,} bytes, and the limit is {MAX_UNPACKED_BYTES:,}")
     if version > FORMAT:
-        raise ValueError(
-            f"{name} has the newer format {version}, and this wc-bayes reads up to {FORMAT}; upgrade it"
-        )
+        raise ValueError(f"{name} has the newer format {version}, and this wc-bayes reads up to {FORMAT}; upgrade it")
     return header, arrays
 
 
@@ -137,7 +127,7 @@ class _Packer:
     def pack(self, value: Any) -> Any:
         if id(value) in self.own:
             return {"own": self.own[id(value)]}
-        if RECORDS.get(type(value).__name__) is type(value):
+        if type(value) in RECORDS.values():
             names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
             return {
                 "record": type(value).__name__,

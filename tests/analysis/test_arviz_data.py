@@ -14,11 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(Pareto|shape parameter)")
 
 def test_groups_and_dimensions(either_model, smooth):
     data = either_model.to_arviz(200)
-    assert (
-        data.posterior["ring_weights"].dims
-        == data.prior["ring_weights"].dims
-        == ("chain", "draw", "ring", "weight")
-    )
+    assert data.posterior["ring_weights"].dims == data.prior["ring_weights"].dims == ("chain", "draw", "ring", "weight")
     assert data.log_likelihood["y"].shape == data.posterior_predictive["y"].shape == (1, 200, 150)
     assert list(data.log_likelihood.data_vars) == ["y"]
     np.testing.assert_array_equal(data.observed_data["y"], smooth[1])

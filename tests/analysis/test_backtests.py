@@ -10,9 +10,9 @@ from wc_bayes.analysis.verdict import independent_rows
 
 
 def test_held_out_rows_lie_beyond_the_training_rows():
-    x = pd.DataFrame(
-        {"site": list("ab") * 30, "day": np.repeat(pd.date_range("2020-01-01", periods=20), 3)}
-    ).sample(frac=1, random_state=0)
+    x = pd.DataFrame({"site": list("ab") * 30, "day": np.repeat(pd.date_range("2020-01-01", periods=20), 3)}).sample(
+        frac=1, random_state=0
+    )
     splits = list(RingSplit().split(x))
     assert len(splits) == RingSplit().get_n_splits() == 6
     for at, (train, test) in enumerate(splits):
@@ -36,9 +36,7 @@ def test_nothing_from_the_held_out_rings_reaches_a_refit(smooth):
     spoiled = backtest(WeightCaster(), x, y + 1e3 * outer * (2 + np.sin(x[:, 0])), **options).rows
     assert sorted(honest.index) == np.flatnonzero(outer).tolist()
     pd.testing.assert_frame_equal(honest[["mean", "lower", "upper"]], spoiled[["mean", "lower", "upper"]])
-    np.testing.assert_allclose(
-        honest["mean"], WeightCaster().fit(x[~outer], y[~outer]).predict(x[honest.index])
-    )
+    np.testing.assert_allclose(honest["mean"], WeightCaster().fit(x[~outer], y[~outer]).predict(x[honest.index]))
 
 
 def test_rows_that_miss_together_count_as_few():

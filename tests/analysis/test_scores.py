@@ -47,6 +47,4 @@ def test_the_straight_line_matches_scipy_and_scoringrules(smooth):
     line = stats.linregress(x[:, 0], y)
     variance = line.stderr**2 * (np.var(x) * (len(x) + 1) + (X[:, 0] - x.mean()) ** 2)
     np.testing.assert_allclose([centre, scale**2], [line.intercept + line.slope * X[:, 0], variance])
-    np.testing.assert_allclose(
-        student_crps(Y, centre, scale, freedom), scoringrules.crps_t(Y, 148, centre, scale)
-    )
+    np.testing.assert_allclose(student_crps(Y, centre, scale, freedom), scoringrules.crps_t(Y, 148, centre, scale))

@@ -18,9 +18,7 @@ from wc_bayes.data.reader import read_table
 from wc_bayes.errors import DataWarning
 
 SHARED = Path(__file__).resolve().parents[3] / "shared" / "data"
-needs_shared = pytest.mark.skipif(
-    not SHARED.is_dir(), reason="the Air Quality files are not in ../shared/data"
-)
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the Air Quality files are not in ../shared/data")
 
 # Invented values in the publisher's layout.
 TABLE = (

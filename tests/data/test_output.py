@@ -93,9 +93,7 @@ def test_text_cannot_run_as_a_formula(text, written, dtype):
 
 
 def test_numbers_dates_and_gaps_are_written_as_they_are():
-    frame = pd.DataFrame(
-        {"day": pd.to_datetime(["2024-01-31", None]), "y": [-0.1 - 0.2, None], "z": ["é", None]}
-    )
+    frame = pd.DataFrame({"day": pd.to_datetime(["2024-01-31", None]), "y": [-0.1 - 0.2, None], "z": ["é", None]})
     file = io.BytesIO()
     write_csv(frame, file, header=False)
     assert file.getvalue().decode() == "2024-01-31,-0.30000000000000004,é\n,,\n"

@@ -153,9 +153,7 @@ def test_chunks_are_bounded_and_the_last_row_decides_for_all(save, monkeypatch):
     monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 1000)
     path = save("date;y\n" + "01/02/2024;1.250\n" * 600 + "01/13/2024;2,5\n")
     with open_table(path) as table:
-        chunks, positions = zip(
-            *((chunk, table.position) for chunk in table.chunks(["date", "y"])), strict=True
-        )
+        chunks, positions = zip(*((chunk, table.position) for chunk in table.chunks(["date", "y"])), strict=True)
         assert list(positions) == sorted(positions)
         assert positions[0] < positions[-1] == table.size
     assert max(map(len, chunks)) < 130

@@ -87,9 +87,7 @@ def test_no_silent_misread(
 ):
     # Between commas, 1.000 with no decimal comma anywhere is one, by the convention of CSV itself.
     assume(not (separator == "," and marks == (",", ".") and 0 in places))
-    expected = pd.DataFrame(rows, columns=["day", "x", "y", "site"]).astype(
-        {"day": "M8[us]", "x": float, "y": float}
-    )
+    expected = pd.DataFrame(rows, columns=["day", "x", "y", "site"]).astype({"day": "M8[us]", "x": float, "y": float})
     expected[["x", "y"]] /= 10.0 ** np.array(places)
     cells = expected.assign(day=expected["day"].dt.strftime(date_spelling))
     for name, digits in zip("xy", places, strict=True):

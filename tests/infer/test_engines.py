@@ -17,10 +17,7 @@ def width(model):
 def test_svi_is_within_a_quarter_of_nuts(smooth_model, nuts_model):
     np.testing.assert_allclose(width(smooth_model), width(nuts_model), rtol=0.25)
     checks = nuts_model.diagnostics()
-    assert (
-        checks["check"].tolist() == ["R-hat", "effective sample size", "divergences"]
-        and checks["passed"].all()
-    )
+    assert checks["check"].tolist() == ["R-hat", "effective sample size", "divergences"] and checks["passed"].all()
 
 
 def test_a_later_fit_of_another_size_is_not_traced_or_compiled(smooth, smooth_model, monkeypatch):
@@ -84,12 +81,8 @@ def test_starting_values_are_never_returned(smooth):
 
 
 def median_errors(recipe, train, test):
-    models = (
-        WeightCaster.from_recipe(recipe, random_state=seed).fit(train[["x"]], train["y"]) for seed in range(5)
-    )
-    return np.median(
-        [[np.mean((m.predict(part) - part["y"]) ** 2) for part in (train, test)] for m in models], axis=0
-    )
+    models = (WeightCaster.from_recipe(recipe, random_state=seed).fit(train[["x"]], train["y"]) for seed in range(5))
+    return np.median([[np.mean((m.predict(part) - part["y"]) ** 2) for part in (train, test)] for m in models], axis=0)
 
 
 def test_the_papers_cosine(recipes, cosine):
@@ -102,8 +95,6 @@ def test_the_papers_air_quality(recipes, air_quality_folder):
 
 
 def test_algorithm_one_has_only_noise_for_a_band(smooth):
-    frame = (
-        WeightCaster(recurrence="matrix", stochastic=False, noise=0.25).fit(*smooth).predict_frame(smooth[0])
-    )
+    frame = WeightCaster(recurrence="matrix", stochastic=False, noise=0.25).fit(*smooth).predict_frame(smooth[0])
     assert np.mean((frame["mean"] - smooth[1]) ** 2) < 0.06
     np.testing.assert_allclose(frame[["curve_std", "std"]], [[0, 0.25]] * 150)

@@ -44,9 +44,7 @@ def test_the_svi_loss_is_the_papers_loss(x64, smooth, batch_size):
     model, guide, process = WeightCaster(recurrence="matrix", **settings).fit(x, y).to_numpyro()
     assert (process.rings.count == 0).any()
     svi = SVI(model, guide, Adam(0.0), Trace_ELBO())
-    loss = jax.jit(
-        lambda start: svi.evaluate(svi.init(jax.random.key(0), p := replace(process, start=start)), p)
-    )
+    loss = jax.jit(lambda start: svi.evaluate(svi.init(jax.random.key(0), p := replace(process, start=start)), p))
     for seed in range(3):
         dynamics = np.random.default_rng(seed).normal(0, 0.4, len(process.start))
         parameters = process.architecture.parameters(dynamics)
@@ -57,9 +55,7 @@ def test_the_svi_loss_is_the_papers_loss(x64, smooth, batch_size):
 def test_the_matrix_rolls_out_by_its_powers(x64):
     sequence = Matrix(2, 3, 10)
     parameters = jax.tree.map(np.array, sequence.init(jax.random.key(0), jnp.ones(2)))
-    expected = np.array(
-        [np.linalg.matrix_power(sequence.phi(parameters), t) @ parameters["first"] for t in range(37)]
-    )
+    expected = np.array([np.linalg.matrix_power(sequence.phi(parameters), t) @ parameters["first"] for t in range(37)])
     np.testing.assert_allclose(sequence.roll_out(parameters, 37), expected[:, :2])
     np.testing.assert_allclose(sequence.jump(parameters, np.array([36.0, 0, 5])), expected[[36, 0, 5], :2])
 
@@ -87,9 +83,7 @@ def test_the_networks_linearised_covariance_nears_monte_carlo_as_sigma_shrinks(x
 def test_subsampling_is_unbiased_and_stays_in_its_ring(x64):
     u = np.r_[np.full(50, -0.4), np.full(2, 0.4)]
     y = np.r_[np.linspace(0, 1, 50), 3, 5][:, None]
-    rows = jax.tree.map(
-        jnp.array, RingRows.of(Observed(Points(u[:, None], u[:, None]), y, np.ones(52)), 3, 4)
-    )
+    rows = jax.tree.map(jnp.array, RingRows.of(Observed(Points(u[:, None], u[:, None]), y, np.ones(52)), 3, 4))
     term = jax.vmap(lambda key: handlers.seed(rows.fit_term, key)(Polynomial(1, 1, 1, 1), jnp.zeros((3, 2))))
     losses = np.array(term(jax.random.split(jax.random.key(0), 2000)))
     assert losses[:, 0].std() > 0.05 and losses[:, 0].mean() == pytest.approx(np.mean(y[:50] ** 2), abs=0.015)

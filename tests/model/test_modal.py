@@ -61,9 +61,7 @@ def test_closed_form_equals_the_stepped_recurrence(seed):
     dynamics = process.modes.dynamics(standard)
     levels = prior_factor(process.modes, dynamics)[1 + N_STATES :]
     gained = levels - levels[0]
-    np.testing.assert_allclose(
-        gained @ gained.T, stepped_covariance(dynamics, 8, 1 / 8), rtol=1e-6, atol=1e-9
-    )
+    np.testing.assert_allclose(gained @ gained.T, stepped_covariance(dynamics, 8, 1 / 8), rtol=1e-6, atol=1e-9)
 
 
 def test_the_roll_out_continues_the_same_recurrence():
@@ -85,9 +83,7 @@ def test_the_smoother_equals_a_dense_gaussian(cycles):
     dynamics, x, y = process.modes.dynamics(standard), design(process.modes, rows.points), rows.y[:, 0]
     factor = prior_factor(process.modes, dynamics)
     prior = factor @ factor.T
-    dense = x @ prior @ x.T + np.diag(
-        process.noise_variance(dynamics, noise_position(process.modes, rows.points.u))
-    )
+    dense = x @ prior @ x.T + np.diag(process.noise_variance(dynamics, noise_position(process.modes, rows.points.u)))
     gain = prior @ x.T @ np.linalg.inv(dense)
     mean, root, evidence = process.smooth(standard)
     assert evidence == pytest.approx(stats.multivariate_normal(cov=dense).logpdf(y))

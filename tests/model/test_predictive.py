@@ -23,9 +23,7 @@ def mixture(seed, link=PLAIN, components=8):
 @given(seed=st.integers(0, 1000), level=st.floats(1e-6, 1 - 1e-6), components=st.sampled_from([1, 2, 32]))
 def test_quantiles_invert_the_cdf(seed, level, components):
     predictive = mixture(seed, components=components)
-    np.testing.assert_allclose(
-        predictive.cdf(predictive.quantiles(np.array([level]))[:, 0]), level, rtol=1e-7
-    )
+    np.testing.assert_allclose(predictive.cdf(predictive.quantiles(np.array([level]))[:, 0]), level, rtol=1e-7)
 
 
 @seeded
@@ -34,12 +32,8 @@ def test_scores_match_scoringrules(seed):
     predictive, y = mixture(seed), np.array([-9.0, 1, 3, 6, 30])
     mean, curve, noise = (part[..., 0].T for part in predictive.moments)
     arguments = (y, 3 + 2 * mean, 2 * np.sqrt(curve + noise))
-    np.testing.assert_allclose(
-        predictive.crps(y[:, None])[:, 0], scoringrules.crps_mixnorm(*arguments), rtol=1e-4
-    )
-    np.testing.assert_allclose(
-        predictive.log_density(y[:, None])[:, 0], -scoringrules.logs_mixnorm(*arguments)
-    )
+    np.testing.assert_allclose(predictive.crps(y[:, None])[:, 0], scoringrules.crps_mixnorm(*arguments), rtol=1e-4)
+    np.testing.assert_allclose(predictive.log_density(y[:, None])[:, 0], -scoringrules.logs_mixnorm(*arguments))
 
 
 @pytest.mark.parametrize("link", [PLAIN, POSITIVE])

@@ -12,9 +12,7 @@ X = np.random.default_rng(0).normal(size=(50, 3)) @ [[1, 2, 0], [0, 1, 0], [0, 3
 
 
 def scaling(anchor, metric):
-    return choose_scaling(
-        survey_rows(source_of(X, X[:, 0], classes=False), classes=False), anchor, metric, modal=False
-    )
+    return choose_scaling(survey_rows(source_of(X, X[:, 0], classes=False), classes=False), anchor, metric, modal=False)
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,7 @@ from wc_bayes.model.predictive import Predictive, class_probabilities
 from wc_bayes.model.rings import EDGE
 
 
-def traces(
-    fitted: Fitted, x: np.ndarray, draws: int, *, prior: bool = False, past: float = 0.0
-) -> list[Trace]:
+def traces(fitted: Fitted, x: np.ndarray, draws: int, *, prior: bool = False, past: float = 0.0) -> list[Trace]:
     """Joint draws from each part of the posterior, with the curve at the rows x."""
     generator = np.random.default_rng([fitted.seed, prior])
     with numerics():
@@ -37,9 +35,7 @@ def to_arviz(fitted: Fitted, draws: int) -> Any:
     shape = (1, draws) if chains is None else (len(chains), min(-(-draws // len(chains)), chains.shape[1]))
     found = traces(fitted, fitted.x, shape[0] * shape[1])
     rows = ("row", "output") if fitted.several_targets else ("row",)
-    coords = {"row": np.arange(len(fitted.y))} | (
-        {"output": fitted.output_names} if fitted.several_targets else {}
-    )
+    coords = {"row": np.arange(len(fitted.y))} | ({"output": fitted.output_names} if fitted.several_targets else {})
 
     def of_rows(values: np.ndarray, *leading: int) -> Any:
         values = values.reshape(*leading, *(len(coords[name]) for name in rows))
@@ -62,26 +58,18 @@ def to_arviz(fitted: Fitted, draws: int) -> Any:
         names, values = list(found[0].dynamics), np.concatenate(list(found[0].dynamics.values()))
         groups["constant_data"]["dynamics"] = xarray.DataArray(values, {"parameter": names})
     if chains is not None:
-        diverging = np.any([part.record.diverging for part in parts], axis=0)
+        diverging: Any = np.array([part.record.diverging for part in parts]).any(axis=0)
         kept = np.linspace(0, chains.shape[1] - 1, shape[1]).round().astype(int)
         numbered = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
-        groups["sample_stats"] = xarray.Dataset(
-            {"diverging": (("chain", "draw"), diverging[:, kept])}, numbered
-        )
-    return (
-        arviz.InferenceData(**groups)
-        if arviz.__version__.startswith("0.")
-        else xarray.DataTree.from_dict(groups)
-    )
+        groups["sample_stats"] = xarray.Dataset({"diverging": (("chain", "draw"), diverging[:, kept])}, numbered)
+    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
 
 
 def _parameters(fitted: Fitted, found: list[Trace], shape: tuple[int, int]) -> Any:
     import xarray
 
     weights = np.concatenate([trace.ring_weights for trace in found], axis=-1)
-    variables = {
-        "ring_weights": (("chain", "draw", "ring", "weight"), weights.reshape(*shape, *weights.shape[1:]))
-    }
+    variables = {"ring_weights": (("chain", "draw", "ring", "weight"), weights.reshape(*shape, *weights.shape[1:]))}
     coords: dict[str, Any] = {
         "chain": np.arange(shape[0]),
         "draw": np.arange(shape[1]),
@@ -108,9 +96,7 @@ def _observations(fitted: Fitted, curves: Moments) -> tuple[np.ndarray, np.ndarr
         replicated = fitted.link.restore(fitted.posterior.add_noise(curves, generator))
         return replicated, Predictive(curves, fitted.link).log_densities(fitted.y)
     probabilities = class_probabilities(fitted.link.restore(curves.mean))
-    replicated = (generator.random(probabilities.shape[:2])[..., None] > probabilities.cumsum(axis=-1)).sum(
-        axis=-1
-    )
+    replicated = (generator.random(probabilities.shape[:2])[..., None] > probabilities.cumsum(axis=-1)).sum(axis=-1)
     own = probabilities[:, np.arange(len(fitted.y)), fitted.y[:, 0].astype(int)]
     return replicated, np.log(np.maximum(own, 1e-300))
 

@@ -70,9 +70,7 @@ def backtest(
     fitted, template = fitted_state(model), type(model)(**model._settings)
     scored: list[tuple[pd.DataFrame, pd.DataFrame]] = []
     notes, planned = [], list(_plan(fitted, cuts, sides))
-    for name, position, cut in tqdm(
-        planned, "Backtesting", leave=False, disable=not wants_progress(model.progress)
-    ):
+    for name, position, cut in tqdm(planned, "Backtesting", leave=False, disable=not wants_progress(model.progress)):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
@@ -80,9 +78,7 @@ def backtest(
             except ValueError as error:
                 notes.append(f"{cut.side} end of {name} at {cut.share:.0%} was skipped: {error}")
         notes += [
-            f"{cut.side} end of {name} at {cut.share:.0%}: {w.message}"
-            for w in caught
-            if w.category is FitWarning
+            f"{cut.side} end of {name} at {cut.share:.0%}: {w.message}" for w in caught if w.category is FitWarning
         ]
         for other in (w for w in caught if w.category not in (FitWarning, DataWarning)):
             warnings.warn(other.message, stacklevel=2)
@@ -90,9 +86,7 @@ def backtest(
     return Backtest(tables[0], tables[1], level, tuple(notes))
 
 
-def _plan(
-    fitted: Fitted, cuts: Sequence[float] | None, sides: Sequence[str]
-) -> Iterator[tuple[str, np.ndarray, Cut]]:
+def _plan(fitted: Fitted, cuts: Sequence[float] | None, sides: Sequence[str]) -> Iterator[tuple[str, np.ndarray, Cut]]:
     scaling = fitted.scaling
     positions = {fitted.inputs.names[at]: fitted.x[:, at] for at in scaling.varying_columns}
     if scaling.radial and len(positions) > 1:
@@ -121,8 +115,7 @@ def _run(
     if not fitted.classes:
         terms = np.hstack([fitted.x[:, fitted.scaling.varying_columns], fitted.points(fitted.x).features])
         lines = [
-            student_crps(one[test], *straight_line(terms[cut.train], one[cut.train], terms[test]))
-            for one in fitted.y.T
+            student_crps(one[test], *straight_line(terms[cut.train], one[cut.train], terms[test])) for one in fitted.y.T
         ]
         columns["line_crps"] = np.concatenate(lines)
     svi, linearised = (

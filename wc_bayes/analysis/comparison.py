@@ -49,9 +49,7 @@ def compare_methods(
     return comparison_table(rows, level, bins)
 
 
-def comparison_table(
-    rows: dict[str, pd.DataFrame], level: float, bins: int | Sequence[float]
-) -> pd.DataFrame:
+def comparison_table(rows: dict[str, pd.DataFrame], level: float, bins: int | Sequence[float]) -> pd.DataFrame:
     tables = {method: summarise_scores(scored, bins=bins, levels=[level]) for method, scored in rows.items()}
     table = pd.concat(tables, names=["method"]).rename(columns={f"coverage_{100 * level:g}": "coverage"})
     return table[["rows", "beyond", "width", "coverage", "crps", "log_density"]]

@@ -4,9 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 
-def straight_line(
-    x_train: np.ndarray, y_train: np.ndarray, x_test: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, int]:
+def straight_line(x_train: np.ndarray, y_train: np.ndarray, x_test: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     """Least squares with Student-t prediction intervals: the centre, the scale and the degrees of freedom."""
     centre, spread = x_train.mean(axis=0), np.where(np.ptp(x_train, axis=0) > 0, x_train.std(axis=0), 1)
     train, test = (np.column_stack([np.ones(len(x)), (x - centre) / spread]) for x in (x_train, x_test))

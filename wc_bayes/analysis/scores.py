@@ -31,9 +31,7 @@ def score_rows(model: Any, X: Any, y: Any, *, level: float = 0.9, method: str = 
         predictive, y = fitted.predictive(x[rows], method), targets[rows]
         lower, upper = predictive.quantiles(tails).swapaxes(0, 1)
         mean = predictive.summary()[..., 0]
-        return np.stack(
-            [y, mean, lower, upper, predictive.pit(y), predictive.crps(y), predictive.log_density(y)], -1
-        )
+        return np.stack([y, mean, lower, upper, predictive.pit(y), predictive.crps(y), predictive.log_density(y)], -1)
 
     frames = []
     for name, values in zip(fitted.output_names, fitted.map_rows(x, compute).swapaxes(0, 1), strict=True):
@@ -75,15 +73,10 @@ def summarise_scores(
     edges = np.linspace(0, farthest, bins + 1) if isinstance(bins, int) else np.asarray(bins, float)
     groups = [("all", beyond >= 0), ("inside", beyond == 0)]
     groups += [
-        (f"{a:.2g} to {b:.2g}", (a < beyond) & (beyond <= b))
-        for a, b in zip(edges[:-1], edges[1:], strict=True)
+        (f"{a:.2g} to {b:.2g}", (a < beyond) & (beyond <= b)) for a, b in zip(edges[:-1], edges[1:], strict=True)
     ]
     table = pd.DataFrame(
-        [
-            {"distance": name, "rows": int(keep.sum()), **values[keep].mean()}
-            for name, keep in groups
-            if keep.any()
-        ]
+        [{"distance": name, "rows": int(keep.sum()), **values[keep].mean()} for name, keep in groups if keep.any()]
     ).set_index("distance")
     return table.assign(rmse=table["rmse"] ** 0.5) if "rmse" in table else table
 
@@ -99,9 +92,7 @@ def reliability(rows: pd.DataFrame) -> pd.DataFrame:
         observed = [covered(rows, level).mean() for level in levels]
         return pd.DataFrame({"stated": levels, "observed": observed, "rows": len(rows)})
     groups = rows.groupby(np.minimum(rows["confidence"].to_numpy() * 10, 9).astype(int))
-    table = groups.agg(
-        stated=("confidence", "mean"), observed=("accuracy", "mean"), rows=("accuracy", "size")
-    )
+    table = groups.agg(stated=("confidence", "mean"), observed=("accuracy", "mean"), rows=("accuracy", "size"))
     return table.reset_index(drop=True)
 
 

@@ -114,9 +114,7 @@ def _mode_row(fitted: Fitted, mode: Mode, size: float, level: float) -> dict[str
     with np.errstate(divide="ignore"):
         # Where the growth may be zero, the half-life may be endless.
         half_life = (
-            np.log(2) / np.maximum(-np.array(list(growth.values())), 0.0)
-            if growth["growth"] < 0
-            else [np.nan] * 3
+            np.log(2) / np.maximum(-np.array(list(growth.values())), 0.0) if growth["growth"] < 0 else [np.nan] * 3
         )
     fades = growth["growth_upper"] < 0 or (mode.kind == "cycle" and growth["growth_lower"] <= 0)
     return {
@@ -127,7 +125,5 @@ def _mode_row(fitted: Fitted, mode: Mode, size: float, level: float) -> dict[str
         **dict(zip(("half_life", "half_life_lower", "half_life_upper"), np.abs(half_life), strict=True)),
         **interval("amplitude", size * mode.amplitude),
         "bounded": bool(fades and mode.kind not in POLYNOMIAL_KINDS),
-        "eigenvalue": complex(
-            np.exp(mode.width * (np.median(mode.rate.real) + 1j * np.median(mode.rate.imag)))
-        ),
+        "eigenvalue": complex(np.exp(mode.width * (np.median(mode.rate.real) + 1j * np.median(mode.rate.imag)))),
     }

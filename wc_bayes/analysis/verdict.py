@@ -42,11 +42,7 @@ class Verdict(NamedTuple):
 def judge(rows: pd.DataFrame, test: Backtest, units: dict[str, str]) -> Verdict:
     """The verdict on one output's `rows` of a backtest. `units` names the unit of each input that has one."""
     percent = f"{100 * test.level:g}%"
-    if (
-        rows.empty
-        or rows.index.nunique() < LEAST_ROWS
-        or rows.groupby(["input", "side", "cut"]).ngroups < LEAST_CUTS
-    ):
+    if rows.empty or rows.index.nunique() < LEAST_ROWS or rows.groupby(["input", "side", "cut"]).ngroups < LEAST_CUTS:
         text = (
             f"Only {rows.index.nunique()} rows could be held out, and a verdict needs at least {LEAST_ROWS}, from "
             f"{LEAST_CUTS} or more cuts. Nothing here vouches for any forecast beyond the data."
@@ -118,7 +114,8 @@ def _against_line(ratio: float) -> str:
     if 0.9 < ratio < 1.1:
         return "Its forecasts were about as good as a straight line's."
     if ratio < 1:
-        return f"It beat a straight line: its errors were {max(ratio, 0.01):.0%} of the line's{', or less' * (ratio < 0.01)}."
+        share = f"{ratio:.0%}" if ratio >= 0.01 else "under 1%"
+        return f"It beat a straight line: its errors were {share} of the line's."
     return f"A straight line did better: the model's errors were {ratio:,.1f} times the line's."
 
 

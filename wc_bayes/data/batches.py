@@ -31,8 +31,7 @@ class Batch:
     @classmethod
     def from_rows(cls, rows: Sequence[Row], positions: Sequence[int]) -> Batch:
         columns = [
-            pa.array([cells[at] if at < len(cells) else "" for _, cells in rows], pa.string())
-            for at in positions
+            pa.array([cells[at] if at < len(cells) else "" for _, cells in rows], pa.string()) for at in positions
         ]
         return cls(np.array([row.number for row in rows], dtype=np.int64), columns)
 

@@ -43,9 +43,7 @@ class Column:
             return np.full(len(values), np.nan)
         values = typed(values, self.kind)
         if (kind := kind_of(values)) != self.kind:
-            raise ValueError(
-                f"column {quote(self.name)} holds {kind}s here, but held {self.kind}s in training"
-            )
+            raise ValueError(f"column {quote(self.name)} holds {kind}s here, but held {self.kind}s in training")
         if kind == "date":
             return (pd.to_datetime(values, utc=True).dt.tz_localize(None).to_numpy() - _EPOCH) / _DAY
         if kind == "duration":
@@ -122,9 +120,7 @@ class Schema:
     def with_levels(self, found: set[tuple[int, Any]]) -> "Schema":
         columns = []
         for at, column in enumerate(self.columns):
-            ordered = sorted(
-                (level for where, level in found if where == at), key=lambda v: (isinstance(v, str), v)
-            )
+            ordered = sorted((level for where, level in found if where == at), key=lambda v: (isinstance(v, str), v))
             levels = tuple({_level_key(level): level for level in ordered}.values())
             self._check_levels(at, len(levels))
             columns.append(replace(column, levels=levels))
@@ -168,9 +164,7 @@ def as_frame(values: Any, what: str = "X") -> pd.DataFrame:
         return pd.Series(values).to_frame()
     if hasattr(values, "to_pandas"):
         return as_frame(values.to_pandas(), what)
-    if isinstance(values, np.ma.MaskedArray) or (
-        isinstance(values, list) and values and np.ndim(values) == 2
-    ):
+    if isinstance(values, np.ma.MaskedArray) or (isinstance(values, list) and values and np.ndim(values) == 2):
         return pd.DataFrame(values)
     array = check_array(
         values,
@@ -210,9 +204,7 @@ def typed(values: pd.Series, kind: str | None) -> pd.Series:
     if inferred == "timedelta":
         return pd.to_timedelta(values)
     if not all(map(pd.api.types.is_scalar, values)):
-        raise TypeError(
-            f"in column {quote(str(values.name))}, each argument must be a string, a date or a number"
-        )
+        raise TypeError(f"in column {quote(str(values.name))}, each argument must be a string, a date or a number")
     cells = pa.array(values.astype("str").to_numpy(object, na_value=""), pa.string())
     rows = values.index.to_numpy() if values.index.dtype.kind == "i" else np.arange(len(values))
     wanted = "number" if kind == "duration" else kind

@@ -19,9 +19,9 @@ from wc_bayes.data.options import DATE_ORDERS, ReadOptions
 FIRST_SHORT_YEAR = 1969
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
-_MONTHS = {
-    spelling: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for spelling in (name, name[:3])
-} | {"sept": 9}
+_MONTHS = {spelling: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for spelling in (name, name[:3])} | {
+    "sept": 9
+}
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* ")
 _STAMP = (
     r"^(?P<day>.{4,32}?)(?:(?:t|,? +)(?P<hour>\d\d?)"
@@ -80,9 +80,7 @@ def parse_date(text: str, date_order: str | None = None) -> pd.Timestamp:
     if not found:
         raise ValueError(f"{quote(text)} is not a date; write it like 2024-01-31")
     if len(set(found.values())) > 1:
-        raise ValueError(
-            f"{quote(text)} could be several dates; write it like 2024-01-31, or give --date-order"
-        )
+        raise ValueError(f"{quote(text)} could be several dates; write it like 2024-01-31, or give --date-order")
     return pd.Timestamp(found.popitem()[1])
 
 
@@ -106,8 +104,7 @@ def parse_dates(text: pa.Array) -> Dates:
     days = [_parse_day(day) for day in encoded.dictionary.to_pylist()]
     times = _times_of_day(fields)
     readings = {
-        order: np.array([day.readings[at] for day in days], "datetime64[D]")[encoded.indices.to_numpy()]
-        + times
+        order: np.array([day.readings[at] for day in days], "datetime64[D]")[encoded.indices.to_numpy()] + times
         for at, order in enumerate(DATE_ORDERS)
     }
     return Dates(
@@ -151,15 +148,11 @@ def _parse_day(text: str) -> Day:
     return Day((None,) * len(DATE_ORDERS))
 
 
-def _make_day(
-    y: str, m: str = "1", d: str = "1", name: str = "", q: str = "", w: str = ""
-) -> datetime.date | None:
+def _make_day(y: str, m: str = "1", d: str = "1", name: str = "", q: str = "", w: str = "") -> datetime.date | None:
     """A date from its year and its month, month's name, quarter or ISO week; None if there is no such day."""
     year = int(y) if len(y) == 4 else FIRST_SHORT_YEAR + (int(y) - FIRST_SHORT_YEAR) % 100
     month = _MONTHS.get(name, 0) if name else 3 * int(q) - 2 if q else int(m)
     try:
-        return (
-            datetime.date.fromisocalendar(year, int(w), int(d)) if w else datetime.date(year, month, int(d))
-        )
+        return datetime.date.fromisocalendar(year, int(w), int(d)) if w else datetime.date(year, month, int(d))
     except ValueError:
         return None

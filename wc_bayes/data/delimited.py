@@ -99,9 +99,7 @@ class DelimitedFile:
                     file.seek(0)
                 yield file
         except UnicodeError:
-            raise ValueError(
-                f"the file is cut short or is not {encoding} text; give its --encoding"
-            ) from None
+            raise ValueError(f"the file is cut short or is not {encoding} text; give its --encoding") from None
 
     def _split_regular(self, block: str, number: int, count: int) -> Batch | None:
         """Split a block in which each line is one row of the usual width; None for any other block."""
@@ -247,9 +245,7 @@ def _score(layout: Layout, separator: str) -> int:
 
 class _OpenQuote(ValueError):
     def __init__(self, number: int) -> None:
-        super().__init__(
-            f"row {number} opens a quote that is not closed where its cell ends; correct the row"
-        )
+        super().__init__(f"row {number} opens a quote that is not closed where its cell ends; correct the row")
         self.number = number
 
 

@@ -76,9 +76,7 @@ class NumberEvidence:
         """Refuse a mix of currencies, or of per cents and plain numbers."""
         units = [cell for symbol, cell in self._symbols.items() if symbol or "%" in self._symbols]
         if len(units) > 1:
-            raise ValueError(
-                f"column {name!r} mixes units: {units[0]} and {units[1]}; write them all one way"
-            )
+            raise ValueError(f"column {name!r} mixes units: {units[0]} and {units[1]}; write them all one way")
 
     def decimal(self, name: str, given: str | None) -> str | None:
         """The decimal mark, or None if every number can be read with either and it matters which."""
@@ -189,14 +187,10 @@ class DateEvidence:
             if len(set(months.astype("datetime64[Y]"))) > 1:
                 return order
             if len(months) == 12:
-                warn(
-                    f"column {name!r} was read as 12 months, not 12 days; if that is wrong, give --date-order"
-                )
+                warn(f"column {name!r} was read as 12 months, not 12 days; if that is wrong, give --date-order")
                 return order
         choices = " or ".join(f"--date-order {order}" for order in orders)
-        raise ValueError(
-            f"column {name!r}: {self._seen['unclear']} could be more than one date; give {choices}"
-        )
+        raise ValueError(f"column {name!r}: {self._seen['unclear']} could be more than one date; give {choices}")
 
 
 def _are_seasons(days: np.ndarray) -> bool:

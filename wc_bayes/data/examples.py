@@ -109,6 +109,4 @@ def _download_table(url: str) -> bytes:
                 raise ValueError(too_large)
             return archive.read(member)
     except (zipfile.BadZipFile, zlib.error, KeyError):
-        raise ValueError(
-            f"{url} is not a whole zip archive that holds {AIR_QUALITY_FILE}; {advice}"
-        ) from None
+        raise ValueError(f"{url} is not a whole zip archive that holds {AIR_QUALITY_FILE}; {advice}") from None

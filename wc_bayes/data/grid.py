@@ -14,25 +14,17 @@ MOST_SPACED_ROWS = 1000
 MOST_ROWS = 10**6
 
 
-def rows_up_to(
-    scaling: Scaling, x: np.ndarray, text: str, count: int | None, date_order: str | None
-) -> pd.DataFrame:
+def rows_up_to(scaling: Scaling, x: np.ndarray, text: str, count: int | None, date_order: str | None) -> pd.DataFrame:
     """A value inside the data gives that one row. Each level of a lone categorical input gets its own rows."""
     inputs = scaling.inputs
     if len(inputs.numeric) > 1 or len(inputs.columns) > 2:
-        raise ValueError(
-            f"--to needs a model of one input; give a file with the columns {list_names(inputs.names)}"
-        )
+        raise ValueError(f"--to needs a model of one input; give a file with the columns {list_names(inputs.names)}")
     if count is not None and not 1 <= count <= MOST_ROWS:
         raise ValueError(f"--rows must be from 1 to {MOST_ROWS:,}")
     (at,) = inputs.numeric
     column, low, high = inputs.columns[at], scaling.low[0], scaling.high[0]
     try:
-        end = (
-            column.encode(pd.Series([parse_date(text, date_order)]))[0]
-            if column.kind == "date"
-            else float(text)
-        )
+        end = column.encode(pd.Series([parse_date(text, date_order)]))[0] if column.kind == "date" else float(text)
     except ValueError as error:
         reason = f": {error}" if column.kind == "date" else f", not {text!r}"
         raise ValueError(f"--to takes a {column.kind} for {column.name!r}{reason}") from None
@@ -42,9 +34,7 @@ def rows_up_to(
     values = np.array([end]) if end == edge else np.linspace(edge, end, (count or DEFAULT_ROWS) + 1)[1:]
     if count is None and end != edge:
         spaced = _spaced(x[:, at], edge, end, column.kind == "date")
-        values = (
-            values if spaced is None else np.append(spaced[np.abs(spaced - end) > 1e-9 * (high - low)], end)
-        )
+        values = values if spaced is None else np.append(spaced[np.abs(spaced - end) > 1e-9 * (high - low)], end)
     if column.kind == "date" and (x[:, at] % 1 == 0).all() and end % 1 == 0:
         values = pd.unique(np.round(values))
     values = np.array([float(f"{value:.15g}") for value in values]) if column.kind == "number" else values
@@ -65,8 +55,7 @@ def _spaced(x: np.ndarray, edge: float, end: float, dates: bool) -> np.ndarray |
     if dates and abs(months - round(months)) < 0.03 * abs(months):
         start = pd.Timestamp(0, unit="s") + pd.Timedelta(seconds=round(edge * 86_400))
         moves = [
-            {"months": int(count * round(months)), "day": 31 if start.is_month_end else start.day}
-            for count in counts
+            {"months": int(count * round(months)), "day": 31 if start.is_month_end else start.day} for count in counts
         ]
         values = edge + np.array([((start + pd.DateOffset(**move)) - start).days for move in moves])
     return values[(end - values) * step > 0]

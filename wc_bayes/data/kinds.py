@@ -102,9 +102,7 @@ class Profile:
             text = _date_cells(_as_text(cells), self._missing)
             self._compact_dates = bool(matches(text.drop_null(), _COMPACT_DATE).all())
             if self._compact_dates:
-                self._examples.note(
-                    "not compact", to_mask(text.is_valid()) & ~self._dates.add(text, rows), text, rows
-                )
+                self._examples.note("not compact", to_mask(text.is_valid()) & ~self._dates.add(text, rows), text, rows)
         stored = _stored_kind(cells)
         if stored is not None and self._wanted in (None, stored) and not self._compact_dates:
             self._stored = stored

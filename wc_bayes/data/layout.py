@@ -63,9 +63,7 @@ def find_layout(sample: Sequence[Row], header_row: int | None, missing: Missing)
     if width > MAX_COLUMNS:
         raise ValueError(f"the file has {width:,} columns, more than the limit of {MAX_COLUMNS:,}")
     by_column = [[sorts[row.number][at] for row in body if at < len(row.cells)] for at in range(width)]
-    typed = frozenset(
-        at for at, seen in enumerate(by_column) if seen.count("value") >= max(seen.count("word"), 1)
-    )
+    typed = frozenset(at for at, seen in enumerate(by_column) if seen.count("value") >= max(seen.count("word"), 1))
     used = {at for at, seen in enumerate(by_column) if seen.count("empty") < len(seen)}
 
     def count(row: Row, sort: str) -> int:
@@ -122,8 +120,7 @@ def name_columns(layout: Layout, sample: Sequence[Row], warn: Warn) -> list[Colu
     kept = [at for at, cell in enumerate(cells) if cell or any(row[at] for row in body if at < len(row))]
     names = number_repeats([" ".join(cells[at].split()) or f"column{at + 1}" for at in kept])
     return [
-        Column(name, at, named=layout.header is None or bool(cells[at]))
-        for name, at in zip(names, kept, strict=True)
+        Column(name, at, named=layout.header is None or bool(cells[at])) for name, at in zip(names, kept, strict=True)
     ]
 
 
@@ -161,9 +158,7 @@ def _header_among_values(rows: Sequence[Row]) -> Row | None:
     """The first row, if it reads like `site,kind` or `country,2019,2020` and not like those below it."""
     first = rows[0]
     values = [cell for cell in first.cells if looks_like_number(cell) or looks_like_date(cell)]
-    words = [
-        (at, cell) for at, cell in enumerate(first.cells) if cell not in MISSING_LEVELS and cell not in values
-    ]
+    words = [(at, cell) for at, cell in enumerate(first.cells) if cell not in MISSING_LEVELS and cell not in values]
     if not values:
         return first
     repeated = any(row.cells[at : at + 1] == [cell] for at, cell in words for row in rows[1:])

@@ -66,9 +66,7 @@ def refuse_overwrite(output: str | os.PathLike[str] | None, *inputs: str | os.Pa
         except OSError:
             continue
         if os.path.samestat(status, target.stat()):
-            raise ValueError(
-                f"writing {str(output)!r} would overwrite the input {str(source)!r}; choose another name"
-            )
+            raise ValueError(f"writing {str(output)!r} would overwrite the input {str(source)!r}; choose another name")
 
 
 def write_csv(frame: pd.DataFrame, file: IO[Any], header: bool = True) -> None:

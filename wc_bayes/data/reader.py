@@ -79,14 +79,10 @@ class Table:
             if len(found) == 1:
                 return found[0]
         if not choices:
-            raise ValueError(
-                f"no column of numbers or dates besides {list_names(taken)} in {list_names(self.names)}"
-            )
+            raise ValueError(f"no column of numbers or dates besides {list_names(taken)} in {list_names(self.names)}")
         raise ValueError(f"no column is the obvious input; give --input with one of {list_names(choices)}")
 
-    def chunks(
-        self, columns: Sequence[str], *, kinds: Mapping[str, str] | None = None
-    ) -> Iterator[pd.DataFrame]:
+    def chunks(self, columns: Sequence[str], *, kinds: Mapping[str, str] | None = None) -> Iterator[pd.DataFrame]:
         """The columns as float64, datetime64 or str, under the file's own names, indexed by row number.
 
         Rows with missing values are kept. `kinds` fixes a column as "number", "date" or "category".
@@ -97,9 +93,7 @@ class Table:
             self.position = round(batch.progress * self.size)
             if not len(batch.rows):
                 continue
-            values = {
-                name: plans[name].convert(cells) for name, cells in zip(plans, batch.columns, strict=True)
-            }
+            values = {name: plans[name].convert(cells) for name, cells in zip(plans, batch.columns, strict=True)}
             unchecked = [name for name in unchecked if not self._warn_of_code(name, values[name])]
             yield pd.DataFrame(values, index=pd.Index(batch.rows, name="row"))
 
@@ -153,20 +147,14 @@ class Table:
         return profiles
 
     def _decimal_from_context(self, profile: Profile) -> str:
-        others = [
-            other for other in self._glance.values() if other.kind == "number" and not other.column.decimal
-        ]
+        others = [other for other in self._glance.values() if other.kind == "number" and not other.column.decimal]
         marks = {mark for other in others for mark in other.numbers.proven}
-        return profile.numbers.decimal_from_context(
-            profile.column.name, marks, self._file.separator, self._warn
-        )
+        return profile.numbers.decimal_from_context(profile.column.name, marks, self._file.separator, self._warn)
 
     def _warn_of_code(self, name: str, values: Any) -> bool:
         code = suspected_missing_code(values)
         if code is not None:
-            self._warn(
-                f"column {name!r}: {code:.15g} looks like a missing code; if so, give --missing={code:.15g}"
-            )
+            self._warn(f"column {name!r}: {code:.15g} looks like a missing code; if so, give --missing={code:.15g}")
         return code is not None
 
     def _warn(self, message: str) -> None:
@@ -216,8 +204,4 @@ def read_table(
 def _strings(given: object) -> tuple[str, ...]:
     if given is None:
         return ()
-    return (
-        tuple(map(str, given))
-        if isinstance(given, Iterable) and not isinstance(given, str)
-        else (str(given),)
-    )
+    return tuple(map(str, given)) if isinstance(given, Iterable) and not isinstance(given, str) else (str(given),)

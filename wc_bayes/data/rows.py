@@ -57,9 +57,7 @@ def survey_rows(source: Source, *, classes: bool) -> Rows:
     for column in targets.columns:
         if not classes and column.kind != "number":
             advice = "use WeightCasterClassifier for classes" if column.kind == "category" else "convert it"
-            raise ValueError(
-                f"the target {quote(column.name)} is a {column.kind}, and must be a number; {advice}"
-            )
+            raise ValueError(f"the target {quote(column.name)} is a {column.kind}, and must be a number; {advice}")
     if not inputs.numeric:
         raise ValueError("at least one input must hold numbers or dates; categories only add offsets")
     if classes or len(inputs.numeric) < len(inputs.columns):
@@ -69,13 +67,13 @@ def survey_rows(source: Source, *, classes: bool) -> Rows:
         targets = replace(targets, columns=columns[x.shape[1] :])
     encoder = Encoder(inputs, targets)
     survey = source.reduce(partial(_survey, encoder), Survey.merge)
-    if survey.count < MIN_ROWS:
+    if survey.n_rows < MIN_ROWS:
         raise ValueError(
-            f"a fit needs at least {MIN_ROWS} complete rows, but there are {survey.count} samples"
+            f"a fit needs at least {MIN_ROWS} complete rows, but there are {survey.n_rows} samples"
             + (f" once the {survey.dropped} with a missing value (NaN) are dropped" if survey.dropped else "")
         )
     if survey.dropped:
-        _warn(f"dropped {survey.dropped:,} of {survey.count + survey.dropped:,} rows, for a missing value")
+        _warn(f"dropped {survey.dropped:,} of {survey.n_rows + survey.dropped:,} rows, for a missing value")
     if isinstance(source, InMemory):
         _warn_of_codes(encoder, survey)
     return _without_far_outliers(Rows(source, encoder, survey))
@@ -84,19 +82,15 @@ def survey_rows(source: Source, *, classes: bool) -> Rows:
 def _without_far_outliers(rows: Rows) -> Rows:
     survey, inputs = rows.survey, rows.encoder.inputs
     bounds = [(at, *survey.bounds(at)) for at in inputs.numeric]
-    crossed = tuple(
-        (at, low, high) for at, low, high in bounds if survey.low[at] < low or high < survey.high[at]
-    )
+    crossed = tuple((at, low, high) for at, low, high in bounds if survey.low[at] < low or high < survey.high[at])
     if not crossed:
         return rows
     encoder = replace(rows.encoder, bounds=crossed)
     kept = rows.source.reduce(partial(_survey, encoder), Survey.merge)
     at, low, _ = crossed[0]
-    value = inputs.columns[at].decode(
-        np.array([survey.low[at] if survey.low[at] < low else survey.high[at]])
-    )[0]
+    value = inputs.columns[at].decode(np.array([survey.low[at] if survey.low[at] < low else survey.high[at]]))[0]
     _warn(
-        f"dropped {survey.count - kept.count:,} of {survey.count:,} rows, for an input far from all the others, "
+        f"dropped {survey.n_rows - kept.n_rows:,} of {survey.n_rows:,} rows, for an input far from all the others, "
         f"such as {value} in column {quote(inputs.names[at])}; if that is real, fit on the input's logarithm"
     )
     return Rows(rows.source, encoder, kept)

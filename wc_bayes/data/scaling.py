@@ -82,9 +82,7 @@ class Scaling:
             u = self._chain_u(numeric)
         for at, column in enumerate(self.inputs.columns):
             if count := len(column.levels):
-                table = (
-                    np.eye(count + 1) if self.spare_level else np.vstack([np.eye(count), [1 / count] * count])
-                )
+                table = np.eye(count + 1) if self.spare_level else np.vstack([np.eye(count), [1 / count] * count])
                 features.append(table[x[:, at].astype(int)])
         return Points(u, np.hstack(features))
 
@@ -113,7 +111,7 @@ def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, moda
     low, high = survey.low[numeric], survey.high[numeric]
     mean, sd = mean_and_sd(sample[:, numeric], weight)
     if not survey.complete:
-        mean = survey.total[numeric] / survey.count
+        mean = survey.total[numeric] / survey.n_rows
     named = {"centre": (low + high) / 2, "mean": mean, "min": low, "max": high}
     anchor = ("centre" if modal else "mean") if anchor is None else anchor
     is_point = not (isinstance(anchor, str) and anchor in named)
@@ -127,28 +125,20 @@ def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, moda
         metric = "mahalanobis" if several and not is_point else "euclidean"
     whitening = np.eye(len(numeric))[:, scaling.varying]
     if metric == "mahalanobis":
-        whitening = whitening @ _whitening(
-            sample[:, scaling.varying_columns], weight, scaling.sd[scaling.varying]
-        )
+        whitening = whitening @ _whitening(sample[:, scaling.varying_columns], weight, scaling.sd[scaling.varying])
     radial = Radial(metric, whitening)
-    inner, far = rows.reduce(partial(_reach, replace(scaling, radial=radial)), np.maximum)
+    inner, far = rows.reduce(partial(_reach, replace(scaling, radial=radial)), _farther)
     if far <= -inner * (1 + 1e-9):
         raise ValueError("every row is the same distance from the anchor; choose another anchor or metric")
     return replace(scaling, radial=replace(radial, near=float(-inner), far=float(far)))
 
 
 def _check_varying(scaling: Scaling) -> None:
-    constant = [
-        scaling.inputs.names[at] for at in scaling.inputs.numeric if at not in scaling.varying_columns
-    ]
+    constant = [scaling.inputs.names[at] for at in scaling.inputs.numeric if at not in scaling.varying_columns]
     if not len(scaling.varying):
-        raise ValueError(
-            f"the input {list_names(constant)} is constant, so there is no range to predict along"
-        )
+        raise ValueError(f"the input {list_names(constant)} is constant, so there is no range to predict along")
     if constant:
-        warnings.warn(
-            f"the input {list_names(constant)} is constant, and is ignored", DataWarning, stacklevel=2
-        )
+        warnings.warn(f"the input {list_names(constant)} is constant, and is ignored", DataWarning, stacklevel=2)
 
 
 def _encode_anchor(anchor: Any, inputs: Schema) -> np.ndarray:
@@ -172,6 +162,10 @@ def _whitening(values: np.ndarray, weight: np.ndarray, sd: np.ndarray) -> np.nda
     variances, axes = np.linalg.eigh(correlation)
     kept = variances > 1e-10 * variances.max()
     return axes[:, kept] / np.sqrt(variances[kept]) / sd[:, None]
+
+
+def _farther(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.maximum(first, second)
 
 
 def _reach(scaling: Scaling, rows: np.ndarray, _: np.ndarray) -> np.ndarray:

@@ -87,8 +87,7 @@ class Partitioned:
         ]
         while len(parts) > 1:
             parts = [
-                dask.delayed(functools.reduce)(merge, parts[at : at + FAN_IN])
-                for at in range(0, len(parts), FAN_IN)
+                dask.delayed(functools.reduce)(merge, parts[at : at + FAN_IN]) for at in range(0, len(parts), FAN_IN)
             ]
         return parts[0].compute()
 

@@ -16,7 +16,7 @@ class Survey(NamedTuple):
     `ordered` holds all the rows as they came, while there are few enough.
     """
 
-    count: int
+    n_rows: int
     dropped: int
     low: np.ndarray
     high: np.ndarray
@@ -39,7 +39,7 @@ class Survey(NamedTuple):
         )
 
     def merge(self, other: "Survey") -> "Survey":
-        count = self.count + other.count
+        count = self.n_rows + other.n_rows
         pairs = [(self.keys, other.keys), (self.rows, other.rows), (self.weight, other.weight)]
         return Survey(
             count,
@@ -53,7 +53,7 @@ class Survey(NamedTuple):
 
     @property
     def complete(self) -> bool:
-        return bool(self.weight.sum() == self.count)
+        return bool(self.weight.sum() == self.n_rows)
 
     def sample(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows, sorted, and their weights."""
@@ -70,9 +70,7 @@ class Survey(NamedTuple):
         return low - FAR_OUTLIER * (high - low), high + FAR_OUTLIER * (high - low)
 
 
-def _smallest(
-    keys: np.ndarray, rows: np.ndarray, weight: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _smallest(keys: np.ndarray, rows: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if len(keys) > 4 * SAMPLE_ROWS:
         # Hashes are uniform, so a threshold usually saves sorting most of them.
         few = np.flatnonzero(keys <= np.uint64(2**64 // len(keys) * 2 * SAMPLE_ROWS))

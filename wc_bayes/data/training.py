@@ -31,9 +31,7 @@ class Scaler:
         y = rows[:, len(self.scaling.inputs.columns) :]
         if self.link is None:
             y = (y == np.arange(int(self.n_classes == 2), self.n_classes)).astype(float)
-        return Observed(
-            self.scaling.points(rows), y if self.link is None else self.link.standardise(y), weight
-        )
+        return Observed(self.scaling.points(rows), y if self.link is None else self.link.standardise(y), weight)
 
 
 @dataclass(frozen=True)
@@ -60,9 +58,7 @@ class ScaledRows:
                 "this model trains on rows and not on ring sums, so it cannot take a Dask DataFrame; "
                 "use a linear base model without batch_size, or pass a sample in memory"
             )
-        rows, weight = (
-            np.concatenate(part) for part in zip(*self.rows.reduce(_listed, operator.add), strict=True)
-        )
+        rows, weight = (np.concatenate(part) for part in zip(*self.rows.reduce(_listed, operator.add), strict=True))
         rows = np.repeat(rows, weight.astype(int), axis=0)
         return self.scaler(rows[np.lexsort(rows.T[::-1])], np.ones(len(rows)))
 

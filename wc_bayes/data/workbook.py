@@ -75,9 +75,7 @@ def _load(path: Path, sheet: str | int | None, warn: Warn) -> list[Row]:
         with zipfile.ZipFile(path) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
             if not any(name.endswith("workbook.xml") for name in archive.namelist()):
-                raise _Refused(
-                    "the file is a zip archive but not an xlsx workbook; unpack it, or save it as xlsx"
-                )
+                raise _Refused("the file is a zip archive but not an xlsx workbook; unpack it, or save it as xlsx")
         if unpacked > MAX_UNPACKED_BYTES:
             raise _Refused(f"the workbook unpacks to more than {MAX_UNPACKED_BYTES:,} bytes; save it as CSV")
         with path.open("rb") as file, warnings.catch_warnings():
@@ -123,9 +121,7 @@ def _rows(sheet: Any) -> Iterator[Row]:
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         count += len(values)
         if count > MAX_CELLS or number > MAX_ROWS:
-            raise _Refused(
-                f"the sheet has more than {MAX_CELLS:,} cells or {MAX_ROWS:,} rows; save it as CSV"
-            )
+            raise _Refused(f"the sheet has more than {MAX_CELLS:,} cells or {MAX_ROWS:,} rows; save it as CSV")
         cells = [_text(value) for value in values]
         if any(cells):
             yield Row(number, cells)

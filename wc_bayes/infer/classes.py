@@ -42,9 +42,7 @@ def fit_classes(training: Training, brief: Brief, run: Run) -> Posterior:
                 peaks[at] = search(_working(curves, at, sample), brief._replace(priors=priors)).peak
             else:
                 sums = partial(_summarise, curves, at, peaks[at].process.modes)
-                statistics = (
-                    sums(sample) if step < len(on_sample) else training.reduce(sums, Statistics.merge)
-                )
+                statistics = sums(sample) if step < len(on_sample) else training.reduce(sums, Statistics.merge)
                 peaks[at] = find_peak(replace(peaks[at].process, statistics=statistics), peaks[at].standard)
             curves[at] = peaks[at].process.modes, peaks[at].process.smooth(peaks[at].standard).mean
     parts = (run_engine(peak, run._replace(seed=run.seed + at), "svi") for at, peak in peaks.items())

@@ -83,9 +83,7 @@ class Residuals:
 
 def residuals_of(peak: Peak, rows: Observed) -> Residuals:
     modes = peak.process.modes
-    variance = peak.process.noise_variance(
-        modes.dynamics(peak.standard), noise_position(modes, rows.points.u)
-    )
+    variance = peak.process.noise_variance(modes.dynamics(peak.standard), noise_position(modes, rows.points.u))
     return Residuals(
         design(modes, rows.points),
         rows.y[:, 0],
@@ -132,9 +130,7 @@ def propose(peak: Peak, rows: Observed, cycles: list[Cycle], *, new: bool) -> It
     tried: list[Cycle] = []
     for _, proposal in sorted(found, key=lambda pair: -pair[0]):
         cycle = proposal.cycles[-1]
-        if len(tried) < 2 and all(
-            c.chain != cycle.chain or abs(c.frequency - cycle.frequency) > 0.5 for c in tried
-        ):
+        if len(tried) < 2 and all(c.chain != cycle.chain or abs(c.frequency - cycle.frequency) > 0.5 for c in tried):
             tried.append(cycle)
             yield proposal
 
@@ -147,12 +143,7 @@ def merged(cycles: list[Cycle]) -> list[Cycle] | None:
             base = other.frequency / theirs
             amplitudes = {theirs * harmonic: size for harmonic, size in other.amplitudes.items()}
             fits = abs(mine * base - last.frequency) < HARMONIC_TOLERANCE and mine not in amplitudes
-            if (
-                fits
-                and other.chain == last.chain
-                and base >= FEWEST_CYCLES
-                and max(amplitudes) <= MOST_HARMONICS
-            ):
+            if fits and other.chain == last.chain and base >= FEWEST_CYCLES and max(amplitudes) <= MOST_HARMONICS:
                 joined = Cycle(last.chain, base, amplitudes | {mine: last.amplitudes[1]})
                 return [*others[:at], joined, *others[at + 1 :]]
     return None
@@ -172,21 +163,14 @@ def _candidates(
     for residuals, own in ((fitted, power), (stiff, raw)):
         for frequency in _peaks(own, highest, known):
             redness, cost = _redness(power, frequency), _cost(frequency, highest, len(u), n_chains)
-            if (
-                _prominence(raw, frequency) > cost
-                and residuals.sinusoid(u, frequency).nats > cost * redness / 2
-            ):
+            if _prominence(raw, frequency) > cost and residuals.sinusoid(u, frequency).nats > cost * redness / 2:
                 frequency = _refine(residuals, u, frequency, highest)
                 gain, rough = fitted.sinusoid(u, frequency), stiff.sinusoid(u, frequency)
                 if rough.nats > max(cost, ABSORBED_SHARE * len(u) / 2):
                     yield frequency, rough.amplitude
                 elif gain.nats / redness > cost + 1:
                     yield frequency, gain.amplitude
-    slow = [
-        f
-        for f in np.arange(FEWEST_CYCLES, min(FEW_CYCLES, highest), 0.3)
-        if all(abs(f - k) > 1 for k in known)
-    ]
+    slow = [f for f in np.arange(FEWEST_CYCLES, min(FEW_CYCLES, highest), 0.3) if all(abs(f - k) > 1 for k in known)]
     gains = [stiff.sinusoid(u, frequency).nats for frequency in slow]
     if slow and max(gains) > max(SLOW_SHARE * len(u) / 2, _cost(FEWEST_CYCLES, highest, len(u), n_chains)):
         frequency = _refine(stiff, u, slow[int(np.argmax(gains))], highest)
@@ -237,9 +221,7 @@ def _redness(power: np.ndarray, frequency: float) -> float:
     """How far the residuals' power near a frequency is above white noise. Correlated noise is not a cycle."""
     at, reach = round(frequency * OVERSAMPLING), int(OVERSAMPLING * max(16, 0.3 * frequency))
     sides = [power[max(at - reach, 0) : at], power[at : at + reach]]
-    return max(
-        [1.0, *(float(np.median(side)) / np.log(2) for side in sides if len(side) >= 6 * OVERSAMPLING)]
-    )
+    return max([1.0, *(float(np.median(side)) / np.log(2) for side in sides if len(side) >= 6 * OVERSAMPLING)])
 
 
 def _prominence(power: np.ndarray, frequency: float) -> float:
@@ -257,9 +239,7 @@ def pruned(peak: Peak, cycles: list[Cycle]) -> list[Cycle]:
     squares = (mean**2 / np.sum(factor**2, axis=1))[modes.rotation_start(0) :]
     clear = squares.reshape(-1, CYCLE_SIZE // 2, 2).sum(axis=2).max(axis=1) / 2 > HARMONIC_GAIN
     kept = set(zip(modes.cycle[clear].tolist(), modes.harmonic[clear].tolist(), strict=True))
-    amplitudes = [
-        {h: size for h, size in c.amplitudes.items() if (at, h) in kept} for at, c in enumerate(cycles)
-    ]
+    amplitudes = [{h: size for h, size in c.amplitudes.items() if (at, h) in kept} for at, c in enumerate(cycles)]
     return [cycle._replace(amplitudes=own) for cycle, own in zip(cycles, amplitudes, strict=True) if own]
 
 

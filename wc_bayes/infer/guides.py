@@ -62,9 +62,7 @@ def ring_guide(process: Process, *, start: Gaussian | None = None, collapsed: bo
         dynamics = process.sample_dynamics()
     else:
         size = len(start.centre)
-        moved = start.moved(
-            numpyro.param("shift", jnp.zeros(size)), numpyro.param("stretch", jnp.zeros((size, size)))
-        )
+        moved = start.moved(numpyro.param("shift", jnp.zeros(size)), numpyro.param("stretch", jnp.zeros((size, size))))
         dynamics = numpyro.sample("dynamics", PathGradientNormal(moved.centre, scale_tril=moved.factor))
     if not collapsed:
         numpyro.sample("ring_weights", process.weight_guide(dynamics))

@@ -62,9 +62,7 @@ def find_peak(process: ModalProcess, *starts: np.ndarray) -> Peak:
             raise StopIteration
 
     options = {"maxiter": 200, "maxcor": 30, "ftol": 0, "gtol": 0.01}
-    found = scipy.optimize.minimize(
-        scaled, 0 * start, jac=True, method="L-BFGS-B", callback=watch, options=options
-    )
+    found = scipy.optimize.minimize(scaled, 0 * start, jac=True, method="L-BFGS-B", callback=watch, options=options)
     if found.fun >= 1e30:
         raise DivergenceError("the model's density is not a number on these data; lower n_rings or beta")
     return Peak(process, start + scale * found.x, -found.fun + len(start) * np.log(2 * np.pi) / 2)
@@ -73,13 +71,9 @@ def find_peak(process: ModalProcess, *starts: np.ndarray) -> Peak:
 def laplace(peak: Peak) -> Gaussian:
     """The Hessian comes from differences of the gradient, which saves compiling a second derivative."""
     potential, steps = Potential(peak.process), HESSIAN_STEP * np.eye(len(peak.standard))
-    hessian = np.array(
-        [potential(peak.standard + step)[1] - potential(peak.standard - step)[1] for step in steps]
-    )
+    hessian = np.array([potential(peak.standard + step)[1] - potential(peak.standard - step)[1] for step in steps])
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / (4 * HESSIAN_STEP))
-    return Gaussian(
-        peak.standard, np.linalg.cholesky(axes / np.maximum(curvatures, LEAST_CURVATURE) @ axes.T)
-    )
+    return Gaussian(peak.standard, np.linalg.cholesky(axes / np.maximum(curvatures, LEAST_CURVATURE) @ axes.T))
 
 
 @quick_jit()

@@ -46,9 +46,7 @@ def learned_process(
 ) -> LearnedProcess:
     sample = training.sample
     n_outputs, n_features = sample.y.shape[1], sample.points.features.shape[1]
-    base = make_base_model(
-        settings.base_model, n_slopes, n_features, n_outputs, settings.degree, settings.hidden_units
-    )
+    base = make_base_model(settings.base_model, n_slopes, n_features, n_outputs, settings.degree, settings.hidden_units)
     size = base.n_weights * (1 + settings.stochastic)
     if not 0 < size <= MOST_STATES:
         raise ValueError(
@@ -68,9 +66,7 @@ def learned_process(
     noise = np.full(n_outputs, STABILISING_NOISE) if noise is None else noise
     beta = float(BETA if settings.beta is None else settings.beta) * settings.stochastic
     start = np.array(_start(architecture, jax.random.key(seed)))
-    return LearnedProcess(
-        start, rings, noise, noise, np.array(float(settings.prior_scale)), architecture, beta
-    )
+    return LearnedProcess(start, rings, noise, noise, np.array(float(settings.prior_scale)), architecture, beta)
 
 
 def fit_learned(process: LearnedProcess, training: Training, run: Run, *, estimate_noise: bool) -> Posterior:

@@ -57,6 +57,12 @@ def run_engine(peak: Peak, run: Run, engine: str) -> Part:
     guide = start.moved(**parameters)
     # The loss of one draw is minus its log importance weight.
     losses, frozen = np.split(losses, [schedule.steps])
+    if check_guide(-frozen).problem:
+        still = Schedule(PARETO_DRAWS, 0.0, PARETO_DRAWS)
+        runs = (run._replace(seed=run.seed + 1000 * at) for at in (1, 2))
+        frozen = np.concatenate(
+            [frozen, *(run_svi(peak.process, guide, still, one, collapsed=True)[1] for one in runs)]
+        )
     checks = (check_convergence(losses, ELBO_TOLERANCE), check_guide(-frozen))
     return Part(peak.process, Guide(*guide, guide.components(run.seed)), Record(checks, losses))
 
@@ -88,9 +94,7 @@ def _fine_bins(rows: Observed) -> np.ndarray:
     """The count, and the sums of u, of each y and of each y squared."""
     u = rows.points.u[:, 0]
     bins = np.clip(((u + EDGE) * FINE_BINS).astype(int), 0, FINE_BINS - 1)
-    return np.array(
-        [np.bincount(bins, rows.weight * values, FINE_BINS) for values in (1, u, *rows.y.T, *rows.y.T**2)]
-    )
+    return np.array([np.bincount(bins, rows.weight * values, FINE_BINS) for values in (1, u, *rows.y.T, *rows.y.T**2)])
 
 
 def _noise_correlation(parts: list[Part], rows: Observed) -> np.ndarray:

@@ -63,18 +63,12 @@ def search(rows: Observed, brief: Brief) -> Choice:
     process = ModalProcess(modes, summarise(modes, rows), brief.beta)
     choice = Choice(find_peak(process, np.zeros(modes.n_dynamics)), [])
     for chain, frequency in brief.frequencies or ():
-        amplitude = (
-            stiff_residuals(rows, choice.cycles).sinusoid(rows.points.u[:, chain], frequency).amplitude
-        )
-        choice = _with_cycles(
-            choice, [*choice.cycles, Cycle(chain, frequency, {1: min(amplitude, 2.0)})], rows
-        )
+        amplitude = stiff_residuals(rows, choice.cycles).sinusoid(rows.points.u[:, chain], frequency).amplitude
+        choice = _with_cycles(choice, [*choice.cycles, Cycle(chain, frequency, {1: min(amplitude, 2.0)})], rows)
     # A trend of the wrong form looks like a slow cycle, and the other way round, so the form is chosen twice.
     plain = Choice(_choose_trends(choice.peak, rows, brief.trend), choice.cycles)
     choice = _add_cycles(plain, rows, new=brief.frequencies is None)
-    return (
-        choice if choice is plain else Choice(_choose_trends(choice.peak, rows, brief.trend), choice.cycles)
-    )
+    return choice if choice is plain else Choice(_choose_trends(choice.peak, rows, brief.trend), choice.cycles)
 
 
 def plain_modes(rows: Observed, brief: Brief) -> Modes:
@@ -89,9 +83,7 @@ def plain_modes(rows: Observed, brief: Brief) -> Modes:
             f"these rings, inputs and category levels need {size:,} weights, and the limit is {MOST_WEIGHTS:,}; "
             "lower n_rings, or group the levels"
         )
-    counts, widths = np.array(
-        [(most, 1 / most) if brief.n_rings else choose_rings(chain, most) for chain in u.T]
-    ).T
+    counts, widths = np.array([(most, 1 / most) if brief.n_rings else choose_rings(chain, most) for chain in u.T]).T
     none = np.zeros(0, int)
     return Modes(
         borders=EDGE + (np.arange(most + 1) - counts[:, None]) * widths[:, None],
@@ -112,9 +104,7 @@ def plain_modes(rows: Observed, brief: Brief) -> Modes:
 def with_cycles(modes: Modes, cycles: list[Cycle]) -> Modes:
     rotations = [(at, *pair) for at, cycle in enumerate(cycles) for pair in sorted(cycle.amplitudes.items())]
     slots = next(slot for slot in SLOTS if len(rotations) <= slot[0] and len(cycles) <= slot[1])
-    cycle, harmonic, amplitude = (
-        np.array(rotations + [(0, 0, 1.0)] * (slots[0] - len(rotations))).reshape(-1, 3).T
-    )
+    cycle, harmonic, amplitude = np.array(rotations + [(0, 0, 1.0)] * (slots[0] - len(rotations))).reshape(-1, 3).T
     padding = [0] * (slots[1] - len(cycles))
     return modes._replace(
         frequency=2 * np.pi * np.array([cycle.frequency for cycle in cycles] + padding, float),
@@ -150,9 +140,7 @@ def _add_cycles(choice: Choice, rows: Observed, *, new: bool) -> Choice:
             if len(cycles) <= SLOTS[-1][1] and sum(len(cycle.amplitudes) for cycle in cycles) <= SLOTS[-1][0]:
                 trial = _with_cycles(choice, cycles, rows, recentre=new)
                 if not new or min(cycle.frequency for cycle in trial.cycles) > 0.95 * FEWEST_CYCLES:
-                    trials.append(
-                        ((trial.peak.height - choice.peak.height) / redness - cost - deficit, trial)
-                    )
+                    trials.append(((trial.peak.height - choice.peak.height) / redness - cost - deficit, trial))
         if not trials:
             break
         surplus, trial = max(trials, key=lambda pair: pair[0])

@@ -68,12 +68,7 @@ def diverged(how: str, schedule: Schedule) -> DivergenceError:
 def _svi(start: Gaussian | None, schedule: Schedule, collapsed: bool) -> SVI:
     def rate(step: Array) -> Array:
         warmed = jnp.minimum(1, 50 * (step + 1) / schedule.steps)
-        return (
-            schedule.learning_rate
-            * warmed
-            * (1 + jnp.cos(jnp.pi * jnp.minimum(step / schedule.steps, 1)))
-            / 2
-        )
+        return schedule.learning_rate * warmed * (1 + jnp.cos(jnp.pi * jnp.minimum(step / schedule.steps, 1))) / 2
 
     optimiser = optax.chain(optax.clip_by_block_rms(CLIP), optax.adabelief(rate))
     return SVI(ring_model, partial(ring_guide, start=start), optimiser, Trace_ELBO(), collapsed=collapsed)

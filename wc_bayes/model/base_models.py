@@ -39,9 +39,7 @@ class Polynomial:
 
     @property
     def n_weights(self) -> int:
-        return self.n_outputs * (
-            math.comb(self.n_slopes + self.degree, self.degree) + self.n_features - self.n_slopes
-        )
+        return self.n_outputs * (math.comb(self.n_slopes + self.degree, self.degree) + self.n_features - self.n_slopes)
 
     def terms(self) -> list[tuple[int, ...]]:
         """The features that each term multiplies. The constant, (), is last."""
@@ -99,24 +97,18 @@ class OwnModel:
     def apply(self, weights: Array, x: Array) -> Array:
         y = jnp.ravel(self.pair[0](self._flatten()[1](weights), x))
         if len(y) != self.n_outputs:
-            raise ValueError(
-                f"base_model's function must return {self.n_outputs} value(s) for a row, not {len(y)}"
-            )
+            raise ValueError(f"base_model's function must return {self.n_outputs} value(s) for a row, not {len(y)}")
         return y
 
     def _flatten(self) -> tuple[Array, Callable[[Array], Any]]:
         return ravel_pytree(jax.tree.map(lambda leaf: jnp.array(leaf, float), self.pair[1]))
 
 
-def make_base_model(
-    given: Any, n_slopes: int, n_features: int, n_outputs: int, degree: int, width: int
-) -> BaseModel:
+def make_base_model(given: Any, n_slopes: int, n_features: int, n_outputs: int, degree: int, width: int) -> BaseModel:
     if isinstance(given, str):
         if given == "mlp":
             return Network(n_features, n_outputs, width)
         return Polynomial(n_slopes, n_features, n_outputs, 1 if given == "linear" else degree)
     if not (isinstance(given, tuple | list) and len(given) == 2 and callable(given[0])):
-        raise ValueError(
-            "your own base_model is a pair: a JAX function(weights, x), and its starting weights"
-        )
+        raise ValueError("your own base_model is a pair: a JAX function(weights, x), and its starting weights")
     return OwnModel(given, n_outputs, sum(np.size(leaf) for leaf in jax.tree.leaves(given[1])))  # type: ignore[arg-type]

@@ -39,7 +39,5 @@ def kl_to_prior(mean_square: Array, variance: Array, log_variance: Array, prior_
 
 def cross_entropy(logits: Array, indicators: Array) -> Array:
     """Over the last axis. A single logit is the second of two classes."""
-    normaliser = (
-        jax.nn.softplus(logits[..., 0]) if logits.shape[-1] == 1 else jax.nn.logsumexp(logits, axis=-1)
-    )
+    normaliser = jax.nn.softplus(logits[..., 0]) if logits.shape[-1] == 1 else jax.nn.logsumexp(logits, axis=-1)
     return normaliser - jnp.sum(logits * indicators, axis=-1)

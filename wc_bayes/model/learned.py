@@ -41,17 +41,14 @@ class Architecture:
         shapes, structure = jax.tree.flatten(jax.eval_shape(lambda: self._init(jax.random.key(0))))
         ends = np.cumsum([shape.size for shape in shapes])
         leaves = [
-            dynamics[end - shape.size : end].reshape(shape.shape)
-            for shape, end in zip(shapes, ends, strict=True)
+            dynamics[end - shape.size : end].reshape(shape.shape) for shape, end in zip(shapes, ends, strict=True)
         ]
         return jax.tree.unflatten(structure, leaves)
 
     def roll_out(self, dynamics: Array, n_rings: int) -> Array:
         states = self.sequence.roll_out(self.parameters(dynamics), n_rings)
         if states.shape != (n_rings, self.state_size):
-            raise ValueError(
-                f"roll_out must return the shape {(n_rings, self.state_size)}, not {states.shape}"
-            )
+            raise ValueError(f"roll_out must return the shape {(n_rings, self.state_size)}, not {states.shape}")
         return states
 
     def split(self, states: Array) -> tuple[Array, Array]:
@@ -100,9 +97,7 @@ class LearnedProcess:
 
     def kl_to_prior(self, dynamics: Array) -> Array:
         base, everywhere = self.architecture.base, self.architecture.prior_everywhere
-        return (
-            self._rings().kl_term(base, *self.moments(dynamics), self.noise, self.prior_sd, everywhere).sum()
-        )
+        return self._rings().kl_term(base, *self.moments(dynamics), self.noise, self.prior_sd, everywhere).sum()
 
     def moments(self, dynamics: Array) -> tuple[Array, Array]:
         return self.architecture.split(self.architecture.roll_out(dynamics, self.architecture.n_rings))

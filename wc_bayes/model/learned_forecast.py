@@ -36,9 +36,7 @@ class LearnedForecaster:
     def moments(self, points: Points, method: str) -> Moments:
         if method == "linearised" or not self.architecture.stochastic:
             mean, covariance = self._linearise(points)
-            return Moments(
-                mean[None], np.diagonal(covariance, axis1=1, axis2=2)[None], self.process.residual**2
-            )
+            return Moments(mean[None], np.diagonal(covariance, axis1=1, axis2=2)[None], self.process.residual**2)
         mu, sigma = self.weights(self._rings(points))
         drawn = np.concatenate(
             [
@@ -81,9 +79,7 @@ class LearnedForecaster:
             for path, leaf in leaves
             for index, value in np.ndenumerate(leaf)
         }
-        return Trace(
-            (rings + 0.5) / self.n_rings[0] - EDGE, weights, self._names(labels), named, {}, at_points
-        )
+        return Trace((rings + 0.5) / self.n_rings[0] - EDGE, weights, self._names(labels), named, {}, at_points)
 
     def spectrum(self, generator: np.random.Generator) -> list[Mode]:
         sequence = self.architecture.sequence
@@ -94,9 +90,7 @@ class LearnedForecaster:
             )
         with jax.enable_x64(True):
             parameters = self.architecture.parameters(self.guide.centre)
-        return matrix_spectrum(
-            sequence.phi(parameters), parameters["first"], self.base.n_weights, self.n_rings[0]
-        )
+        return matrix_spectrum(sequence.phi(parameters), parameters["first"], self.base.n_weights, self.n_rings[0])
 
     def weights(self, rings: np.ndarray, dynamics: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """mu_t and sigma_t, for rings counted from 0."""
@@ -108,9 +102,7 @@ class LearnedForecaster:
                 states = sequence.jump(self.architecture.parameters(dynamics), distinct)
             elif last < MAX_STEPPED_RINGS:
                 length = 1 << max(int(last), 2 * self.n_rings[0]).bit_length()
-                states = np.array(_roll_out(self.architecture, jnp.array(dynamics), length))[
-                    distinct.astype(int)
-                ]
+                states = np.array(_roll_out(self.architecture, jnp.array(dynamics), length))[distinct.astype(int)]
             else:
                 raise ValueError(
                     f"a row lies in ring {last:,.0f}, and this recurrence is stepped through at most "
@@ -135,9 +127,7 @@ class LearnedForecaster:
     def _rings(self, points: Points) -> np.ndarray:
         return ring_index(points.u[:, 0], self.n_rings[0])
 
-    def _draw(
-        self, rings: np.ndarray, draws: int, generator: np.random.Generator, dynamics: np.ndarray
-    ) -> np.ndarray:
+    def _draw(self, rings: np.ndarray, draws: int, generator: np.random.Generator, dynamics: np.ndarray) -> np.ndarray:
         mu, sigma = self.weights(rings, dynamics)
         return mu + sigma * generator.standard_normal((draws, *mu.shape))
 
@@ -152,9 +142,7 @@ class LearnedForecaster:
     def _linearise(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         arrays = (*self.weights(self._rings(points)), points.features)
         with jax.enable_x64(True):
-            blocks = [
-                _linearise(self.base, *(_padded(a[rows]) for a in arrays)) for rows in _blocks(len(points.u))
-            ]
+            blocks = [_linearise(self.base, *(_padded(a[rows]) for a in arrays)) for rows in _blocks(len(points.u))]
         mean, covariance = (np.concatenate(parts)[: len(points.u)] for parts in zip(*blocks, strict=True))
         return _finite(mean), _finite(covariance, OVERFLOW**3)
 
@@ -162,11 +150,7 @@ class LearnedForecaster:
         if not isinstance(self.base, Polynomial):
             return [f"weight {at}" for at in range(self.base.n_weights)]
         terms = [" * ".join(labels.features[at] for at in term) or "intercept" for term in self.base.terms()]
-        return (
-            [f"{term} ({at})" for at in range(self.n_outputs) for term in terms]
-            if self.n_outputs > 1
-            else terms
-        )
+        return [f"{term} ({at})" for at in range(self.n_outputs) for term in terms] if self.n_outputs > 1 else terms
 
 
 _roll_out = jax.jit(Architecture.roll_out, static_argnums=(0, 2))

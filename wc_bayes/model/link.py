@@ -44,9 +44,7 @@ class Link(NamedTuple):
         return self.scale * (np.ones_like(y) if self.softness is None else -np.expm1(-self._shifted(y)))
 
     def output(self, at: int) -> "Link":
-        return Link(
-            self.centre[[at]], self.scale[[at]], None if self.softness is None else self.softness[[at]]
-        )
+        return Link(self.centre[[at]], self.scale[[at]], None if self.softness is None else self.softness[[at]])
 
     def _shifted(self, y: np.ndarray) -> np.ndarray:
         return np.maximum(y, 0) / self.softness + ZERO_SHIFT

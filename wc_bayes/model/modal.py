@@ -40,9 +40,7 @@ class ModalProcess:
 
     def sample_dynamics(self) -> Array:
         if jnp.zeros(()).dtype != np.float64:
-            raise ValueError(
-                "the modal recurrence needs double precision: run it under `with jax.enable_x64(True):`"
-            )
+            raise ValueError("the modal recurrence needs double precision: run it under `with jax.enable_x64(True):`")
         return numpyro.sample("dynamics", dist.Normal().expand([self.modes.n_dynamics]).to_event(1))
 
     def weight_prior(self, dynamics: Array) -> dist.Distribution:
@@ -59,18 +57,14 @@ class ModalProcess:
             return self.smooth(dynamics).log_evidence
         count, _, xx, xy, yy = self.statistics
         error = factors.squared_error(xx, xy, yy, weights)
-        return factors.gaussian_log_density(
-            count, error, self._band_variance(self.modes.dynamics(dynamics))
-        ).sum()
+        return factors.gaussian_log_density(count, error, self._band_variance(self.modes.dynamics(dynamics))).sum()
 
     def kl_to_prior(self, dynamics: Array) -> Array:
         """The paper's term, with the noise bands for rings and each band's mean predictive variance."""
         mean, factor, _ = self.smooth(dynamics)
         count = self.statistics.count
         xx = self.statistics.xx / jnp.maximum(count, 1e-9)[:, None, None]
-        variance = jnp.sum(xx * (factor @ factor.T), axis=(1, 2)) + self._band_variance(
-            self.modes.dynamics(dynamics)
-        )
+        variance = jnp.sum(xx * (factor @ factor.T), axis=(1, 2)) + self._band_variance(self.modes.dynamics(dynamics))
         terms = factors.kl_to_prior(factors.quadratic_form(xx, mean), variance, jnp.log(variance), 1.0)
         return jnp.sum(terms * (count > 0))
 
@@ -99,6 +93,4 @@ class ModalProcess:
 
     def _band_variance(self, dynamics: Dynamics) -> Array:
         xp = dynamics.noise.__array_namespace__()
-        return self.noise_variance(
-            dynamics, self.statistics.position / xp.maximum(self.statistics.count, 1e-9)
-        )
+        return self.noise_variance(dynamics, self.statistics.position / xp.maximum(self.statistics.count, 1e-9))

@@ -76,9 +76,7 @@ class ModalForecaster:
         count = max(self.n_rings)
         extra = round(past * count)
         u = np.arange(-extra * int(modes.anchor.max() > -EDGE), count + 1 + extra) / count - EDGE
-        borders = Points(
-            np.repeat(u[:, None], modes.n_chains, axis=1), np.zeros((len(u), len(modes.is_offset) - 1))
-        )
+        borders = Points(np.repeat(u[:, None], modes.n_chains, axis=1), np.zeros((len(u), len(modes.is_offset) - 1)))
         shares, names = [], []
         for chain, name in enumerate(labels.chains):
             columns = range(modes.chain_start(chain), modes.chain_start(chain + 1))
@@ -91,9 +89,7 @@ class ModalForecaster:
             names.append(f"cycle {modes.cycle[rotation] + 1}, harmonic {modes.harmonic[rotation]}")
         offsets = dict(zip(labels.features, weights.T[1 : len(modes.is_offset)], strict=True))
         at_points = self._paths(dynamics, weights, points, generator)
-        return Trace(
-            u, np.stack(shares, axis=-1), names, named_dynamics(modes, dynamics, labels), offsets, at_points
-        )
+        return Trace(u, np.stack(shares, axis=-1), names, named_dynamics(modes, dynamics, labels), offsets, at_points)
 
     def spectrum(self, generator: np.random.Generator) -> list[Mode]:
         return modal_spectrum(self.modes, *self._draw(SPECTRUM_DRAWS, generator, prior=False))
@@ -113,9 +109,7 @@ class ModalForecaster:
         mean, factor, _ = map(np.array, zip(*map(self.process.smooth, standard), strict=True))
         return Conditional(standard, mean, factor, factor @ factor.mT)
 
-    def _draw(
-        self, draws: int, generator: np.random.Generator, *, prior: bool
-    ) -> tuple[Dynamics, np.ndarray]:
+    def _draw(self, draws: int, generator: np.random.Generator, *, prior: bool) -> tuple[Dynamics, np.ndarray]:
         centre, factor, _, chains = self.guide
         standard = generator.standard_normal((draws, len(centre)))
         if chains is not None and not prior:
@@ -126,9 +120,7 @@ class ModalForecaster:
         weights = generator.standard_normal((draws, self.modes.n_weights))
         for at, one in enumerate(standard):
             mean, root = (
-                (0, prior_factor(self.modes, self.modes.dynamics(one)))
-                if prior
-                else self.process.smooth(one)[:2]
+                (0, prior_factor(self.modes, self.modes.dynamics(one))) if prior else self.process.smooth(one)[:2]
             )
             weights[at] = mean + root @ weights[at]
         return self.modes.dynamics(standard), weights

@@ -63,8 +63,8 @@ class Modes(NamedTuple):
     def chain_start(self, chain: int) -> int:
         return len(self.is_offset) + chain * (N_STATES + self.borders.shape[1])
 
-    def rotation_start(self, rotation: int) -> int:
-        return self.chain_start(self.n_chains) + rotation * CYCLE_SIZE
+    def rotation_start(self, rotation: int | np.integer) -> int:
+        return self.chain_start(self.n_chains) + int(rotation) * CYCLE_SIZE
 
     def dynamics(self, standard: Array) -> Dynamics:
         found = to_dynamics(standard, self.n_chains, self.priors)
@@ -86,9 +86,7 @@ def wander(span: Array, level_sd: Array, slope_sd: Array, reversion: Array) -> A
     """The variance that innovations add to the level over a span >= 0: a random walk, plus the integral of a
     slope that reverts to zero and has the stationary sd `slope_sd`."""
     xp = level_sd.__array_namespace__()
-    return level_sd**2 * span + 2 * (slope_sd / reversion) ** 2 * (
-        reversion * span + xp.expm1(-reversion * span)
-    )
+    return level_sd**2 * span + 2 * (slope_sd / reversion) ** 2 * (reversion * span + xp.expm1(-reversion * span))
 
 
 def prior_factor(modes: Modes, dynamics: Dynamics) -> Array:
@@ -141,9 +139,7 @@ def _innovation_covariance(modes: Modes, dynamics: Dynamics) -> Array:
     # The level at the anchor takes one ring's worth of innovation too; the intercept hides it.
     first = wander(rows[:, 1:2] - rows[:, :1], level_sd, slope_sd, rate)
     from_anchor = wander(xp.abs(rows - anchor), level_sd, slope_sd, rate)
-    levels = (
-        first + (from_anchor + from_anchor.mT - wander(xp.abs(rows - columns), level_sd, slope_sd, rate)) / 2
-    )
+    levels = first + (from_anchor + from_anchor.mT - wander(xp.abs(rows - columns), level_sd, slope_sd, rate)) / 2
     cross = carried(edges - anchor) - carried(edges - columns)
     slopes = slope_sd**2 * xp.exp(-rate * xp.abs(edges - edges.mT))
     joint = xp.concatenate(

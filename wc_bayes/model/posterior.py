@@ -71,9 +71,7 @@ class Posterior:
             total[:, own, own] += part.forecaster.covariance(points)
         return mean[0], total
 
-    def sample(
-        self, points: Points, draws: int, generator: np.random.Generator, *, noise: bool
-    ) -> np.ndarray:
+    def sample(self, points: Points, draws: int, generator: np.random.Generator, *, noise: bool) -> np.ndarray:
         """(draws, rows, outputs)."""
         paths = join([part.forecaster.paths(points, draws, generator) for part in self.parts])
         return self.add_noise(paths, generator) if noise else paths.mean
@@ -87,8 +85,5 @@ def join(parts: list[Moments]) -> Moments:
     """The parts' outputs side by side."""
     full = [np.broadcast_arrays(*part) for part in parts]
     return Moments(
-        *(
-            np.concatenate(arrays, axis=-1) if len(parts) > 1 else arrays[0]
-            for arrays in zip(*full, strict=True)
-        )
+        *(np.concatenate(arrays, axis=-1) if len(parts) > 1 else arrays[0] for arrays in zip(*full, strict=True))
     )

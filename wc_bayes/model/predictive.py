@@ -28,9 +28,7 @@ class Predictive(NamedTuple):
         if self.link.softness is None:
             centre = mean.mean(axis=0)
             variances = [curve.mean(axis=0) + ((mean - centre) ** 2).mean(axis=0), noise.mean(axis=0)]
-            return np.stack(
-                [self.link.restore(centre), *(self.link.scale**2 * part for part in variances)], axis=-1
-            )
+            return np.stack([self.link.restore(centre), *(self.link.scale**2 * part for part in variances)], axis=-1)
         centre, total = self._restored_moments(curve + noise)
         of_curve = np.minimum(self._restored_moments(curve)[1], total)
         return np.stack([centre, of_curve, total - of_curve], axis=-1)
@@ -113,13 +111,7 @@ def averaged_probabilities(logits: Moments) -> np.ndarray:
     components, _, outputs = logits.mean.shape
     repeats = max(LOGIT_DRAWS // components // 2, 1)
     points = stats.qmc.Sobol(outputs, rng=0).random(1 << (repeats * components - 1).bit_length())
-    normal = (
-        special.ndtri(points[: repeats * components]).reshape(components, repeats, 1, outputs).swapaxes(0, 1)
-    )
+    normal = special.ndtri(points[: repeats * components]).reshape(components, repeats, 1, outputs).swapaxes(0, 1)
     sd = np.sqrt(logits.curve)
-    total = sum(
-        class_probabilities(logits.mean + sign * sd * draw).mean(axis=0)
-        for draw in normal
-        for sign in (-1, 1)
-    )
+    total = sum(class_probabilities(logits.mean + sign * sd * draw).mean(axis=0) for draw in normal for sign in (-1, 1))
     return np.asarray(total) / (2 * repeats)

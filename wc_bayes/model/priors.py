@@ -105,9 +105,7 @@ def to_dynamics(standard: Array, n_chains: int, priors: Priors) -> Dynamics:
         reversion=priors.reversion_median * xp.exp(priors.reversion_spread * xp.clip(shared[..., 2], -6, 6)),
         turn=(1 + xp.tanh(priors.turn_sd * shared[..., 3] / 2)) / 2,
         offset_sd=scale(shared[..., 4], priors.offset_median, priors.offset_spread),
-        growth=xp.clip(
-            priors.growth_sd * (chains[..., 0] + priors.growth_tail * chains[..., 0] ** 3), -30, 30
-        ),
+        growth=xp.clip(priors.growth_sd * (chains[..., 0] + priors.growth_tail * chains[..., 0] ** 3), -30, 30),
         level_sd=scale(chains[..., 1], priors.level_median, priors.level_spread),
         slope_sd=scale(chains[..., 2], priors.slope_median, priors.slope_spread),
         shift=priors.shift_sd * cycles[..., 0],

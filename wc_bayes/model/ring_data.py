@@ -27,9 +27,7 @@ class RingSums(NamedTuple):
         sums = []
         for members in np.split(order, np.cumsum(count)[:-1]):
             x, y, weight = base.expand(rows.points.features[members]), rows.y[members], rows.weight[members]
-            sums.append(
-                (weight.sum(), weight * x.T @ x, weight * y.T @ x, weight @ y**2, weight * x.T**2 @ x**2)
-            )
+            sums.append((weight.sum(), weight * x.T @ x, weight * y.T @ x, weight @ y**2, weight * x.T**2 @ x**2))
         return cls(*map(np.array, zip(*sums, strict=True)))
 
     def merge(self, other: "RingSums") -> "RingSums":
@@ -58,13 +56,10 @@ class RingSums(NamedTuple):
         curve = jnp.sum(squares * jnp.diagonal(xx, axis1=-2, axis2=-1), axis=-1)
         variance = curve + noise**2
         log_variance = (
-            jnp.log(variance)
-            - jnp.log1p((factors.quadratic_form(fourth, squares) - curve**2) / variance**2) / 2
+            jnp.log(variance) - jnp.log1p((factors.quadratic_form(fourth, squares) - curve**2) / variance**2) / 2
         )
         mean_square = factors.quadratic_form(xx, mu.reshape(self.xy.shape))
-        return factors.kl_to_prior(mean_square, variance, log_variance, prior_sd).sum(axis=1) * (
-            self.count > 0
-        )
+        return factors.kl_to_prior(mean_square, variance, log_variance, prior_sd).sum(axis=1) * (self.count > 0)
 
 
 class RingRows(NamedTuple):
@@ -84,9 +79,7 @@ class RingRows(NamedTuple):
         rows, share = self._subsample()
         predicted = jax.vmap(jax.vmap(base.apply, (None, 0)))(weights, self.x[rows])
         loss = (
-            factors.cross_entropy(predicted, self.y[rows])
-            if classes
-            else jnp.sum((predicted - self.y[rows]) ** 2, -1)
+            factors.cross_entropy(predicted, self.y[rows]) if classes else jnp.sum((predicted - self.y[rows]) ** 2, -1)
         )
         return jnp.sum(share * loss, axis=1)
 
@@ -102,9 +95,7 @@ class RingRows(NamedTuple):
             covariance = factors.linearised_covariance(jax.jacrev(base.apply)(mu, x), sigma, noise)
             root = jnp.sqrt(covariance) if base.n_outputs == 1 else jnp.linalg.cholesky(covariance)
             log_variance = 2 * jnp.log(jnp.diagonal(root))
-            return factors.kl_to_prior(
-                base.apply(mu, x) ** 2, jnp.diagonal(covariance), log_variance, prior_sd
-            ).sum()
+            return factors.kl_to_prior(base.apply(mu, x) ** 2, jnp.diagonal(covariance), log_variance, prior_sd).sum()
 
         return jnp.sum(share * jax.vmap(jax.vmap(one, (None, None, 0)))(mu, sigma, self.x[rows]), axis=1)
 

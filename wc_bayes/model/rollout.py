@@ -97,14 +97,10 @@ class Trend:
         mess = level_sd + slope_sd + priors.noise_share * self.dynamics.noise[:, None]
         clean = (growth / mess / priors.clean_law) ** 8
         growing = self.side * growth > 0
-        horizon = np.where(
-            growing, priors.growth_horizon * clean / (1 + clean), priors.fade_horizon * (1 + clean)
-        )
+        horizon = np.where(growing, priors.growth_horizon * clean / (1 + clean), priors.fade_horizon * (1 + clean))
         # An S-curve always levels off, so it needs no horizon.
         curved = np.minimum(self.span, horizon if turn is None else np.inf)
-        gained = real_mode(offset + self.side * curved, growth, turn) - real_mode(
-            np.array(offset), growth, turn
-        )
+        gained = real_mode(offset + self.side * curved, growth, turn) - real_mode(np.array(offset), growth, turn)
         return gained + self.side * np.exp(np.minimum(growth * (offset + self.side * horizon), 100)) * (
             self.span - curved
         )
@@ -141,9 +137,7 @@ class Rotation(NamedTuple):
 
     def _growth(self) -> np.ndarray:
         rate = self.side * self._of_cycle(self.dynamics.cycle_growth)
-        return np.exp(
-            rate * np.minimum(self.span, np.where(rate > 0, self.modes.priors.growth_horizon, np.inf))
-        )
+        return np.exp(rate * np.minimum(self.span, np.where(rate > 0, self.modes.priors.growth_horizon, np.inf)))
 
     def _phase(self) -> np.ndarray:
         frequency = self.modes.frequency[self.modes.cycle[self.rotation]]
@@ -152,12 +146,7 @@ class Rotation(NamedTuple):
 
     def _drift(self) -> np.ndarray:
         at_edge = np.exp(self.side * EDGE * self._of_cycle(self.dynamics.cycle_growth))
-        return (
-            self.modes.amplitude[self.rotation]
-            * self._of_cycle(self.dynamics.drift)
-            * at_edge
-            * self._growth()
-        )
+        return self.modes.amplitude[self.rotation] * self._of_cycle(self.dynamics.drift) * at_edge * self._growth()
 
 
 def roll_outs(modes: Modes, dynamics: Dynamics, u: np.ndarray) -> Iterator[Trend | Rotation]:

@@ -20,9 +20,7 @@ def modal_spectrum(modes: Modes, dynamics: Dynamics, weights: np.ndarray) -> lis
         swing = np.abs(weights[:, start + SLOPE]) * np.ptp(shape, axis=1) / 2
         # An S-curve's slope fades at the same rate in both directions.
         found.append(
-            Mode(
-                "S-curve" if logistic else "trend", chain, width, -abs(growth) if logistic else growth, swing
-            )
+            Mode("S-curve" if logistic else "trend", chain, width, -abs(growth) if logistic else growth, swing)
         )
         if modes.trend[chain] == QUADRATIC:
             swing = np.abs(weights[:, start + CURVATURE]) * np.ptp(offsets**2) / 2
@@ -34,9 +32,7 @@ def modal_spectrum(modes: Modes, dynamics: Dynamics, weights: np.ndarray) -> lis
         cycle, middle = modes.cycle[rotation], modes.rotation_start(rotation) + CYCLE_SIZE // 2 - 1
         frequency = modes.harmonic[rotation] * (modes.frequency[cycle] + dynamics.shift[:, cycle])
         rate, chain = dynamics.cycle_growth[:, cycle] + 1j * frequency, int(modes.chain[cycle])
-        found.append(
-            Mode("cycle", chain, widths[chain], rate, np.hypot(weights[:, middle], weights[:, middle + 1]))
-        )
+        found.append(Mode("cycle", chain, widths[chain], rate, np.hypot(weights[:, middle], weights[:, middle + 1])))
     return found
 
 
@@ -56,7 +52,7 @@ def matrix_spectrum(phi: np.ndarray, first: np.ndarray, n_weights: int, n_rings:
 
 def named_dynamics(modes: Modes, dynamics: Dynamics, labels: Labels) -> dict[str, np.ndarray]:
     """The dynamics that these modes use, each as an array of draws."""
-    named = {}
+    named: dict[str, np.ndarray] = {}
     if modes.priors.noise_spread:
         named.update(noise=dynamics.noise, noise_slope=dynamics.noise_slope)
     named["reversion"] = dynamics.reversion
@@ -70,9 +66,7 @@ def named_dynamics(modes: Modes, dynamics: Dynamics, labels: Labels) -> dict[str
         named[f"level_sd({name})"] = dynamics.level_sd[:, chain]
         named[f"slope_sd({name})"] = dynamics.slope_sd[:, chain]
     for cycle in np.unique(modes.cycle[modes.harmonic > 0]):
-        named[f"frequency(cycle {cycle + 1})"] = (modes.frequency[cycle] + dynamics.shift[:, cycle]) / (
-            2 * np.pi
-        )
+        named[f"frequency(cycle {cycle + 1})"] = (modes.frequency[cycle] + dynamics.shift[:, cycle]) / (2 * np.pi)
         named[f"growth(cycle {cycle + 1})"] = dynamics.cycle_growth[:, cycle]
         named[f"drift(cycle {cycle + 1})"] = dynamics.drift[:, cycle]
     return named

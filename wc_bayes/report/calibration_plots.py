@@ -14,19 +14,17 @@ DISTANCE_LABEL = "distance beyond the data (training ranges)"
 def plot_coverage(rows: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """How often the 50%, 80% and 90% intervals held, by distance. Dotted lines mark what they promise."""
     ax, levels = axes(ax, SQUARE), (0.5, 0.8, 0.9)
-    table = summarise_scores(_intervals(rows).drop(columns="output", errors="ignore"), levels=levels).drop(
-        "all"
-    )
+    table = summarise_scores(_intervals(rows).drop(columns="output", errors="ignore"), levels=levels).drop("all")
     for level, colour in zip(levels[::-1], COLOURS, strict=False):
         ax.plot(
             table["beyond"],
             table[f"coverage_{100 * level:g}"],
             "o-",
             color=colour,
-            label=f"{level:.0%} interval",
+            label=f"{level:.0%}",
         )
         ax.axhline(level, color=colour, ls=":", lw=1)
-    ax.set(xlabel=DISTANCE_LABEL, ylabel="rows inside", ylim=(-0.03, 1.03))
+    ax.set(xlabel=DISTANCE_LABEL, ylabel="rows inside the interval", ylim=(-0.03, 1.03))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     legend(ax)
     return ax
@@ -67,9 +65,7 @@ def plot_comparison(table: pd.DataFrame, score: str = "width", *, ax: Axes | Non
     if score not in table:
         raise ValueError(f"score must be one of {', '.join(table.columns[2:])}, not {score!r}")
     ax, bands = axes(ax, SQUARE), table.drop("all", level="distance").reset_index()
-    for order, (names, part) in enumerate(
-        bands.groupby([n for n in ("method", "output") if n in bands], sort=False)
-    ):
+    for order, (names, part) in enumerate(bands.groupby([n for n in ("method", "output") if n in bands], sort=False)):
         style = ("o-", "s--", "^:")[order % 3]
         ax.plot(
             part["beyond"],

@@ -64,7 +64,12 @@ def plot_forecast(
     else:
         predictive = fitted.predictive(grid, method)
         lower, upper = predictive.quantiles(np.array([1 - level, 1 + level]) / 2)[..., which].T
-        band = {"color": COLOURS[0], "alpha": 0.25, "linewidth": 0, "label": f"{100 * level:g}% interval"}
+        band: dict[str, Any] = {
+            "color": COLOURS[0],
+            "alpha": 0.25,
+            "linewidth": 0,
+            "label": f"{100 * level:g}% interval",
+        }
         ax.fill_between(shown(grid[:, at]), lower, upper, **band)
         ax.plot(
             shown(grid[:, at]),
@@ -91,9 +96,7 @@ def plot_forecast(
     return ax
 
 
-def plot_weights(
-    model: Any, weights: list[str] | None = None, *, beyond: float = 0.5, ax: Axes | None = None
-) -> Axes:
+def plot_weights(model: Any, weights: list[str] | None = None, *, beyond: float = 0.5, ax: Axes | None = None) -> Axes:
     """mu_t with a band of sigma_t, over the rings and `beyond` ranges past them. By default, the first six weights."""
     fitted, ax = fitted_state(model), axes(ax)
     found = traces(fitted, fitted.x[:0], 200, past=beyond)
@@ -122,7 +125,7 @@ def plot_eigenvalues(model: Any, *, ax: Axes | None = None) -> Axes:
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 721))
     for order, (kind, part) in enumerate(table.groupby("kind", sort=False)):
         values = np.concatenate([part["eigenvalue"], np.conj(part["eigenvalue"])])
-        style = {
+        style: dict[str, Any] = {
             "marker": "osD^vP"[order % 6],
             "facecolor": "none",
             "edgecolor": COLOURS[order % len(COLOURS)],
@@ -164,7 +167,5 @@ def _effect_of_others(fitted: Fitted, at: int, x: np.ndarray) -> np.ndarray:
     if x.shape[1] == 1:
         return np.zeros((1, len(fitted.output_names)))
     both = np.vstack([x, _typical_rows(fitted, at, x[:, at])])
-    real, typical = np.split(
-        fitted.map_rows(both, lambda rows: fitted.predictive(both[rows]).summary()[..., 0]), 2
-    )
+    real, typical = np.split(fitted.map_rows(both, lambda rows: fitted.predictive(both[rows]).summary()[..., 0]), 2)
     return real - typical

@@ -39,9 +39,7 @@ class Picture(NamedTuple):
     narrow: str | None = None
 
 
-def write_report(
-    model: Any, path: str | os.PathLike[str], X: Any = None, y: Any = None, *, level: float = 0.9
-) -> str:
+def write_report(model: Any, path: str | os.PathLike[str], X: Any = None, y: Any = None, *, level: float = 0.9) -> str:
     """Backtest a model, write the page, and return its verdict as text.
 
     Args:
@@ -51,16 +49,14 @@ def write_report(
         model = clone(model).fit(X, y)
     fitted = fitted_state(model)
     if fitted.classes:
-        raise ValueError(
-            "the report judges intervals, and a classifier has none; use backtest and plot_reliability"
-        )
+        raise ValueError("the report judges intervals, and a classifier has none; use backtest and plot_reliability")
     with atomic_write(path) as file:
         test = backtest(model, level=level)
         outputs = [_output(model, fitted, test, name) for name in fitted.output_names]
         source = (resources.files("wc_bayes.report") / "page.html").read_text(encoding="utf-8")
-        template = jinja2.Environment(
-            autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-        ).from_string(source)
+        template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True).from_string(
+            source
+        )
         page = template.render(
             outputs=outputs,
             facts=facts(fitted),
@@ -79,18 +75,13 @@ def _output(model: Any, fitted: Fitted, test: Backtest, name: str) -> dict[str, 
         table[table["output"] == name].drop(columns="output") if "output" in table else table
         for table in (test.rows, test.linearised)
     )
-    verdict = judge(
-        rows,
-        test,
-        {column.name: " days" for column in fitted.inputs.columns if column.kind in ("date", "duration")},
-    )
+    units = {column.name: " days" for column in fitted.inputs.columns if column.kind in ("date", "duration")}
+    verdict = judge(rows, test, units)
     forecasts = []
     for at in fitted.scaling.varying_columns:
         along = fitted.inputs.names[at]
         options = {"input": along, "output": name, "level": test.level, "beyond": _reach(fitted, verdict, at)}
-        forecasts.append(
-            _picture(f"The forecast of {name} along {along}", plot_forecast, model, wide=True, **options)
-        )
+        forecasts.append(_picture(f"The forecast of {name} along {along}", plot_forecast, model, wide=True, **options))
     section = {"name": name, "verdict": verdict, "forecasts": forecasts, "ends": None}
     if verdict.ends.empty:
         return section
@@ -101,19 +92,17 @@ def _output(model: Any, fitted: Fitted, test: Backtest, name: str) -> dict[str, 
         "intervals held": ends["coverage"].map("{:.0%}".format),
         "could be": [f"{end.at_least:.0%} to {end.at_most:.0%}" for end in ends.itertuples()],
         "error against a line": ends["line_ratio"].map("{:.2f} times".format),
-        "checked as far as": ends["distance"],
+        "checked as far as": [in_words(float(end.distance)) + units.get(end.input, "") for end in ends.itertuples()],
     }
     return section | {
         "ends": _table(pd.DataFrame(shown_ends)),
         "coverage": _picture("Coverage by distance", plot_coverage, rows),
-        "scores": _table(scores.drop(columns=["beyond", "coverage_95"]).reset_index()),
+        "scores": _table(scores.drop(columns=["beyond", "coverage_95", "rmse"]).reset_index()),
         "calibration": [
             _picture("The reliability curve", plot_reliability, rows),
             _picture("The PIT", plot_pit, rows),
         ],
-        "comparisons": [
-            _picture(f"{s} by method", plot_comparison, comparison, s) for s in ("width", "coverage")
-        ],
+        "comparisons": [_picture(f"{s} by method", plot_comparison, comparison, s) for s in ("width", "coverage")],
         "comparison": _table(comparison.xs("all", level="distance").drop(columns="beyond").reset_index()),
     }
 
@@ -142,15 +131,10 @@ def _model_sections(model: Any, fitted: Fitted) -> dict[str, Any]:
         "diagnostics": _table(checks.drop(columns="problem")),
         "problems": list(dict.fromkeys(filter(None, checks["problem"]))),
         "settings": {
-            setting.name: in_words(value)
-            if isinstance(value, str | int | float | list | dict)
-            else "given in code"
+            setting.name: in_words(value) if isinstance(value, str | int | float | list | dict) else "given in code"
             for setting in fields(Settings)
             if (value := model._settings[setting.name]) is not None
-            and (
-                setting.name in ("recurrence", "base_model", "random_state")
-                or repr(value) != repr(setting.default)
-            )
+            and (setting.name in ("recurrence", "base_model", "random_state") or repr(value) != repr(setting.default))
         },
     }
 
@@ -172,19 +156,13 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
         if isinstance(value, bool | np.bool_):
             return "yes" if value else "no"
         if isinstance(value, float):
-            return (
-                ""
-                if np.isnan(value)
-                else f"{value:.0%}"
-                if column.startswith("coverage")
-                else in_words(value)
-            )
+            return "" if np.isnan(value) else f"{value:.0%}" if column.startswith("coverage") else in_words(value)
         return f"{value:,}" if isinstance(value, int) else str(value)
 
     def title(column: str) -> str:
         if column.startswith("coverage_"):
             return f"{column.removeprefix('coverage_')}% held"
-        return column.upper() if column in ("crps", "rmse") else column.replace("_", " ")
+        return "CRPS" if column == "crps" else column.replace("_", " ")
 
     rows = [list(map(cell, frame.columns, row)) for row in frame.itertuples(index=False)]
     return {"header": list(map(title, frame.columns)), "rows": rows}
