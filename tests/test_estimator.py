@@ -163,6 +163,7 @@ SHUFFLED = pd.Series(ROWS, ROWS)
         ([[1], [1], [1]], [1, 2, 3], "is constant"),
         ([[1], [2], [np.inf]], [1, 2, 3], "infinity in row 2"),
         ([[1], [2], [3]], [1, -np.inf, 3], "infinity in row 1"),
+        ([[1], [2], [3]], [1e-200, 2e-200, 0], "use smaller units"),
         ([[1], [2], [3]], [1, 2], "X has 3 rows, but y has 2"),
         ([[1], [2], [3]], list("abc"), "WeightCasterClassifier"),
         (pd.DataFrame({"x": ["1", "2", "oops", "4"]}), [1, 2, 3, 4], "'oops'.* is not a number"),

@@ -72,7 +72,8 @@ def report(arguments: Namespace) -> None:
     from wc_bayes.report import write_report
 
     level = checked_level(arguments.level)
-    print(write_report(_fit(arguments, classes=False), arguments.out, level=level))
+    verdict = write_report(_fit(arguments, classes=False), arguments.out, level=level)
+    sys.stdout.buffer.write(f"{verdict}\n".encode())
     _tell(f"Wrote {arguments.out}")
 
 

@@ -45,6 +45,11 @@ def test_it_says_when_there_is_too_little_data(smooth, tmp_path, rows):
     assert verdict.startswith("There is too little data")
 
 
+@pytest.mark.filterwarnings("ignore::wc_bayes.FitWarning")
+def test_a_constant_ties_with_the_straight_line(smooth, tmp_path):
+    assert "about as good" in report.write_report(WeightCaster(), tmp_path / "page.html", smooth[0], np.full(150, 3))
+
+
 def test_the_matrix_recurrence_has_a_report(matrix_model, tmp_path):
     report.write_report(matrix_model, tmp_path / "page.html", level=0.8)
     assert "The 80% intervals held" in (tmp_path / "page.html").read_text()

@@ -97,7 +97,9 @@ def _tally(rows: pd.DataFrame, level: float) -> dict[str, float]:
     # Wilson's interval.
     centre = (count * coverage + SCORE**2 / 2) / (count + SCORE**2)
     half = SCORE * np.sqrt(count * coverage * (1 - coverage) + SCORE**2 / 4) / (count + SCORE**2)
-    ratios = [(part["crps"].mean() + 1e-300) / (part["line_crps"].mean() + 1e-300) for part in cuts]
+    # Two forecasts that are both right to within rounding are as good as each other.
+    rounding = 1e-11 * rows["y"].abs().max() + 1e-100
+    ratios = [(part["crps"].mean() + rounding) / (part["line_crps"].mean() + rounding) for part in cuts]
     return {
         "cuts": len(cuts),
         "coverage": coverage,

@@ -164,7 +164,7 @@ def as_frame(values: Any, what: str = "X") -> pd.DataFrame:
         return pd.Series(values).to_frame()
     if hasattr(values, "to_pandas"):
         return as_frame(values.to_pandas(), what)
-    if isinstance(values, np.ma.MaskedArray) or (isinstance(values, list) and values and np.ndim(values) == 2):
+    if isinstance(values, dict | np.ma.MaskedArray) or (isinstance(values, list) and values and np.ndim(values) == 2):
         return pd.DataFrame(values)
     array = check_array(
         values,

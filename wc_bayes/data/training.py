@@ -17,6 +17,8 @@ from wc_bayes.model.rings import Observed
 
 T = TypeVar("T")
 MAX_CLASSES = 20
+# Variances of a smaller target would underflow.
+SMALLEST_RANGE = 1e-100
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,9 @@ def scale_rows(rows: Rows, scaling: Scaling, *, positive: bool) -> ScaledRows:
             )
         return ScaledRows(rows, Scaler(scaling, None, count))
     sample, weight = survey.sample()
-    for column, lowest in zip(targets, survey.low[first:], strict=True):
+    for column, lowest, highest in zip(targets, survey.low[first:], survey.high[first:], strict=True):
+        if 0 < highest - lowest < SMALLEST_RANGE:
+            raise ValueError(f"the target {quote(column.name)} spans under {SMALLEST_RANGE:g}; use smaller units")
         if positive and lowest < 0:
             raise ValueError(f"positive=True, but the target {quote(column.name)} goes down to {lowest:g}")
     y = sample[:, first:]

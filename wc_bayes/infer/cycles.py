@@ -5,14 +5,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 import scipy.optimize
 import scipy.signal
 
 from wc_bayes.infer.laplace import Peak
-from wc_bayes.model.design import design, noise_position
+from wc_bayes.infer.residuals import OVERSAMPLING, Residuals, residuals_of, wave
 from wc_bayes.model.modes import CYCLE_SIZE
-from wc_bayes.model.rings import EDGE, Observed, even_steps
+from wc_bayes.model.rings import Observed, even_steps
 
 # Frequencies are in cycles over the training range. Fewer than this many cannot be told from a trend.
 FEWEST_CYCLES = 1.5
@@ -21,7 +20,6 @@ FEW_ROWS = 10
 MOST_CYCLES = 4000
 LEAST_DISTINCT_VALUES = 10
 MOST_HARMONICS = 12
-OVERSAMPLING = 4
 # Two frequencies this close to a whole ratio are tried as harmonics of one cycle.
 HARMONIC_TOLERANCE = 0.2
 # Nats that a new frequency must gain beyond the cost of having looked at many, and that a harmonic must gain.
@@ -49,53 +47,10 @@ class Proposal(NamedTuple):
     redness: float
 
 
-class Gain(NamedTuple):
-    nats: float
-    amplitude: float
-
-
-class Residuals:
-    """What a Gaussian linear model leaves of y, and generalised least squares for one more term."""
-
-    def __init__(self, matrix: np.ndarray, y: np.ndarray, precision: np.ndarray, factor: np.ndarray) -> None:
-        """`factor` is that of the posterior covariance of the weights of `matrix`."""
-        self.precision, self._basis = precision, (matrix @ factor).T * precision
-        self.values = y - (self._basis @ y) @ (matrix @ factor).T
-
-    def gain(self, columns: np.ndarray) -> Gain:
-        """The rise in log likelihood from adding these (terms, rows), and the size of their coefficients."""
-        projected, weighted = self._basis @ columns.T, columns * self.precision
-        gram = weighted @ columns.T - projected.T @ projected
-        gram += np.eye(len(gram)) * (1e-3 * abs(np.trace(gram)) + 1e-12 * self.precision.sum())
-        coefficients = np.linalg.solve(gram, weighted @ self.values)
-        return Gain(float(coefficients @ weighted @ self.values) / 2, float(np.linalg.norm(coefficients)))
-
-    def sinusoid(self, u: np.ndarray, frequency: float) -> Gain:
-        return self.gain(_wave(u, frequency))
-
-    def periodogram(self, u: np.ndarray, highest: float) -> np.ndarray:
-        """At steps of 1 / OVERSAMPLING cycles. White noise of the fitted size has the mean 1."""
-        bins = 1 << int(8 * highest + 256).bit_length()
-        sums = np.bincount(np.round((u + EDGE) * bins).astype(int), self.precision * self.values, bins + 1)
-        power = np.abs(scipy.fft.rfft(sums, OVERSAMPLING * bins)) ** 2 / self.precision.sum()
-        return power[: int(highest * OVERSAMPLING) + 2]
-
-
-def residuals_of(peak: Peak, rows: Observed) -> Residuals:
-    modes = peak.process.modes
-    variance = peak.process.noise_variance(modes.dynamics(peak.standard), noise_position(modes, rows.points.u))
-    return Residuals(
-        design(modes, rows.points),
-        rows.y[:, 0],
-        rows.weight / variance,
-        peak.process.smooth(peak.standard).factor,
-    )
-
-
 def stiff_residuals(rows: Observed, cycles: list[Cycle]) -> Residuals:
     """Around a parabola in each input and the known cycles, with their own variance as the noise."""
     u, y = rows.points.u, rows.y[:, 0]
-    waves = [_wave(u[:, c.chain], harmonic * c.frequency).T for c in cycles for harmonic in c.amplitudes]
+    waves = [wave(u[:, c.chain], harmonic * c.frequency).T for c in cycles for harmonic in c.amplitudes]
     matrix = np.column_stack([np.ones(len(u)), rows.points.features, u, u**2, *waves])
     sizes, axes = np.linalg.eigh(matrix.T * rows.weight @ matrix)
     factor = axes / np.sqrt(np.maximum(sizes, 1e-12 * sizes.max()))
@@ -253,7 +208,3 @@ def _refine(residuals: Residuals, u: np.ndarray, frequency: float, highest: floa
 
 def _frequencies(cycles: list[Cycle]) -> list[float]:
     return [harmonic * cycle.frequency for cycle in cycles for harmonic in cycle.amplitudes]
-
-
-def _wave(u: np.ndarray, frequency: float) -> np.ndarray:
-    return np.array([np.cos(2 * np.pi * frequency * u), np.sin(2 * np.pi * frequency * u)])

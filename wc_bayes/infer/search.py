@@ -12,10 +12,10 @@ from wc_bayes.infer.cycles import (
     merged,
     propose,
     pruned,
-    residuals_of,
     stiff_residuals,
 )
 from wc_bayes.infer.laplace import Peak, find_peak
+from wc_bayes.infer.residuals import residuals_of
 from wc_bayes.model.design import summarise
 from wc_bayes.model.modal import ModalProcess
 from wc_bayes.model.modes import EXPONENTIAL, LOGISTIC, N_STATES, QUADRATIC, TRENDS, Modes
