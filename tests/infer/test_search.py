@@ -41,6 +41,14 @@ def test_each_kind_of_curve_is_extended_to_within_its_noise(name):
     assert curve_scores(CURVES[name], 0)[0] <= 4
 
 
+@pytest.mark.filterwarnings("ignore::wc_bayes.FitWarning")
+@pytest.mark.parametrize("corner", [7, 8, 9])
+def test_a_corner_is_not_taken_for_explosive_growth(corner):
+    x = np.linspace(0, 10, 300)
+    y = x / 5 + 2.5 * np.maximum(x - corner, 0) + np.random.default_rng(0).normal(0, 0.05, 300)
+    assert WeightCaster().fit(x[:, None], y).predict([[15]])[0] < 2 * (3 + 2.5 * (15 - corner))
+
+
 def test_harmonics_share_one_fundamental():
     x = np.random.default_rng(10).uniform(0, 10, (600, 1))
     y = CURVES["season with harmonics"](x[:, 0]) + np.random.default_rng(0).normal(0, 0.05, 600)
@@ -61,7 +69,7 @@ def test_no_cycles_are_invented_in_noise(memory):
 
 
 def test_intervals_hold_on_draws_from_the_prior():
-    shares = prior_coverage(100, known_scale=True)
+    shares = prior_coverage(100, known_scale=False)
     assert (np.abs(shares.mean(axis=0) - LEVELS) < 3 * shares.std(axis=0) / 10).all()
 
 

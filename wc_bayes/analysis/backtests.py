@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from wc_bayes.analysis.line import straight_line, student_crps
 from wc_bayes.analysis.scores import score_rows, summarise_scores

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import pandas as pd
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from wc_bayes.data.columns import as_frame, typed_frame
 from wc_bayes.data.reader import Table

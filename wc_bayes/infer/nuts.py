@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import potential_energy
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.guides import Gaussian

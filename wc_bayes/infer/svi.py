@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from numpyro.infer import SVI, Trace_ELBO
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from wc_bayes.errors import DivergenceError
 from wc_bayes.infer.compiling import quick_jit

@@ -48,6 +48,8 @@ class Priors(NamedTuple):
     # `clean_law` times the sum of its wandering and `noise_share` noise sds.
     clean_law: float = 4.5
     noise_share: float = 3.0
+    # A higher rate than this counts for no more, as a corner in the data also looks like very fast growth.
+    clean_rate: float = 2.0
     # A fading slope fades for this many ranges more, or for as long as it likes under a clean law.
     fade_horizon: float = 0.5
     # A cubic term in the lower tail of each log scale, so that clean data can switch it off.

@@ -95,7 +95,7 @@ class Trend:
         turn = self.dynamics.turn[:, None] if self.modes.trend[self.chain] == LOGISTIC else None
         level_sd, slope_sd, _ = self._scales()
         mess = level_sd + slope_sd + priors.noise_share * self.dynamics.noise[:, None]
-        clean = (growth / mess / priors.clean_law) ** 8
+        clean = (np.minimum(np.abs(growth), priors.clean_rate) / mess / priors.clean_law) ** 8
         growing = self.side * growth > 0
         horizon = np.where(growing, priors.growth_horizon * clean / (1 + clean), priors.fade_horizon * (1 + clean))
         # An S-curve always levels off, so it needs no horizon.

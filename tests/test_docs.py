@@ -1,0 +1,19 @@
+import re
+from pathlib import Path
+
+import wc_bayes
+from wc_bayes import analysis, report
+from wc_bayes.settings import NAMES
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_reference_has_every_public_name_and_setting():
+    words = set(re.findall(r"`(\w+)", (ROOT / "docs" / "reference.md").read_text("utf-8")))
+    assert {*wc_bayes.__all__, *analysis.__all__, *report.__all__, *NAMES} <= words
+
+
+def test_links_lead_to_files():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for link in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text("utf-8")):
+            assert (page.parent / link).exists(), f"{page.name} links to {link}"
