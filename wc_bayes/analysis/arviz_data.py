@@ -53,6 +53,8 @@ def to_arviz(fitted: Fitted, draws: int) -> Any:
             {"x": (("row", "input"), fitted.x)}, {"row": coords["row"], "input": fitted.inputs.names}
         ),
     }
+    # As a coordinate of the posterior, this would break ArviZ 1.x's summary.
+    groups["constant_data"]["ring_position"] = xarray.DataArray(found[0].u + EDGE, {"ring": np.arange(len(found[0].u))})
     if not parts[0].guide.factor.size:
         # A point estimate is a constant of the posterior, and would only break ArviZ's statistics there.
         names, values = list(found[0].dynamics), np.concatenate(list(found[0].dynamics.values()))
@@ -74,7 +76,6 @@ def _parameters(fitted: Fitted, found: list[Trace], shape: tuple[int, int]) -> A
         "chain": np.arange(shape[0]),
         "draw": np.arange(shape[1]),
         "ring": np.arange(weights.shape[1]),
-        "position": ("ring", found[0].u + EDGE),
         "weight": weight_names(fitted, found),
     }
     for variable, dimension in (("dynamics", "parameter"), ("offsets", "feature")):
