@@ -1,5 +1,3 @@
-import sys
+from wc_bayes.cli import run
 
-from wc_bayes.cli import main
-
-sys.exit(main())
+run()

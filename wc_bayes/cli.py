@@ -1,6 +1,7 @@
 """The `wc-bayes` command: its arguments, and how it reports. The work is in `commands`, imported on demand."""
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -62,6 +63,14 @@ def build_parser() -> argparse.ArgumentParser:
     for subparser in (fit, predict, report):
         add_read_arguments(subparser)
     return parser
+
+
+def run() -> NoReturn:
+    """The process's entry point. Imports make millions of lasting objects, and sweeping them costs seconds."""
+    gc.set_threshold(200_000, 50, 100)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

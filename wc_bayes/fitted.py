@@ -114,7 +114,9 @@ class Fitted:
         """Stack `compute(row numbers)` over chunks of nearby rows. A row with a missing input gives NaN."""
         complete = np.flatnonzero(~np.isnan(x).any(axis=1))
         order = complete[np.argsort(x[complete, self.scaling.varying_columns[0]])]
-        chunks = [order[start : start + CHUNK_ROWS] for start in range(0, max(len(order), 1), CHUNK_ROWS)]
+        # The first chunk is small, as it runs alone to fill the caches. The threads share the rest.
+        size = int(np.clip(len(order) // (2 * MOST_THREADS), CHUNK_ROWS // 8, CHUNK_ROWS))
+        chunks = np.split(order, range(CHUNK_ROWS // 32, len(order), size))
         with numerics():
             first = compute(chunks[0])
             result = np.full((len(x), *first.shape[1:]), np.nan)

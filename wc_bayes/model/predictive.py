@@ -59,7 +59,7 @@ class Predictive(NamedTuple):
 
     def crps(self, y: np.ndarray) -> np.ndarray:
         """The integral of (F(t) - [t >= y])^2, by Gauss-Legendre between quantiles and y."""
-        knots = np.sort([y, *(self.link.restore(self._quantile(score)) for score in CRPS_KNOTS)], axis=0)
+        knots = np.sort([y, *(self.link.restore(self._quantile(score, 0.1)) for score in CRPS_KNOTS)], axis=0)
         total = np.zeros_like(y, dtype=float)
         for start, width in zip(knots[:-1], np.diff(knots, axis=0), strict=True):
             for node, weight in zip(*np.polynomial.legendre.leggauss(4), strict=True):
@@ -73,7 +73,7 @@ class Predictive(NamedTuple):
     def _cdf(self, z: np.ndarray) -> np.ndarray:
         return special.ndtr((z - self.moments.mean) / self._sd()).mean(axis=0)
 
-    def _quantile(self, score: float) -> np.ndarray:
+    def _quantile(self, score: float, tolerance: float = 1e-10) -> np.ndarray:
         """It lies between the components' own quantiles. On the scale of normal scores the CDF is nearly straight."""
         shape = self.moments.mean.shape
         mean, sd = self.moments.mean.reshape(shape[0], -1).T, self._sd().reshape(shape[0], -1).T
@@ -86,7 +86,7 @@ class Predictive(NamedTuple):
             return side * special.ndtri(np.clip(tail, 1e-300, 1 - 1e-16)) - score
 
         if shape[0] > 1 and len(low):
-            tolerances = {"xatol": 1e-15, "fatol": 1e-10}
+            tolerances = {"xatol": 1e-15, "fatol": tolerance}
             found = find_root(excess, (0.0, 1.0), args=(np.arange(len(low)),), tolerances=tolerances)
             # There is no bracket only where the components agree to within rounding.
             low = low + np.where(found.success, found.x, 0.5) * (high - low)
