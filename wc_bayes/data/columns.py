@@ -164,7 +164,12 @@ def as_frame(values: Any, what: str = "X") -> pd.DataFrame:
         return pd.Series(values).to_frame()
     if hasattr(values, "to_pandas"):
         return as_frame(values.to_pandas(), what)
-    if isinstance(values, dict | np.ma.MaskedArray) or (isinstance(values, list) and values and np.ndim(values) == 2):
+    # A sparse matrix can be a kind of dict, and is refused below.
+    if (
+        type(values) is dict
+        or isinstance(values, np.ma.MaskedArray)
+        or (isinstance(values, list) and values and np.ndim(values) == 2)
+    ):
         return pd.DataFrame(values)
     array = check_array(
         values,
