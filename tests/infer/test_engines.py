@@ -65,7 +65,7 @@ def test_bad_guides_and_chains_fail_their_checks():
 
 def test_a_fit_that_stops_early_warns(smooth):
     with pytest.warns(FitWarning, match="still improving"):
-        model = WeightCaster(recurrence="matrix", steps=30, learning_rate=0.02).fit(*smooth)
+        model = WeightCaster(recurrence="matrix", steps=480, learning_rate=0.001).fit(*smooth)
     assert not model.diagnostics()["passed"].all()
 
 

@@ -39,7 +39,10 @@ def fit_classes(training: Training, brief: Brief, run: Run) -> Posterior:
     for step, searching in enumerate(on_sample + [False] * (0 if training.complete else 2)):
         for at in range(len(curves)):
             if searching:
-                peaks[at] = search(_working(curves, at, sample), brief._replace(priors=priors)).peak
+                found = search(_working(curves, at, sample), brief._replace(priors=priors))
+                # A fitted cycle makes the working weights periodic, which can hide it from the next search.
+                if found.cycles or at not in peaks or not peaks[at].process.modes.harmonic.any():
+                    peaks[at] = found.peak
             else:
                 sums = partial(_summarise, curves, at, peaks[at].process.modes)
                 statistics = sums(sample) if step < len(on_sample) else training.reduce(sums, Statistics.merge)

@@ -93,7 +93,7 @@ def propose(peak: Peak, rows: Observed, cycles: list[Cycle], *, new: bool) -> It
 def merged(cycles: list[Cycle]) -> list[Cycle] | None:
     """The cycles with the last one and another as harmonics of one fundamental, if their frequencies allow."""
     *others, last = cycles
-    for at, other in enumerate(others):
+    for at, other in enumerate(others if list(last.amplitudes) == [1] else []):
         for theirs, mine in sorted(itertools.product(range(1, 5), range(1, MOST_HARMONICS + 1)), key=sum):
             base = other.frequency / theirs
             amplitudes = {theirs * harmonic: size for harmonic, size in other.amplitudes.items()}

@@ -29,7 +29,8 @@ MATRIX_RATE, OTHER_RATE = 0.05, 0.02
 STABILISING_NOISE = 0.01
 # phi has the square of this many entries.
 MOST_STATES = 1000
-# Each ring's loss is a share of the target's variance; a fall of less than this is convergence.
+# Each ring's loss is a share of the target's variance; a smaller change than this is none. The rate has
+# nearly died away by the last steps, so there a tenth of it already means that the fit stopped early.
 LOSS_TOLERANCE = 0.005
 
 _start = quick_jit(0)(Architecture.start)
@@ -84,7 +85,7 @@ def fit_learned(process: LearnedProcess, training: Training, run: Run, *, estima
             "has a gradient at its starting weights"
         )
     guide = Guide(dynamics, np.zeros((len(dynamics), 0)), dynamics[None])
-    part = Part(process, guide, Record((check_convergence(losses, tolerance),), losses))
+    part = Part(process, guide, Record((check_convergence(losses, tolerance / 10),), losses))
     if estimate_noise:
         sample = training.sample
         errors = sample.y - part.forecaster.moments(sample.points, "linearised").mean[0]

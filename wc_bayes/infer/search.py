@@ -144,9 +144,12 @@ def _add_cycles(choice: Choice, rows: Observed, *, new: bool) -> Choice:
         if not trials:
             break
         surplus, trial = max(trials, key=lambda pair: pair[0])
-        if len(trial.cycles) > len(choice.cycles) and (together := merged(trial.cycles)):
+        added = len(trial.cycles) > len(choice.cycles)
+        while added and (together := merged(trial.cycles)):
             joined = _with_cycles(trial, together, rows, recentre=True)
-            trial = joined if joined.peak.height > trial.peak.height - MARGIN else trial
+            if joined.peak.height <= trial.peak.height - MARGIN:
+                break
+            trial = joined
         choice = trial
         if surplus > 0:
             best, deficit = choice, 0.0
