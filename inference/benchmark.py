@@ -23,7 +23,7 @@ import psutil
 from inference import peers
 from inference.results import RECIPES, publish
 from wc_bayes import WeightCaster, load_air_quality, make_cosine
-from wc_bayes.data.examples import AIR_QUALITY_COLUMNS, split_air_quality
+from wc_bayes.files.examples import AIR_QUALITY_COLUMNS, split_air_quality
 
 LEVELS = np.array([0.05, 0.95])
 SIZES = [

@@ -9,13 +9,14 @@ from inference.peers import ours
 from inference.results import publish
 from wc_bayes import WeightCaster
 from wc_bayes.analysis.arviz_data import traces
-from wc_bayes.fitted import fitted_state, numerics
+from wc_bayes.fitting.fitted import fitted_state
+from wc_bayes.fitting.numerics import numerics
 from wc_bayes.infer.laplace import find_peak
 from wc_bayes.infer.modal import run_engine
 from wc_bayes.infer.svi import Run
-from wc_bayes.model.design import summarise
 from wc_bayes.model.link import Link
-from wc_bayes.model.modal import ModalProcess
+from wc_bayes.model.modal.design import summarise
+from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.predictive import Predictive
 from wc_bayes.model.rings import Observed
 

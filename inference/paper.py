@@ -11,7 +11,7 @@ from scipy import stats
 from inference.peers import Method, available_peers, ours
 from inference.results import IMAGES, RECIPES, publish
 from wc_bayes import load_air_quality, make_cosine
-from wc_bayes.data.examples import split_air_quality
+from wc_bayes.files.examples import split_air_quality
 from wc_bayes.report.style import COLOURS, GREY
 from wc_bayes.settings import read_recipe
 

@@ -7,27 +7,27 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from wc_bayes.classifier import WeightCasterClassifier as WeightCasterClassifier
-    from wc_bayes.data.examples import load_air_quality as load_air_quality
-    from wc_bayes.data.examples import load_co2 as load_co2
-    from wc_bayes.data.examples import make_cosine as make_cosine
-    from wc_bayes.data.reader import read_table as read_table
     from wc_bayes.errors import DataWarning as DataWarning
     from wc_bayes.errors import DivergenceError as DivergenceError
     from wc_bayes.errors import FitWarning as FitWarning
-    from wc_bayes.estimator import WeightCaster as WeightCaster
-    from wc_bayes.storage import load as load
+    from wc_bayes.estimator.classifier import WeightCasterClassifier as WeightCasterClassifier
+    from wc_bayes.estimator.loading import load as load
+    from wc_bayes.estimator.regressor import WeightCaster as WeightCaster
+    from wc_bayes.files.examples import load_air_quality as load_air_quality
+    from wc_bayes.files.examples import load_co2 as load_co2
+    from wc_bayes.files.examples import make_cosine as make_cosine
+    from wc_bayes.files.reader import read_table as read_table
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "WeightCaster": "estimator",
-    "WeightCasterClassifier": "classifier",
-    "load": "storage",
-    "read_table": "data.reader",
-    "load_air_quality": "data.examples",
-    "load_co2": "data.examples",
-    "make_cosine": "data.examples",
+    "WeightCaster": "estimator.regressor",
+    "WeightCasterClassifier": "estimator.classifier",
+    "load": "estimator.loading",
+    "read_table": "files.reader",
+    "load_air_quality": "files.examples",
+    "load_co2": "files.examples",
+    "make_cosine": "files.examples",
     "DataWarning": "errors",
     "DivergenceError": "errors",
     "FitWarning": "errors",

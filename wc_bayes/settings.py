@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from wc_bayes.data.names import match_name
+from wc_bayes.names import match_name
 
 MAX_RINGS = 1000
 MODAL, LEARNED = "modal", "learned"

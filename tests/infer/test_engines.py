@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from wc_bayes import DivergenceError, FitWarning, WeightCaster, load_air_quality
-from wc_bayes.data.examples import split_air_quality
+from wc_bayes.files.examples import split_air_quality
 from wc_bayes.infer.diagnostics import check_chains, check_guide, pareto_k
-from wc_bayes.model.modal import ModalProcess
+from wc_bayes.model.modal.process import ModalProcess
 
 BEYOND = np.array([[-3.0], [11.0], [13.0], [15.0]])
 

@@ -6,7 +6,7 @@ import pytest
 
 from inference.curves import CURVES, LEVELS, curve_scores, prior_coverage
 from wc_bayes import WeightCaster, load_air_quality, load_co2
-from wc_bayes.data.examples import split_air_quality
+from wc_bayes.files.examples import split_air_quality
 
 
 def error_and_coverage(model, test):

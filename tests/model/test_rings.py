@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
-from wc_bayes.data.rows import survey_rows
-from wc_bayes.data.scaling import choose_scaling
-from wc_bayes.data.sources import source_of
 from wc_bayes.model.rings import choose_rings, even_steps, interpolation, ring_index
+from wc_bayes.tables.rows import survey_rows
+from wc_bayes.tables.scaling import choose_scaling
+from wc_bayes.tables.sources import source_of
 
 X = np.random.default_rng(0).normal(size=(50, 3)) @ [[1, 2, 0], [0, 1, 0], [0, 3, 50]]
 

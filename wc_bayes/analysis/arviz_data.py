@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from wc_bayes.fitted import Fitted, numerics
+from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.fitting.numerics import numerics
 from wc_bayes.model.forecast import Moments, Trace
 from wc_bayes.model.posterior import join
 from wc_bayes.model.predictive import Predictive, class_probabilities

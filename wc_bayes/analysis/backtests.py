@@ -13,10 +13,10 @@ from tqdm import tqdm
 from wc_bayes.analysis.line import straight_line, student_crps
 from wc_bayes.analysis.scores import score_rows, summarise_scores
 from wc_bayes.analysis.splitter import CUTS, SIDES, Cut, cut_rows
-from wc_bayes.checks import checked_level
 from wc_bayes.errors import DataWarning, FitWarning
-from wc_bayes.fitted import Fitted, fitted_state
-from wc_bayes.fitting import wants_progress
+from wc_bayes.fitting.checks import checked_level
+from wc_bayes.fitting.fitted import Fitted, fitted_state
+from wc_bayes.fitting.steps import wants_progress
 
 # A fit on fewer rows says little about the fit on all of them.
 LEAST_TRAINING_ROWS = 8

@@ -7,7 +7,7 @@ import pandas as pd
 
 from wc_bayes.analysis.backtests import backtest
 from wc_bayes.analysis.scores import DISTANCE_BINS, score_rows, summarise_scores
-from wc_bayes.fitted import fitted_state
+from wc_bayes.fitting.fitted import fitted_state
 
 
 def compare_methods(

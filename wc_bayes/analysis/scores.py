@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wc_bayes.checks import checked_level, checked_levels
-from wc_bayes.fitted import Fitted, fitted_state
+from wc_bayes.fitting.checks import checked_level, checked_levels
+from wc_bayes.fitting.fitted import Fitted, fitted_state
 
 COVERAGE_LEVELS = (0.5, 0.8, 0.9, 0.95)
 DISTANCE_BINS = 4

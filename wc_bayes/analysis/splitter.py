@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from wc_bayes.checks import checked_levels
-from wc_bayes.data.columns import Schema, as_frame, typed_frame
-from wc_bayes.data.names import match_name
+from wc_bayes.fitting.checks import checked_levels
+from wc_bayes.names import match_name
+from wc_bayes.tables.columns import Schema, as_frame, typed_frame
 
 CUTS = (0.6, 0.75, 0.9)
 SIDES = ("lower", "upper")

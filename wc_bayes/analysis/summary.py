@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wc_bayes.fitted import Fitted, numerics
+from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.fitting.numerics import numerics
 from wc_bayes.model.forecast import Mode
-from wc_bayes.model.modal import ModalProcess
-from wc_bayes.model.modes import TRENDS
+from wc_bayes.model.modal.modes import TRENDS
+from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.posterior import Part
 
 # Modes with the eigenvalue 1 that grow as a power of the distance.

@@ -13,8 +13,8 @@ from wc_bayes.infer.laplace import Peak, find_peak
 from wc_bayes.infer.modal import run_engine
 from wc_bayes.infer.search import Brief, search
 from wc_bayes.infer.svi import Run
-from wc_bayes.model.design import BLOCK_ROWS, Statistics, design, summarise
-from wc_bayes.model.modes import Modes
+from wc_bayes.model.modal.design import BLOCK_ROWS, Statistics, design, summarise
+from wc_bayes.model.modal.modes import Modes
 from wc_bayes.model.posterior import Posterior
 from wc_bayes.model.predictive import class_probabilities
 from wc_bayes.model.rings import Observed, Points, Training

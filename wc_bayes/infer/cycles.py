@@ -10,7 +10,7 @@ import scipy.signal
 
 from wc_bayes.infer.laplace import Peak
 from wc_bayes.infer.residuals import OVERSAMPLING, Residuals, residuals_of, wave
-from wc_bayes.model.modes import CYCLE_SIZE
+from wc_bayes.model.modal.modes import CYCLE_SIZE
 from wc_bayes.model.rings import Observed, even_steps
 
 # Frequencies are in cycles over the training range. Fewer than this many cannot be told from a trend.

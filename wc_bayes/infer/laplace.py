@@ -11,7 +11,7 @@ from numpyro.infer.util import log_density
 from wc_bayes.errors import DivergenceError
 from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.guides import Gaussian
-from wc_bayes.model.modal import ModalProcess
+from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.program import ring_model
 from wc_bayes.model.rings import Array
 

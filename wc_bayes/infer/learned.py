@@ -9,13 +9,13 @@ import numpy as np
 from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.diagnostics import check_convergence
 from wc_bayes.infer.svi import Run, Schedule, diverged, run_svi
-from wc_bayes.model.base_models import Polynomial, make_base_model
 from wc_bayes.model.forecast import Guide
-from wc_bayes.model.learned import Architecture, LearnedProcess
+from wc_bayes.model.learned.base_models import Polynomial, make_base_model
+from wc_bayes.model.learned.process import Architecture, LearnedProcess
+from wc_bayes.model.learned.ring_data import RingRows, RingSums
+from wc_bayes.model.learned.sequences import Matrix, make_sequence
 from wc_bayes.model.posterior import Part, Posterior, Record
-from wc_bayes.model.ring_data import RingRows, RingSums
 from wc_bayes.model.rings import Training
-from wc_bayes.model.sequences import Matrix, make_sequence
 from wc_bayes.settings import Settings
 
 # Narrow rings make smaller steps. They cost little on sums with a matrix, and much on rows or when stepped.
@@ -70,7 +70,10 @@ def learned_process(
     return LearnedProcess(start, rings, noise, noise, np.array(float(settings.prior_scale)), architecture, beta)
 
 
-def fit_learned(process: LearnedProcess, training: Training, run: Run, *, estimate_noise: bool) -> Posterior:
+def fit_learned(
+    training: Training, settings: Settings, run: Run, n_slopes: int, noise: np.ndarray | None, *, classes: bool
+) -> Posterior:
+    process = learned_process(training, settings, n_slopes, noise, run.seed, classes=classes)
     rate = MATRIX_RATE if isinstance(process.architecture.sequence, Matrix) else OTHER_RATE
     schedule = Schedule(run.steps or STEPS, float(run.learning_rate or rate))
     collapsed = not process.architecture.fit_at_sample
@@ -86,7 +89,7 @@ def fit_learned(process: LearnedProcess, training: Training, run: Run, *, estima
         )
     guide = Guide(dynamics, np.zeros((len(dynamics), 0)), dynamics[None])
     part = Part(process, guide, Record((check_convergence(losses, tolerance / 10),), losses))
-    if estimate_noise:
+    if noise is None and not classes:
         sample = training.sample
         errors = sample.y - part.forecaster.moments(sample.points, "linearised").mean[0]
         residual = np.sqrt(np.average(errors**2, axis=0, weights=sample.weight) + 1e-16)

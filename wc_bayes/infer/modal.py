@@ -11,9 +11,9 @@ from wc_bayes.infer.laplace import Peak, find_peak, laplace
 from wc_bayes.infer.nuts import run_nuts
 from wc_bayes.infer.search import Brief, search
 from wc_bayes.infer.svi import Run, Schedule, diverged, run_svi
-from wc_bayes.model.design import Statistics, summarise
 from wc_bayes.model.forecast import Guide
-from wc_bayes.model.modes import Modes
+from wc_bayes.model.modal.design import Statistics, summarise
+from wc_bayes.model.modal.modes import Modes
 from wc_bayes.model.posterior import Part, Posterior, Record
 from wc_bayes.model.rings import EDGE, Observed, Points, Training
 

@@ -10,7 +10,7 @@ from tqdm import tqdm
 from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.guides import Gaussian
 from wc_bayes.infer.svi import Run
-from wc_bayes.model.modal import ModalProcess
+from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.program import ring_model
 from wc_bayes.model.rings import Array
 

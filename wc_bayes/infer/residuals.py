@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from wc_bayes.infer.laplace import Peak
-from wc_bayes.model.design import design, noise_position
+from wc_bayes.model.modal.design import design, noise_position
 from wc_bayes.model.rings import EDGE, Observed
 
 # Points of a periodogram for each cycle over the data, so that no peak falls between two.

@@ -16,10 +16,10 @@ from wc_bayes.infer.cycles import (
 )
 from wc_bayes.infer.laplace import Peak, find_peak
 from wc_bayes.infer.residuals import residuals_of
-from wc_bayes.model.design import summarise
-from wc_bayes.model.modal import ModalProcess
-from wc_bayes.model.modes import EXPONENTIAL, LOGISTIC, N_STATES, QUADRATIC, TRENDS, Modes
-from wc_bayes.model.priors import Priors, blocks, n_dynamics
+from wc_bayes.model.modal.design import summarise
+from wc_bayes.model.modal.modes import EXPONENTIAL, LOGISTIC, N_STATES, QUADRATIC, TRENDS, Modes
+from wc_bayes.model.modal.priors import Priors, blocks, n_dynamics
+from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.rings import EDGE, Observed, choose_rings
 
 # Rings in a lone chain. Cycles do not need rings, and a trend gains nothing from more.

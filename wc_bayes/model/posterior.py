@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from wc_bayes.model.forecast import METHODS, Forecaster, Guide, Moments
-from wc_bayes.model.learned import LearnedProcess
-from wc_bayes.model.learned_forecast import LearnedForecaster
-from wc_bayes.model.modal import ModalProcess
-from wc_bayes.model.modal_forecast import ModalForecaster
+from wc_bayes.model.learned.forecast import LearnedForecaster
+from wc_bayes.model.learned.process import LearnedProcess
+from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.rings import Points
 
 

@@ -7,10 +7,10 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 
 from wc_bayes.analysis.arviz_data import traces, weight_names
-from wc_bayes.checks import checked_level
-from wc_bayes.data.names import match_name
-from wc_bayes.fitted import Fitted, fitted_state
+from wc_bayes.fitting.checks import checked_level
+from wc_bayes.fitting.fitted import Fitted, fitted_state
 from wc_bayes.model.rings import EDGE
+from wc_bayes.names import match_name
 from wc_bayes.report.style import COLOURS, GREY, SQUARE, axes, legend, plain
 
 GRID_POINTS = 1200

@@ -20,8 +20,8 @@ from wc_bayes.analysis.comparison import comparison_table
 from wc_bayes.analysis.scores import DISTANCE_BINS, summarise_scores
 from wc_bayes.analysis.summary import facts, in_words
 from wc_bayes.analysis.verdict import Verdict, judge
-from wc_bayes.data.output import atomic_write
-from wc_bayes.fitted import Fitted, fitted_state
+from wc_bayes.files.output import atomic_write
+from wc_bayes.fitting.fitted import Fitted, fitted_state
 from wc_bayes.report.calibration_plots import plot_comparison, plot_coverage, plot_pit, plot_reliability
 from wc_bayes.report.model_plots import plot_eigenvalues, plot_elbo, plot_forecast
 from wc_bayes.report.style import SQUARE, WIDE

@@ -1,0 +1,140 @@
+"""The `wc-bayes` command: its arguments, and how it reports. Each command has a module, imported on demand."""
+
+import argparse
+import gc
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, NoReturn
+
+from wc_bayes import __version__
+from wc_bayes.errors import DataWarning, FitWarning
+from wc_bayes.files.options import add_read_arguments
+from wc_bayes.settings import describe_settings
+
+EXAMPLES = """examples:
+  wc-bayes demo
+  wc-bayes fit wear.csv --target depth --input hours --out model.npz
+  wc-bayes predict model.npz --to 5000
+  wc-bayes report wear.csv --target depth --input hours --out report.html"""
+DATA_HELP = "a CSV, TSV, text, xlsx or Parquet file, or - for standard input"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"wc-bayes: error: {message}; see `{self.prog} --help`\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="wc-bayes",
+        description="Predict beyond the range of the data, with intervals that hold there.",
+        epilog=EXAMPLES,
+    )
+    parser.add_argument("--version", action="version", version=f"wc-bayes {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", epilog=epilog)
+
+    settings = f"settings, for --set and recipes:\n{describe_settings()}"
+    demo = command("demo", "forecast CO2 from 1992 on, and write a plot, a table, a model and a report")
+    demo.add_argument("--out", default="wc-bayes-demo", metavar="DIR", help="the folder to write to (%(default)s)")
+
+    fit = command("fit", "fit a model to a file, and save it", settings)
+    _add_fit_arguments(fit, "MODEL", "the model file to write, such as model.npz")
+    fit.add_argument("--classify", action="store_true", help="the target holds classes, and not amounts")
+
+    predict = command("predict", "predict with a saved model, and write CSV")
+    predict.add_argument("model", metavar="MODEL", help="a file from `wc-bayes fit`")
+    predict.add_argument("data", nargs="?", metavar="DATA", help=f"the rows to predict: {DATA_HELP}")
+    predict.add_argument("--to", metavar="VALUE", help="or predict from the end of the data to this number or date")
+    predict.add_argument("--rows", type=int, metavar="N", help="rows for --to (the data's own spacing, or 50)")
+    predict.add_argument("--out", metavar="FILE", help="write here, and not to standard output")
+
+    report = command("report", "backtest a model on a file, and write a page that says how far to trust it", settings)
+    _add_fit_arguments(report, "PAGE", "the HTML file to write")
+    for subparser in (predict, report):
+        subparser.add_argument("--level", type=float, default=0.9, help="the interval's probability (%(default)s)")
+    for subparser in (fit, predict, report):
+        add_read_arguments(subparser)
+    return parser
+
+
+def run() -> NoReturn:
+    """The process's entry point. Imports make millions of lasting objects, and sweeping them costs seconds."""
+    gc.set_threshold(200_000, 50, 100)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    said: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            _say(f"warning: {message}")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            for category in (DataWarning, FitWarning):
+                warnings.simplefilter("always", category)
+            getattr(import_module(f"wc_bayes.cli.{arguments.command}"), arguments.command)(arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as `head`, has all that it wants. Python would complain again on its way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        _say("interrupted")
+        return 130
+    except Exception as error:
+        if os.environ.get("WC_BAYES_DEBUG"):
+            raise
+        _say(f"error: {_explain(error)}")
+        return 1
+    return 0
+
+
+def _add_fit_arguments(parser: argparse.ArgumentParser, out: str, out_help: str) -> None:
+    add = parser.add_argument
+    add("data", metavar="DATA", help=DATA_HELP)
+    add("--target", action="append", required=True, metavar="COLUMN", help="the column to predict; repeatable")
+    add(
+        "--input",
+        action="append",
+        metavar="COLUMN",
+        help="a column to predict from (the obvious one); repeatable",
+    )
+    add("--out", required=True, metavar=out, help=out_help)
+    add("--recipe", metavar="FILE", help="a TOML file of settings")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a setting, as positive=true; repeatable",
+    )
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.strerror}: {str(error.filename)!r}"
+    if isinstance(error, ValueError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory"
+    return f"unexpected {type(error).__name__}: {error}; set WC_BAYES_DEBUG=1 for a traceback to report"
+
+
+def _say(message: str) -> None:
+    print("wc-bayes:", " ".join(message.split("\n")), file=sys.stderr)

@@ -1,1 +1,0 @@
-"""Tables, columns, scaling and example data sets."""

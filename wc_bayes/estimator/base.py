@@ -1,0 +1,89 @@
+"""What the regressor and the classifier share."""
+
+import copy
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from wc_bayes.analysis.arviz_data import to_arviz
+from wc_bayes.analysis.summary import chosen, diagnostics_table, modes_table, summary_html
+from wc_bayes.fitting.checks import checked_draws, checked_level
+from wc_bayes.fitting.fitted import Fitted, fitted_state
+from wc_bayes.infer.guides import Gaussian, ring_guide
+from wc_bayes.model.learned.process import LearnedProcess
+from wc_bayes.model.program import Process, ring_model
+from wc_bayes.settings import Settings, read_recipe
+from wc_bayes.storage.archive import save
+
+
+class Caster(Settings, BaseEstimator):
+    """The settings are declared in `Settings`. All the state of a fit is in one `Fitted` record."""
+
+    _fitted: Fitted
+
+    @classmethod
+    def from_recipe(cls, path: str | os.PathLike[str], **settings: Any) -> Self:
+        """An estimator with the settings in a TOML file. Keyword arguments take precedence."""
+        return cls(**(read_recipe(path) | settings))
+
+    @property
+    def chosen_(self) -> dict[str, Any]:
+        """The anchor, rings, trends and periods that the fit used, in the user's units."""
+        return chosen(fitted_state(self))
+
+    def modes(self, level: float = 0.9) -> pd.DataFrame:
+        """The recurrence's eigendecomposition, in the user's units (days for dates), with `level` intervals."""
+        return modes_table(fitted_state(self), checked_level(level))
+
+    def diagnostics(self) -> pd.DataFrame:
+        """The engine's checks: each one's value and limit, and whether it passed."""
+        return diagnostics_table(fitted_state(self))
+
+    def to_arviz(self, draws: int = 1000) -> Any:
+        """The posterior, prior, posterior predictive, pointwise log likelihood and data, for ArviZ."""
+        return to_arviz(fitted_state(self), checked_draws(draws))
+
+    def to_numpyro(self, output: int = 0) -> tuple[Callable[..., None], Callable[..., None], Process]:
+        """`(model, guide, process)`, for your own SVI, MCMC or Predictive under `jax.enable_x64(True)`.
+
+        Both functions take `process` as their argument, and start from this fit. The modal recurrence has a
+        process for each `output`.
+        """
+        part = fitted_state(self).posterior.parts[output]
+        if isinstance(part.process, LearnedProcess):
+            return ring_model, ring_guide, replace(part.process, start=part.guide.centre.copy())
+        start, process = copy.deepcopy((Gaussian(part.guide.centre, part.guide.factor), part.process))
+        return ring_model, partial(ring_guide, start=start), process
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file of plain arrays and JSON, which `wc_bayes.load` opens."""
+        fitted = fitted_state(self)
+        save(self._settings, fitted, path)
+
+    def _adopt(self, fitted: Fitted) -> Self:
+        self._fitted, self._settings = fitted, self.get_params(deep=False)
+        self.n_features_in_ = len(fitted.inputs.columns)
+        self.__dict__.pop("feature_names_in_", None)
+        if fitted.inputs.named:
+            self.feature_names_in_ = np.array(fitted.inputs.names, dtype=object)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _repr_html_inner(self) -> str:
+        return summary_html(repr(self), self._fitted) if hasattr(self, "_fitted") else super()._repr_html_inner()
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_inner()}

@@ -1,0 +1,15 @@
+"""Opening a saved model."""
+
+import os
+from typing import Any
+
+from wc_bayes.estimator.base import Caster
+from wc_bayes.estimator.classifier import WeightCasterClassifier
+from wc_bayes.estimator.regressor import WeightCaster
+from wc_bayes.storage.archive import read
+
+
+def load(path: str | os.PathLike[str], *, base_model: Any = None, recurrence: Any = None, metric: Any = None) -> Caster:
+    """Open a saved model. One that was fitted with your own base model, recurrence or metric needs it again."""
+    settings, fitted = read(path, {"base_model": base_model, "recurrence": recurrence, "metric": metric})
+    return (WeightCasterClassifier if fitted.classes else WeightCaster)(**settings)._adopt(fitted)

@@ -1,0 +1,106 @@
+"""The regression estimator."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import RegressorMixin
+
+from wc_bayes.estimator.base import Caster
+from wc_bayes.fitting import steps
+from wc_bayes.fitting.checks import checked_draws, checked_level, checked_levels
+from wc_bayes.fitting.fitted import fitted_state
+from wc_bayes.fitting.numerics import numerics
+
+# Numbers in one call's draws: 4 GB.
+MOST_DRAWN = 5 * 10**8
+
+
+class WeightCaster(RegressorMixin, Caster):
+    """Predicts beyond the range of the data, with intervals that widen there.
+
+    `WeightCaster().fit(X, y)` needs no settings; docs/reference.md lists them. X is an array, a DataFrame or a
+    Dask DataFrame of numbers, dates and categories. With several targets, results gain a last axis of outputs.
+    A row with a missing input is dropped from a fit, and is predicted as NaN.
+    """
+
+    def fit(self, X: Any, y: Any) -> Self:
+        return self._adopt(steps.fit(self, X, y, classes=False))
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The predictive mean, and with `return_std` its standard deviation, noise included."""
+        fitted = fitted_state(self)
+        x, _ = fitted.encode(X)
+        summary = fitted.map_rows(x, lambda rows: fitted.predictive(x[rows]).summary())
+        mean = self._shaped(summary[..., 0])
+        return (mean, self._shaped(np.sqrt(summary[..., 1] + summary[..., 2]))) if return_std else mean
+
+    def predict_quantiles(self, X: Any, levels: Any, method: str = "svi") -> np.ndarray:
+        """(rows, levels).
+
+        "svi" takes the posterior's draws through the real model, and "linearised" is the first-order Gaussian.
+        """
+        fitted, levels = fitted_state(self), checked_levels(levels)
+        x, _ = fitted.encode(X)
+        return self._shaped(fitted.map_rows(x, lambda rows: fitted.predictive(x[rows], method).quantiles(levels)))
+
+    def predict_frame(self, X: Any, level: float = 0.9, method: str = "svi") -> pd.DataFrame:
+        """A table with X's index: mean, std, lower, upper, beyond, curve_std and noise_std.
+
+        `beyond` is a row's distance past the training data, as a share of their range. With several targets,
+        the columns are (target, statistic).
+        """
+        fitted, level = fitted_state(self), checked_level(level)
+        (x, index), tails = fitted.encode(X), np.array([1 - level, 1 + level]) / 2
+
+        def compute(rows: np.ndarray) -> np.ndarray:
+            predictive = fitted.predictive(x[rows], method)
+            return np.concatenate([predictive.summary(), predictive.quantiles(tails).mT], axis=-1)
+
+        frames, beyond = {}, fitted.beyond(x)
+        for name, values in zip(fitted.output_names, fitted.map_rows(x, compute).swapaxes(0, 1), strict=True):
+            mean, curve, noise, lower, upper = values.T
+            columns = {
+                "mean": mean,
+                "std": np.sqrt(curve + noise),
+                "lower": lower,
+                "upper": upper,
+                "beyond": beyond,
+            }
+            frames[name] = pd.DataFrame(columns | {"curve_std": np.sqrt(curve), "noise_std": np.sqrt(noise)})
+        frame = pd.concat(frames, axis=1) if fitted.several_targets else frames.popitem()[1]
+        return frame.set_axis(index)
+
+    def predict_covariance(self, X: Any) -> np.ndarray:
+        """The paper's Sigma_y for each row, (rows, outputs, outputs): linearised, with the noise included."""
+        fitted = fitted_state(self)
+        x, _ = fitted.encode(X)
+
+        def compute(rows: np.ndarray) -> np.ndarray:
+            mean, covariance = fitted.posterior.covariance(fitted.points(x[rows]))
+            slope = fitted.link.slope(fitted.link.restore(mean))
+            return slope[:, :, None] * covariance * slope[:, None, :]
+
+        return fitted.map_rows(x, compute)
+
+    def sample(self, X: Any, draws: int = 100, *, noise: bool = True, random_state: int | None = None) -> np.ndarray:
+        """(draws, rows), joint over the rows. `noise=False` draws the curve alone. The seed is by default the fit's."""
+        fitted, draws = fitted_state(self), checked_draws(draws)
+        x, _ = fitted.encode(X)
+        shape = (draws, len(x), len(fitted.output_names))
+        if np.prod(shape, dtype=float) > MOST_DRAWN:
+            raise ValueError(f"{draws:,} draws of {len(x):,} rows are over the limit of {MOST_DRAWN:,} numbers")
+        generator = np.random.default_rng(fitted.seed if random_state is None else random_state)
+        result, complete = np.full(shape, np.nan), ~np.isnan(x).any(axis=1)
+        with numerics():
+            drawn = fitted.posterior.sample(fitted.points(x[complete]), draws, generator, noise=noise)
+        result[:, complete] = fitted.link.restore(drawn)
+        return self._shaped(result)
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray:
+        return values if self._fitted.several_targets else values[..., 0]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags

@@ -1,0 +1,193 @@
+"""Deciding from a whole column whether it holds numbers, dates or categories, and converting it."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from wc_bayes.files.batches import Column, Warn, matches, to_mask, try_cast
+from wc_bayes.files.dates import parse_dates
+from wc_bayes.files.evidence import DateEvidence, Examples, NumberEvidence
+from wc_bayes.files.missing import Missing
+from wc_bayes.files.numerals import parse_numbers
+from wc_bayes.files.options import ReadOptions
+from wc_bayes.names import quote
+
+KINDS = ("number", "date", "category")
+# A few distinct words among many distinct numbers are remarks such as "below limit", however frequent.
+FEW_WORDS = 3
+MANY_VALUES = 10
+
+# 20240131 is a date only under a name that says so.
+_DATE_NAME = re.compile(r"date|day|datum|fecha|time|ymd|yyyy", re.IGNORECASE)
+_COMPACT_DATE = r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How every batch of one column is converted."""
+
+    kind: str
+    missing: Missing
+    decimal: str = "."
+    date_order: str = "ymd"
+
+    def convert(self, cells: pa.Array) -> Any:
+        """An array of float64, datetime64[us] or str."""
+        if self.kind == "category":
+            return pd.array(self.missing.clean_levels(_as_text(cells)), dtype="str")
+        if self.kind == "date":
+            if pa.types.is_timestamp(cells.type):
+                return cells.to_numpy(zero_copy_only=False)
+            return parse_dates(_date_cells(_as_text(cells), self.missing)).readings[self.date_order]
+        if _is_number(cells):
+            values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            return self.missing.clean_numbers(values, single_precision=cells.type == pa.float32())
+        text = _as_text(cells)
+        if self.decimal == "." and (numbers := try_cast(text, pa.float64())) is not None:
+            return self.missing.clean_numbers(numbers.to_numpy(zero_copy_only=False))
+        return self.missing.clean_numbers(parse_numbers(self.missing.clean_values(text), self.decimal))
+
+
+class Profile:
+    """Gathers a column batch by batch, in bounded memory, and then makes its `Plan`."""
+
+    def __init__(self, column: Column, kind: str | None, missing: Missing) -> None:
+        self.column = column
+        self.numbers = NumberEvidence()
+        self._dates = DateEvidence()
+        self._wanted = kind
+        self._stored: str | None = None
+        self._first_row: int | None = None
+        self._missing = missing
+        self._counts: Counter[str] = Counter()
+        self._examples = Examples()
+        self._words: set[str] = set()
+        self._values: set[str] = set()
+        self._compact_dates = kind is None and _DATE_NAME.search(column.name) is not None
+
+    @property
+    def settled(self) -> bool:
+        """Whether further batches can change nothing."""
+        return self._wanted == "category" or self._stored is not None
+
+    @property
+    def empty(self) -> bool:
+        return not self.settled and not self._counts.total()
+
+    @property
+    def kind(self) -> str:
+        if kind := self._wanted or self._stored:
+            return kind
+        numbers, dates, words = (self._counts[kind] for kind in KINDS)
+        remarks = len(self._words) <= FEW_WORDS and len(self._values) > MANY_VALUES
+        if words > numbers + dates and not remarks:
+            return "category"
+        return "date" if dates > numbers or (self._compact_dates and numbers) else "number"
+
+    def add(self, cells: pa.Array, rows: np.ndarray) -> None:
+        if self.settled:
+            return
+        if self._first_row is None and len(rows):
+            self._first_row = int(rows[0])
+        if self._compact_dates:
+            text = _date_cells(_as_text(cells), self._missing)
+            self._compact_dates = bool(matches(text.drop_null(), _COMPACT_DATE).all())
+            if self._compact_dates:
+                self._examples.note("not compact", to_mask(text.is_valid()) & ~self._dates.add(text, rows), text, rows)
+        stored = _stored_kind(cells)
+        if stored is not None and self._wanted in (None, stored) and not self._compact_dates:
+            self._stored = stored
+        else:
+            self._add_text(_as_text(cells), rows)
+
+    def plan(self, options: ReadOptions, decimal_from_context: Callable[[Profile], str], warn: Warn) -> Plan:
+        """The decisions for the column, or a ValueError that names the cell in the way."""
+        name, kind = self.column.name, self.kind
+        if self.settled or kind == "category":
+            return Plan(kind, self._missing)
+        compact = kind == "date" and self._compact_dates
+        if stray := self._examples.get("not compact" if compact else f"not {kind}"):
+            others = 0 if compact else self._counts.total() - self._counts[kind] - 1
+            raise ValueError(
+                f"column {name!r}: {stray} is not a {kind}"
+                + (f", nor are {others} later cells" if others else "")
+                + f"; correct it, or give --missing {quote(stray.text)}"
+                + ("" if self._wanted else f" or --categorical {name!r}")
+                + (f" or --header-row {stray.row}" if stray.row == self._first_row else "")
+            )
+        if kind == "date":
+            return Plan(kind, self._missing, date_order=self._dates.order(name, options.date_order, warn))
+        self.numbers.check_units(name)
+        decimal = self.numbers.decimal(name, self.column.decimal or options.decimal)
+        return Plan(kind, self._missing, decimal=decimal or decimal_from_context(self))
+
+    def _add_text(self, text: pa.Array, rows: np.ndarray) -> None:
+        if self._wanted == "date":
+            text = _date_cells(text, self._missing)
+            numbers = np.zeros(len(text), bool)
+        elif self._add_plain_numbers(text, rows):
+            return
+        else:
+            text = self._missing.clean_values(text)
+            if self._add_plain_numbers(text, rows):
+                return
+            numbers = self.numbers.add(text, rows)
+        present = to_mask(text.is_valid())
+        dates = np.zeros(len(text), bool)
+        if (present & ~numbers).any():
+            dates = self._dates.add(pc.if_else(numbers, None, text), rows)
+        words = present & ~numbers & ~dates
+        self._counts.update(number=int(numbers.sum()), date=int(dates.sum()), category=int(words.sum()))
+        self._examples.note("not number", present & ~numbers, text, rows)
+        self._examples.note("not date", present & ~dates, text, rows)
+        _add_distinct(self._words, text.filter(words))
+        _add_distinct(self._values, text.filter(numbers | dates))
+
+    def _add_plain_numbers(self, text: pa.Array, rows: np.ndarray) -> bool:
+        """The fast path, for a batch that Arrow reads as it stands."""
+        numbers = try_cast(text, pa.float64())
+        if numbers is None:
+            return False
+        present = ~np.isnan(self._missing.clean_numbers(numbers.to_numpy(zero_copy_only=False)))
+        if not present.all():
+            text, rows = text.filter(present), rows[present]
+        self.numbers.add_plain(text, rows)
+        self._counts["number"] += len(text)
+        self._examples.note("not date", np.ones(len(text), bool), text, rows)
+        _add_distinct(self._values, text)
+        return True
+
+
+def _add_distinct(seen: set[str], text: pa.Array) -> None:
+    if len(seen) <= MANY_VALUES:
+        seen.update(text.unique()[: MANY_VALUES + 1].to_pylist())
+
+
+def _date_cells(text: pa.Array, missing: Missing) -> pa.Array:
+    """Trimmed cells without the missing ones, which include any spelling of a declared numeric code."""
+    return missing.clean_levels(missing.clean_values(text))
+
+
+def _is_number(cells: pa.Array) -> bool:
+    return pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)
+
+
+def _stored_kind(cells: pa.Array) -> str | None:
+    if pa.types.is_timestamp(cells.type):
+        return "date"
+    if pa.types.is_dictionary(cells.type):
+        return "category"
+    return "number" if _is_number(cells) else None
+
+
+def _as_text(cells: pa.Array) -> pa.Array:
+    return cells.cast(pa.string())

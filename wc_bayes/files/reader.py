@@ -1,0 +1,207 @@
+"""The one file reader: CSV, TSV, whitespace-separated text, xlsx, Parquet and standard input.
+
+A first pass over the requested columns decides their kinds, decimal marks and date orders. Later passes only
+convert, so every chunk is read the same way.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from wc_bayes.errors import DataWarning
+from wc_bayes.files.batches import Format
+from wc_bayes.files.delimited import DelimitedFile
+from wc_bayes.files.kinds import KINDS, Plan, Profile
+from wc_bayes.files.missing import Missing, suspected_missing_code
+from wc_bayes.files.options import ReadOptions
+from wc_bayes.files.parquet import ParquetFile
+from wc_bayes.names import list_names, match_name
+
+# The rows of all columns that are looked at to choose an input, or to see which decimal mark a file uses.
+GLANCE_ROWS = 1000
+
+_INPUT_NAMES = ("x", "time", "year", "date")
+_DEFAULT_OPTIONS = ReadOptions()
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook; save it as xlsx or CSV",
+    b"\x1f\x8b": "compressed with gzip; unpack it, or pipe it to standard input through zcat",
+    b"%PDF-": "a PDF; save the table as CSV or xlsx",
+}
+
+
+class Table:
+    """An open file, whose columns can be read any number of times. Made by `open_table`.
+
+    Attributes:
+        names: The names of the columns.
+        size: The file's size in bytes.
+        position: About how many of those bytes the current pass has read.
+    """
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self.size = path.stat().st_size
+        self.position = 0
+        self._options = options
+        self._missing = Missing(options.missing, options.decimal)
+        self._warned: set[str] = set()
+        self._plans: dict[tuple[str, str | None], Plan] = {}
+        self._file = self._open(path)
+        self._columns = {column.name: column for column in self._file.columns}
+        self.names = list(self._columns)
+        self._categorical = {self.resolve(name): "category" for name in options.categorical}
+
+    def resolve(self, name: str) -> str:
+        """The file's own spelling of a column's name."""
+        return match_name(name, self.names)
+
+    def choose_input(self, *targets: str) -> str:
+        """The obvious input: the only other column of values, the only one of dates, or one named like x."""
+        taken = [self.resolve(target) for target in targets]
+        kinds = {
+            name: profile.kind
+            for name, profile in self._glance.items()
+            if name not in taken and not profile.empty and profile.kind != "category"
+        }
+        choices = [name for name in kinds if self._columns[name].named] or list(kinds)
+        dates = [name for name in kinds if kinds[name] == "date"]
+        for found in (choices, dates or [name for name in choices if name.lower() in _INPUT_NAMES]):
+            if len(found) == 1:
+                return found[0]
+        if not choices:
+            raise ValueError(f"no column of numbers or dates besides {list_names(taken)} in {list_names(self.names)}")
+        raise ValueError(f"no column is the obvious input; give --input with one of {list_names(choices)}")
+
+    def chunks(self, columns: Sequence[str], *, kinds: Mapping[str, str] | None = None) -> Iterator[pd.DataFrame]:
+        """The columns as float64, datetime64 or str, under the file's own names, indexed by row number.
+
+        Rows with missing values are kept. `kinds` fixes a column as "number", "date" or "category".
+        """
+        plans = self._plan([self.resolve(name) for name in columns], kinds or {})
+        unchecked = [name for name, plan in plans.items() if plan.kind == "number"]
+        for batch in self._file.batches([self._columns[name].position for name in plans]):
+            self.position = round(batch.progress * self.size)
+            if not len(batch.rows):
+                continue
+            values = {name: plans[name].convert(cells) for name, cells in zip(plans, batch.columns, strict=True)}
+            unchecked = [name for name in unchecked if not self._warn_of_code(name, values[name])]
+            yield pd.DataFrame(values, index=pd.Index(batch.rows, name="row"))
+
+    def read(self, columns: Sequence[str], *, kinds: Mapping[str, str] | None = None) -> pd.DataFrame:
+        """All the chunks as one DataFrame."""
+        return pd.concat(self.chunks(columns, kinds=kinds))
+
+    def _open(self, path: Path) -> Format:
+        with path.open("rb") as file:
+            start = file.read(8)
+        if start.startswith(b"PK\x03\x04"):
+            # openpyxl takes a while to import, and most files do not need it.
+            from wc_bayes.files.workbook import WorkbookFile
+
+            return WorkbookFile(path, self._options, self._missing, self._warn)
+        if self._options.sheet is not None:
+            raise ValueError("--sheet was given, but the file is not an xlsx workbook")
+        if start.startswith(b"PAR1\x15"):
+            return ParquetFile(path)
+        for signature, what in _UNSUPPORTED.items():
+            if start.startswith(signature):
+                raise ValueError(f"the file is {what}")
+        return DelimitedFile(path, self._options, self._missing, self._warn)
+
+    def _plan(self, names: Sequence[str], kinds: Mapping[str, str]) -> dict[str, Plan]:
+        if not set(kinds.values()) <= set(KINDS):
+            raise ValueError(f"a column's kind is one of {list_names(KINDS)}, not {dict(kinds)}")
+        wanted = self._categorical | {self.resolve(name): kind for name, kind in kinds.items()}
+        keys = [(name, wanted.get(name)) for name in dict.fromkeys(names)]
+        profiles = {key: self._profile(*key) for key in keys if key not in self._plans}
+        if profiles:
+            for batch in self._file.batches([profile.column.position for profile in profiles.values()]):
+                self.position = round(batch.progress * self.size)
+                for profile, cells in zip(profiles.values(), batch.columns, strict=True):
+                    profile.add(cells, batch.rows)
+                if all(profile.settled for profile in profiles.values()):
+                    break
+        for key, profile in profiles.items():
+            self._plans[key] = profile.plan(self._options, self._decimal_from_context, self._warn)
+        return {key[0]: self._plans[key] for key in keys}
+
+    def _profile(self, name: str, kind: str | None) -> Profile:
+        return Profile(self._columns[name], kind, self._missing)
+
+    @cached_property
+    def _glance(self) -> dict[str, Profile]:
+        profiles = {name: self._profile(name, self._categorical.get(name)) for name in self.names}
+        batch = next(self._file.batches([column.position for column in self._columns.values()]))
+        for profile, cells in zip(profiles.values(), batch.columns, strict=True):
+            profile.add(cells[:GLANCE_ROWS], batch.rows[:GLANCE_ROWS])
+        return profiles
+
+    def _decimal_from_context(self, profile: Profile) -> str:
+        others = [other for other in self._glance.values() if other.kind == "number" and not other.column.decimal]
+        marks = {mark for other in others for mark in other.numbers.proven}
+        return profile.numbers.decimal_from_context(profile.column.name, marks, self._file.separator, self._warn)
+
+    def _warn_of_code(self, name: str, values: Any) -> bool:
+        code = suspected_missing_code(values)
+        if code is not None:
+            self._warn(f"column {name!r}: {code:.15g} looks like a missing code; if so, give --missing={code:.15g}")
+        return code is not None
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, DataWarning, stacklevel=2)
+
+
+@contextmanager
+def open_table(source: str | os.PathLike[str], options: ReadOptions = _DEFAULT_OPTIONS) -> Iterator[Table]:
+    """Open a file, or standard input for "-". The format is told by the content, not by the name."""
+    with ExitStack() as stack:
+        path = Path(source).expanduser()
+        if source != "-" and not path.exists():
+            raise FileNotFoundError(f"no such file: {str(source)!r}")
+        if source != "-" and path.is_dir():
+            raise IsADirectoryError(f"{str(source)!r} is a folder, not a file")
+        if source == "-" or not path.is_file():
+            # A pipe can be read only once.
+            stream = sys.stdin.buffer if source == "-" else stack.enter_context(path.open("rb"))
+            path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wc-bayes-"))) / "input"
+            with path.open("wb") as copy:
+                shutil.copyfileobj(stream, copy)
+        yield Table(path, options)
+
+
+def read_table(
+    source: str | os.PathLike[str], columns: str | Sequence[str] | None = None, **options: Any
+) -> pd.DataFrame:
+    """Read a CSV, text, xlsx or Parquet file as people save them.
+
+    Args:
+        source: A path, or "-" for standard input.
+        columns: The columns to read, apart from letter case and spaces; all of them by default.
+        **options: `missing` (a number, a string or a list of them), `categorical`, `sheet`, `encoding`,
+            `separator`, `decimal`, `date_order` and `header_row`, needed only where the file is unclear.
+
+    Returns:
+        Columns of float64, datetime64 or str, indexed by the file's row numbers.
+    """
+    for name in ("missing", "categorical"):
+        options[name] = _strings(options.get(name))
+    with open_table(source, ReadOptions(**options)) as table:
+        return table.read(table.names if columns is None else _strings(columns))
+
+
+def _strings(given: object) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    return tuple(map(str, given)) if isinstance(given, Iterable) and not isinstance(given, str) else (str(given),)

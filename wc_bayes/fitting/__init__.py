@@ -1,0 +1,1 @@
+"""The steps of a fit, and the record that it ends in."""

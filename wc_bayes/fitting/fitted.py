@@ -1,0 +1,149 @@
+"""A fitted model as one immutable record, and the plumbing that takes a user's rows through it in chunks."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from wc_bayes.fitting.numerics import numerics
+from wc_bayes.model.forecast import Labels, Moments
+from wc_bayes.model.link import Link
+from wc_bayes.model.posterior import Posterior
+from wc_bayes.model.predictive import Predictive, averaged_probabilities
+from wc_bayes.model.rings import Points
+from wc_bayes.tables.columns import Schema, as_frame, typed_frame
+from wc_bayes.tables.scaling import Scaling
+from wc_bayes.tables.sources import paired
+
+# Rows predicted at once, which bounds the memory that a prediction takes.
+CHUNK_ROWS = 8192
+MOST_THREADS = 4
+# Beyond this many ranges from the data, variances overflow.
+FARTHEST = 1e30
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`rows` are the training rows, or a sample of them when there were many, as inputs and then targets."""
+
+    scaling: Scaling
+    targets: Schema
+    link: Link
+    posterior: Posterior
+    rows: np.ndarray
+    n_rows: int
+    n_dropped: int
+    seed: int
+
+    @property
+    def inputs(self) -> Schema:
+        return self.scaling.inputs
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.rows[:, : len(self.inputs.columns)]
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.rows[:, len(self.inputs.columns) :]
+
+    @property
+    def classes(self) -> tuple:
+        """Empty for a regression."""
+        return self.targets.columns[0].levels
+
+    @property
+    def several_targets(self) -> bool:
+        return len(self.targets.columns) > 1
+
+    @property
+    def output_names(self) -> list[str]:
+        return [str(level) for level in self.classes[-len(self.link.scale) :]] or self.targets.names
+
+    @property
+    def labels(self) -> Labels:
+        scaling = self.scaling
+        features = [self.inputs.names[at] for at in scaling.varying_columns[: scaling.n_slopes]]
+        for column in self.inputs.columns:
+            levels = [*column.levels, *["(unseen)"] * (scaling.spare_level and bool(column.levels))]
+            features += [f"{column.name}={level}" for level in levels]
+        return Labels(scaling.chain_names, features)
+
+    def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The kept rows as X and y, for a refit."""
+        return self.inputs.decode(self.x), self.targets.decode(self.y)
+
+    def encode(self, table: Any) -> tuple[np.ndarray, pd.Index]:
+        frame = as_frame(table)
+        return self.inputs.encode(self.inputs.select(frame)), frame.index
+
+    def encode_pairs(self, table: Any, y: Any) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+        """The complete rows of held-out data."""
+        frame, targets = paired(as_frame(table), as_frame(y, "y"))
+        if targets.shape[1] != len(self.targets.columns):
+            raise ValueError(f"y has {targets.shape[1]} columns, and the model has {len(self.targets.columns)}")
+        if targets.shape[1] > 1:
+            targets = self.targets.select(targets)
+        x, values = (
+            self.encode(frame)[0],
+            self.targets.encode(targets if self.classes else typed_frame(targets)),
+        )
+        keep = ~np.isnan(np.hstack([x, values])).any(axis=1)
+        if not keep.any():
+            raise ValueError("there is no row without a missing value to score")
+        return x[keep], values[keep], frame.index[keep]
+
+    def points(self, x: np.ndarray) -> Points:
+        points = self.scaling.points(x)
+        if not (np.abs(points.u) < FARTHEST).all():
+            raise ValueError(f"a row lies more than {FARTHEST:g} training ranges from the data; check its units")
+        return points
+
+    def predictive(self, x: np.ndarray, method: str = "svi") -> Predictive:
+        return Predictive(self.posterior.moments(self.points(x), method), self.link)
+
+    def map_rows(self, x: np.ndarray, compute: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Stack `compute(row numbers)` over chunks of nearby rows. A row with a missing input gives NaN."""
+        complete = np.flatnonzero(~np.isnan(x).any(axis=1))
+        order = complete[np.argsort(x[complete, self.scaling.varying_columns[0]])]
+        # The first chunk is small, as it runs alone to fill the caches. The threads share the rest.
+        size = int(np.clip(len(order) // (2 * MOST_THREADS), CHUNK_ROWS // 8, CHUNK_ROWS))
+        chunks = np.split(order, range(CHUNK_ROWS // 32, len(order), size))
+        with numerics():
+            first = compute(chunks[0])
+            result = np.full((len(x), *first.shape[1:]), np.nan)
+            result[chunks[0]] = first
+
+            def fill(rows: np.ndarray) -> None:
+                result[rows] = compute(rows)
+
+            with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
+                list(pool.map(fill, chunks[1:]))
+        return result
+
+    def probabilities(self, x: np.ndarray) -> np.ndarray:
+        """(rows, classes), for a classifier, whose link gives logits."""
+
+        def compute(rows: np.ndarray) -> np.ndarray:
+            mean, curve, noise = self.predictive(x[rows]).moments
+            return averaged_probabilities(Moments(self.link.restore(mean), self.link.scale**2 * curve, noise))
+
+        return self.map_rows(x, compute)
+
+    def beyond(self, x: np.ndarray) -> np.ndarray:
+        result, complete = np.full(len(x), np.nan), ~np.isnan(x).any(axis=1)
+        result[complete] = self.scaling.beyond(x[complete])
+        return result
+
+
+def fitted_state(model: Any) -> Fitted:
+    """The record inside a fitted estimator."""
+    check_is_fitted(model)
+    if not hasattr(model, "_fitted"):
+        raise TypeError(f"expected a WeightCaster or a WeightCasterClassifier, not a {type(model).__name__}")
+    return model._fitted

@@ -1,0 +1,1 @@
+"""The paper's recurrence, other sequence models, and base models."""

@@ -1,0 +1,1 @@
+"""The default recurrence: its forms, priors, smoother and roll-out."""

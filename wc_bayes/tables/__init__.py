@@ -1,0 +1,1 @@
+"""From a DataFrame to scaled rows: columns, sources and the survey."""

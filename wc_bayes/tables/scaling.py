@@ -1,0 +1,174 @@
+"""From encoded inputs to the ring coordinates and features that the model sees."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wc_bayes.errors import DataWarning
+from wc_bayes.model.link import mean_and_sd
+from wc_bayes.model.rings import EDGE, Metric, Points, distance
+from wc_bayes.names import list_names
+from wc_bayes.tables.columns import Schema
+from wc_bayes.tables.rows import Rows
+
+# Differences this small beside the values themselves are rounding, and no evidence that an input varies.
+ROUNDING = 1e-15
+
+
+@dataclass(frozen=True)
+class Radial:
+    """The paper's rings: distances from one anchor, which ran from `near` to `far` in training."""
+
+    metric: str | Metric
+    whitening: np.ndarray
+    near: float = 0.0
+    far: float = 1.0
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Arrays have one value for each numeric input. Without `radial`, each varying one has its own chain.
+
+    `spare_level` gives each categorical input a feature for unseen levels; otherwise they get the mean offset.
+    """
+
+    inputs: Schema
+    low: np.ndarray
+    high: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    anchor: np.ndarray
+    radial: Radial | None
+    spare_level: bool
+
+    @property
+    def varying(self) -> np.ndarray:
+        """Positions among the numeric inputs."""
+        return np.flatnonzero(self.high - self.low > ROUNDING * np.abs(self.high))
+
+    @property
+    def varying_columns(self) -> list[int]:
+        """The same, among all the inputs."""
+        return [self.inputs.numeric[at] for at in self.varying]
+
+    @property
+    def n_slopes(self) -> int:
+        """How many of the features are standardised inputs. Category indicators follow them."""
+        return len(self.varying) if self.radial else 0
+
+    @property
+    def chain_names(self) -> list[str]:
+        return ["distance"] if self.radial else [self.inputs.names[at] for at in self.varying_columns]
+
+    @property
+    def chain_ranges(self) -> np.ndarray:
+        """One unit of each chain's u, in the user's units."""
+        return np.array([self.radial.far]) if self.radial else (self.high - self.low)[self.varying]
+
+    @property
+    def chain_anchors(self) -> np.ndarray:
+        return np.array([-EDGE]) if self.radial else np.clip(self._chain_u(self.anchor[None])[0], -EDGE, EDGE)
+
+    def points(self, x: np.ndarray) -> Points:
+        numeric, features = x[:, self.inputs.numeric], [np.empty((len(x), 0))]
+        if self.radial:
+            u = self.distance(x)[:, None] / self.radial.far - EDGE
+            features.append((numeric - self.mean)[:, self.varying] / self.sd[self.varying])
+        else:
+            u = self._chain_u(numeric)
+        for at, column in enumerate(self.inputs.columns):
+            if count := len(column.levels):
+                table = np.eye(count + 1) if self.spare_level else np.vstack([np.eye(count), [1 / count] * count])
+                features.append(table[x[:, at].astype(int)])
+        return Points(u, np.hstack(features))
+
+    def distance(self, x: np.ndarray) -> np.ndarray:
+        assert self.radial is not None
+        return distance(x[:, self.inputs.numeric], self.anchor, self.radial.metric, self.radial.whitening)
+
+    def beyond(self, x: np.ndarray) -> np.ndarray:
+        """The farthest that any input, or the distance from the anchor, lies past its training range."""
+        values, low, high = x[:, self.inputs.numeric], self.low, self.high
+        if self.radial and len(self.varying) > 1:
+            values = np.column_stack([values, self.distance(x)])
+            low, high = np.append(low, self.radial.near), np.append(high, self.radial.far)
+        past = np.maximum(low - values, values - high)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(past > ROUNDING * np.abs(high), past / (high - low), 0).max(axis=1)
+
+    def _chain_u(self, numeric: np.ndarray) -> np.ndarray:
+        return (numeric - self.low)[:, self.varying] / self.chain_ranges - EDGE
+
+
+def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, modal: bool) -> Scaling:
+    """The scaling for the settings `anchor` and `metric`, from the training rows alone."""
+    survey, inputs = rows.survey, rows.encoder.inputs
+    numeric, (sample, weight) = inputs.numeric, survey.sample()
+    low, high = survey.low[numeric], survey.high[numeric]
+    mean, sd = mean_and_sd(sample[:, numeric], weight)
+    if not survey.complete:
+        mean = survey.total[numeric] / survey.n_rows
+    named = {"centre": (low + high) / 2, "mean": mean, "min": low, "max": high}
+    anchor = ("centre" if modal else "mean") if anchor is None else anchor
+    is_point = not (isinstance(anchor, str) and anchor in named)
+    point = _encode_anchor(anchor, inputs) if is_point else named[anchor]
+    scaling = Scaling(inputs, low, high, mean, np.where(sd > 0, sd, high - low), point, None, modal)
+    _check_varying(scaling)
+    several = len(scaling.varying) > 1
+    if modal and metric is None and not (is_point and several):
+        return scaling
+    if metric is None:
+        metric = "mahalanobis" if several and not is_point else "euclidean"
+    whitening = np.eye(len(numeric))[:, scaling.varying]
+    if metric == "mahalanobis":
+        whitening = whitening @ _whitening(sample[:, scaling.varying_columns], weight, scaling.sd[scaling.varying])
+    radial = Radial(metric, whitening)
+    inner, far = rows.reduce(partial(_reach, replace(scaling, radial=radial)), _farther)
+    if far <= -inner * (1 + 1e-9):
+        raise ValueError("every row is the same distance from the anchor; choose another anchor or metric")
+    return replace(scaling, radial=replace(radial, near=float(-inner), far=float(far)))
+
+
+def _check_varying(scaling: Scaling) -> None:
+    constant = [scaling.inputs.names[at] for at in scaling.inputs.numeric if at not in scaling.varying_columns]
+    if not len(scaling.varying):
+        raise ValueError(f"the input {list_names(constant)} is constant, so there is no range to predict along")
+    if constant:
+        warnings.warn(f"the input {list_names(constant)} is constant, and is ignored", DataWarning, stacklevel=2)
+
+
+def _encode_anchor(anchor: Any, inputs: Schema) -> np.ndarray:
+    numeric = Schema(tuple(inputs.columns[at] for at in inputs.numeric), inputs.named)
+    values = pd.DataFrame([anchor if isinstance(anchor, dict) or np.ndim(anchor) else [anchor]])
+    try:
+        point = numeric.encode(numeric.select(values))[0]
+    except ValueError:
+        point = np.array([np.nan])
+    if np.isnan(point).any():
+        raise ValueError(
+            'anchor must be "centre", "mean", "min", "max", or a point with one value for each of '
+            f"{list_names(numeric.names)}, not {anchor!r}"
+        )
+    return point
+
+
+def _whitening(values: np.ndarray, weight: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """W with W' Cov W = I. Directions in which the inputs never moved are left out."""
+    correlation = np.atleast_2d(np.cov(((values - values[0]) / sd).T, aweights=weight, ddof=0))
+    variances, axes = np.linalg.eigh(correlation)
+    kept = variances > 1e-10 * variances.max()
+    return axes[:, kept] / np.sqrt(variances[kept]) / sd[:, None]
+
+
+def _farther(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.maximum(first, second)
+
+
+def _reach(scaling: Scaling, rows: np.ndarray, _: np.ndarray) -> np.ndarray:
+    """Minus the least distance, and the greatest, so that both merge by their maximum."""
+    found = scaling.distance(rows)
+    return np.array([-found.min(initial=np.inf), found.max(initial=0)])

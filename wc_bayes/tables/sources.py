@@ -1,0 +1,126 @@
+"""Where training rows come from. A fit only ever reduces chunks of them to sums that add up."""
+
+import functools
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import pandas as pd
+from tqdm import tqdm
+
+from wc_bayes.files.reader import Table
+from wc_bayes.tables.columns import as_frame, typed_frame
+
+T = TypeVar("T")
+Summarise = Callable[[pd.DataFrame, pd.DataFrame], T]
+
+CHUNK_ROWS = 2**18
+# Partial sums that one Dask task merges.
+FAN_IN = 8
+
+
+class Source(Protocol):
+    def head(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Some rows of X and y, or none, that show the columns' names and types."""
+
+    def reduce(self, summarise: Summarise[T], merge: Callable[[T, T], T]) -> T:
+        """One pass over all the chunks."""
+
+
+@dataclass(frozen=True)
+class InMemory:
+    x: pd.DataFrame
+    y: pd.DataFrame
+
+    def head(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        return self.x, self.y
+
+    def reduce(self, summarise: Summarise[T], merge: Callable[[T, T], T]) -> T:
+        chunks = (slice(start, start + CHUNK_ROWS) for start in range(0, max(len(self.x), 1), CHUNK_ROWS))
+        return functools.reduce(merge, (summarise(self.x.iloc[rows], self.y.iloc[rows]) for rows in chunks))
+
+
+@dataclass(frozen=True)
+class Streamed:
+    """A file that is read again for each pass, so it may be larger than memory."""
+
+    table: Table
+    inputs: Sequence[str]
+    targets: Sequence[str]
+    classes: bool = False
+    progress: bool = False
+
+    def head(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        for chunk in self._chunks():
+            return chunk
+        raise ValueError("the file has a header, but no rows")
+
+    def reduce(self, summarise: Summarise[T], merge: Callable[[T, T], T]) -> T:
+        return functools.reduce(merge, (summarise(*chunk) for chunk in self._chunks()))
+
+    def _chunks(self) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+        kinds = dict.fromkeys(self.targets, "category" if self.classes else "number")
+        options = {"unit": "B", "unit_scale": True, "leave": False, "delay": 1, "disable": not self.progress}
+        with tqdm(desc="Reading", total=self.table.size, **options) as bar:
+            for chunk in self.table.chunks([*self.inputs, *self.targets], kinds=kinds):
+                bar.update(self.table.position - bar.n)
+                yield chunk[list(self.inputs)], chunk[list(self.targets)]
+
+
+@dataclass(frozen=True)
+class Partitioned:
+    """Dask collections. The partitions are reduced where they are, by the user's client if there is one."""
+
+    x: Any
+    y: Any
+
+    def head(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        return self.x._meta, self.y._meta
+
+    def reduce(self, summarise: Summarise[T], merge: Callable[[T, T], T]) -> T:
+        import dask
+
+        parts = [
+            dask.delayed(_summarise_partition)(dask.delayed(summarise, traverse=False), x, y)
+            for x, y in zip(self.x.to_delayed(), self.y.to_delayed(), strict=True)
+        ]
+        while len(parts) > 1:
+            parts = [
+                dask.delayed(functools.reduce)(merge, parts[at : at + FAN_IN]) for at in range(0, len(parts), FAN_IN)
+            ]
+        return parts[0].compute()
+
+
+def source_of(x: Any, y: Any, *, classes: bool) -> Source:
+    """The source for the arguments of `fit`."""
+    if isinstance(x, Streamed):
+        return x
+    if y is None:
+        raise ValueError("fit requires y to be passed, but the target y is None")
+    if _is_dask(x) or _is_dask(y):
+        if not (_is_dask(x) and _is_dask(y) and x.npartitions == y.npartitions):
+            raise ValueError("with Dask, X and y must be columns of the same Dask DataFrame")
+        x, y = (part.to_frame() if part.ndim == 1 else part for part in (x, y))
+        return Partitioned(x, y.astype("category") if classes else y)
+    x, y = paired(as_frame(x), as_frame(y, "y"))
+    return InMemory(typed_frame(x), y.astype("category") if classes else typed_frame(y))
+
+
+def paired(x: pd.DataFrame, y: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """X and y, if their rows can be paired by position."""
+    if len(x) != len(y):
+        raise ValueError(f"X has {len(x)} rows, but y has {len(y)}")
+    labelled = not isinstance(x.index, pd.RangeIndex) and not isinstance(y.index, pd.RangeIndex)
+    if labelled and not x.index.equals(y.index) and x.index.isin(y.index).all():
+        raise ValueError("X and y have the same index in different orders; align them, as y.loc[X.index]")
+    return x, y
+
+
+def _summarise_partition(summarise: Summarise[T], x: pd.DataFrame, y: pd.DataFrame) -> T:
+    return summarise(*paired(x, y))
+
+
+def _is_dask(value: object) -> bool:
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(value, module.DataFrame | module.Series)

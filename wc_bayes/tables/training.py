@@ -1,0 +1,96 @@
+"""Scaled training rows: what `infer` sees of a user's data."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TypeVar
+
+import numpy as np
+
+from wc_bayes.model.link import Link
+from wc_bayes.model.rings import Observed
+from wc_bayes.names import quote
+from wc_bayes.tables.rows import Rows
+from wc_bayes.tables.scaling import Scaling
+from wc_bayes.tables.sources import Partitioned
+
+T = TypeVar("T")
+MAX_CLASSES = 20
+# Variances of a smaller target would underflow.
+SMALLEST_RANGE = 1e-100
+
+
+@dataclass(frozen=True)
+class Scaler:
+    """Without a `link`, y holds class codes, and becomes indicators: one for two classes, else one for each."""
+
+    scaling: Scaling
+    link: Link | None
+    n_classes: int
+
+    def __call__(self, rows: np.ndarray, weight: np.ndarray) -> Observed:
+        y = rows[:, len(self.scaling.inputs.columns) :]
+        if self.link is None:
+            y = (y == np.arange(int(self.n_classes == 2), self.n_classes)).astype(float)
+        return Observed(self.scaling.points(rows), y if self.link is None else self.link.standardise(y), weight)
+
+
+@dataclass(frozen=True)
+class ScaledRows:
+    """Implements `wc_bayes.model.rings.Training`."""
+
+    rows: Rows
+    scaler: Scaler
+
+    @property
+    def complete(self) -> bool:
+        return self.rows.survey.complete
+
+    @cached_property
+    def sample(self) -> Observed:
+        return self.scaler(*self.rows.survey.sample())
+
+    def reduce(self, summarise: Callable[[Observed], T], merge: Callable[[T, T], T]) -> T:
+        return self.rows.reduce(partial(_summarise, self.scaler, summarise), merge)
+
+    def gather(self) -> Observed:
+        if isinstance(self.rows.source, Partitioned):
+            raise ValueError(
+                "this model trains on rows and not on ring sums, so it cannot take a Dask DataFrame; "
+                "use a linear base model without batch_size, or pass a sample in memory"
+            )
+        rows, weight = (np.concatenate(part) for part in zip(*self.rows.reduce(_listed, operator.add), strict=True))
+        rows = np.repeat(rows, weight.astype(int), axis=0)
+        return self.scaler(rows[np.lexsort(rows.T[::-1])], np.ones(len(rows)))
+
+
+def scale_rows(rows: Rows, scaling: Scaling, *, positive: bool) -> ScaledRows:
+    survey, first = rows.survey, len(scaling.inputs.columns)
+    targets = rows.encoder.targets.columns
+    if targets[0].kind == "category":
+        count = len(targets[0].levels)
+        if count > MAX_CLASSES or survey.low[first] == survey.high[first]:
+            raise ValueError(
+                f"the target has {count if count > MAX_CLASSES else 1} class(es), and must have from 2 to {MAX_CLASSES}"
+            )
+        return ScaledRows(rows, Scaler(scaling, None, count))
+    sample, weight = survey.sample()
+    for column, lowest, highest in zip(targets, survey.low[first:], survey.high[first:], strict=True):
+        if 0 < highest - lowest < SMALLEST_RANGE:
+            raise ValueError(f"the target {quote(column.name)} spans under {SMALLEST_RANGE:g}; use smaller units")
+        if positive and lowest < 0:
+            raise ValueError(f"positive=True, but the target {quote(column.name)} goes down to {lowest:g}")
+    y = sample[:, first:]
+    if not survey.complete:
+        # The limits stop a target that is constant in the sample from being taken for a constant.
+        y, weight = np.vstack([y, survey.low[first:], survey.high[first:]]), np.append(weight, [0.01, 0.01])
+    return ScaledRows(rows, Scaler(scaling, Link.of(y, weight, positive=positive), 0))
+
+
+def _summarise(scaler: Scaler, summarise: Callable[[Observed], T], rows: np.ndarray, weight: np.ndarray) -> T:
+    return summarise(scaler(rows, weight))
+
+
+def _listed(rows: np.ndarray, weight: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    return [(rows, weight)]
