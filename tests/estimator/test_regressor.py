@@ -168,7 +168,6 @@ SHUFFLED = pd.Series(ROWS, ROWS)
         ([[1], [2], [3]], list("abc"), "WeightCasterClassifier"),
         (pd.DataFrame({"x": ["1", "2", "oops", "4"]}), [1, 2, 3, 4], "'oops'.* is not a number"),
         (pd.DataFrame({"x": list("abc")}), [1, 2, 3], "must hold numbers or dates"),
-        (pd.DataFrame({"x": ROWS, "id": [f"id{row}" for row in ROWS]}), ROWS, "limit is 500"),
         (np.ones((3, 51)), [1, 2, 3], "from 1 to 50"),
         (SHUFFLED, SHUFFLED[::-1], "different orders"),
     ],

@@ -38,10 +38,12 @@ def fit_file(arguments: Namespace, *, classes: bool) -> Any:
     use_compilation_cache()
     with open_table(arguments.data, ReadOptions.from_arguments(arguments)) as table:
         targets = [table.resolve(name) for name in arguments.target]
-        inputs = [table.resolve(name) for name in arguments.input or [table.choose_input(*targets)]]
-        if repeated := [name for name in dict.fromkeys(inputs + targets) if (inputs + targets).count(name) > 1]:
-            raise ValueError(f"{list_names(repeated)} is given more than once among --target and --input")
-        return model.fit(Streamed(table, inputs, targets, classes, wants_progress(model.progress)), None)
+        sigma = None if (given := getattr(arguments, "sigma", None)) is None else table.resolve(given)
+        taken = targets if sigma is None else [*targets, sigma]
+        inputs = [table.resolve(name) for name in arguments.input or [table.choose_input(*taken)]]
+        if repeated := [name for name in dict.fromkeys(inputs + taken) if (inputs + taken).count(name) > 1]:
+            raise ValueError(f"{list_names(repeated)} is given more than once among --target, --input and --sigma")
+        return model.fit(Streamed(table, inputs, targets, classes, wants_progress(model.progress), sigma), None)
 
 
 def _setting(text: str) -> tuple[str, Any]:

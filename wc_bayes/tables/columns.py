@@ -1,6 +1,5 @@
 """A user's table or array as a matrix of floats: numbers as they are, dates as days, categories as codes."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,15 +8,16 @@ import pandas as pd
 import pyarrow as pa
 from sklearn.utils import check_array
 
-from wc_bayes.errors import DataWarning
+from wc_bayes.errors import warn_data
 from wc_bayes.files import batches
 from wc_bayes.files.kinds import Profile
 from wc_bayes.files.missing import Missing
 from wc_bayes.files.options import ReadOptions
+from wc_bayes.files.zones import DAY, Offsets, seconds_ahead, time_zone, zone_name
 from wc_bayes.names import list_names, match_name, quote
 
 MAX_INPUTS = 50
-MAX_LEVELS = 500
+MAX_LEVELS = 10_000
 # Squares of larger values overflow.
 MAX_MAGNITUDE = 1e150
 
@@ -29,11 +29,15 @@ _DATES = {"datetime", "datetime64", "date"}
 
 @dataclass(frozen=True)
 class Column:
-    """`kind` is "number", "date", "duration" or "category". Dates and durations are counted in days."""
+    """`kind` is "number", "date", "duration" or "category". Dates and durations are counted in days.
+
+    Dates are counted in UTC, and `zone` is the local clock that they had in training, if any.
+    """
 
     name: str
     kind: str
     levels: tuple[str | int | float | bool, ...] = ()
+    zone: str | None = None
 
     def encode(self, values: pd.Series) -> np.ndarray:
         """NaN where a value is missing. An unseen level gets the code after the last."""
@@ -45,7 +49,12 @@ class Column:
         if (kind := kind_of(values)) != self.kind:
             raise ValueError(f"column {quote(self.name)} holds {kind}s here, but held {self.kind}s in training")
         if kind == "date":
-            return (pd.to_datetime(values, utc=True).dt.tz_localize(None).to_numpy() - _EPOCH) / _DAY
+            if self.zone not in (None, "UTC") and values.dt.tz is None:
+                warn_data(
+                    f"column {quote(self.name)} has no time zone here, so it was read as UTC, but in training it was "
+                    f"on the clock of {self.zone}; if these are local times, give their zone or UTC offset"
+                )
+            return (_in_utc(values) - _EPOCH) / _DAY
         if kind == "duration":
             return values.to_numpy() / _DAY
         numbers = values.to_numpy(float, na_value=np.nan)
@@ -65,17 +74,29 @@ class Column:
             return values
         # Days in a float are good to about a microsecond, so the last digit is rounded away.
         span = (10 * np.round(values * 86_400e5)).astype("timedelta64[us]")
-        return _EPOCH + span if self.kind == "date" else span
+        if self.kind == "duration":
+            return span
+        dates = _EPOCH + span
+        return dates if self.zone is None else pd.DatetimeIndex(dates, tz="UTC").tz_convert(time_zone(self.zone)).array
+
+    def local(self, days: np.ndarray) -> np.ndarray:
+        """Encoded dates as days since 1970 on the wall clock of `zone`, where midnight is a whole number."""
+        if self.zone is None:
+            return days
+        result = np.array(days, float)
+        # Farther out, a float cannot tell the hours apart.
+        near = np.abs(result) < 1e14
+        seconds = np.round(result[near] * DAY, 5)
+        result[near] = (seconds + seconds_ahead(self.zone, seconds)) / DAY
+        return result
 
     def _codes(self, values: pd.Series) -> np.ndarray:
         codes, found = pd.factorize(values)
         known = {_level_key(level): code for code, level in enumerate(self.levels)}
         if unseen := [str(level) for level in found if _level_key(level) not in known]:
-            warnings.warn(
+            warn_data(
                 f"column {quote(self.name)}: {list_names(unseen)} did not occur in training, "
-                "so such rows are predicted for a typical level",
-                DataWarning,
-                stacklevel=2,
+                "so such rows are predicted for a typical level"
             )
         return np.array([*(known.get(_level_key(level), len(self.levels)) for level in found), np.nan])[codes]
 
@@ -97,8 +118,8 @@ class Schema:
         names = [str(name) for name in frame.columns] if named else numbered
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"{prefix} has more than one column named {list_names(repeated)}; rename them")
-        kinds = [kind_of(values) for _, values in frame.items()]
-        return cls(tuple(map(Column, names, kinds)), named)
+        pairs = zip(names, (values for _, values in frame.items()), strict=True)
+        return cls(tuple(Column(name, kind_of(values), zone=_zone_of(values)) for name, values in pairs), named)
 
     @property
     def names(self) -> list[str]:
@@ -199,13 +220,21 @@ def typed(values: pd.Series, kind: str | None) -> pd.Series:
         return values if kind is None else typed(values.astype(object), kind)
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported, in column {quote(str(values.name))}")
+    if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind == "M":
+        cells = pa.array(values)
+        dates = cells if pa.types.is_timestamp(cells.type) else cells.cast(pa.timestamp("us"))
+        return dates.to_pandas().set_axis(values.index).rename(values.name)
     if values.dtype.kind in "biufmM":
         return values
     inferred = pd.api.types.infer_dtype(values.astype(object))
     if inferred in _NUMBERS:
         return pd.Series(values.to_numpy(float, na_value=np.nan), values.index, name=values.name)
     if inferred in _DATES:
-        return pd.to_datetime(values, utc=True)
+        dates = pd.to_datetime(values, utc=True)
+        clocks = {zone_name(value.tzinfo) for value in values.dropna() if getattr(value, "tzinfo", None)}
+        if not clocks:
+            return dates.dt.tz_localize(None)
+        return dates.dt.tz_convert(time_zone((len(clocks) == 1 and clocks.pop()) or "UTC"))
     if inferred == "timedelta":
         return pd.to_timedelta(values)
     if not all(map(pd.api.types.is_scalar, values)):
@@ -219,8 +248,8 @@ def typed(values: pd.Series, kind: str | None) -> pd.Series:
         return values
     plan = profile.plan(
         ReadOptions(),
-        lambda _: profile.numbers.decimal_from_context(str(values.name), set(), None, _warn),
-        _warn,
+        lambda _: profile.numbers.decimal_from_context(str(values.name), set(), None, warn_data),
+        warn_data,
     )
     return pd.Series(plan.convert(cells), values.index, name=values.name)
 
@@ -229,6 +258,22 @@ def kind_of(values: pd.Series) -> str:
     return {"M": "date", "m": "duration"}.get(
         values.dtype.kind, "number" if values.dtype.kind in "biuf" else "category"
     )
+
+
+def _in_utc(dates: pd.Series) -> np.ndarray:
+    return (dates if dates.dt.tz is None else dates.dt.tz_convert(None)).to_numpy()
+
+
+def _zone_of(values: pd.Series) -> str | None:
+    if values.dtype.kind != "M" or values.dt.tz is None:
+        return None
+    if (name := zone_name(values.dt.tz)) or not len(values := values.dropna()):
+        return name
+    utc, local = (
+        part.astype("datetime64[s]").astype(int) for part in (_in_utc(values), _in_utc(values.dt.tz_localize(None)))
+    )
+    offsets = Offsets.of(utc, local - utc)
+    return offsets.zone() or offsets.latest()
 
 
 def _has_names(frame: pd.DataFrame) -> bool:
@@ -244,7 +289,3 @@ def _level_key(level: Any) -> str:
     """The same for 3, 3.0 and "3", since a file and a DataFrame may give either."""
     level = _plain(level)
     return str(int(level) if isinstance(level, float) and level.is_integer() else level).strip()
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=2)

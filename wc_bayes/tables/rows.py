@@ -1,7 +1,6 @@
-"""The usable rows of a source, as floats in the user's units: inputs first, and then targets."""
+"""The usable rows of a source, as floats in the user's units: inputs, then targets, then any error bar."""
 
 import operator
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,10 +9,10 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from wc_bayes.errors import DataWarning
+from wc_bayes.errors import warn_data
 from wc_bayes.files.missing import suspected_missing_code
 from wc_bayes.names import quote
-from wc_bayes.tables.columns import Schema
+from wc_bayes.tables.columns import Column, Schema
 from wc_bayes.tables.sources import InMemory, Source
 from wc_bayes.tables.survey import Survey
 
@@ -23,18 +22,27 @@ MIN_ROWS = 3
 
 @dataclass(frozen=True)
 class Encoder:
-    """Drops rows with a missing value, or outside `bounds`, which are (column, lowest, highest)."""
+    """Drops rows with a missing value, or outside `bounds`, which are (column, lowest, highest).
+
+    With `has_sigma`, the last column of y holds the error bars.
+    """
 
     inputs: Schema
     targets: Schema
     bounds: tuple[tuple[int, float, float], ...] = ()
+    has_sigma: bool = False
 
     def __call__(self, x: pd.DataFrame, y: pd.DataFrame) -> np.ndarray:
-        columns = np.concatenate([self.inputs.encode(x).T, self.targets.encode(y).T])
+        return self.located(x, y)[0]
+
+    def located(self, x: pd.DataFrame, y: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """The usable rows, and which of the given rows they are."""
+        sigma = [_error_bars(y.iloc[:, -1])[None]] if self.has_sigma else []
+        columns = np.concatenate([self.inputs.encode(x).T, self.targets.encode(y).T, *sigma])
         keep = ~np.isnan(columns).any(axis=0)
         for at, lowest, highest in self.bounds:
             keep &= (lowest <= columns[at]) & (columns[at] <= highest)
-        return (columns if keep.all() else columns[:, keep]).T
+        return (columns if keep.all() else columns[:, keep]).T, keep
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,11 @@ class Rows:
     source: Source
     encoder: Encoder
     survey: Survey
+
+    @property
+    def has_sigma(self) -> bool:
+        """Whether each row ends in its error bar."""
+        return self.encoder.has_sigma
 
     def reduce(self, summarise: Callable[[np.ndarray, np.ndarray], T], merge: Callable[[T, T], T]) -> T:
         """Reduce chunks of (rows, weights). When the sample is all the data, the source is not read again."""
@@ -53,7 +66,7 @@ class Rows:
 def survey_rows(source: Source, *, classes: bool) -> Rows:
     """Learn the columns, survey the rows, and report what was dropped or looks wrong."""
     x, y = source.head()
-    inputs, targets = Schema.of(x, "x"), Schema.of(y, "y")
+    inputs, targets = Schema.of(x, "x"), Schema.of(y.iloc[:, :-1] if source.has_sigma else y, "y")
     for column in targets.columns:
         if not classes and column.kind != "number":
             advice = "use WeightCasterClassifier for classes" if column.kind == "category" else "convert it"
@@ -65,7 +78,7 @@ def survey_rows(source: Source, *, classes: bool) -> Rows:
         columns = both.with_levels(source.reduce(partial(_levels, both), operator.or_)).columns
         inputs = replace(inputs, columns=columns[: x.shape[1]])
         targets = replace(targets, columns=columns[x.shape[1] :])
-    encoder = Encoder(inputs, targets)
+    encoder = Encoder(inputs, targets, has_sigma=source.has_sigma)
     survey = source.reduce(partial(_survey, encoder), Survey.merge)
     if survey.n_rows < MIN_ROWS:
         raise ValueError(
@@ -73,7 +86,7 @@ def survey_rows(source: Source, *, classes: bool) -> Rows:
             + (f" once the {survey.dropped} with a missing value (NaN) are dropped" if survey.dropped else "")
         )
     if survey.dropped:
-        _warn(f"dropped {survey.dropped:,} of {survey.n_rows + survey.dropped:,} rows, for a missing value")
+        warn_data(f"dropped {survey.dropped:,} of {survey.n_rows + survey.dropped:,} rows, for a missing value")
     if isinstance(source, InMemory):
         _warn_of_codes(encoder, survey)
     return _without_far_outliers(Rows(source, encoder, survey))
@@ -89,7 +102,7 @@ def _without_far_outliers(rows: Rows) -> Rows:
     kept = rows.source.reduce(partial(_survey, encoder), Survey.merge)
     at, low, _ = crossed[0]
     value = inputs.columns[at].decode(np.array([survey.low[at] if survey.low[at] < low else survey.high[at]]))[0]
-    _warn(
+    warn_data(
         f"dropped {survey.n_rows - kept.n_rows:,} of {survey.n_rows:,} rows, for an input far from all the others, "
         f"such as {value} in column {quote(inputs.names[at])}; if that is real, fit on the input's logarithm"
     )
@@ -100,7 +113,7 @@ def _warn_of_codes(encoder: Encoder, survey: Survey) -> None:
     for at, column in enumerate(encoder.inputs.columns + encoder.targets.columns):
         values = np.repeat(survey.rows[:, at], np.minimum(survey.weight, 2).astype(int))
         if column.kind == "number" and (code := suspected_missing_code(values)) is not None:
-            _warn(f"column {quote(column.name)}: {code:.15g} looks like a missing code; if so, make it NaN")
+            warn_data(f"column {quote(column.name)}: {code:.15g} looks like a missing code; if so, make it NaN")
 
 
 def _levels(schema: Schema, x: pd.DataFrame, y: pd.DataFrame) -> set:
@@ -108,8 +121,22 @@ def _levels(schema: Schema, x: pd.DataFrame, y: pd.DataFrame) -> set:
 
 
 def _survey(encoder: Encoder, x: pd.DataFrame, y: pd.DataFrame) -> Survey:
-    rows = encoder(x, y)
-    return Survey.of(rows, len(x) - len(rows))
+    rows, keep = encoder.located(x, y)
+    return Survey.of(rows, len(x) - len(rows), np.flatnonzero(keep))
+
+
+def _error_bars(values: pd.Series) -> np.ndarray:
+    name = str(values.name)
+    if values.dtype.kind in "bmM":
+        raise ValueError(f"the error bars in {quote(name)} must be numbers, not {values.dtype}")
+    sigma = Column(name, "number").encode(values)
+    if (wrong := sigma <= 0).any():
+        at = int(wrong.argmax())
+        raise ValueError(
+            f"column {quote(name)} holds {sigma[at]:g} in row {values.index[at]}, and an error bar must be above zero; "
+            "correct it or make it missing"
+        )
+    return sigma
 
 
 def _summarise(
@@ -117,7 +144,3 @@ def _summarise(
 ) -> T:
     rows = encoder(x, y)
     return summarise(rows, np.ones(len(rows)))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=2)

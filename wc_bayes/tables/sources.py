@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
@@ -21,6 +22,10 @@ FAN_IN = 8
 
 
 class Source(Protocol):
+    @property
+    def has_sigma(self) -> bool:
+        """Whether each chunk of y ends in a column of error bars."""
+
     def head(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Some rows of X and y, or none, that show the columns' names and types."""
 
@@ -32,6 +37,7 @@ class Source(Protocol):
 class InMemory:
     x: pd.DataFrame
     y: pd.DataFrame
+    has_sigma: bool = False
 
     def head(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         return self.x, self.y
@@ -50,6 +56,11 @@ class Streamed:
     targets: Sequence[str]
     classes: bool = False
     progress: bool = False
+    sigma: str | None = None
+
+    @property
+    def has_sigma(self) -> bool:
+        return self.sigma is not None
 
     def head(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         for chunk in self._chunks():
@@ -60,12 +71,13 @@ class Streamed:
         return functools.reduce(merge, (summarise(*chunk) for chunk in self._chunks()))
 
     def _chunks(self) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
-        kinds = dict.fromkeys(self.targets, "category" if self.classes else "number")
+        sigma = [] if self.sigma is None else [self.sigma]
+        kinds = dict.fromkeys(self.targets, "category" if self.classes else "number") | dict.fromkeys(sigma, "number")
         options = {"unit": "B", "unit_scale": True, "leave": False, "delay": 1, "disable": not self.progress}
         with tqdm(desc="Reading", total=self.table.size, **options) as bar:
-            for chunk in self.table.chunks([*self.inputs, *self.targets], kinds=kinds):
+            for chunk in self.table.chunks([*self.inputs, *self.targets, *sigma], kinds=kinds):
                 bar.update(self.table.position - bar.n)
-                yield chunk[list(self.inputs)], chunk[list(self.targets)]
+                yield chunk[list(self.inputs)], chunk[[*self.targets, *sigma]]
 
 
 @dataclass(frozen=True)
@@ -74,6 +86,7 @@ class Partitioned:
 
     x: Any
     y: Any
+    has_sigma: bool = False
 
     def head(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         return self.x._meta, self.y._meta
@@ -92,29 +105,50 @@ class Partitioned:
         return parts[0].compute()
 
 
-def source_of(x: Any, y: Any, *, classes: bool) -> Source:
+def source_of(x: Any, y: Any, *, classes: bool, sigma: Any = None) -> Source:
     """The source for the arguments of `fit`."""
     if isinstance(x, Streamed):
         return x
+    if isinstance(sigma, str):
+        raise ValueError(f"sigma takes the error bars themselves, as table[{sigma!r}], and not a column's name")
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None")
     if _is_dask(x) or _is_dask(y):
         if not (_is_dask(x) and _is_dask(y) and x.npartitions == y.npartitions):
             raise ValueError("with Dask, X and y must be columns of the same Dask DataFrame")
         x, y = (part.to_frame() if part.ndim == 1 else part for part in (x, y))
-        return Partitioned(x, y.astype("category") if classes else y)
+        y = y.astype("category") if classes else y
+        if sigma is None:
+            return Partitioned(x, y)
+        if not (np.isscalar(sigma) or (_is_dask(sigma) and sigma.ndim == 1)):
+            raise ValueError("with Dask, sigma must be one number, or a column of the same Dask DataFrame")
+        return Partitioned(x, y.assign(**{"sigma" + "_" * ("sigma" in y.columns): sigma}), True)
     x, y = paired(as_frame(x), as_frame(y, "y"))
-    return InMemory(typed_frame(x), y.astype("category") if classes else typed_frame(y))
+    y = y.astype("category") if classes else typed_frame(y)
+    return InMemory(typed_frame(x), y) if sigma is None else InMemory(typed_frame(x), _with_sigma(x, y, sigma), True)
 
 
-def paired(x: pd.DataFrame, y: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+def paired(x: pd.DataFrame, y: pd.DataFrame, what: str = "y") -> tuple[pd.DataFrame, pd.DataFrame]:
     """X and y, if their rows can be paired by position."""
     if len(x) != len(y):
-        raise ValueError(f"X has {len(x)} rows, but y has {len(y)}")
+        raise ValueError(f"X has {len(x)} rows, but {what} has {len(y)}")
     labelled = not isinstance(x.index, pd.RangeIndex) and not isinstance(y.index, pd.RangeIndex)
     if labelled and not x.index.equals(y.index) and x.index.isin(y.index).all():
-        raise ValueError("X and y have the same index in different orders; align them, as y.loc[X.index]")
+        raise ValueError(f"X and {what} have the same index in different orders; align them, as {what}.loc[X.index]")
     return x, y
+
+
+def _with_sigma(x: pd.DataFrame, y: pd.DataFrame, sigma: Any) -> pd.DataFrame:
+    if _is_dask(sigma):
+        raise ValueError("sigma is a Dask collection, and X and y are not; take all three from one table")
+    bars = as_frame(np.full(len(y), sigma) if np.ndim(sigma) == 0 else sigma, "sigma")
+    if bars.shape[1] != 1:
+        raise ValueError(f"sigma has {bars.shape[1]} columns; give one error bar for each row, for all the targets")
+    for other in (x, y):
+        paired(other, bars, "sigma")
+    y = y.copy(deep=False)
+    y.insert(y.shape[1], "sigma", bars.iloc[:, 0].array, allow_duplicates=True)
+    return y
 
 
 def _summarise_partition(summarise: Summarise[T], x: pd.DataFrame, y: pd.DataFrame) -> T:

@@ -13,7 +13,8 @@ FAR_OUTLIER = 10
 class Survey(NamedTuple):
     """`rows` are the distinct rows with the smallest hashes, `keys`, and each occurs `weight` times.
 
-    `ordered` holds all the rows as they came, while there are few enough.
+    `ordered` holds all the rows as they came, while there are few enough, and `positions` says where each
+    stood in the source, from 0 and counting the dropped rows.
     """
 
     n_rows: int
@@ -25,9 +26,11 @@ class Survey(NamedTuple):
     rows: np.ndarray
     weight: np.ndarray
     ordered: np.ndarray | None
+    positions: np.ndarray | None = None
 
     @classmethod
-    def of(cls, rows: np.ndarray, dropped: int) -> "Survey":
+    def of(cls, rows: np.ndarray, dropped: int, positions: np.ndarray | None = None) -> "Survey":
+        few = len(rows) <= SAMPLE_ROWS
         return cls(
             len(rows),
             dropped,
@@ -35,12 +38,17 @@ class Survey(NamedTuple):
             rows.max(axis=0, initial=-np.inf),
             rows.sum(axis=0),
             *_smallest(_hash(rows), rows, np.ones(len(rows))),
-            ordered=rows if len(rows) <= SAMPLE_ROWS else None,
+            ordered=rows if few else None,
+            positions=(np.arange(len(rows)) if positions is None else positions) if few else None,
         )
 
     def merge(self, other: "Survey") -> "Survey":
         count = self.n_rows + other.n_rows
         pairs = [(self.keys, other.keys), (self.rows, other.rows), (self.weight, other.weight)]
+        ordered = positions = None
+        if count <= SAMPLE_ROWS:
+            ordered = np.concatenate([self.ordered, other.ordered])  # type: ignore[list-item, arg-type]
+            positions = np.concatenate([self.positions, other.positions + self.n_rows + self.dropped])  # type: ignore[list-item, arg-type, operator]
         return Survey(
             count,
             self.dropped + other.dropped,
@@ -48,7 +56,8 @@ class Survey(NamedTuple):
             np.maximum(self.high, other.high),
             self.total + other.total,
             *_smallest(*map(np.concatenate, pairs)),
-            ordered=np.concatenate([self.ordered, other.ordered]) if count <= SAMPLE_ROWS else None,  # type: ignore[list-item, arg-type]
+            ordered=ordered,
+            positions=positions,
         )
 
     @property
@@ -67,7 +76,22 @@ class Survey(NamedTuple):
             return -np.inf, np.inf
         outer = max(1, len(values) // 100)
         low, high = values[outer], values[-1 - outer]
-        return low - FAR_OUTLIER * (high - low), high + FAR_OUTLIER * (high - low)
+        reach = FAR_OUTLIER * (high - low)
+        return low - reach, max(high + reach, _logarithmic_limit(values[outer:-outer]))
+
+
+def _logarithmic_limit(values: np.ndarray) -> float:
+    """For sorted values that are spread by factors, as dilutions are: one range of their logarithms above them."""
+    positive = values[values > 0]
+    if values[0] < 0 or len(positive) < 3:
+        return -np.inf
+    low, middle, high = marks = np.array([positive[0], np.median(positive), positive[-1]])
+    # Evenly spread values have their median half way, and even a few of them seldom in the first quarter.
+    if middle - low > (high - low) / 4:
+        return -np.inf
+    below, above = np.diff(np.log(marks))
+    # One value close to zero stretches the range downward, so the half above the median limits it.
+    return float(high) * float(np.exp(min(below + above, 2 * above, 100)))
 
 
 def _smallest(keys: np.ndarray, rows: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
