@@ -16,6 +16,15 @@ from wc_bayes.names import match_name
 
 MAX_RINGS = 1000
 MODAL, LEARNED = "modal", "learned"
+# The settings of the paper's loss, with the values that it takes for those left unset.
+PAPER_SETTINGS: dict[str, Any] = {
+    "beta": 0.01,
+    "stochastic": True,
+    "noise": None,
+    "fit_at": "mean",
+    "prior_scale": 1.0,
+    "prior_rows": "ring",
+}
 
 
 def _setting(
@@ -60,10 +69,10 @@ class Settings:
     )
     n_rings: int | None = _setting(None, "rings over the training rows", between=(1, MAX_RINGS))
     beta: float | None = _setting(
-        None, "the weight of kl_to_prior: 0 for modal, and otherwise 0.01", between=(0.0, 1e6)
+        None, "the weight of kl_to_prior: 0 for modal, and 0.01 in the paper's loss", between=(0.0, 1e6)
     )
     positive: bool = _setting(False, "keep the target at or above zero", choices=_FLAG)
-    inference: str = _setting("svi", "the engine", choices=("svi", "nuts"), only=MODAL)
+    inference: str = _setting("svi", "the engine", choices=("svi", "nuts"))
     steps: int | None = _setting(None, "SVI steps, or NUTS draws in each chain", between=(10, 10**7))
     learning_rate: float | None = _setting(None, "AdaBelief's starting rate", between=(1e-12, 1e12))
     random_state: int | None = _setting(0, "the seed; None takes a new one", between=(0, 2**32 - 1))
@@ -79,7 +88,15 @@ class Settings:
         choices=(None, "exponential", "quadratic", "logistic"),
         only=MODAL,
     )
-    stochastic: bool = _setting(True, "False gives the paper's Algorithm 1", choices=_FLAG, only=LEARNED)
+    loss: str | None = _setting(
+        None,
+        "what a learned recurrence is trained on: the ELBO, unless a setting of the paper's loss is given",
+        choices=(None, "elbo", "paper"),
+        only=LEARNED,
+    )
+    stochastic: bool | None = _setting(
+        None, "False gives the paper's Algorithm 1", choices=(None, *_FLAG), only=LEARNED
+    )
     batch_size: int | None = _setting(
         None, "the paper's B: rows drawn from each ring at each step", between=(1, 4096), only=LEARNED
     )
@@ -88,16 +105,18 @@ class Settings:
     hidden_units: int = _setting(8, "the network's width", between=(1, 128), only=LEARNED)
     noise: float | None = _setting(
         None,
-        "sigma_noise in the target's units; by default the residuals' size",
+        "the paper's sigma_noise, in the target's units; by default the residuals' size",
         between=(1e-150, 1e150),
         only=LEARNED,
     )
-    fit_at: str = _setting(
-        "mean", "the weights at which the fit term is taken", choices=("mean", "sample"), only=LEARNED
+    fit_at: str | None = _setting(
+        None, "the weights at which the paper's fit term is taken", choices=(None, "mean", "sample"), only=LEARNED
     )
-    prior_scale: float = _setting(1.0, "the output prior's sd, in target sds", between=(1e-6, 1e6), only=LEARNED)
-    prior_rows: str = _setting(
-        "ring", "the rows on which a ring's KL term is taken", choices=("ring", "all"), only=LEARNED
+    prior_scale: float | None = _setting(
+        None, "the sd of the paper's output prior, in target sds; by default 1", between=(1e-6, 1e6), only=LEARNED
+    )
+    prior_rows: str | None = _setting(
+        None, "the rows on which a ring's KL term is taken", choices=(None, "ring", "all"), only=LEARNED
     )
 
 
@@ -106,6 +125,15 @@ NAMES = [setting.name for setting in fields(Settings)]
 
 def is_modal(settings: Settings) -> bool:
     return isinstance(settings.recurrence, str) and settings.recurrence == MODAL
+
+
+def uses_paper_loss(settings: Settings) -> bool:
+    """Giving any of that loss's settings selects it, even at the value that it would have taken."""
+    return not is_modal(settings) and (settings.loss == "paper" or bool(_given_for_paper(settings)))
+
+
+def paper_settings(settings: Settings) -> dict[str, Any]:
+    return PAPER_SETTINGS | _given_for_paper(settings)
 
 
 def check_settings(settings: Settings) -> None:
@@ -120,17 +148,18 @@ def check_settings(settings: Settings) -> None:
         if only == MODAL and family == LEARNED:
             raise ValueError(
                 f'{setting.name}={value!r} needs recurrence="modal": the other recurrences learn their dynamics '
-                "as a point estimate, with no modes to set and no prior to sample"
+                "freely, with no modes to set"
             )
-        if only == LEARNED and family == MODAL:
+        # The paper's own defaults ask for nothing, and saved models list them whatever their recurrence.
+        if only == LEARNED and family == MODAL and not _is_one_of(value, (PAPER_SETTINGS.get(setting.name),)):
             raise ValueError(f'{setting.name} has no effect on recurrence="modal"; use "matrix" or "gru" with it')
     if family == MODAL and not _is_one_of(settings.base_model, ("linear",)):
         raise ValueError(
             'recurrence="modal" integrates the weights of a linear base model out, and its modes already bend '
             'the curve; use recurrence="matrix" or "gru" for another base_model'
         )
-    if not settings.stochastic and (settings.beta or settings.fit_at != "mean"):
-        raise ValueError("stochastic=False has no sigma_t, so beta and fit_at do not apply")
+    if family == LEARNED:
+        _check_loss(settings)
 
 
 def read_recipe(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -154,6 +183,22 @@ def describe_settings() -> str:
         if choices:
             lines.append(f"  {'':<20} one of {', '.join(choices)}")
     return "\n".join(lines)
+
+
+def _given_for_paper(settings: Settings) -> dict[str, Any]:
+    return {name: value for name in PAPER_SETTINGS if (value := getattr(settings, name)) is not None}
+
+
+def _check_loss(settings: Settings) -> None:
+    if settings.loss == "elbo" and (given := _given_for_paper(settings)):
+        raise ValueError(f'loss="elbo" has no use for {" or ".join(given)}; leave that unset, or use loss="paper"')
+    if not paper_settings(settings)["stochastic"] and (settings.beta or settings.fit_at == "sample"):
+        raise ValueError("stochastic=False has no sigma_t, so beta and fit_at do not apply")
+    if settings.inference == "nuts" and (uses_paper_loss(settings) or not _is_one_of(settings.recurrence, ("matrix",))):
+        raise ValueError(
+            'inference="nuts" needs recurrence="modal", or "matrix" with loss="elbo": the paper\'s loss gives a '
+            "point estimate, and other recurrences have too many parameters to sample"
+        )
 
 
 def _check_value(name: str, value: Any, rule: Mapping[str, Any]) -> None:

@@ -13,7 +13,7 @@ from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.infer.classes import LOGIT_UNIT, fit_classes
 from wc_bayes.infer.cycles import MOST_CYCLES
-from wc_bayes.infer.learned import fit_learned
+from wc_bayes.infer.learned import default_anchor, fit_learned
 from wc_bayes.infer.modal import fit_modal
 from wc_bayes.infer.search import SLOTS, Brief
 from wc_bayes.infer.svi import Run
@@ -48,7 +48,10 @@ def fit(settings: Settings, x: Any, y: Any, *, classes: bool) -> Fitted:
     modal = is_modal(settings)
     with numerics():
         rows = survey_rows(source_of(x, y, classes=classes), classes=classes)
-        scaling = choose_scaling(rows, settings.anchor, settings.metric, modal=modal)
+        anchor = settings.anchor
+        if anchor is None and not modal:
+            anchor = default_anchor(settings, len(rows.encoder.inputs.numeric))
+        scaling = choose_scaling(rows, anchor, settings.metric, modal=modal)
         training = scale_rows(rows, scaling, positive=settings.positive)
         link = training.scaler.link
         if modal:
@@ -58,7 +61,7 @@ def fit(settings: Settings, x: Any, y: Any, *, classes: bool) -> Fitted:
             )
         else:
             noise = None if link is None or settings.noise is None else settings.noise / link.scale
-            posterior = fit_learned(training, settings, run, scaling.n_slopes, noise, classes=classes)
+            posterior = fit_learned(training, settings, run, scaling.standardised_anchor, noise, classes=classes)
     for problem in dict.fromkeys(c.problem for part in posterior.parts for c in part.record.checks if c.problem):
         warnings.warn(problem, FitWarning, stacklevel=3)
     count, survey = len(posterior.correlation), rows.survey

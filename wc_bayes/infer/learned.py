@@ -16,11 +16,10 @@ from wc_bayes.model.learned.ring_data import RingRows, RingSums
 from wc_bayes.model.learned.sequences import Matrix, make_sequence
 from wc_bayes.model.posterior import Part, Posterior, Record
 from wc_bayes.model.rings import Training
-from wc_bayes.settings import Settings
+from wc_bayes.settings import Settings, paper_settings, uses_paper_loss
 
 # Narrow rings make smaller steps. They cost little on sums with a matrix, and much on rows or when stepped.
 CHEAP_RINGS, RINGS = 200, 48
-BETA = 0.01
 BATCH_SIZE = 16
 STEPS = 4000
 # The matrix has to grow entries of about ten to turn a few times, and other recurrences are less forgiving.
@@ -36,6 +35,11 @@ LOSS_TOLERANCE = 0.005
 _start = quick_jit(0)(Architecture.start)
 
 
+def default_anchor(settings: Settings, n_numeric_inputs: int) -> str:
+    """The paper anchors at the mean. From the centre of a lone input, the rings reach both ends of the data."""
+    return "mean" if uses_paper_loss(settings) or n_numeric_inputs > 1 else "centre"
+
+
 def learned_process(
     training: Training,
     settings: Settings,
@@ -45,19 +49,19 @@ def learned_process(
     *,
     classes: bool,
 ) -> LearnedProcess:
-    sample = training.sample
+    sample, paper = training.sample, paper_settings(settings)
     n_outputs, n_features = sample.y.shape[1], sample.points.features.shape[1]
     base = make_base_model(settings.base_model, n_slopes, n_features, n_outputs, settings.degree, settings.hidden_units)
-    size = base.n_weights * (1 + settings.stochastic)
+    size = base.n_weights * (1 + paper["stochastic"])
     if not 0 < size <= MOST_STATES:
         raise ValueError(
             f"the base model has {base.n_weights:,} weights, and must have from 1 to "
-            f"{MOST_STATES // (1 + settings.stochastic)}; lower degree or hidden_units, or use fewer inputs"
+            f"{MOST_STATES // (1 + paper['stochastic'])}; lower degree or hidden_units, or use fewer inputs"
         )
     on_sums = isinstance(base, Polynomial) and not classes and settings.batch_size is None
     n_rings = int(settings.n_rings or (CHEAP_RINGS if on_sums and settings.recurrence == "matrix" else RINGS))
     sequence = make_sequence(settings.recurrence, size, settings.extra_dimensions, n_rings)
-    options = (settings.stochastic, classes, settings.fit_at == "sample", settings.prior_rows == "all")
+    options = (paper["stochastic"], classes, paper["fit_at"] == "sample", paper["prior_rows"] == "all")
     architecture = Architecture(base, sequence, n_rings, *map(bool, options))
     rings: RingSums | RingRows
     if on_sums and isinstance(base, Polynomial):
@@ -65,15 +69,15 @@ def learned_process(
     else:
         rings = RingRows.of(training.gather(), n_rings, settings.batch_size or BATCH_SIZE)
     noise = np.full(n_outputs, STABILISING_NOISE) if noise is None else noise
-    beta = float(BETA if settings.beta is None else settings.beta) * settings.stochastic
+    beta = float(paper["beta"]) * paper["stochastic"]
     start = np.array(_start(architecture, jax.random.key(seed)))
-    return LearnedProcess(start, rings, noise, noise, np.array(float(settings.prior_scale)), architecture, beta)
+    return LearnedProcess(start, rings, noise, noise, np.array(float(paper["prior_scale"])), architecture, beta)
 
 
 def fit_learned(
-    training: Training, settings: Settings, run: Run, n_slopes: int, noise: np.ndarray | None, *, classes: bool
+    training: Training, settings: Settings, run: Run, anchor: np.ndarray, noise: np.ndarray | None, *, classes: bool
 ) -> Posterior:
-    process = learned_process(training, settings, n_slopes, noise, run.seed, classes=classes)
+    process = learned_process(training, settings, len(anchor), noise, run.seed, classes=classes)
     rate = MATRIX_RATE if isinstance(process.architecture.sequence, Matrix) else OTHER_RATE
     schedule = Schedule(run.steps or STEPS, float(run.learning_rate or rate))
     collapsed = not process.architecture.fit_at_sample

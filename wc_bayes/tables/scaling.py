@@ -61,6 +61,11 @@ class Scaling:
         return len(self.varying) if self.radial else 0
 
     @property
+    def standardised_anchor(self) -> np.ndarray:
+        """The anchor among those features."""
+        return ((self.anchor - self.mean)[self.varying] / self.sd[self.varying])[: self.n_slopes]
+
+    @property
     def chain_names(self) -> list[str]:
         return ["distance"] if self.radial else [self.inputs.names[at] for at in self.varying_columns]
 
@@ -113,7 +118,7 @@ def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, moda
     if not survey.complete:
         mean = survey.total[numeric] / survey.n_rows
     named = {"centre": (low + high) / 2, "mean": mean, "min": low, "max": high}
-    anchor = ("centre" if modal else "mean") if anchor is None else anchor
+    anchor = "centre" if anchor is None else anchor
     is_point = not (isinstance(anchor, str) and anchor in named)
     point = _encode_anchor(anchor, inputs) if is_point else named[anchor]
     scaling = Scaling(inputs, low, high, mean, np.where(sd > 0, sd, high - low), point, None, modal)
