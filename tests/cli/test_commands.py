@@ -73,6 +73,24 @@ def test_classes_and_formula_safe_output(run, smooth):
     assert table(run("predict model.npz --to 9")[0])["class"].tolist() == ["'=1+1"]
 
 
+def test_when_equals_the_library(run, smooth_model):
+    out, _ = run("when model.npz --limit 7 --from 2 --to 40 --level 0.8 --noise")
+    pd.testing.assert_frame_equal(table(out), smooth_model.crossing(7, start=2, stop=40, level=0.8, noise=True))
+    out, err = run("when model.npz --limit y=70 --to 20")
+    assert out.splitlines()[1] == "inf,inf,inf,0.0,inf" and "reaching the limit by 20" in err
+
+
+def test_when_has_a_row_for_each_unit(run, tmp_path):
+    days = pd.date_range("2024-01-01", periods=20).strftime("%Y-%m-%d").tolist()
+    y = np.tile(np.arange(20.0), 2) + np.repeat([0, 5], 20) + np.random.default_rng(0).normal(0, 0.05, 40)
+    pd.DataFrame({"unit": np.repeat(["=a", "b"], 20), "day": days * 2, "y": y}).to_csv("data.csv", index=False)
+    run("fit data.csv --target y --input unit --input day --out model.npz")
+    found = table(run("when model.npz --limit 22.5 --to 2024-03")[0])
+    assert found["unit"].tolist() == ["'=a", "b"] and found["median"].str[:10].tolist() == ["2024-01-23", "2024-01-18"]
+    (tmp_path / "units.csv").write_text("note,unit\nspare,b\n")
+    assert table(run("when model.npz units.csv --limit 22.5")[0])["median"].str[:10].tolist() == ["2024-01-18"]
+
+
 def test_report_prints_its_verdict(run, tmp_path):
     out, _ = run("report data.csv --target y --out page.html")
     assert "straight line" in out and (tmp_path / "page.html").read_text().lstrip().startswith("<!doctype html>")
@@ -90,6 +108,9 @@ def test_report_prints_its_verdict(run, tmp_path):
         ("fit data.csv --target y --out m.npz --recipe data.csv", "not valid TOML"),
         ("report data.csv --target y --out ./data.csv", "overwrite the input"),
         ("predict data.csv --to 3", "not a wc-bayes model"),
+        ("when model.npz data.csv --limit 7", "has only one"),
+        ("when model.npz --limit 7 --to soon", "--to takes a number"),
+        ("when model.npz --limit z=7", "no target 'z'"),
         ("predict model.npz", "either DATA"),
         ("predict model.npz --to soon", "takes a number"),
         ("predict model.npz --to 12 --level 90", "between 0 and 1"),

@@ -18,8 +18,10 @@ EXAMPLES = """examples:
   wc-bayes demo
   wc-bayes fit wear.csv --target depth --input hours --out model.npz
   wc-bayes predict model.npz --to 5000
+  wc-bayes when model.npz --limit 2.5
   wc-bayes report wear.csv --target depth --input hours --out report.html"""
 DATA_HELP = "a CSV, TSV, text, xlsx or Parquet file, or - for standard input"
+LIMIT_HELP = "a value of the target, or TARGET=VALUE if there are several"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -57,11 +59,20 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("--rows", type=int, metavar="N", help="rows for --to (the data's own spacing, or 50)")
     predict.add_argument("--out", metavar="FILE", help="write here, and not to standard output")
 
+    when = command("when", "find where a saved model's curve first reaches a limit, and write CSV")
+    when.add_argument("model", metavar="MODEL", help="a file from `wc-bayes fit`")
+    when.add_argument("data", nargs="?", metavar="DATA", help="a file of the other inputs (each unit seen)")
+    when.add_argument("--limit", required=True, type=_limit, metavar="VALUE", help=LIMIT_HELP)
+    when.add_argument("--along", metavar="COLUMN", help="the input that moves, where several can")
+    when.add_argument("--from", dest="start", metavar="VALUE", help="count from here (the start of the data)")
+    when.add_argument("--to", metavar="VALUE", help="look this far (about ten times the range of the data)")
+    when.add_argument("--noise", action="store_true", help="the limit is a noisy reading: find where it was taken")
+
     report = command("report", "backtest a model on a file, and write a page that says how far to trust it", settings)
     _add_fit_arguments(report, "PAGE", "the HTML file to write")
-    for subparser in (predict, report):
+    for subparser in (predict, when, report):
         subparser.add_argument("--level", type=float, default=0.9, help="the interval's probability (%(default)s)")
-    for subparser in (fit, predict, report):
+    for subparser in (fit, predict, when, report):
         add_read_arguments(subparser)
     return parser
 
@@ -115,6 +126,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser, out: str, out_help: str)
         metavar="COLUMN",
         help="a column to predict from (the obvious one); repeatable",
     )
+    add("--sigma", metavar="COLUMN", help="each row's error bar")
     add("--out", required=True, metavar=out, help=out_help)
     add("--recipe", metavar="FILE", help="a TOML file of settings")
     add(
@@ -124,6 +136,14 @@ def _add_fit_arguments(parser: argparse.ArgumentParser, out: str, out_help: str)
         metavar="NAME=VALUE",
         help="a setting, as positive=true; repeatable",
     )
+
+
+def _limit(text: str) -> float | dict[str, float]:
+    name, _, value = text.rpartition("=")
+    try:
+        return {name: float(value)} if name else float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"takes a number, or TARGET=NUMBER, not {text!r}") from None
 
 
 def _explain(error: Exception) -> str:

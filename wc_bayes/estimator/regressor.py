@@ -1,11 +1,13 @@
 """The regression estimator."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import RegressorMixin
 
+from wc_bayes.analysis.crossings import crossing
 from wc_bayes.estimator.base import Caster
 from wc_bayes.fitting import steps
 from wc_bayes.fitting.checks import checked_draws, checked_level, checked_levels
@@ -96,6 +98,33 @@ class WeightCaster(RegressorMixin, Caster):
             drawn = fitted.posterior.sample(fitted.points(x[complete]), draws, generator, noise=noise)
         result[:, complete] = fitted.link.restore(drawn)
         return self._shaped(result)
+
+    def crossing(
+        self,
+        limit: float | Mapping[str, float],
+        X: Any = None,
+        *,
+        along: str | int | None = None,
+        start: Any = None,
+        stop: Any = None,
+        level: float = 0.9,
+        noise: bool = False,
+    ) -> pd.DataFrame:
+        """Where the curve first reaches `limit`, from above or below, as the input rises from `start`.
+
+        The table has X's index. `lower`, `median` and `upper` are in the input's type, and are infinite or NaT where
+        that share of the paths has not arrived by `stop`. `probability` is the share that has, and `beyond` is the
+        median's distance past the data.
+
+        Args:
+            limit: A value of the target; with several targets, `{name: value}` for one of them.
+            X: The other inputs, such as the unit. By default, a row for each level seen in training.
+            along: The input that moves, where more than one can.
+            start, stop: By default the smallest training value, and about ten training ranges past the largest.
+            noise: The limit is one noisy reading, and the answer is where it was taken: an inverse calibration.
+        """
+        fitted = fitted_state(self)
+        return crossing(fitted, limit, X, along=along, start=start, stop=stop, level=level, noise=noise).table
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         return values if self._fitted.several_targets else values[..., 0]
