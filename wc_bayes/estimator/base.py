@@ -19,7 +19,8 @@ from wc_bayes.infer.guides import Gaussian, ring_guide
 from wc_bayes.model.learned.process import LearnedProcess
 from wc_bayes.model.program import Process, ring_model
 from wc_bayes.settings import Settings, read_recipe
-from wc_bayes.storage.archive import save
+from wc_bayes.storage.saving import save
+from wc_bayes.storage.settings import own_code
 
 
 class Caster(Settings, BaseEstimator):
@@ -67,7 +68,10 @@ class Caster(Settings, BaseEstimator):
         save(self._settings, fitted, path)
 
     def _adopt(self, fitted: Fitted) -> Self:
-        self._fitted, self._settings = fitted, self.get_params(deep=False)
+        settings = self.get_params(deep=False)
+        # A copy, so that a list changed after the fit is saved and backtested as it was fitted.
+        self._settings = copy.deepcopy(settings, {id(code): code for code in own_code(settings).values()})
+        self._fitted = fitted
         self.n_features_in_ = len(fitted.inputs.columns)
         self.__dict__.pop("feature_names_in_", None)
         if fitted.inputs.named:

@@ -6,7 +6,7 @@ from typing import Any
 from wc_bayes.estimator.base import Caster
 from wc_bayes.estimator.classifier import WeightCasterClassifier
 from wc_bayes.estimator.regressor import WeightCaster
-from wc_bayes.storage.archive import read
+from wc_bayes.storage.saving import read
 
 
 def load(path: str | os.PathLike[str], *, base_model: Any = None, recurrence: Any = None, metric: Any = None) -> Caster:

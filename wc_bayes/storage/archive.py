@@ -1,174 +1,129 @@
-"""Saved models: a zip of plain arrays, one of which is JSON that describes the rest. Loading runs no code.
+"""The container of every format: a zip of plain arrays, one of which is JSON. What is unpacked is bounded."""
 
-The JSON names each record by its key in RECORDS, with its fields. Those names and fields are the format: a
-change to them needs a new FORMAT, and a step in `_read` that migrates the old description.
-"""
-
-import dataclasses
-import datetime
+import io
 import json
-import os
+import math
+import shutil
+import tempfile
 import tokenize
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
-import pandas as pd
 
-import wc_bayes
-from wc_bayes.files.output import atomic_write
-from wc_bayes.fitting.fitted import Fitted
-from wc_bayes.fitting.numerics import numerics
-from wc_bayes.model.forecast import Guide
-from wc_bayes.model.learned.base_models import Network, OwnModel, Polynomial
-from wc_bayes.model.learned.process import Architecture, LearnedProcess
-from wc_bayes.model.learned.ring_data import RingRows, RingSums
-from wc_bayes.model.learned.sequences import Gru, Matrix, OwnSequence
-from wc_bayes.model.link import Link
-from wc_bayes.model.modal.design import Statistics
-from wc_bayes.model.modal.modes import Modes
-from wc_bayes.model.modal.priors import Priors
-from wc_bayes.model.modal.process import ModalProcess
-from wc_bayes.model.posterior import Check, Part, Posterior, Record
-from wc_bayes.tables.columns import Column, Schema
-from wc_bayes.tables.scaling import Radial, Scaling
-
-FORMAT = 1
+DESCRIPTION = "wc_bayes"
+# Room for half a million category levels. Parsed, text takes up to twelve times its size...
+MAX_DESCRIPTION_BYTES = 2**24
+# ...and each list or object up to 200 bytes.
+MAX_BRACKETS = 500_000
 MAX_UNPACKED_BYTES = 2**32
-HEADER = "wc_bayes"
-RECORDS = {
-    record.__name__: record
-    for record in (
-        *(Fitted, Schema, Column, Scaling, Radial, Link, Posterior, Part, Guide, Record, Check),
-        *(ModalProcess, Modes, Priors, Statistics, LearnedProcess, Architecture, RingSums, RingRows),
-        *(Polynomial, Network, OwnModel, Matrix, Gru, OwnSequence),
-    )
-}
-# Settings that may hold a user's code, which a file cannot.
-OWN = {"base_model": "(function, weights)", "recurrence": "your_sequence_model", "metric": "your_function"}
-# Training rows whose predictions show whether the code given to `load` is the code that was fitted.
-WITNESS_ROWS = 16
+# Sums over many category levels are mostly zeros, so a small file may hold this much, and a larger one more.
+FREE_BYTES, MAX_EXPANSION = 2**29, 50
+BLOCK_BYTES = 2**20
 
-_MALFORMED = (ValueError, KeyError, TypeError, AttributeError, IndexError, SyntaxError, RuntimeError)
-_DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError, MemoryError, *_MALFORMED)
+_BROKEN = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError, MemoryError, OverflowError)
+_MALFORMED = (ValueError, TypeError, LookupError, SyntaxError, RuntimeError)
 
 
-def save(settings: dict[str, Any], fitted: Fitted, path: str | os.PathLike[str]) -> None:
-    own = {name: settings[name] for name in OWN if not isinstance(settings[name], str | None)}
-    packer = _Packer({id(value): name for name, value in own.items()})
-    content = {"settings": settings, "fitted": fitted, "witness": _witness(fitted) if own else None}
-    header = {"format": FORMAT, "version": wc_bayes.__version__, "needs": list(own)}
-    text = json.dumps(header | {"content": packer.pack(content)})
-    with atomic_write(path) as file:
-        np.savez_compressed(
-            file, allow_pickle=False, **packer.arrays, **{HEADER: np.frombuffer(text.encode(), np.uint8)}
-        )
+class Refusal(ValueError):
+    """Why a file cannot be opened, worded to follow its name."""
 
 
-def read(path: str | os.PathLike[str], given: dict[str, Any]) -> tuple[dict[str, Any], Fitted]:
-    """The settings and the record in a file. `given` has the user's code, or None, for each key of OWN."""
-    name = repr(str(path))
-    header, arrays = _read(Path(path).expanduser(), name)
-    if (needs := header.get("needs", [])) != [setting for setting in OWN if given[setting] is not None]:
-        arguments = "".join(f", {setting}={form}" for setting, form in OWN.items() if setting in str(needs))
-        holds = "was fitted with your own code, which a file cannot hold" if arguments else "needs no code of yours"
-        raise ValueError(f"{name} {holds}; open it in Python with load(path{arguments})")
-    try:
-        content = _unpack(header["content"], arrays, given)
-    except _MALFORMED as error:
-        raise ValueError(f"{name} is damaged: its description does not match its arrays ({error!r})") from None
-    if needs and not np.allclose(_witness(content["fitted"]), content["witness"], rtol=1e-6, atol=1e-6):
-        raise ValueError(f"the {' or '.join(needs)} given to load is not the one that {name} was fitted with")
-    return content["settings"], content["fitted"]
+class Archive:
+    """An open file. An array is unpacked only when it is taken, and can be taken once."""
 
-
-def _read(path: Path, name: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    foreign = ValueError(f"{name} is not a wc-bayes model; a model is the file that `fit --out` or `save` writes")
-    with path.open("rb") as file:
+    def __init__(self, file: IO[bytes]) -> None:
+        foreign = Refusal("is not a wc-bayes model; a model is the file that `fit --out` or `save` writes")
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise foreign
-        try:
-            with zipfile.ZipFile(file) as archive:
-                members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
-                size = sum(info.file_size for info in members.values())
-                arrays = {}
-                for key in members if HEADER in members and size <= MAX_UNPACKED_BYTES else ():
-                    with archive.open(members[key]) as member:
-                        arrays[key] = np.lib.format.read_array(member, allow_pickle=False)
-                header = json.loads(arrays[HEADER].tobytes()) if arrays else {}
-                version = int(header["format"]) if arrays else 0
-        except _DAMAGE:
-            raise ValueError(f"{name} is truncated or damaged; save or copy it again") from None
-    if HEADER not in members:
-        raise foreign
-    if size > MAX_UNPACKED_BYTES:
-        raise ValueError(f"{name} unpacks to {size:,} bytes, and the limit is {MAX_UNPACKED_BYTES:,}")
-    if version > FORMAT:
-        raise ValueError(f"{name} has the newer format {version}, and this wc-bayes reads up to {FORMAT}; upgrade it")
-    return header, arrays
+        limit = _unpacked_limit(file.seek(0, io.SEEK_END))
+        with _reading():
+            self._zip = zipfile.ZipFile(file)
+        self._members = {info.filename.removesuffix(".npy"): info for info in self._zip.infolist()}
+        if DESCRIPTION not in self._members:
+            raise foreign
+        _check_size("unpacks to", sum(info.file_size for info in self._members.values()), limit)
+        _check_size("has a description of", self._members[DESCRIPTION].file_size, MAX_DESCRIPTION_BYTES)
+        text = self.pop(DESCRIPTION).tobytes()
+        _check_brackets(text)
+        with _reading():
+            self.description: dict[str, Any] = {**json.loads(text.decode())}
+
+    def pop(self, name: str) -> np.ndarray:
+        with _reading():
+            info = self._members.pop(name)
+            # zipfile cannot unpack its other methods a block at a time.
+            if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise ValueError("unknown compression")
+            with self._zip.open(info) as member:
+                return _read_array(member, info.file_size)
 
 
-class _Packer:
-    """Turns records into JSON, and sets their arrays aside."""
-
-    def __init__(self, own: dict[int, str]) -> None:
-        self.own = own
-        self.arrays: dict[str, Any] = {}
-
-    def pack(self, value: Any) -> Any:
-        if id(value) in self.own:
-            return {"own": self.own[id(value)]}
-        if type(value) in RECORDS.values():
-            names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
-            return {
-                "record": type(value).__name__,
-                "fields": {n: self.pack(getattr(value, n)) for n in names},
-            }
-        if isinstance(value, datetime.date | np.datetime64):
-            return {"date": pd.Timestamp(value).isoformat()}
-        if isinstance(value, datetime.timedelta | np.timedelta64):
-            return {"duration": pd.Timedelta(value).isoformat()}
-        if isinstance(value, np.generic):
-            return value.item()
-        if value is None or isinstance(value, str | int | float):
-            return value
-        if isinstance(value, dict):
-            return {"dict": [[self.pack(key), self.pack(item)] for key, item in value.items()]}
-        if isinstance(value, tuple):
-            return {"tuple": [self.pack(item) for item in value]}
-        if isinstance(value, list) or np.asarray(value).dtype.kind not in "biuf":
-            return [self.pack(item) for item in value]
-        self.arrays[key := f"array{len(self.arrays)}"] = np.asarray(value)
-        return {"array": key}
+@contextmanager
+def open_archive(path: Path) -> Iterator[Archive]:
+    with ExitStack() as stack:
+        file: IO[bytes] = stack.enter_context(path.open("rb"))
+        if not file.seekable():
+            pipe, file = file, stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(pipe, file)
+            file.seek(0)
+        yield Archive(file)
 
 
-def _unpack(value: Any, arrays: dict[str, np.ndarray], own: dict[str, Any]) -> Any:
-    def unpack(item: Any) -> Any:
-        return _unpack(item, arrays, own)
-
-    match value:
-        case {"record": name, "fields": fields}:
-            return RECORDS[name](**{field: unpack(item) for field, item in fields.items()})
-        case {"array": key}:
-            return arrays[key]
-        case {"own": setting}:
-            return own[setting]
-        case {"date": text}:
-            return pd.Timestamp(text)
-        case {"duration": text}:
-            return pd.Timedelta(text)
-        case {"dict": pairs}:
-            return {unpack(key): unpack(item) for key, item in pairs}
-        case {"tuple": items}:
-            return tuple(map(unpack, items))
-        case list():
-            return list(map(unpack, value))
-    return value
+def pack(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:
+    """A whole file, made in memory, since a zip is patched as it is written and a stream may not allow that."""
+    text = json.dumps(description, separators=(",", ":")).encode()
+    _check_brackets(text)
+    members = {DESCRIPTION: np.frombuffer(text, np.uint8), **arrays}
+    for method in (zipfile.ZIP_DEFLATED, zipfile.ZIP_STORED):
+        with zipfile.ZipFile(buffer := io.BytesIO(), "w", method) as archive:
+            for name, array in members.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+        sizes = [info.file_size for info in archive.infolist()]
+        _check_size("has a description of", sizes[0], MAX_DESCRIPTION_BYTES)
+        _check_size("unpacks to", sum(sizes), MAX_UNPACKED_BYTES)
+        if sum(sizes) <= _unpacked_limit(buffer.tell()):
+            break
+    return buffer.getvalue()
 
 
-def _witness(fitted: Fitted) -> np.ndarray:
-    rows = np.linspace(0, len(fitted.x) - 1, WITNESS_ROWS).astype(int)
-    with numerics():
-        return fitted.predictive(fitted.x[rows], "linearised").moments.mean
+def _read_array(member: IO[bytes], size: int) -> np.ndarray:
+    """The array in a .npy member that declares `size` bytes. No more is allocated or unpacked, whatever it holds."""
+    # The later versions of .npy allow a header of gigabytes.
+    if np.lib.format.read_magic(member) != (1, 0):
+        raise ValueError("unknown .npy version")
+    shape, by_column, dtype = np.lib.format.read_array_header_1_0(member)
+    if dtype.kind not in "biuf" or math.prod(shape) * dtype.itemsize != size - member.tell():
+        raise ValueError("the header does not describe the member")
+    content = np.empty(size - member.tell(), np.uint8)
+    for start in range(0, len(content), BLOCK_BYTES):
+        block = memoryview(content[start : start + BLOCK_BYTES].data)
+        block[:] = member.read(len(block))
+    return content.view(dtype).reshape(shape, order="F" if by_column else "C")
+
+
+def _unpacked_limit(file_size: int) -> int:
+    return min(MAX_UNPACKED_BYTES, FREE_BYTES + MAX_EXPANSION * file_size)
+
+
+def _check_size(what: str, size: int, limit: int) -> None:
+    if size > limit:
+        raise Refusal(f"{what} {size:,} bytes, and the limit is {limit:,}")
+
+
+def _check_brackets(text: bytes) -> None:
+    if (count := text.count(b"[") + text.count(b"{")) > MAX_BRACKETS:
+        raise Refusal(f"has a description with {count:,} brackets, and the limit is {MAX_BRACKETS:,}")
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except (*_BROKEN, *_MALFORMED):
+        raise Refusal("is truncated or damaged; save or copy it again") from None

@@ -1,0 +1,111 @@
+"""The schema of a whole file in format 2, which docs/format.md describes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.model.forecast import Guide
+from wc_bayes.model.posterior import Check, Part, Posterior
+from wc_bayes.model.posterior import Record as EngineRecord
+from wc_bayes.storage.learned import LEARNED
+from wc_bayes.storage.modal import MODAL
+from wc_bayes.storage.schema import Array, Key, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
+from wc_bayes.storage.settings import SettingValues
+from wc_bayes.storage.tables import COLUMNS, LINK, SCALING
+
+
+class Content(NamedTuple):
+    """`witness` has predictions that show whether the code given to `load` is the code that was fitted."""
+
+    settings: dict[str, Any]
+    fitted: Fitted
+    witness: np.ndarray | None
+
+
+def _check_posterior(posterior: Posterior, place: Place) -> None:
+    matrix = posterior.correlation
+    is_valid = np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1) and np.linalg.eigvalsh(matrix)[0] > 0
+    place.require(is_valid, "have a valid correlation matrix")
+
+
+def _check_part(part: Part, place: Place) -> None:
+    outputs = place.lengths["parts"] * place.lengths["part_outputs"]
+    place.require(outputs == place.lengths["outputs"], "have its share of the outputs")
+    place.require(len(part.guide.components), "have at least one draw")
+
+
+def _check_fitted(fitted: Fitted, place: Place) -> None:
+    columns, classes = (*fitted.inputs.columns, *fitted.targets.columns), len(fitted.classes)
+    outputs = (classes - 1, classes) if classes else (len(fitted.targets.columns),)
+    place.require(place.lengths["outputs"] in outputs, "have an output for each target or class")
+    place.require(len(fitted.rows) and fitted.rows.shape[1] == len(columns), "have rows with all the columns")
+    for column, values in zip(columns, fitted.rows.T, strict=True):
+        place.require(not column.levels or np.isin(values, range(len(column.levels))).all(), "have known levels")
+
+
+GUIDE = Record(
+    Guide,
+    {
+        "mean": Key("centre", Array("dynamics")),
+        "factor": Key("factor", Array("dynamics _")),
+        "draws": Key("components", Array("_ dynamics")),
+        "sampled": Key("chains", Nullable(Array("runs steps dynamics"))),
+    },
+)
+CHECK = Record(
+    Check,
+    {
+        "name": Key("name", Text()),
+        "value": Key("value", Number(finite=False)),
+        "limit": Key("limit", Number(finite=False)),
+        "problem": Key("problem", Text()),
+    },
+)
+ENGINE = Record(
+    EngineRecord,
+    {
+        "checks": Key("checks", Many(CHECK)),
+        "losses": Key("losses", Array("_")),
+        "diverged": Key("diverging", Nullable(Array("runs steps", bool))),
+    },
+)
+PART = Record(
+    Part,
+    {
+        "recurrence": Key("process", OneOf({"modal": MODAL, "learned": LEARNED})),
+        "dynamics": Key("guide", GUIDE),
+        "engine": Key("record", ENGINE),
+    },
+    _check_part,
+)
+POSTERIOR = Record(
+    Posterior,
+    {
+        "parts": Key("parts", Many(PART, least=1, axis="parts")),
+        "noise_correlation": Key("correlation", Array("outputs outputs")),
+    },
+    _check_posterior,
+)
+FITTED = Record(
+    Fitted,
+    {
+        "inputs": Key("scaling", SCALING),
+        "targets": Key("targets", COLUMNS),
+        "link": Key("link", LINK),
+        "posterior": Key("posterior", POSTERIOR),
+        "kept_rows": Key("rows", Array("rows _")),
+        "rows_used": Key("n_rows", Whole(1)),
+        "rows_dropped": Key("n_dropped", Whole()),
+        "seed": Key("seed", Whole(0, 2**32 - 1)),
+    },
+    _check_fitted,
+)
+CONTENT = Record(
+    Content,
+    {
+        "settings": Key("settings", SettingValues()),
+        "model": Key("fitted", FITTED),
+        "witness": Key("witness", Nullable(Array("1 _ outputs"))),
+    },
+)

@@ -1,0 +1,85 @@
+"""The schema of the columns, of their scaling, and of the link."""
+
+import numpy as np
+
+from wc_bayes.files.zones import time_zone
+from wc_bayes.model.link import Link
+from wc_bayes.model.rings import NORMS
+from wc_bayes.storage.archive import Refusal
+from wc_bayes.storage.schema import POSITIVE, Array, Code, Flag, Key, Label, Many, Nullable, Number, Place, Record, Text
+from wc_bayes.tables.columns import MAX_INPUTS, Column, Schema
+from wc_bayes.tables.scaling import Radial, Scaling
+
+
+def _check_column(column: Column, place: Place) -> None:
+    place.require(bool(column.levels) == (column.kind == "category"), "have levels if, and only if, it is a category")
+    place.require(len({repr(level) for level in column.levels}) == len(column.levels), "have distinct levels")
+    if column.zone is not None:
+        place.require(column.kind == "date", "hold dates, as it has a zone")
+        try:
+            time_zone(column.zone)
+        except ValueError as error:
+            raise Refusal(f"cannot be used: {error}") from None
+
+
+def _check_columns(schema: Schema, place: Place) -> None:
+    place.require(len(set(schema.names)) == len(schema.names), "have distinct names")
+
+
+def _check_scaling(scaling: Scaling, place: Place) -> None:
+    place.bind("numeric", len(scaling.inputs.numeric))
+    place.require((scaling.low <= scaling.high).all() and len(scaling.varying), "have a range to predict along")
+    place.require(np.all(scaling.sd[scaling.varying] > 0), "have an sd for each input that varies")
+    levels = [len(column.levels) + scaling.spare_level for column in scaling.inputs.columns if column.levels]
+    place.bind("chains", len(scaling.chain_names))
+    place.bind("slopes", scaling.n_slopes)
+    place.bind("features", scaling.n_slopes + sum(levels))
+
+
+COLUMN = Record(
+    Column,
+    {
+        "name": Key("name", Text()),
+        "holds": Key("kind", Text("number", "date", "duration", "category")),
+        "levels": Key("levels", Many(Label()), optional=True),
+        "zone": Key("zone", Nullable(Text()), optional=True),
+    },
+    _check_column,
+)
+COLUMNS = Record(
+    Schema,
+    {"columns": Key("columns", Many(COLUMN, 1, MAX_INPUTS)), "by_name": Key("named", Flag())},
+    _check_columns,
+)
+RADIAL = Record(
+    Radial,
+    {
+        "metric": Key("metric", Code("metric", tuple(NORMS))),
+        "whitening": Key("whitening", Array("numeric _")),
+        "nearest": Key("near", Number(low=0)),
+        "farthest": Key("far", Number(low=POSITIVE)),
+    },
+    lambda radial, place: place.require(radial.near < radial.far and radial.whitening.any(), "span some distance"),
+)
+SCALING = Record(
+    Scaling,
+    {
+        "table": Key("inputs", COLUMNS),
+        "least": Key("low", Array("numeric")),
+        "greatest": Key("high", Array("numeric")),
+        "mean": Key("mean", Array("numeric")),
+        "sd": Key("sd", Array("numeric", low=0)),
+        "anchor": Key("anchor", Array("numeric")),
+        "radial": Key("radial", Nullable(RADIAL)),
+        "unseen_level": Key("spare_level", Flag()),
+    },
+    _check_scaling,
+)
+LINK = Record(
+    Link,
+    {
+        "centre": Key("centre", Array("outputs")),
+        "scale": Key("scale", Array("outputs", low=POSITIVE)),
+        "softness": Key("softness", Nullable(Array("outputs", low=POSITIVE))),
+    },
+)
