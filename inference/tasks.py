@@ -123,7 +123,7 @@ def score(task: Task, quantiles: np.ndarray) -> dict[str, object]:
     return {
         "task": task.name,
         "family": task.family,
-        "ratio": max(_crps(y, quantiles) / _crps(y, baseline(task)), LEAST_RATIO),
+        "ratio": max(crps(y, quantiles) / crps(y, baseline(task)), LEAST_RATIO),
         "cover90": np.mean((quantiles[:, 0] <= y) & (y <= quantiles[:, -1])),
         "cover50": np.mean((quantiles[:, 4] <= y) & (y <= quantiles[:, -5])),
         "rmsle": np.sqrt(np.mean(np.log(np.maximum(median, 1e-3) / y) ** 2)) if scaling else np.nan,
@@ -154,7 +154,8 @@ def _split(name: str, family: str, table: pd.DataFrame, train: "pd.Series | np.n
     return Task(name, family, x[train], y[train], x[~train], y[~train])
 
 
-def _crps(y: np.ndarray, quantiles: np.ndarray) -> float:
+def crps(y: np.ndarray, quantiles: np.ndarray) -> float:
+    """Twice the mean pinball loss over LEVELS."""
     error = y[:, None] - quantiles
     return float(2 * np.maximum(LEVELS * error, (LEVELS - 1) * error).mean())
 

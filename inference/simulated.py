@@ -1,0 +1,198 @@
+"""Ordinary data with a known truth: bad readings, steps, growth, calendars and fleets. A seed also draws the shape.
+
+Each case is a table of the inputs, `y`, the true curve `truth`, the true noise `sd`, and a `train` flag.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+ZONES = {"Europe/Berlin": "2024-03-31", "America/New_York": "2023-11-05", "Australia/Sydney": "2023-10-01"}
+
+
+class Case(NamedTuple):
+    """`limit` is the most that the CRPS may be, over that of a forecaster who knows the curve and the noise."""
+
+    group: str
+    limit: float
+    make: Callable[[Generator], pd.DataFrame]
+    settings: dict[str, Any] = {}
+
+
+def bad_readings(where: str, longest: int, random: Generator) -> pd.DataFrame:
+    """A slow drift. One reading or a run of them is a dropout, a logger's code or a spike."""
+    n = int(random.integers(150, 400))
+    x, level = np.arange(1.0, 1.5 * n), random.uniform(20, 500)
+    change = random.choice([-1, 1]) * random.uniform(0.04, 0.15) * level
+    table = _table({"x": x}, level + change * x / n, abs(change) / random.uniform(25, 60), x <= n, random)
+    length = int(random.integers(longest // 2 + 1, longest + 1))
+    start = {"early": int(random.integers(3)), "last": n - length}.get(where, int(random.integers(n // 5, n - 20)))
+    rows = random.choice(n - 1, n // 40, replace=False) if where == "scattered" else start + np.arange(length)
+    table.loc[rows, "y"] = random.choice([0, -999, 10 * level, level + 2 * change]) + random.normal(0, 0.01, len(rows))
+    return table
+
+
+def spikes_in_a_cycle(random: Generator) -> pd.DataFrame:
+    period, size = random.choice([12, 24, 17.3, 30]), random.uniform(50, 300)
+    n = int(period * random.integers(10, 16))
+    x = np.arange(n + 3 * period)
+    phase = 2 * np.pi * (x / period + random.random())
+    truth = size * (3 + random.uniform(0, 0.5) * x / n + np.sin(phase) + random.uniform(0, 0.4) * np.cos(2 * phase))
+    table = _table({"x": x}, truth, size * random.uniform(0.08, 0.2), x < n, random)
+    rows = random.choice(n, random.integers(2, 6), replace=False)
+    table.loc[rows, "y"] *= 10 ** random.uniform(0.7, 3, len(rows))
+    return table
+
+
+def step(earliest: float, latest: float, random: Generator) -> pd.DataFrame:
+    n = int(random.integers(120, 300))
+    x, sd = np.arange(1.3 * n), random.uniform(0.2, 3)
+    jump = random.choice([-1, 1]) * random.uniform(8, 25) * (x >= n * random.uniform(earliest, latest))
+    return _table({"x": x}, sd * (60 + random.uniform(-12, 12) * x / n + jump), sd, x < n, random)
+
+
+def clean_up(count: int, random: Generator) -> pd.DataFrame:
+    """A disk that fills steadily, and was partly emptied. The last time was shortly before the data end."""
+    n, rate = int(random.integers(80, 160)), random.uniform(0.2, 2)
+    x, times = np.arange(n * 4 // 3, dtype=float), n * random.uniform(0.75, 0.9) * np.arange(1, count + 1) / count
+    freed = (x[:, None] >= times) @ (rate * times[0] * random.uniform(0.5, 0.95, count))
+    return _table({"x": x}, 40 + rate * x - freed, rate * random.uniform(0.4, 1), x < n, random)
+
+
+def compound(sign: int, random: Generator) -> pd.DataFrame:
+    """Growth or decay by a factor of 20 to 200 across the data, with noise in proportion."""
+    n = int(random.integers(35, 70))
+    x = np.arange(n * 4 // 3, dtype=float)
+    truth = 10 ** random.uniform(0, 3) * np.exp(sign * random.uniform(3, 5.3) * x / n)
+    return _table({"x": x}, truth, random.uniform(0.02, 0.05) * truth, x < n, random)
+
+
+def power_law(floor: bool, random: Generator) -> pd.DataFrame:
+    """Three or four decades train, and the next one tests."""
+    decades, n = int(random.integers(3, 5)), int(random.integers(12, 25))
+    ratio = 10 ** np.r_[np.linspace(0, decades, n), decades + np.linspace(0.15, 1, 30)]
+    if floor:
+        truth, sd = random.uniform(0.5, 2) + random.uniform(2, 5) * ratio ** -random.uniform(0.25, 0.5), 0.01
+    else:
+        truth = random.uniform(2, 50) * ratio ** (random.choice([-1, 1]) * random.uniform(0.2, 0.8))
+        sd = random.uniform(0.01, 0.03) * truth
+    return _table({"x": 10.0 ** random.integers(7) * ratio}, truth, sd, np.arange(len(ratio)) < n, random)
+
+
+def dilution_series(random: Generator) -> pd.DataFrame:
+    """Replicated standards, with a response that is straight in log x. The test lies below the weakest."""
+    factor, count = [(10, 6), (5, 7), (2, 10)][random.integers(3)]
+    standards = np.repeat(float(factor) ** np.arange(count), random.integers(2, 5))
+    x = 10.0 ** random.integers(-2, 3) * np.r_[standards, np.geomspace(1 / factor, 0.9, 30)]
+    truth = 38 + random.choice([-1, 1]) * random.uniform(2, 4) * np.log10(x)
+    return _table({"x": x}, truth, random.uniform(0.08, 0.25), np.arange(len(x)) < len(standards), random)
+
+
+def noisy_at_both_ends(random: Generator) -> pd.DataFrame:
+    x = np.r_[np.linspace(0, 100, random.integers(200, 500)), np.linspace(101, 115, 200)]
+    sd = 0.3 + random.uniform(2, 4) * np.abs((x - random.uniform(42, 58)) / 50) ** random.uniform(1.5, 2)
+    return _table({"x": x}, random.uniform(-1, 1) * x, sd, x <= 100, random)
+
+
+def peak_month(december: bool, random: Generator) -> pd.DataFrame:
+    """Monthly sales, dated at the start or the end of the month, with a peak that adds to the level or scales it."""
+    n = 12 * int(random.integers(4, 8))
+    dates = pd.date_range(str(random.integers(1995, 2018)), periods=n + 24, freq=random.choice(["MS", "ME"]))
+    level = 100 + random.uniform(0.1, 0.7) * np.arange(n + 24)
+    peak = (dates.month == (12 if december else random.integers(1, 12))) * random.uniform(0.4, 0.9)
+    truth = level + peak * (level if random.random() < 0.5 else 100)
+    return _table({"date": dates}, truth, random.uniform(2, 4), np.arange(n + 24) < n, random)
+
+
+def few_seasons(years: int, random: Generator) -> pd.DataFrame:
+    t = np.arange(12 * years + 18)
+    dates = pd.date_range(f"{random.integers(2000, 2020)}-{random.integers(1, 13):02}", periods=len(t), freq="MS")
+    phases = 2 * np.pi * (t[:, None] * np.arange(1, 4) / 12 + random.random(3))
+    season = np.sin(phases) @ (random.uniform(0.5, 1.3, 3) * [25, 14, 8])
+    return _table({"date": dates}, 100 + random.uniform(0, 4) * t + season, 5, t < 12 * years, random)
+
+
+def holiday_week(random: Generator) -> pd.DataFrame:
+    year, years = int(random.integers(2010, 2020)), int(random.integers(3, 5))
+    dates = pd.date_range(str(year), f"{year + years}-12-31")
+    month, day = [(12, 18), (12, 24), (8, 8), (7, 1)][random.integers(4)]
+    holiday = (dates.month == month) & (dates.day >= day) & (dates.day < day + 7)
+    truth = 100 + random.choice([-70, 80, 150]) * holiday + random.choice([0, 15]) * (dates.dayofweek >= 5)
+    return _table({"date": dates}, truth, 5, dates.year < year + years, random)
+
+
+def clock_change(random: Generator) -> pd.DataFrame:
+    """An hourly load that follows the local clock, which changes within a few days of the data's end."""
+    zone = random.choice(list(ZONES))
+    end = pd.Timestamp(ZONES[zone], tz=zone) + pd.Timedelta(days=int(random.integers(-3, 4)))
+    dates = pd.date_range(end - pd.Timedelta(weeks=int(random.integers(3, 6))), end + pd.Timedelta(weeks=1), freq="h")
+    peaks = np.exp(-(((dates.hour.to_numpy()[:, None] - random.uniform([7, 17], [9, 20])) / 2.2) ** 2))
+    return _table({"date": dates}, 50 + peaks @ random.uniform(20, 45, 2), 2, dates < end, random)
+
+
+def working_days(random: Generator) -> pd.DataFrame:
+    n = int(random.integers(60, 260))
+    dates = pd.bdate_range(f"2022-{random.integers(1, 13):02}-03", periods=n + 30)
+    truth = 200 + random.uniform(-20, 40) * np.arange(n + 30) / n + random.normal(0, 20, 5)[dates.dayofweek]
+    return _table({"date": dates}, truth, 4, np.arange(n + 30) < n, random)
+
+
+def office_hours(random: Generator) -> pd.DataFrame:
+    n = 168 * int(random.integers(3, 7))
+    dates = pd.date_range(f"2023-05-{random.integers(1, 29):02}", periods=n + 168, freq="h")
+    is_open = (dates.dayofweek < 5) & (dates.hour >= random.integers(7, 10)) & (dates.hour < random.integers(16, 20))
+    return _table({"date": dates}, 20 + random.uniform(30, 80) * is_open, 3, np.arange(n + 168) < n, random)
+
+
+def own_rates(curved: bool, young: bool, random: Generator) -> pd.DataFrame:
+    """Units that wear at their own rates. Every third one may be young, and seen for half as long."""
+    count = int(random.integers(6, 20))
+    unit, age = np.repeat(np.arange(count), 31), np.tile(np.arange(31) / 20, count)
+    rate, offset = 4 * np.exp(random.normal(0, random.uniform(0.15, 0.3), count)), random.normal(0, 0.1, count)
+    truth = offset[unit] + rate[unit] * age ** (random.uniform(1.3, 1.8) if curved else 1)
+    train = np.where(unit % 3 == 0, age <= 0.5, True) if young else age <= 1
+    table = _table({"x": 2000 * age, "unit": [f"unit {at}" for at in unit]}, truth, 0.1, train, random)
+    return table[train | (age <= 1)] if young else table
+
+
+def _table(inputs: dict[str, Any], truth: Any, sd: Any, train: Any, random: Generator) -> pd.DataFrame:
+    truth = np.asarray(truth, float)
+    y = truth + sd * random.standard_normal(len(truth))
+    return pd.DataFrame(inputs | {"y": y, "truth": truth, "sd": sd, "train": np.asarray(train, int)})
+
+
+CASES = {
+    "bad_reading": Case("curves", 1.6, partial(bad_readings, "inside", 1)),
+    "bad_reading_early": Case("curves", 1.6, partial(bad_readings, "early", 1)),
+    "bad_reading_last": Case("curves", 1.6, partial(bad_readings, "last", 1)),
+    "bad_readings_in_a_run": Case("curves", 1.6, partial(bad_readings, "inside", 8)),
+    "bad_readings_in_an_early_run": Case("curves", 1.6, partial(bad_readings, "early", 5)),
+    "bad_readings_scattered": Case("curves", 1.6, partial(bad_readings, "scattered", 1)),
+    "spikes_in_a_cycle": Case("curves", 1.6, spikes_in_a_cycle),
+    "middle_step": Case("curves", 3, partial(step, 0.3, 0.7)),
+    "late_step": Case("curves", 3, partial(step, 0.88, 0.95)),
+    "clean_up": Case("curves", 5, partial(clean_up, 1)),
+    "two_clean_ups": Case("curves", 5, partial(clean_up, 2)),
+    "compound_growth": Case("curves", 3, partial(compound, 1)),
+    "compound_growth_declared_positive": Case("curves", 3, partial(compound, 1), {"positive": True}),
+    "compound_decay": Case("curves", 3, partial(compound, -1)),
+    "power_law": Case("curves", 4, partial(power_law, True)),
+    "power_law_without_a_floor": Case("curves", 4, partial(power_law, False)),
+    "dilution_series": Case("curves", 3, dilution_series),
+    "noisy_at_both_ends": Case("curves", 1.3, noisy_at_both_ends),
+    "december_peak": Case("calendar", 2, partial(peak_month, True)),
+    "another_peak_month": Case("calendar", 2, partial(peak_month, False)),
+    "two_seasons": Case("calendar", 3, partial(few_seasons, 2)),
+    "three_seasons": Case("calendar", 3, partial(few_seasons, 3)),
+    "holiday_week": Case("calendar", 2.5, holiday_week),
+    "clock_change": Case("calendar", 1.6, clock_change),
+    "working_days": Case("calendar", 1.6, working_days),
+    "office_hours": Case("calendar", 1.6, office_hours),
+    "units_at_their_own_rates": Case("fleets", 2.5, partial(own_rates, False, False)),
+    "units_that_speed_up": Case("fleets", 2.5, partial(own_rates, True, False)),
+    "young_units": Case("fleets", 2.5, partial(own_rates, True, True)),
+}
