@@ -121,7 +121,7 @@ def holiday_week(random: Generator) -> pd.DataFrame:
     dates = pd.date_range(str(year), f"{year + years}-12-31")
     month, day = [(12, 18), (12, 24), (8, 8), (7, 1)][random.integers(4)]
     holiday = (dates.month == month) & (dates.day >= day) & (dates.day < day + 7)
-    truth = 100 + random.choice([-70, 80, 150]) * holiday + random.choice([0, 15]) * (dates.dayofweek >= 5)
+    truth = 100 + random.choice([-70, 80, 150]) * holiday + random.choice([0, 15]) * (dates.day_of_week >= 5)
     return _table({"date": dates}, truth, 5, dates.year < year + years, random)
 
 
@@ -137,14 +137,14 @@ def clock_change(random: Generator) -> pd.DataFrame:
 def working_days(random: Generator) -> pd.DataFrame:
     n = int(random.integers(60, 260))
     dates = pd.bdate_range(f"2022-{random.integers(1, 13):02}-03", periods=n + 30)
-    truth = 200 + random.uniform(-20, 40) * np.arange(n + 30) / n + random.normal(0, 20, 5)[dates.dayofweek]
+    truth = 200 + random.uniform(-20, 40) * np.arange(n + 30) / n + random.normal(0, 20, 5)[dates.day_of_week]
     return _table({"date": dates}, truth, 4, np.arange(n + 30) < n, random)
 
 
 def office_hours(random: Generator) -> pd.DataFrame:
     n = 168 * int(random.integers(3, 7))
     dates = pd.date_range(f"2023-05-{random.integers(1, 29):02}", periods=n + 168, freq="h")
-    is_open = (dates.dayofweek < 5) & (dates.hour >= random.integers(7, 10)) & (dates.hour < random.integers(16, 20))
+    is_open = (dates.day_of_week < 5) & (dates.hour >= random.integers(7, 10)) & (dates.hour < random.integers(16, 20))
     return _table({"date": dates}, 20 + random.uniform(30, 80) * is_open, 3, np.arange(n + 168) < n, random)
 
 

@@ -1,22 +1,135 @@
-"""The default settings on real extrapolation tasks."""
+"""The default settings on real extrapolation tasks, beside other methods. A run resumes where it stopped."""
 
 import argparse
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from functools import partial
+from importlib.util import find_spec
+from itertools import count
+from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
+from tqdm import tqdm
 
-from inference.results import show
-from inference.tasks import GROUPS, LEVELS, score, summarise
-from wc_bayes import WeightCaster
+import wc_bayes
+from inference import cache
+from inference.results import publish, show
+from inference.suite_peers import PEERS
+from inference.tasks import GROUPS, LEVELS, LISTS, Task, score, summarise
+from wc_bayes import FitWarning, WeightCaster
+
+HERE = Path(__file__).parent
+SCORES = HERE / "scores"
+RECORDED = LISTS / "peers.csv"
+OURS = "WeightCaster"
+WORST_SHOWN = 8
+
+
+def default(task: Task) -> np.ndarray:
+    return WeightCaster(progress=False).fit(task.x_train, task.y_train).predict_quantiles(task.x_test, LEVELS)
+
+
+def attempt(forecast: Callable[[Task], np.ndarray], task: Task) -> dict[str, Any]:
+    """A task that fails has no score, and leaves its family without a mean ratio."""
+    start, error = time.perf_counter(), ""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            quantiles = forecast(task)
+        except Exception as problem:
+            quantiles, error = np.full((len(task.y_test), len(LEVELS)), np.nan), repr(problem)
+    seconds = time.perf_counter() - start
+    said = dict.fromkeys(str(warning.message) for warning in caught or () if warning.category is FitWarning)
+    error = error or ("" if np.isfinite(quantiles).all() else "the quantiles are not finite")
+    return score(task, quantiles) | {"seconds": seconds, "warning": "; ".join(said), "error": error}
+
+
+def run(method: str, tasks: list[Task], code: str, jobs: int) -> pd.DataFrame:
+    forecast = default if method == OURS else PEERS[method].forecast
+    work = (delayed(cache.cached)(method, code, task, partial(attempt, forecast, task)) for task in tasks)
+    rows = Parallel(jobs, return_as="generator")(work)
+    scores = pd.DataFrame(list(tqdm(rows, method, len(tasks), leave=False, disable=None)))
+    for row in scores[scores["error"] != ""].itertuples():
+        print(f"{method} failed on {row.task}: {row.error}")
+    return scores
+
+
+def thinned(tasks: Iterable[Task], every: int) -> list[Task]:
+    """Every so-manyth task of each family."""
+    seen: dict[str, Any] = defaultdict(count)
+    return [task for task in tasks if next(seen[task.family]) % every == 0]
+
+
+def summary_row(label: str, scores: pd.DataFrame) -> dict[str, Any]:
+    found = summarise(scores)
+    row = {"Method": label, "Ratio": f"{found['ratio']:.3f}", "Above 1.5": f"{found['over 1.5']:.1%}"}
+    row |= {"Worst": found["worst"], "90% holds": f"{found['cover90']:.1%}", "50% holds": f"{found['cover50']:.1%}"}
+    row["Warned"] = f"{(scores['warning'] != '').mean():.1%}" if label == OURS else ""
+    families = {family: summarise(part) for family, part in scores.groupby("family")}
+    row |= {family: f"{part['ratio']:.3f} ({part['cover90']:.0%})" for family, part in families.items()}
+    return row | {f"RMSLE, {family}": part["rmsle"] for family, part in families.items() if pd.notna(part["rmsle"])}
+
+
+def peer_scores(group: str, tasks: list[Task], *, rerun: bool, record: bool, jobs: int) -> dict[str, pd.DataFrame]:
+    recorded, found = pd.read_csv(RECORDED), {}
+    for name, peer in ((name, peer) for name, peer in PEERS.items() if group in peer.groups):
+        own = (recorded["group"] == group) & (recorded["method"] == name)
+        if rerun and find_spec(peer.needs) is None:
+            print(f'{peer.label} keeps its recorded scores; `pip install ".[peers]"` lets it run.')
+        elif rerun:
+            code = cache.fingerprint(HERE / file for file in ("suite.py", "suite_peers.py", "peers.py", "tasks.py"))
+            found[peer.label] = scores = run(name, tasks, code, jobs)
+            if record:
+                recorded = pd.concat([recorded[~own], scores.assign(group=group, method=name)[recorded.columns]])
+                recorded = recorded.sort_values(["group", "family", "task", "method"], ignore_index=True)
+                recorded.to_csv(RECORDED, index=False, float_format="%.4g")
+            continue
+        found[peer.label] = recorded[own & recorded["task"].isin([task.name for task in tasks])]
+    return found
+
+
+def study(group: str, code: str, arguments: argparse.Namespace) -> None:
+    if not (tasks := thinned(GROUPS[group](), arguments.every)):
+        return
+    listed = pd.read_csv(RECORDED).query("group == @group")["task"].nunique()
+    record = len(tasks) == listed and not arguments.no_publish
+    scores = run(OURS, tasks, code, arguments.jobs)
+    folder = SCORES if record else cache.FOLDER
+    folder.mkdir(exist_ok=True)
+    scores.dropna(axis=1, how="all").to_csv(folder / f"{group}.csv", index=False, float_format="%.4g")
+    methods = {OURS: scores} | peer_scores(group, tasks, rerun=arguments.peers, record=record, jobs=arguments.jobs)
+    table = pd.DataFrame(summary_row(label, found) for label, found in methods.items())
+    caption = (
+        f"{len(tasks)} of the {listed} {group}. Each kind has its ratio, and the share that its 90% interval holds. "
+        f"A fit and forecast took {scores['seconds'].median():.2f} s (median), or {scores['seconds'].mean():.2f} s "
+        f"(mean). Each task's scores are in `inference/{folder.name}/{group}.csv`."
+    )
+    if failed := (scores["error"] != "").sum():
+        caption += f" **{failed} failed.**"
+    (partial(publish, group) if record else show)(table, caption)
+    print(
+        "\nWorst:",
+        ", ".join(f"{row.task} {row.ratio:.2f}" for row in scores.nlargest(WORST_SHOWN, "ratio").itertuples()),
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("group", choices=GROUPS)
-    scores = [
-        score(task, WeightCaster().fit(task.x_train, task.y_train).predict_quantiles(task.x_test, LEVELS))
-        for task in GROUPS[parser.parse_args().group]()
-    ]
-    show(summarise(pd.DataFrame(scores)).to_frame().T)
+    parser.add_argument("groups", nargs="*", metavar="|".join(GROUPS), help="by default, all")
+    parser.add_argument("--jobs", type=int, default=1, help="processes")
+    parser.add_argument("--every", type=int, default=1, metavar="K", help="run only every K-th task of each kind")
+    parser.add_argument("--no-publish", action="store_true", help="only print the tables, as any partial run does")
+    parser.add_argument("--peers", action="store_true", help="run the other methods again, in place of their records")
+    arguments = parser.parse_args()
+    if set(arguments.groups) - set(GROUPS) or arguments.every < 1:
+        parser.error(f"the groups are {', '.join(GROUPS)}, and --every is at least 1")
+    code = cache.fingerprint([*Path(wc_bayes.__file__).parent.rglob("*"), HERE / "suite.py", HERE / "tasks.py"])
+    for group in arguments.groups or GROUPS:
+        study(group, code, arguments)
 
 
 if __name__ == "__main__":
