@@ -5,6 +5,7 @@ import io
 import os
 import stat
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -97,3 +98,45 @@ def test_numbers_dates_and_gaps_are_written_as_they_are():
     file = io.BytesIO()
     write_csv(frame, file, header=False)
     assert file.getvalue().decode() == "2024-01-31,-0.30000000000000004,é\n,,\n"
+
+
+@posix_only
+@pytest.mark.parametrize("mode", ["wb", "ab"])
+def test_an_archive_written_to_a_redirected_descriptor_is_whole(tmp_path, mode):
+    with (tmp_path / "m.npz").open(mode) as redirected, atomic_write(f"/dev/fd/{redirected.fileno()}") as file:
+        np.savez_compressed(file, a=np.arange(5000), b=[1])
+    assert np.load(tmp_path / "m.npz")["a"].tolist() == list(range(5000))
+
+
+@posix_only
+def test_a_descriptor_is_shared_with_what_is_written_around_it(old):
+    with old.open("wb", buffering=0) as redirected:
+        redirected.write(b"one ")
+        with atomic_write(f"/dev/fd/{redirected.fileno()}") as file:
+            file.write(b"two ")
+        redirected.write(b"three")
+    assert old.read_bytes() == b"one two three"
+
+
+@pytest.mark.parametrize("new", [b"n", b"much longer"])
+def test_a_files_other_names_see_the_new_content(old, new):
+    (link := old.with_name("link")).hardlink_to(old)
+    with atomic_write(old) as file:
+        file.write(new)
+        file.flush()
+        assert link.read_bytes() == b"old"
+    assert link.read_bytes() == new and link.samefile(old) and len(list(old.parent.iterdir())) == 2
+
+
+@pytest.mark.skipif(os.name != "posix" or os.geteuid() != 0, reason="only root can make another user's file")
+@pytest.mark.parametrize("may_give_away", [True, False])
+def test_the_owner_and_group_are_kept(old, monkeypatch, may_give_away):
+    def refuse(*_):
+        raise PermissionError
+
+    os.chown(old, 1234, 5678)
+    if not may_give_away:
+        monkeypatch.setattr(os, "chown", refuse)
+    with atomic_write(old) as file:
+        file.write(b"new")
+    assert (old.read_bytes(), old.stat().st_uid, old.stat().st_gid) == (b"new", 1234, 5678)

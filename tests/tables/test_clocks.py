@@ -7,8 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from wc_bayes import DataWarning
+from wc_bayes import DataWarning, read_table
+from wc_bayes.tables.clocks import on_clock_of
 from wc_bayes.tables.columns import Column, Schema, typed_frame
+from wc_bayes.tables.rows import survey_rows
+from wc_bayes.tables.scaling import choose_scaling
+from wc_bayes.tables.sources import source_of
 
 HOURS = pd.Series(pd.date_range("2024-03-29", periods=120, freq="h", tz="UTC", unit="us"), name="when")
 
@@ -55,3 +59,46 @@ def test_dates_without_a_zone_are_utc_and_a_zoned_model_says_so():
     column = Column("when", "date", zone="Europe/Oslo")
     with pytest.warns(DataWarning, match="read as UTC"):
         np.testing.assert_array_equal(column.encode(naive), column.encode(HOURS))
+
+
+def scaling_of(x):
+    rows = survey_rows(source_of(x, np.arange(len(x)), classes=False), classes=False)
+    return choose_scaling(rows, None, None, modal=True)
+
+
+@pytest.mark.parametrize("spelling", ["%Y-%m-%dT%H:%M:%S%z", "%d %b %Y %H:%M %z"])
+@pytest.mark.parametrize(
+    "zone", ["Europe/Oslo", "Europe/London", "America/Toronto", "Australia/Lord_Howe", "Asia/Kolkata"]
+)
+def test_a_files_offsets_give_its_clock_and_the_clock_to_come(tmp_path, zone, spelling):
+    when = pd.date_range("2024-03-01", "2025-12-01", freq="7h", tz=zone)
+    pd.DataFrame({"when": when[:200].strftime(spelling)}).to_csv(tmp_path / "t.csv", index=False)
+    table = read_table(tmp_path / "t.csv")
+    assert table["when"].tolist() == when[:200].tz_convert(None).tolist()
+    for x in (table, table["when"][10:], pd.read_csv(tmp_path / "t.csv")):
+        (column,) = scaling_of(x).inputs.columns
+        wall = Column("when", "date").encode(pd.Series(when.tz_localize(None)))
+        np.testing.assert_allclose(column.local(column.encode(pd.Series(when))), wall, rtol=0, atol=1e-9)
+
+
+def test_offsets_of_no_zone_are_reported():
+    with pytest.warns(DataWarning, match="no one time zone, so its local clock was taken as -05:00"):
+        scaling = scaling_of(pd.Series(["2024-01-01 12:00+01:00", "2024-01-02 12:00+09:00", "2024-01-03 12:00-05:00"]))
+    assert scaling.inputs.columns[0].zone == "-05:00"
+
+
+@pytest.mark.parametrize(("offset", "zone"), [("+01:00", "Europe/Berlin"), ("+09:00", "+02:00"), ("Z", "+02:00")])
+def test_rows_to_predict_can_show_that_the_clocks_changed(offset, zone):
+    summer = scaling_of(pd.DataFrame({"when": [f"2024-07-0{day} 12:00+02:00" for day in (1, 2, 3)]}))
+    winter = pd.DataFrame({"when": [f"2024-12-01 12:00{offset}"]})
+    assert on_clock_of(summer, winter).inputs.columns[0].zone == zone
+
+
+@pytest.mark.parametrize(("name", "numbers"), [("month", [202112, 202201, 202202]), ("date", [45292.5, 45293, 45294])])
+def test_numbers_from_python_stay_numbers_even_for_a_file_that_is_read_as_dates(tmp_path, name, numbers):
+    table = pd.DataFrame({name: numbers})
+    table.to_csv(tmp_path / "t.csv", index=False)
+    inputs = scaling_of(table).inputs
+    assert inputs.columns[0].kind == scaling_of(table.astype(str)).inputs.columns[0].kind == "number"
+    with pytest.warns(DataWarning, match="--numeric"):
+        assert inputs.encode(read_table(tmp_path / "t.csv"))[:, 0].tolist() == numbers

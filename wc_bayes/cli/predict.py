@@ -4,6 +4,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -15,6 +16,7 @@ from wc_bayes.files.output import atomic_write, check_output, write_csv
 from wc_bayes.files.reader import open_table
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted, fitted_state
+from wc_bayes.tables.clocks import on_clock_of
 from wc_bayes.tables.grid import rows_up_to
 
 
@@ -28,6 +30,7 @@ def predict(arguments: Namespace) -> None:
     fitted, missing = fitted_state(model), 0
     with nullcontext(sys.stdout.buffer) if out is None else atomic_write(out) as file:
         for at, inputs in enumerate(_inputs(fitted, arguments)):
+            model._fitted = replace(fitted, scaling=on_clock_of(fitted.scaling, inputs))
             frame = model.predict_frame(inputs) if fitted.classes else model.predict_frame(inputs, level)
             missing += int(frame.iloc[:, -1].isna().sum())
             if fitted.several_targets:
@@ -42,9 +45,13 @@ def _inputs(fitted: Fitted, arguments: Namespace) -> Iterator[pd.DataFrame]:
     if arguments.to is not None:
         yield rows_up_to(fitted.scaling, fitted.x, arguments.to, arguments.rows, arguments.date_order)
         return
-    if any(column.kind == "duration" for column in fitted.inputs.columns):
-        raise ValueError("this model has a duration as an input, which a file cannot give; predict in Python")
     with open_table(arguments.data, ReadOptions.from_arguments(arguments)) as table:
         by_position = not fitted.inputs.named and len(table.names) == len(fitted.inputs.columns)
         names = table.names if by_position else fitted.inputs.names
-        yield from table.chunks(names, kinds={n: c.kind for n, c in zip(names, fitted.inputs.columns, strict=True)})
+        columns = dict(zip(map(table.resolve, names), fitted.inputs.columns, strict=True))
+        for chunk in table.chunks(names, kinds={name: column.kind for name, column in columns.items()}):
+            # Dates are written back in UTC, unless the model has a local clock.
+            for name, column in columns.items():
+                if column.zone is None and isinstance(chunk[name].dtype, pd.DatetimeTZDtype):
+                    chunk[name] = chunk[name].dt.tz_convert(None)
+            yield chunk

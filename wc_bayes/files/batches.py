@@ -42,12 +42,24 @@ class Batch:
 
 
 class Column(NamedTuple):
-    """A column of a file. `decimal` is set when the format itself fixes the decimal mark."""
+    """A column of a file.
+
+    Attributes:
+        decimal: The decimal mark, when the format itself fixes it.
+        zone: The local clock of stored dates.
+        seconds: Whether its numbers are stored durations, given in seconds.
+        problem: Why it cannot be read.
+        doubt: What to warn of when it is read.
+    """
 
     name: str
     position: int
     named: bool = True
     decimal: str | None = None
+    zone: str | None = None
+    seconds: bool = False
+    problem: str | None = None
+    doubt: str | None = None
 
 
 class Format(Protocol):

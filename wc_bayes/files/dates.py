@@ -11,8 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wc_bayes.files.batches import to_mask, try_cast
+from wc_bayes.files.numbered_dates import DESCRIPTIONS, forms_of, parse_numbered
 from wc_bayes.files.numerals import to_ascii
 from wc_bayes.files.options import DATE_ORDERS, ReadOptions
+from wc_bayes.files.zones import seconds_ahead_at_wall
 from wc_bayes.names import quote
 
 # The POSIX rule: 69 to 99 are in the 1900s.
@@ -30,6 +32,7 @@ _STAMP = (
     r"(?:(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
 )
 _ANY_STAMP = re.compile(_STAMP, re.ASCII)
+_OFFSET = re.compile(r"([+-])(\d\d):?(\d\d)?$")
 _NUMERIC = re.compile(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d\d|\d{4})", re.ASCII)
 # Spellings with one reading, after the day's ordinal suffix and the weekday have gone.
 _SPELLINGS = [
@@ -60,18 +63,28 @@ class Day(NamedTuple):
 
 
 class Dates(NamedTuple):
-    """Cells read as dates: for each order, datetime64[us] in UTC, with NaT where there is no reading."""
+    """Cells read as dates: for each order, datetime64[us] in UTC, with NaT where there is no reading.
+
+    `zoned` marks those with a zone, and `ahead` has the seconds of each UTC offset written in digits, or else NaN.
+    """
 
     readings: dict[str, np.ndarray]
     zoned: np.ndarray
+    ahead: np.ndarray
     short_years: bool = False
     all_dotted: bool = True
 
 
-def parse_date(text: str, date_order: str | None = None) -> pd.Timestamp:
-    """One date, in UTC without a zone. A year, quarter, month or week stands for its first day."""
+def parse_date(text: str, date_order: str | None = None, zone: str | None = None) -> pd.Timestamp:
+    """One date, without a zone. A year, quarter, month or week stands for its first day.
+
+    The date is in UTC. If the text has no zone of its own, it is a time on the clock of `zone`.
+    """
     ReadOptions(date_order=date_order)  # refuses an unknown order
-    dates = parse_dates(pa.array([text.strip()]))
+    cell = pa.array([text.strip()])
+    dates = parse_dates(cell)
+    for form in forms_of(cell, set(DESCRIPTIONS)):
+        dates = dates._replace(readings=dict.fromkeys(DATE_ORDERS, parse_numbered(cell, form)))
     found = {order: values[0] for order, values in dates.readings.items() if not np.isnat(values[0])}
     if date_order is not None:
         found = {order: value for order, value in found.items() if order == date_order}
@@ -81,7 +94,10 @@ def parse_date(text: str, date_order: str | None = None) -> pd.Timestamp:
         raise ValueError(f"{quote(text)} is not a date; write it like 2024-01-31")
     if len(set(found.values())) > 1:
         raise ValueError(f"{quote(text)} could be several dates; write it like 2024-01-31, or give --date-order")
-    return pd.Timestamp(found.popitem()[1])
+    date = pd.Timestamp(found.popitem()[1])
+    if zone is None or dates.zoned[0]:
+        return date
+    return date - pd.Timedelta(seconds=int(seconds_ahead_at_wall(zone, np.array([date.timestamp()]))[0]))
 
 
 def looks_like_date(cell: str) -> bool:
@@ -96,13 +112,14 @@ def parse_dates(text: pa.Array) -> Dates:
         stamps = try_cast(text, pa.timestamp("us", zone))
         if stamps is not None:
             values = stamps.to_numpy(zero_copy_only=False)
-            return Dates(dict.fromkeys(DATE_ORDERS, values), np.full(len(text), zone is not None))
+            ahead = np.full(len(text), np.nan) if zone is None else _iso_offsets(text)
+            return Dates(dict.fromkeys(DATE_ORDERS, values), np.full(len(text), zone is not None), ahead)
     text = pc.if_else(pc.match_substring_regex(text, r"\d\d"), text, None)
     parts = pc.extract_regex(pc.utf8_lower(to_ascii(text)), _STAMP)
     fields = {field.name: part.fill_null("") for field, part in zip(parts.type, parts.flatten(), strict=True)}
     encoded = fields["day"].dictionary_encode()
     days = [_parse_day(day) for day in encoded.dictionary.to_pylist()]
-    times = _times_of_day(fields)
+    times, ahead = _times_of_day(fields)
     readings = {
         order: np.array([day.readings[at] for day in days], "datetime64[D]")[encoded.indices.to_numpy()] + times
         for at, order in enumerate(DATE_ORDERS)
@@ -110,13 +127,21 @@ def parse_dates(text: pa.Array) -> Dates:
     return Dates(
         readings,
         zoned=to_mask(pc.or_(pc.not_equal(fields["zone"], ""), pc.not_equal(fields["sign"], ""))),
+        ahead=np.where(to_mask(pc.not_equal(fields["sign"], "")), ahead, np.nan),
         short_years=any(day.short_year and any(day.readings) for day in days),
         all_dotted=all(day.dotted for day in days if len(set(day.readings)) > 1),
     )
 
 
-def _times_of_day(fields: dict[str, pa.Array]) -> np.ndarray:
-    """The time since the day's start in UTC; NaT for a time that no clock shows."""
+def _iso_offsets(text: pa.Array) -> np.ndarray:
+    endings = pc.utf8_slice_codeunits(text.fill_null(""), -6).dictionary_encode()
+    found = [_OFFSET.search(ending) for ending in endings.dictionary.to_pylist()]
+    seconds = [int(f"{at[1]}1") * (3600 * int(at[2]) + 60 * int(at[3] or 0)) if at else np.nan for at in found]
+    return np.array(seconds, float)[endings.indices.to_numpy()]
+
+
+def _times_of_day(fields: dict[str, pa.Array]) -> tuple[np.ndarray, np.ndarray]:
+    """The time since the day's start in UTC, or NaT for a time that no clock shows; and the offset in seconds."""
     hour, minute, second, zone_hour, zone_minute = (
         pc.utf8_lpad(fields[name], 1, "0").cast(pa.int64()).to_numpy()
         for name in ("hour", "minute", "second", "zone_hour", "zone_minute")
@@ -127,9 +152,9 @@ def _times_of_day(fields: dict[str, pa.Array]) -> np.ndarray:
     seconds = 3600 * hour + 60 * minute + second
     valid = (seconds <= 24 * 3600) & (minute < 60) & (second <= 60) & (zone_hour < 24) & (zone_minute < 60)
     valid &= ~(morning & (hour > 12))
-    seconds -= np.where(to_mask(pc.equal(fields["sign"], "-")), -60, 60) * (60 * zone_hour + zone_minute)
-    times = (seconds * 10**6 + fraction.to_numpy()).astype("timedelta64[us]")
-    return np.where(valid, times, np.timedelta64("NaT", "us"))
+    ahead = np.where(to_mask(pc.equal(fields["sign"], "-")), -60, 60) * (60 * zone_hour + zone_minute)
+    times = ((seconds - ahead) * 10**6 + fraction.to_numpy()).astype("timedelta64[us]")
+    return np.where(valid, times, np.timedelta64("NaT", "us")), ahead
 
 
 @functools.lru_cache(maxsize=2**15)

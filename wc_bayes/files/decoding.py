@@ -19,6 +19,9 @@ _MARKS = [
 ]
 # The code pages that spreadsheets write. Left to choose from all of them, the detector picks exotic ones.
 _CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1258), 874, 932, 949, 950)] + ["gb18030", "euc_jp"]
+# The accented letters of Portuguese, Spanish, French, Italian and Catalan, German, the Nordic languages and Icelandic.
+_WESTERN = ("áâãàçéêíóôõúü", "áéíóúüñ", "àâæçéèêëîïôœùûüÿ", "àçèéìíïòóùúü", "äöüßé", "åäöæøéü", "áðéíóúýþæö")
+_SIGNS = "°µºª²³±×·€£§‰¿¡«»‘’“”„–—…\u00a0"
 
 
 def detect_encoding(path: Path, warn: Warn) -> tuple[str, str]:
@@ -65,7 +68,17 @@ def _lines_beyond_utf8(path: Path) -> bytes | None:
 def _guess_code_page(sample: bytes) -> str:
     # Western text has a lone accent here and there, too few for the detector; other scripts come in runs.
     runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", sample)]
-    if sum(runs) < 1.5 * len(runs) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample):
+    if (sum(runs) < 1.5 * len(runs) or _is_western(sample)) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample):
         return "cp1252"
     best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
     return "cp1252" if best is None else best.encoding
+
+
+def _is_western(sample: bytes) -> bool:
+    """Whether, as cp1252, the accents are those of one language and stand in words, as in "duração" or "Größe"."""
+    text = sample.decode("cp1252", "replace").lower()
+    accent = rf"[^\0-\x7f{_SIGNS}]"
+    letters = set(re.findall(accent, text))
+    apart = re.search(rf"{accent}{{4}}|(?<![a-z])(?<!{accent}){accent}{{2,3}}(?![a-z]|{accent})", text)
+    in_words = re.search(rf"[a-z]{accent}|{accent}[a-z]", text)
+    return bool(in_words) and not apart and any(letters <= set(alphabet) for alphabet in _WESTERN)

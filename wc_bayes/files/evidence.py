@@ -1,4 +1,4 @@
-"""What a whole column says about its decimal mark, or about its order of day and month."""
+"""What a whole column says about its decimal mark, or about its order of day and month and its clock."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from wc_bayes.files.batches import Warn, matches, to_mask
 from wc_bayes.files.dates import FIRST_SHORT_YEAR, parse_dates
 from wc_bayes.files.numerals import NUMBER, SYMBOL, TWO_READINGS, plain_numerals
 from wc_bayes.files.options import DATE_ORDERS
+from wc_bayes.files.zones import Offsets
 from wc_bayes.names import quote
 
 # 01/01, 01/04, 01/07 and 01/10 of several years are quarters. Fewer months may well be days of January.
@@ -35,6 +36,9 @@ class Examples(dict[str, Cell]):
         if sort not in self and found.any():
             at = int(found.argmax())
             self[sort] = Cell(int(rows[at]), text[at].as_py())
+
+    def merge(self, later: Examples) -> None:
+        self.update(later | self)
 
 
 class NumberEvidence:
@@ -71,6 +75,10 @@ class NumberEvidence:
         for symbol in SYMBOL[1:-1] if signed.any() else "":
             self._symbols.note(symbol, signed & to_mask(pc.match_substring(text, symbol)), text, rows)
         return numbers
+
+    def merge(self, later: NumberEvidence) -> None:
+        self._marks.merge(later._marks)
+        self._symbols.merge(later._symbols)
 
     def check_units(self, name: str) -> None:
         """Refuse a mix of currencies, or of per cents and plain numbers."""
@@ -126,6 +134,7 @@ class DateEvidence:
         self._short_years = False
         self._all_dotted = True
         self._all_midnight = True
+        self._offsets = dict.fromkeys(DATE_ORDERS, Offsets())
 
     def add(self, text: pa.Array, rows: np.ndarray) -> np.ndarray:
         """Take any cells, and return which of them are dates."""
@@ -133,6 +142,7 @@ class DateEvidence:
         valid = {order: ~np.isnat(values) for order, values in dates.readings.items()}
         found = np.logical_or.reduce(list(valid.values()))
         self._seen.note("zoned", found & dates.zoned, text, rows)
+        self._seen.note("offset", found & ~np.isnan(dates.ahead), text, rows)
         self._seen.note("unzoned", found & ~dates.zoned, text, rows)
         self._short_years |= dates.short_years
         self._all_dotted &= dates.all_dotted
@@ -144,7 +154,24 @@ class DateEvidence:
             days = values[valid[order]].astype("datetime64[D]")
             self._all_midnight &= bool((days == values[valid[order]]).all())
             self._days[order] = np.union1d(self._days[order], days)
+            if (zoned := valid[order] & dates.zoned).any():
+                instants = values[zoned].astype("datetime64[s]").astype(np.int64)
+                offsets = Offsets.of(instants, np.nan_to_num(dates.ahead[zoned]).astype(np.int64))
+                self._offsets[order] = self._offsets[order].merge(offsets)
         return found
+
+    def merge(self, later: DateEvidence) -> None:
+        self._seen.merge(later._seen)
+        self._short_years |= later._short_years
+        self._all_dotted &= later._all_dotted
+        self._all_midnight &= later._all_midnight
+        for order in DATE_ORDERS:
+            self._days[order] = np.union1d(self._days[order], later._days[order])
+            self._offsets[order] = self._offsets[order].merge(later._offsets[order])
+
+    def zone(self, name: str, order: str, warn: Warn) -> str | None:
+        """The local clock that the UTC offsets show, if there are any."""
+        return self._offsets[order].clock(name, warn) if "offset" in self._seen else None
 
     def order(self, name: str, given: str | None, warn: Warn) -> str:
         """The one order in which the column can be read."""

@@ -16,6 +16,7 @@ import platformdirs
 from wc_bayes.files.options import ReadOptions
 from wc_bayes.files.output import atomic_write
 from wc_bayes.files.reader import open_table
+from wc_bayes.files.unpacking import member_blocks
 
 AIR_QUALITY_URL = "https://archive.ics.uci.edu/static/public/360/air+quality.zip"
 AIR_QUALITY_FILE = "AirQualityUCI.csv"
@@ -107,6 +108,6 @@ def _download_table(url: str) -> bytes:
             member = members[AIR_QUALITY_FILE]
             if member.file_size > MAX_DOWNLOAD_BYTES:
                 raise ValueError(too_large)
-            return archive.read(member)
-    except (zipfile.BadZipFile, zlib.error, KeyError):
+            return b"".join(member_blocks(archive, member))
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError):
         raise ValueError(f"{url} is not a whole zip archive that holds {AIR_QUALITY_FILE}; {advice}") from None

@@ -1,11 +1,12 @@
-"""Deciding from a whole column whether it holds numbers, dates or categories, and converting it."""
+"""Deciding from a whole column whether it holds numbers, dates, durations or categories, and converting it."""
 
 from __future__ import annotations
 
+import copy
 import re
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,16 @@ import pyarrow.compute as pc
 
 from wc_bayes.files.batches import Column, Warn, matches, to_mask, try_cast
 from wc_bayes.files.dates import parse_dates
+from wc_bayes.files.durations import DurationEvidence, parse_durations
 from wc_bayes.files.evidence import DateEvidence, Examples, NumberEvidence
 from wc_bayes.files.missing import Missing
+from wc_bayes.files.numbered_dates import DESCRIPTIONS, forms_for, forms_of, parse_numbered
 from wc_bayes.files.numerals import parse_numbers
 from wc_bayes.files.options import ReadOptions
+from wc_bayes.files.zones import in_zone
 from wc_bayes.names import quote
 
-KINDS = ("number", "date", "category")
+KINDS = ("number", "date", "duration", "category")
 # A few distinct words among many distinct numbers are remarks such as "below limit", however frequent.
 FEW_WORDS = 3
 MANY_VALUES = 10
@@ -33,21 +37,33 @@ _COMPACT_DATE = r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 
 @dataclass(frozen=True)
 class Plan:
-    """How every batch of one column is converted."""
+    """How every batch of one column is converted.
+
+    `zone` is the dates' local clock. `numbered` is set where dates or durations are written as numbers.
+    """
 
     kind: str
     missing: Missing
     decimal: str = "."
     date_order: str = "ymd"
+    zone: str | None = None
+    numbered: str | None = None
 
     def convert(self, cells: pa.Array) -> Any:
-        """An array of float64, datetime64[us] or str."""
+        """An array of float64, datetime64[us], timedelta64[us] or str."""
         if self.kind == "category":
             return pd.array(self.missing.clean_levels(_as_text(cells)), dtype="str")
         if self.kind == "date":
             if pa.types.is_timestamp(cells.type):
-                return cells.to_numpy(zero_copy_only=False)
-            return parse_dates(_date_cells(_as_text(cells), self.missing)).readings[self.date_order]
+                return in_zone(cells.to_numpy(zero_copy_only=False), self.zone)
+            text = _date_cells(_as_text(cells), self.missing)
+            if self.numbered:
+                return parse_numbered(text, self.numbered)
+            return in_zone(parse_dates(text).readings[self.date_order], self.zone)
+        if self.kind == "duration":
+            if self.numbered:
+                return np.round(1e6 * replace(self, kind="number").convert(cells)).astype("timedelta64[us]")
+            return parse_durations(_date_cells(_as_text(cells), self.missing))
         if _is_number(cells):
             values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
             return self.missing.clean_numbers(values, single_precision=cells.type == pa.float32())
@@ -58,14 +74,18 @@ class Plan:
 
 
 class Profile:
-    """Gathers a column batch by batch, in bounded memory, and then makes its `Plan`."""
+    """Gathers a column batch by batch, in bounded memory, and then makes its `Plan`.
 
-    def __init__(self, column: Column, kind: str | None, missing: Missing) -> None:
+    `in_file` lets numbers such as 202212 be taken for dates.
+    """
+
+    def __init__(self, column: Column, kind: str | None, missing: Missing, *, in_file: bool = True) -> None:
         self.column = column
         self.numbers = NumberEvidence()
+        self.durations = DurationEvidence(column.name)
         self._dates = DateEvidence()
         self._wanted = kind
-        self._stored: str | None = None
+        self._stored = "duration" if kind == "duration" and column.seconds else None
         self._first_row: int | None = None
         self._missing = missing
         self._counts: Counter[str] = Counter()
@@ -73,6 +93,8 @@ class Profile:
         self._words: set[str] = set()
         self._values: set[str] = set()
         self._compact_dates = kind is None and _DATE_NAME.search(column.name) is not None
+        forms = forms_for(column.name) if kind is None else set(DESCRIPTIONS) if kind == "date" else set()
+        self._forms = forms if in_file and not column.seconds else set()
 
     @property
     def settled(self) -> bool:
@@ -87,11 +109,18 @@ class Profile:
     def kind(self) -> str:
         if kind := self._wanted or self._stored:
             return kind
-        numbers, dates, words = (self._counts[kind] for kind in KINDS)
+        numbers, dates, words = (self._counts[kind] for kind in ("number", "date", "category"))
+        if self.durations.prevails(self._counts.total()):
+            return "duration"
         remarks = len(self._words) <= FEW_WORDS and len(self._values) > MANY_VALUES
         if words > numbers + dates and not remarks:
             return "category"
-        return "date" if dates > numbers or (self._compact_dates and numbers) else "number"
+        return "date" if dates > numbers or (self._compact_dates and numbers) or self._numbered else "number"
+
+    @property
+    def _numbered(self) -> str | None:
+        # No number has two forms, so two are left only while there are no values.
+        return min(self._forms) if self._forms and self._counts.total() and not self._stored else None
 
     def add(self, cells: pa.Array, rows: np.ndarray) -> None:
         if self.settled:
@@ -103,35 +132,69 @@ class Profile:
             self._compact_dates = bool(matches(text.drop_null(), _COMPACT_DATE).all())
             if self._compact_dates:
                 self._examples.note("not compact", to_mask(text.is_valid()) & ~self._dates.add(text, rows), text, rows)
+        if self._forms:
+            self._forms = forms_of(_date_cells(_as_text(cells), self._missing), self._forms)
         stored = _stored_kind(cells)
-        if stored is not None and self._wanted in (None, stored) and not self._compact_dates:
+        maybe_dates = stored == "number" and (self._compact_dates or self._forms)
+        if stored is not None and self._wanted in (None, stored) and not maybe_dates:
             self._stored = stored
         else:
             self._add_text(_as_text(cells), rows)
+
+    def merge(self, later: Profile) -> Profile:
+        """The profile of this text followed by that. Neither is changed."""
+        both = copy.deepcopy(self)
+        both.numbers.merge(later.numbers)
+        both.durations.merge(later.durations)
+        both._dates.merge(later._dates)
+        both._examples.merge(later._examples)
+        both._first_row = later._first_row if self._first_row is None else self._first_row
+        both._counts += later._counts
+        both._words.update(list(later._words)[: MANY_VALUES + 1] if len(self._words) <= MANY_VALUES else ())
+        both._values.update(list(later._values)[: MANY_VALUES + 1] if len(self._values) <= MANY_VALUES else ())
+        both._compact_dates &= later._compact_dates
+        both._forms &= later._forms
+        return both
 
     def plan(self, options: ReadOptions, decimal_from_context: Callable[[Profile], str], warn: Warn) -> Plan:
         """The decisions for the column, or a ValueError that names the cell in the way."""
         name, kind = self.column.name, self.kind
         if self.settled or kind == "category":
-            return Plan(kind, self._missing)
+            return Plan(kind, self._missing, zone=self.column.zone, numbered="seconds" if kind == "duration" else None)
+        if form := self._numbered:
+            advice = "" if self._wanted else f"; if they are plain numbers, give --numeric {name!r}"
+            warn(f"column {name!r}: its numbers were read as {DESCRIPTIONS[form]}, such as {self._example()}{advice}")
+            return Plan(kind, self._missing, numbered=form)
         compact = kind == "date" and self._compact_dates
         if stray := self._examples.get("not compact" if compact else f"not {kind}"):
-            others = 0 if compact else self._counts.total() - self._counts[kind] - 1
+            fitting = self.durations.count if kind == "duration" else self._counts[kind]
+            others = 0 if compact else self._counts.total() - fitting - 1
             raise ValueError(
                 f"column {name!r}: {stray} is not a {kind}"
+                + (" like 43:30:00" if kind == "duration" else "")
                 + (f", nor are {others} later cells" if others else "")
                 + f"; correct it, or give --missing {quote(stray.text)}"
                 + ("" if self._wanted else f" or --categorical {name!r}")
                 + (f" or --header-row {stray.row}" if stray.row == self._first_row else "")
             )
         if kind == "date":
-            return Plan(kind, self._missing, date_order=self._dates.order(name, options.date_order, warn))
+            order = self._dates.order(name, options.date_order, warn)
+            return Plan(kind, self._missing, date_order=order, zone=self._dates.zone(name, order, warn))
+        if kind == "duration":
+            if self.durations.short:
+                warn(f"column {name!r}: times like 12:30 were read as hours and minutes; if not, write 0:12:30")
+            return Plan(kind, self._missing)
         self.numbers.check_units(name)
         decimal = self.numbers.decimal(name, self.column.decimal or options.decimal)
         return Plan(kind, self._missing, decimal=decimal or decimal_from_context(self))
 
+    def _example(self) -> str:
+        cell = self._examples["not date"].text
+        date = parse_numbered(pa.array([cell]), min(self._forms))[0]
+        return f"{cell} as {np.datetime_as_string(date, 'auto')}"
+
     def _add_text(self, text: pa.Array, rows: np.ndarray) -> None:
-        if self._wanted == "date":
+        if self._wanted in ("date", "duration"):
             text = _date_cells(text, self._missing)
             numbers = np.zeros(len(text), bool)
         elif self._add_plain_numbers(text, rows):
@@ -146,9 +209,11 @@ class Profile:
         if (present & ~numbers).any():
             dates = self._dates.add(pc.if_else(numbers, None, text), rows)
         words = present & ~numbers & ~dates
+        spans = self.durations.add(pc.if_else(words, text, None)) if words.any() else words
         self._counts.update(number=int(numbers.sum()), date=int(dates.sum()), category=int(words.sum()))
         self._examples.note("not number", present & ~numbers, text, rows)
         self._examples.note("not date", present & ~dates, text, rows)
+        self._examples.note("not duration", present & ~spans, text, rows)
         _add_distinct(self._words, text.filter(words))
         _add_distinct(self._values, text.filter(numbers | dates))
 
@@ -162,7 +227,8 @@ class Profile:
             text, rows = text.filter(present), rows[present]
         self.numbers.add_plain(text, rows)
         self._counts["number"] += len(text)
-        self._examples.note("not date", np.ones(len(text), bool), text, rows)
+        for sort in ("not date", "not duration"):
+            self._examples.note(sort, np.ones(len(text), bool), text, rows)
         _add_distinct(self._values, text)
         return True
 

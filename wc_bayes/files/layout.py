@@ -1,5 +1,6 @@
 """Where the table lies among titles, units, totals and notes, in a text file or a sheet."""
 
+import itertools
 import re
 import statistics
 from collections.abc import Sequence
@@ -21,9 +22,11 @@ _NOTE = re.compile(r"#+\s|```|[*©]|(sources?|notes?)\s*:|\(\d+ rows?\b", re.IGN
 _TOTAL = re.compile(r"((grand|sub)[ -]?)?(totals?|totale|sum|summe|gesamt|合计|合計|итого):?", re.IGNORECASE)
 _SUMMARY = re.compile(r"(total|sum|mean|average|avg|median|min|max|count|std)\b.*", re.IGNORECASE)
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[/%°²³^$€£].*|units?:?|deg.*|yyyy.*|[kmµμnchM]?(m|g|s|l|L|V|A|W|Wh|J|N|Pa|Hz|bar|mol)"
-    r"|[KCFh]|pp[mbt]|sec|min|days|years|pcs|USD|EUR|GBP"
+    r"[(\[].*[)\]]|.*[/%°²³^$€£].*|units?:?|[Dd]eg.*|yyyy.*|[kmµμnchM]?(m|g|s|l|L|V|A|W|Wh|J|N|Pa|Hz|bar|mol)"
+    r"|[KCFh]|pp[mbt]|sec|min|days|years|pcs|USD|EUR|GBP|[Vv]olts"
 )
+# The first cells of the lines that start a Campbell logger's table: station, names, units and processing.
+_LOGGER, _LOGGER_UNITS, _LOGGER_LINES = "TOA5", "TS", 4
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Layout:
 
     Attributes:
         header: The row of names, if there is one.
-        units: A row of units under it, which is not data.
+        units: A row of units under it, and any more rows of words, which are not data.
         first_row: The number of the first row of data.
         width: How many cells most rows have.
         typed: The positions of the columns that mostly hold numbers or dates.
@@ -40,7 +43,7 @@ class Layout:
     """
 
     header: Row | None
-    units: Row | None
+    units: tuple[Row, ...]
     first_row: int
     width: int
     typed: frozenset[int]
@@ -78,7 +81,12 @@ def find_layout(sample: Sequence[Row], header_row: int | None, missing: Missing)
 
     def is_units(row: Row) -> bool:
         words = [row.cells[at] for at, sort in enumerate(sorts[row.number]) if sort == "word"]
-        return is_wordy(row) and 2 * sum(bool(_UNIT.fullmatch(word)) for word in words) > len(words)
+        known = sum(bool(_UNIT.fullmatch(word)) for word in words)
+        return is_wordy(row) and (2 * known > len(words) or row.cells[0] == _LOGGER_UNITS)
+
+    if header_row is None and sample[0].cells[0] == _LOGGER and len(sample) > 1:
+        first_row = next((row.number for row in sample if row.number >= sample[0].number + _LOGGER_LINES), 0)
+        return Layout(sample[1], (), first_row, width, typed, clear=is_full(sample[1]))
 
     data = next((row for row in uncommented if count(row, "value") and not count(row, "word")), None)
     above = [row for row in sample if is_wordy(row) and (data is None or row.number < data.number)]
@@ -99,10 +107,10 @@ def find_layout(sample: Sequence[Row], header_row: int | None, missing: Missing)
 
     if header is None:
         start = next(row for row in uncommented if header_row == 0 or is_full(row) or row in (data, body[0]))
-        return Layout(None, None, start.number, width, typed, clear=False)
+        return Layout(None, (), start.number, width, typed, clear=False)
     below = [row for row in sample if row.number > header.number]
-    units = below.pop(0) if below and is_units(below[0]) else None
-    first_row = below[0].number if below else 0
+    units = tuple(itertools.takewhile(is_wordy, below)) if below and is_units(below[0]) else ()
+    first_row = below[len(units)].number if below[len(units) :] else 0
     return Layout(header, units, first_row, width, typed, clear=is_wordy(header) and is_full(header))
 
 
@@ -112,8 +120,9 @@ def name_columns(layout: Layout, sample: Sequence[Row], warn: Warn) -> list[Colu
         raise ValueError("the file has a header but no rows of data")
     if layout.header is None:
         warn("no header was found, so the columns are column1, column2 and so on; see --header-row")
-    if layout.units is not None:
-        warn(f"row {layout.units.number} was taken for the columns' units and skipped")
+    if layout.units:
+        more = f", with the words down to row {layout.units[-1].number}" if len(layout.units) > 1 else ""
+        warn(f"row {layout.units[0].number} was taken for the columns' units and skipped{more}")
     cells = [""] * layout.width if layout.header is None else list(layout.header.cells)
     cells[0] = re.sub(r"^#+\s+(?!of\b)", "", cells[0])
     body = [row.cells for row in sample if row.number >= layout.first_row]

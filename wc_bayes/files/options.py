@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 
 WHITESPACE = " "
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+REPEATABLE = ("missing", "categorical", "numeric")
 
 _SEPARATOR_NAMES = {
     "comma": ",",
@@ -33,6 +34,7 @@ class ReadOptions:
         date_order: "dmy", "mdy" or "ymd".
         header_row: The row that holds the column names, from 1; 0 when there is none.
         categorical: Columns to read as categories, whatever they hold.
+        numeric: Columns to read as numbers, though they look like months or days.
     """
 
     missing: tuple[str, ...] = ()
@@ -43,6 +45,7 @@ class ReadOptions:
     date_order: str | None = None
     header_row: int | None = None
     categorical: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.separator is not None:
@@ -68,7 +71,7 @@ class ReadOptions:
     def from_arguments(cls, namespace: argparse.Namespace) -> ReadOptions:
         """Collect the options that `add_read_arguments` declared."""
         given = {field.name: getattr(namespace, field.name) for field in fields(cls)}
-        for name in ("missing", "categorical"):
+        for name in REPEATABLE:
             given[name] = tuple(given[name] or ())
         return cls(**given)
 
@@ -78,6 +81,7 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file", "Needed only where the file is unclear.").add_argument
     add("--missing", action="append", metavar="VALUE", help="a value that means missing, as -200; repeatable")
     add("--categorical", action="append", metavar="COLUMN", help="read a column as categories; repeatable")
+    add("--numeric", action="append", metavar="COLUMN", help="read a column as numbers, not dates; repeatable")
     add("--sheet", metavar="NAME", help="a workbook's sheet, by name or by position from 1")
     add("--encoding", metavar="NAME", help="the text encoding, such as cp1252 or shift_jis")
     add("--separator", metavar="CHARACTER", help="the character between cells, or tab, or space")

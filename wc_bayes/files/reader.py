@@ -10,7 +10,6 @@ import os
 import shutil
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
@@ -19,17 +18,21 @@ from typing import Any
 
 import pandas as pd
 
-from wc_bayes.errors import DataWarning
+from wc_bayes.errors import warn_data
 from wc_bayes.files.batches import Format
 from wc_bayes.files.delimited import DelimitedFile
 from wc_bayes.files.kinds import KINDS, Plan, Profile
 from wc_bayes.files.missing import Missing, suspected_missing_code
-from wc_bayes.files.options import ReadOptions
-from wc_bayes.files.parquet import ParquetFile
+from wc_bayes.files.notes import Note, attach
+from wc_bayes.files.options import REPEATABLE, ReadOptions
+from wc_bayes.files.parquet import ParquetFiles, is_parquet, parquet_parts
 from wc_bayes.names import list_names, match_name
 
 # The rows of all columns that are looked at to choose an input, or to see which decimal mark a file uses.
 GLANCE_ROWS = 1000
+# A table that is read whole may fill this much memory, or this many times the size of its file.
+MAX_READ_BYTES = 2**29
+MAX_GROWTH = 1000
 
 _INPUT_NAMES = ("x", "time", "year", "date")
 _DEFAULT_OPTIONS = ReadOptions()
@@ -50,16 +53,20 @@ class Table:
     """
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
-        self.size = path.stat().st_size
         self.position = 0
         self._options = options
         self._missing = Missing(options.missing, options.decimal)
         self._warned: set[str] = set()
         self._plans: dict[tuple[str, str | None], Plan] = {}
-        self._file = self._open(path)
+        paths = parquet_parts(path, self._warn) if path.is_dir() else [path]
+        self.size = sum(part.stat().st_size for part in paths)
+        self._file = self._open(path, paths)
         self._columns = {column.name: column for column in self._file.columns}
         self.names = list(self._columns)
-        self._categorical = {self.resolve(name): "category" for name in options.categorical}
+        self._given = {self.resolve(name): "category" for name in options.categorical}
+        if both := [name for name in map(self.resolve, options.numeric) if name in self._given]:
+            raise ValueError(f"{list_names(both)} is given as both --numeric and --categorical")
+        self._given |= {self.resolve(name): "number" for name in options.numeric}
 
     def resolve(self, name: str) -> str:
         """The file's own spelling of a column's name."""
@@ -71,8 +78,12 @@ class Table:
         kinds = {
             name: profile.kind
             for name, profile in self._glance.items()
-            if name not in taken and not profile.empty and profile.kind != "category"
+            if name not in taken and (profile.column.problem or not profile.empty) and profile.kind != "category"
         }
+        # What may be the time of day is a choice only where there is no other.
+        clocks = [name for name in kinds if kinds[name] == "duration" and not self._glance[name].durations.clear]
+        if any(self._columns[name].named for name in kinds if name not in clocks):
+            kinds = {name: kind for name, kind in kinds.items() if name not in clocks}
         choices = [name for name in kinds if self._columns[name].named] or list(kinds)
         dates = [name for name in kinds if kinds[name] == "date"]
         for found in (choices, dates or [name for name in choices if name.lower() in _INPUT_NAMES]):
@@ -83,9 +94,9 @@ class Table:
         raise ValueError(f"no column is the obvious input; give --input with one of {list_names(choices)}")
 
     def chunks(self, columns: Sequence[str], *, kinds: Mapping[str, str] | None = None) -> Iterator[pd.DataFrame]:
-        """The columns as float64, datetime64 or str, under the file's own names, indexed by row number.
+        """The columns as float64, datetime64, timedelta64 or str, under the file's own names, indexed by row number.
 
-        Rows with missing values are kept. `kinds` fixes a column as "number", "date" or "category".
+        Rows with missing values are kept, and so is a local clock. `kinds` fixes a column as one of `KINDS`.
         """
         plans = self._plan([self.resolve(name) for name in columns], kinds or {})
         unchecked = [name for name, plan in plans.items() if plan.kind == "number"]
@@ -98,11 +109,21 @@ class Table:
             yield pd.DataFrame(values, index=pd.Index(batch.rows, name="row"))
 
     def read(self, columns: Sequence[str], *, kinds: Mapping[str, str] | None = None) -> pd.DataFrame:
-        """All the chunks as one DataFrame."""
-        return pd.concat(self.chunks(columns, kinds=kinds))
+        """All the chunks as one DataFrame. Dates are in UTC without a zone, and a note keeps their local clock."""
+        plans = self._plan([self.resolve(name) for name in columns], kinds or {})
+        chunks, room = [], max(MAX_READ_BYTES, MAX_GROWTH * self.size)
+        for chunk in self.chunks(columns, kinds=kinds):
+            chunks.append(chunk)
+            if (room := room - int(chunk.memory_usage(deep=True).sum())) < 0:
+                raise ValueError(f"the file unpacks to more than {MAX_GROWTH} times its size; read fewer columns")
+        frame, dates = pd.concat(chunks), {name: plan for name, plan in plans.items() if plan.kind == "date"}
+        for name in (name for name, plan in dates.items() if plan.zone):
+            frame[name] = frame[name].dt.tz_convert(None)
+        attach(frame, {name: Note(plan.zone, plan.numbered) for name, plan in dates.items()})
+        return frame
 
-    def _open(self, path: Path) -> Format:
-        with path.open("rb") as file:
+    def _open(self, path: Path, parts: list[Path]) -> Format:
+        with parts[0].open("rb") as file:
             start = file.read(8)
         if start.startswith(b"PK\x03\x04"):
             # openpyxl takes a while to import, and most files do not need it.
@@ -111,8 +132,8 @@ class Table:
             return WorkbookFile(path, self._options, self._missing, self._warn)
         if self._options.sheet is not None:
             raise ValueError("--sheet was given, but the file is not an xlsx workbook")
-        if start.startswith(b"PAR1\x15"):
-            return ParquetFile(path)
+        if path.is_dir() or is_parquet(path):
+            return ParquetFiles(parts, path)
         for signature, what in _UNSUPPORTED.items():
             if start.startswith(signature):
                 raise ValueError(f"the file is {what}")
@@ -121,8 +142,13 @@ class Table:
     def _plan(self, names: Sequence[str], kinds: Mapping[str, str]) -> dict[str, Plan]:
         if not set(kinds.values()) <= set(KINDS):
             raise ValueError(f"a column's kind is one of {list_names(KINDS)}, not {dict(kinds)}")
-        wanted = self._categorical | {self.resolve(name): kind for name, kind in kinds.items()}
+        wanted = self._given | {self.resolve(name): kind for name, kind in kinds.items()}
         keys = [(name, wanted.get(name)) for name in dict.fromkeys(names)]
+        for name in names:
+            if problem := self._columns[name].problem:
+                raise ValueError(problem)
+            if doubt := self._columns[name].doubt:
+                self._warn(doubt)
         profiles = {key: self._profile(*key) for key in keys if key not in self._plans}
         if profiles:
             for batch in self._file.batches([profile.column.position for profile in profiles.values()]):
@@ -140,7 +166,7 @@ class Table:
 
     @cached_property
     def _glance(self) -> dict[str, Profile]:
-        profiles = {name: self._profile(name, self._categorical.get(name)) for name in self.names}
+        profiles = {name: self._profile(name, self._given.get(name)) for name in self.names}
         batch = next(self._file.batches([column.position for column in self._columns.values()]))
         for profile, cells in zip(profiles.values(), batch.columns, strict=True):
             profile.add(cells[:GLANCE_ROWS], batch.rows[:GLANCE_ROWS])
@@ -160,19 +186,17 @@ class Table:
     def _warn(self, message: str) -> None:
         if message not in self._warned:
             self._warned.add(message)
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn_data(message)
 
 
 @contextmanager
 def open_table(source: str | os.PathLike[str], options: ReadOptions = _DEFAULT_OPTIONS) -> Iterator[Table]:
-    """Open a file, or standard input for "-". The format is told by the content, not by the name."""
+    """Open a file, a folder of Parquet files, or standard input for "-". The content tells the format."""
     with ExitStack() as stack:
         path = Path(source).expanduser()
         if source != "-" and not path.exists():
             raise FileNotFoundError(f"no such file: {str(source)!r}")
-        if source != "-" and path.is_dir():
-            raise IsADirectoryError(f"{str(source)!r} is a folder, not a file")
-        if source == "-" or not path.is_file():
+        if source == "-" or not (path.is_file() or path.is_dir()):
             # A pipe can be read only once.
             stream = sys.stdin.buffer if source == "-" else stack.enter_context(path.open("rb"))
             path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wc-bayes-"))) / "input"
@@ -187,15 +211,16 @@ def read_table(
     """Read a CSV, text, xlsx or Parquet file as people save them.
 
     Args:
-        source: A path, or "-" for standard input.
+        source: The path of a file or of a folder of Parquet files, or "-" for standard input.
         columns: The columns to read, apart from letter case and spaces; all of them by default.
-        **options: `missing` (a number, a string or a list of them), `categorical`, `sheet`, `encoding`,
-            `separator`, `decimal`, `date_order` and `header_row`, needed only where the file is unclear.
+        **options: `missing` (a number, a string or a list of them), `categorical`, `numeric`, `sheet`,
+            `encoding`, `separator`, `decimal`, `date_order` and `header_row`, needed only where the file is unclear.
 
     Returns:
-        Columns of float64, datetime64 or str, indexed by the file's row numbers.
+        Columns of float64, datetime64, timedelta64 or str, indexed by the file's row numbers. Dates with UTC offsets
+        become UTC, and `attrs` keeps their local clock for a fit.
     """
-    for name in ("missing", "categorical"):
+    for name in REPEATABLE:
         options[name] = _strings(options.get(name))
     with open_table(source, ReadOptions(**options)) as table:
         return table.read(table.names if columns is None else _strings(columns))

@@ -4,11 +4,13 @@ import datetime
 import re
 import zoneinfo
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+
+from wc_bayes.files.batches import Warn
 
 DAY = 86_400
 
@@ -17,7 +19,7 @@ _FIXED = re.compile(r"([+-])([01]\d|2[0-3]):([0-5]\d)")
 _CYCLE = 146_097 * DAY
 _EARLIEST, _LATEST = -170 * 365 * DAY, 130 * 365 * DAY
 # Where several zones fit a column's offsets, these are the likeliest to go on fitting: they share the common rules.
-_COMMON = [
+COMMON_ZONES = [
     *(f"Europe/{city}" for city in ("Berlin", "London", "Athens")),
     *(f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles", "Halifax", "Anchorage")),
     *("Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland", "America/Santiago"),
@@ -54,16 +56,16 @@ class Offsets(NamedTuple):
             for instant, ahead in zip(_usual(self.instants).tolist(), self.ahead.tolist(), strict=True)
         )
 
-    def zone(self) -> str | None:
-        """The one offset, or else a zone that changed its clocks in this way, if there is any."""
-        if np.ptp(self.ahead) == 0:
-            return self.latest()
-        return next(filter(self.fit, _named_zones()), None)
-
-    def latest(self) -> str:
-        """The last offset, as a zone."""
+    def clock(self, name: str, warn: Warn) -> str:
+        """The one offset of the column `name`, or a zone that changed its clocks in this way, or the last offset."""
         minutes = round(self.ahead[self.instants.argmax()] / 60)
-        return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}" if minutes else "UTC"
+        last = f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}" if minutes else "UTC"
+        if np.ptp(self.ahead) == 0:
+            return last
+        if zone := next(filter(self.fit, _named_zones()), None):
+            return zone
+        warn(f"column {name!r}: its UTC offsets are those of no one time zone, so its local clock was taken as {last}")
+        return last
 
 
 def time_zone(zone: str) -> datetime.tzinfo:
@@ -78,7 +80,7 @@ def time_zone(zone: str) -> datetime.tzinfo:
         raise ValueError(f"the time zone {zone!r} is unknown here; install or upgrade the package tzdata") from None
 
 
-def zone_name(clock: datetime.tzinfo | str) -> str | None:
+def zone_name(clock: datetime.tzinfo | str | None) -> str | None:
     """The name of a zone from zoneinfo, pytz, dateutil or datetime, if it has one."""
     try:
         name = pa.timestamp("s", clock).tz
@@ -109,6 +111,18 @@ def seconds_ahead(zone: str, instants: np.ndarray) -> np.ndarray:
     return ahead
 
 
+def seconds_ahead_at_wall(zone: str, wall: np.ndarray) -> np.ndarray:
+    """The same, at times on the zone's own clock. A time shown twice is the first, and one skipped moves later."""
+    before, after = seconds_ahead(zone, wall - DAY), seconds_ahead(zone, wall + DAY)
+    changed = (seconds_ahead(zone, wall - before) != before) & (seconds_ahead(zone, wall - after) == after)
+    return np.where(changed, after, before)
+
+
+def in_zone(dates: np.ndarray, zone: str | None) -> Any:
+    """Dates in UTC as an array that shows them on the zone's clock, if there is one."""
+    return dates if zone is None else pd.DatetimeIndex(dates, tz="UTC").tz_convert(time_zone(zone)).array
+
+
 def _usual(instants: np.ndarray) -> np.ndarray:
     """Whole seconds at which every zone has the same offset as at these, in years that every library takes."""
     folded = np.where(instants > _LATEST, _LATEST + (instants - _LATEST) % _CYCLE, np.maximum(instants, _EARLIEST))
@@ -116,5 +130,5 @@ def _usual(instants: np.ndarray) -> np.ndarray:
 
 
 def _named_zones() -> Iterator[str]:
-    yield from _COMMON
+    yield from COMMON_ZONES
     yield from sorted(name for name in zoneinfo.available_timezones() if "/" in name)

@@ -1,20 +1,17 @@
 """A user's table or array as a matrix of floats: numbers as they are, dates as days, categories as codes."""
 
+import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from sklearn.utils import check_array
 
 from wc_bayes.errors import warn_data
-from wc_bayes.files import batches
-from wc_bayes.files.kinds import Profile
-from wc_bayes.files.missing import Missing
-from wc_bayes.files.options import ReadOptions
-from wc_bayes.files.zones import DAY, Offsets, seconds_ahead, time_zone, zone_name
+from wc_bayes.files.zones import DAY, in_zone, seconds_ahead
 from wc_bayes.names import list_names, match_name, quote
+from wc_bayes.tables.cells import in_utc, kind_of, typed, zone_of
 
 MAX_INPUTS = 50
 MAX_LEVELS = 10_000
@@ -23,8 +20,6 @@ MAX_MAGNITUDE = 1e150
 
 _EPOCH = np.datetime64("1970-01-01", "D")
 _DAY = np.timedelta64(1, "D")
-_NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
-_DATES = {"datetime", "datetime64", "date"}
 
 
 @dataclass(frozen=True)
@@ -43,18 +38,18 @@ class Column:
         """NaN where a value is missing. An unseen level gets the code after the last."""
         if self.kind == "category":
             return self._codes(values)
-        if values.dtype.kind not in "fiu" and values.isna().all():
+        if values.dtype.kind not in "fiu" and pd.isna(values.array).all():
             return np.full(len(values), np.nan)
         values = typed(values, self.kind)
         if (kind := kind_of(values)) != self.kind:
             raise ValueError(f"column {quote(self.name)} holds {kind}s here, but held {self.kind}s in training")
         if kind == "date":
-            if self.zone not in (None, "UTC") and values.dt.tz is None:
+            if self.zone not in (None, "UTC") and not isinstance(values.dtype, pd.DatetimeTZDtype):
                 warn_data(
                     f"column {quote(self.name)} has no time zone here, so it was read as UTC, but in training it was "
                     f"on the clock of {self.zone}; if these are local times, give their zone or UTC offset"
                 )
-            return (_in_utc(values) - _EPOCH) / _DAY
+            return (in_utc(values) - _EPOCH) / _DAY
         if kind == "duration":
             return values.to_numpy() / _DAY
         numbers = values.to_numpy(float, na_value=np.nan)
@@ -74,10 +69,7 @@ class Column:
             return values
         # Days in a float are good to about a microsecond, so the last digit is rounded away.
         span = (10 * np.round(values * 86_400e5)).astype("timedelta64[us]")
-        if self.kind == "duration":
-            return span
-        dates = _EPOCH + span
-        return dates if self.zone is None else pd.DatetimeIndex(dates, tz="UTC").tz_convert(time_zone(self.zone)).array
+        return span if self.kind == "duration" else in_zone(_EPOCH + span, self.zone)
 
     def local(self, days: np.ndarray) -> np.ndarray:
         """Encoded dates as days since 1970 on the wall clock of `zone`, where midnight is a whole number."""
@@ -119,7 +111,7 @@ class Schema:
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"{prefix} has more than one column named {list_names(repeated)}; rename them")
         pairs = zip(names, (values for _, values in frame.items()), strict=True)
-        return cls(tuple(Column(name, kind_of(values), zone=_zone_of(values)) for name, values in pairs), named)
+        return cls(tuple(Column(name, kind_of(values), zone=zone_of(values)) for name, values in pairs), named)
 
     @property
     def names(self) -> list[str]:
@@ -154,7 +146,7 @@ class Schema:
             names = [match_name(name, given) for name in self.names]
             if repeated := [name for name in names if given.count(name) > 1]:
                 raise ValueError(f"X has more than one column named {list_names(repeated)}; keep one")
-            return frame.iloc[:, [given.index(name) for name in names]]
+            return frame if names == given else frame.iloc[:, [given.index(name) for name in names]]
         if frame.shape[1] != len(self.columns):
             raise ValueError(
                 f"X has {frame.shape[1]} features, but WeightCaster is expecting {len(self.columns)} features "
@@ -163,7 +155,11 @@ class Schema:
         return frame
 
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
-        return np.stack([column.encode(frame.iloc[:, at]) for at, column in enumerate(self.columns)]).T
+        """The first columns of the table, by position."""
+        if frame.shape[1] < len(self.columns):
+            raise ValueError(f"there are {frame.shape[1]} columns, and {list_names(self.names)} are needed")
+        pairs = zip(self.columns, frame.items(), strict=False)
+        return np.stack([column.encode(values) for column, (_, values) in pairs]).T
 
     def decode(self, matrix: np.ndarray) -> pd.DataFrame:
         values = [column.decode(matrix[:, at]) for at, column in enumerate(self.columns)]
@@ -182,7 +178,12 @@ def as_frame(values: Any, what: str = "X") -> pd.DataFrame:
     if isinstance(values, pd.DataFrame):
         return values
     if isinstance(values, pd.Series | pd.Index):
-        return pd.Series(values).to_frame()
+        return (pd.Series(values) if isinstance(values, pd.Index) else values).to_frame()
+    if is_dask(values):
+        if what != "X":
+            # Computed apart from X, its rows could come in another order.
+            raise ValueError(f"{what} cannot be a Dask collection here; compute the table, and pass its columns")
+        return as_frame(values.compute())
     if hasattr(values, "to_pandas"):
         return as_frame(values.to_pandas(), what)
     # A sparse matrix can be a kind of dict, and is refused below.
@@ -204,76 +205,28 @@ def as_frame(values: Any, what: str = "X") -> pd.DataFrame:
 
 
 def typed_frame(frame: pd.DataFrame) -> pd.DataFrame:
-    """The table with its text and object columns read as numbers or dates, where they are."""
-    result = frame.copy(deep=False)
+    """The table with its text and object columns read as numbers, dates or durations, where they are."""
+    result = frame
     for at, (_, values) in enumerate(frame.items()):
         if (converted := typed(values, None)) is not values:
+            result = frame.copy(deep=False) if result is frame else result
             result.isetitem(at, converted)
     return result
 
 
-def typed(values: pd.Series, kind: str | None) -> pd.Series:
-    """One column for `typed_frame`. Text follows the file reader's rules, so a stray word is an error."""
-    if isinstance(values.dtype, pd.PeriodDtype):
-        return values.dt.to_timestamp()
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return values if kind is None else typed(values.astype(object), kind)
-    if values.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported, in column {quote(str(values.name))}")
-    if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind == "M":
-        cells = pa.array(values)
-        dates = cells if pa.types.is_timestamp(cells.type) else cells.cast(pa.timestamp("us"))
-        return dates.to_pandas().set_axis(values.index).rename(values.name)
-    if values.dtype.kind in "biufmM":
-        return values
-    inferred = pd.api.types.infer_dtype(values.astype(object))
-    if inferred in _NUMBERS:
-        return pd.Series(values.to_numpy(float, na_value=np.nan), values.index, name=values.name)
-    if inferred in _DATES:
-        dates = pd.to_datetime(values, utc=True)
-        clocks = {zone_name(value.tzinfo) for value in values.dropna() if getattr(value, "tzinfo", None)}
-        if not clocks:
-            return dates.dt.tz_localize(None)
-        return dates.dt.tz_convert(time_zone((len(clocks) == 1 and clocks.pop()) or "UTC"))
-    if inferred == "timedelta":
-        return pd.to_timedelta(values)
-    if not all(map(pd.api.types.is_scalar, values)):
-        raise TypeError(f"in column {quote(str(values.name))}, each argument must be a string, a date or a number")
-    cells = pa.array(values.astype("str").to_numpy(object, na_value=""), pa.string())
-    rows = values.index.to_numpy() if values.index.dtype.kind == "i" else np.arange(len(values))
-    wanted = "number" if kind == "duration" else kind
-    profile = Profile(batches.Column(str(values.name), 0), wanted, Missing(()))
-    profile.add(cells, rows)
-    if profile.kind == "category":
-        return values
-    plan = profile.plan(
-        ReadOptions(),
-        lambda _: profile.numbers.decimal_from_context(str(values.name), set(), None, warn_data),
-        warn_data,
-    )
-    return pd.Series(plan.convert(cells), values.index, name=values.name)
+def paired(x: pd.DataFrame, y: pd.DataFrame, what: str = "y") -> tuple[pd.DataFrame, pd.DataFrame]:
+    """X and y, if their rows can be paired by position."""
+    if len(x) != len(y):
+        raise ValueError(f"X has {len(x)} rows, but {what} has {len(y)}")
+    labelled = not isinstance(x.index, pd.RangeIndex) and not isinstance(y.index, pd.RangeIndex)
+    if labelled and not x.index.equals(y.index) and x.index.isin(y.index).all():
+        raise ValueError(f"X and {what} have the same index in different orders; align them, as {what}.loc[X.index]")
+    return x, y
 
 
-def kind_of(values: pd.Series) -> str:
-    return {"M": "date", "m": "duration"}.get(
-        values.dtype.kind, "number" if values.dtype.kind in "biuf" else "category"
-    )
-
-
-def _in_utc(dates: pd.Series) -> np.ndarray:
-    return (dates if dates.dt.tz is None else dates.dt.tz_convert(None)).to_numpy()
-
-
-def _zone_of(values: pd.Series) -> str | None:
-    if values.dtype.kind != "M" or values.dt.tz is None:
-        return None
-    if (name := zone_name(values.dt.tz)) or not len(values := values.dropna()):
-        return name
-    utc, local = (
-        part.astype("datetime64[s]").astype(int) for part in (_in_utc(values), _in_utc(values.dt.tz_localize(None)))
-    )
-    offsets = Offsets.of(utc, local - utc)
-    return offsets.zone() or offsets.latest()
+def is_dask(value: object) -> bool:
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(value, module.DataFrame | module.Series)
 
 
 def _has_names(frame: pd.DataFrame) -> bool:

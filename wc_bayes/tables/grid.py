@@ -2,16 +2,26 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from wc_bayes.errors import warn_data
 from wc_bayes.files.dates import parse_date
-from wc_bayes.model.rings import even_steps
+from wc_bayes.files.durations import parse_durations
+from wc_bayes.files.zones import DAY, seconds_ahead_at_wall
 from wc_bayes.names import list_names
+from wc_bayes.tables.columns import Column
 from wc_bayes.tables.scaling import Scaling
+from wc_bayes.tables.spacing import Steps, calendar, even
+from wc_bayes.tables.survey import SAMPLE_ROWS, spread_by_factors
 
 DEFAULT_ROWS = 50
 # The data's own spacing is kept up to this many rows.
 MOST_SPACED_ROWS = 1000
 MOST_ROWS = 10**6
+# Of all the levels together.
+MOST_TOTAL_ROWS = 10**7
+# Microseconds, in which pandas counts, overflow at ten times this.
+MOST_DAYS = 10**7
 
 
 def rows_up_to(scaling: Scaling, x: np.ndarray, text: str, count: int | None, date_order: str | None) -> pd.DataFrame:
@@ -19,43 +29,82 @@ def rows_up_to(scaling: Scaling, x: np.ndarray, text: str, count: int | None, da
     inputs = scaling.inputs
     if len(inputs.numeric) > 1 or len(inputs.columns) > 2:
         raise ValueError(f"--to needs a model of one input; give a file with the columns {list_names(inputs.names)}")
-    if count is not None and not 1 <= count <= MOST_ROWS:
-        raise ValueError(f"--rows must be from 1 to {MOST_ROWS:,}")
+    levels = max(len(other.levels) for other in inputs.columns) or 1
+    most = min(MOST_ROWS, MOST_TOTAL_ROWS // levels)
+    if count is not None and not 1 <= count <= most:
+        raise ValueError(f"--rows must be from 1 to {most:,}")
     (at,) = inputs.numeric
     column, low, high = inputs.columns[at], scaling.low[0], scaling.high[0]
-    try:
-        end = column.encode(pd.Series([parse_date(text, date_order)]))[0] if column.kind == "date" else float(text)
-    except ValueError as error:
-        reason = f": {error}" if column.kind == "date" else f", not {text!r}"
-        raise ValueError(f"--to takes a {column.kind} for {column.name!r}{reason}") from None
-    if not np.isfinite(end):
-        raise ValueError(f"--to takes a finite number, not {text!r}")
+    end = read_value(column, text, "--to", date_order)
     edge = float(np.clip(end, low, high))
-    values = np.array([end]) if end == edge else np.linspace(edge, end, (count or DEFAULT_ROWS) + 1)[1:]
-    if count is None and end != edge:
-        spaced = _spaced(x[:, at], edge, end, column.kind == "date")
-        values = values if spaced is None else np.append(spaced[np.abs(spaced - end) > 1e-9 * (high - low)], end)
-    if column.kind == "date" and (x[:, at] % 1 == 0).all() and end % 1 == 0:
-        values = pd.unique(np.round(values))
-    values = np.array([float(f"{value:.15g}") for value in values]) if column.kind == "number" else values
-    levels = max(len(other.levels) for other in inputs.columns) or 1
+    values = np.array([end])
+    if end != edge:
+        known = np.unique(np.append(x[:, at], [low, high]))
+        most = min(MOST_SPACED_ROWS, MOST_ROWS // levels)
+        values = _values(column, known, edge, end, count, most, sampled=len(x) >= SAMPLE_ROWS)
     rows = np.repeat(np.arange(levels, dtype=float), len(values))[:, None].repeat(len(inputs.columns), axis=1)
     rows[:, at] = np.tile(values, levels)
     return inputs.decode(rows).set_axis(inputs.names, axis=1)
 
 
-def _spaced(x: np.ndarray, edge: float, end: float, dates: bool) -> np.ndarray | None:
-    """Steps like the data's, in calendar months where dates are about a whole number of months apart."""
-    steps = even_steps((x - x.min()) / np.ptp(x))
-    if steps is None or abs(end - edge) / np.ptp(x) * steps > MOST_SPACED_ROWS:
-        return None
-    step = np.sign(end - edge) * np.ptp(x) / steps
-    counts = np.arange(1, int((end - edge) / step) + 2)
-    values, months = edge + step * counts, step / (365.25 / 12)
-    if dates and abs(months - round(months)) < 0.03 * abs(months):
-        start = pd.Timestamp(0, unit="s") + pd.Timedelta(seconds=round(edge * 86_400))
-        moves = [
-            {"months": int(count * round(months)), "day": 31 if start.is_month_end else start.day} for count in counts
-        ]
-        values = edge + np.array([((start + pd.DateOffset(**move)) - start).days for move in moves])
-    return values[(end - values) * step > 0]
+def read_value(column: Column, text: str, flag: str, date_order: str | None) -> float:
+    """An option's value for an input, encoded. A date with no zone of its own is on the input's local clock."""
+    try:
+        if column.kind == "date":
+            return parse_date(text, date_order, column.zone).timestamp() / DAY
+        value = _days(text, flag) if column.kind == "duration" else float(text)
+    except ValueError as error:
+        example = " like 48:00:00, 36h or 3d" * (column.kind == "duration")
+        reason = f": {error}" if column.kind == "date" else f", not {text!r}"
+        raise ValueError(f"{flag} takes a {column.kind}{example} for {column.name!r}{reason}") from None
+    if not np.isfinite(value):
+        raise ValueError(f"{flag} takes a finite number, not {text!r}")
+    return value
+
+
+def _days(text: str, flag: str) -> float:
+    try:
+        days = float(text)
+    except ValueError:
+        span = parse_durations(pa.array([text.strip()]))[0]
+        days = (pd.to_timedelta([text]).to_numpy()[0] if np.isnat(span) else span) / np.timedelta64(1, "D")
+    else:
+        warn_data(f"{flag} {text} was read as days; for hours, write {text}h")
+    if not abs(days) < MOST_DAYS:
+        raise ValueError(text)
+    return days
+
+
+def _values(
+    column: Column, known: np.ndarray, edge: float, end: float, count: int | None, most: int, *, sampled: bool
+) -> np.ndarray:
+    is_date = column.kind == "date"
+    steps = calendar(known, column.zone, edge, end, sampled=sampled) if is_date else even(known, edge, end)
+    by_factors = not is_date and min(edge, end) > 0 and even(known, edge, edge) is None and _by_factors(known)
+    if by_factors:
+        logarithms = even(np.log(known[known > 0]), np.log(edge), np.log(end))
+        steps = logarithms and Steps(np.exp(logarithms.values))
+    if count is None and steps is not None and steps.only and len(steps.values):
+        picked = np.linspace(0, len(steps.values), DEFAULT_ROWS + 1)[1:].round().astype(int) - 1
+        return steps.values if len(steps.values) <= most else steps.values[picked]
+    if count is None and steps is not None and len(steps.values) <= most:
+        close = 1e-9 * (end if by_factors else np.ptp(known))
+        values = np.append(steps.values[np.abs(steps.values - end) > close], end)
+    else:
+        values = (np.geomspace if by_factors else np.linspace)(edge, end, (count or DEFAULT_ROWS) + 1)[1:]
+    if is_date and not (column.local(np.append(known, end)) % 1).any():
+        midnights = pd.unique(np.round(column.local(values))) * DAY
+        return (midnights - seconds_ahead_at_wall(column.zone or "UTC", midnights)) / DAY
+    if column.kind != "number":
+        return values
+    # Rounding in the steps would show as 0.30000000000000004. Logarithms lose a few more digits.
+    return np.array([*(float(f"{value:.{12 if by_factors else 15}g}") for value in values[:-1]), end])
+
+
+def _by_factors(known: np.ndarray) -> bool:
+    positive = known[known > 0]
+    if known[0] < 0 or len(positive) < 3:
+        return False
+    logarithms = np.log(positive)
+    central = abs((np.median(logarithms) - logarithms[0]) / np.ptp(logarithms) - 0.5) < 0.2
+    return central and (spread_by_factors(positive) or np.ptp(np.diff(logarithms)) < 0.01 * np.diff(logarithms).min())

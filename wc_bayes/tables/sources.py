@@ -1,7 +1,6 @@
 """Where training rows come from. A fit only ever reduces chunks of them to sums that add up."""
 
 import functools
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
@@ -11,14 +10,13 @@ import pandas as pd
 from tqdm import tqdm
 
 from wc_bayes.files.reader import Table
-from wc_bayes.tables.columns import as_frame, typed_frame
+from wc_bayes.tables.columns import as_frame, is_dask, paired, typed_frame
+from wc_bayes.tables.partitions import Partitioned, computed
 
 T = TypeVar("T")
 Summarise = Callable[[pd.DataFrame, pd.DataFrame], T]
 
 CHUNK_ROWS = 2**18
-# Partial sums that one Dask task merges.
-FAN_IN = 8
 
 
 class Source(Protocol):
@@ -43,7 +41,9 @@ class InMemory:
         return self.x, self.y
 
     def reduce(self, summarise: Summarise[T], merge: Callable[[T, T], T]) -> T:
-        chunks = (slice(start, start + CHUNK_ROWS) for start in range(0, max(len(self.x), 1), CHUNK_ROWS))
+        if len(self.x) <= CHUNK_ROWS:
+            return summarise(self.x, self.y)
+        chunks = (slice(start, start + CHUNK_ROWS) for start in range(0, len(self.x), CHUNK_ROWS))
         return functools.reduce(merge, (summarise(self.x.iloc[rows], self.y.iloc[rows]) for rows in chunks))
 
 
@@ -80,31 +80,6 @@ class Streamed:
                 yield chunk[list(self.inputs)], chunk[[*self.targets, *sigma]]
 
 
-@dataclass(frozen=True)
-class Partitioned:
-    """Dask collections. The partitions are reduced where they are, by the user's client if there is one."""
-
-    x: Any
-    y: Any
-    has_sigma: bool = False
-
-    def head(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        return self.x._meta, self.y._meta
-
-    def reduce(self, summarise: Summarise[T], merge: Callable[[T, T], T]) -> T:
-        import dask
-
-        parts = [
-            dask.delayed(_summarise_partition)(dask.delayed(summarise, traverse=False), x, y)
-            for x, y in zip(self.x.to_delayed(), self.y.to_delayed(), strict=True)
-        ]
-        while len(parts) > 1:
-            parts = [
-                dask.delayed(functools.reduce)(merge, parts[at : at + FAN_IN]) for at in range(0, len(parts), FAN_IN)
-            ]
-        return parts[0].compute()
-
-
 def source_of(x: Any, y: Any, *, classes: bool, sigma: Any = None) -> Source:
     """The source for the arguments of `fit`."""
     if isinstance(x, Streamed):
@@ -113,33 +88,22 @@ def source_of(x: Any, y: Any, *, classes: bool, sigma: Any = None) -> Source:
         raise ValueError(f"sigma takes the error bars themselves, as table[{sigma!r}], and not a column's name")
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None")
-    if _is_dask(x) or _is_dask(y):
-        if not (_is_dask(x) and _is_dask(y) and x.npartitions == y.npartitions):
-            raise ValueError("with Dask, X and y must be columns of the same Dask DataFrame")
-        x, y = (part.to_frame() if part.ndim == 1 else part for part in (x, y))
-        y = y.astype("category") if classes else y
-        if sigma is None:
-            return Partitioned(x, y)
-        if not (np.isscalar(sigma) or (_is_dask(sigma) and sigma.ndim == 1)):
-            raise ValueError("with Dask, sigma must be one number, or a column of the same Dask DataFrame")
-        return Partitioned(x, y.assign(**{"sigma" + "_" * ("sigma" in y.columns): sigma}), True)
+    if is_dask(x) or is_dask(y):
+        return Partitioned.of(x, y, sigma, classes=classes)
     x, y = paired(as_frame(x), as_frame(y, "y"))
     y = y.astype("category") if classes else typed_frame(y)
     return InMemory(typed_frame(x), y) if sigma is None else InMemory(typed_frame(x), _with_sigma(x, y, sigma), True)
 
 
-def paired(x: pd.DataFrame, y: pd.DataFrame, what: str = "y") -> tuple[pd.DataFrame, pd.DataFrame]:
-    """X and y, if their rows can be paired by position."""
-    if len(x) != len(y):
-        raise ValueError(f"X has {len(x)} rows, but {what} has {len(y)}")
-    labelled = not isinstance(x.index, pd.RangeIndex) and not isinstance(y.index, pd.RangeIndex)
-    if labelled and not x.index.equals(y.index) and x.index.isin(y.index).all():
-        raise ValueError(f"X and {what} have the same index in different orders; align them, as {what}.loc[X.index]")
-    return x, y
+def in_memory(x: Any, y: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Held-out X and y as paired tables. Columns of a Dask DataFrame are computed together."""
+    if is_dask(x) and is_dask(y):
+        return computed(x, y)
+    return paired(as_frame(x), as_frame(y, "y"))
 
 
 def _with_sigma(x: pd.DataFrame, y: pd.DataFrame, sigma: Any) -> pd.DataFrame:
-    if _is_dask(sigma):
+    if is_dask(sigma):
         raise ValueError("sigma is a Dask collection, and X and y are not; take all three from one table")
     bars = as_frame(np.full(len(y), sigma) if np.ndim(sigma) == 0 else sigma, "sigma")
     if bars.shape[1] != 1:
@@ -149,12 +113,3 @@ def _with_sigma(x: pd.DataFrame, y: pd.DataFrame, sigma: Any) -> pd.DataFrame:
     y = y.copy(deep=False)
     y.insert(y.shape[1], "sigma", bars.iloc[:, 0].array, allow_duplicates=True)
     return y
-
-
-def _summarise_partition(summarise: Summarise[T], x: pd.DataFrame, y: pd.DataFrame) -> T:
-    return summarise(*paired(x, y))
-
-
-def _is_dask(value: object) -> bool:
-    module = sys.modules.get("dask.dataframe")
-    return module is not None and isinstance(value, module.DataFrame | module.Series)

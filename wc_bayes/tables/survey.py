@@ -80,18 +80,19 @@ class Survey(NamedTuple):
         return low - reach, max(high + reach, _logarithmic_limit(values[outer:-outer]))
 
 
+def spread_by_factors(positive: np.ndarray) -> bool:
+    """For sorted values. Evenly spread ones have their median half way, and seldom in the first quarter."""
+    return len(positive) > 2 and bool(np.median(positive) - positive[0] <= np.ptp(positive) / 4)
+
+
 def _logarithmic_limit(values: np.ndarray) -> float:
     """For sorted values that are spread by factors, as dilutions are: one range of their logarithms above them."""
     positive = values[values > 0]
-    if values[0] < 0 or len(positive) < 3:
+    if values[0] < 0 or not spread_by_factors(positive):
         return -np.inf
-    low, middle, high = marks = np.array([positive[0], np.median(positive), positive[-1]])
-    # Evenly spread values have their median half way, and even a few of them seldom in the first quarter.
-    if middle - low > (high - low) / 4:
-        return -np.inf
-    below, above = np.diff(np.log(marks))
+    below, above = np.diff(np.log([positive[0], np.median(positive), positive[-1]]))
     # One value close to zero stretches the range downward, so the half above the median limits it.
-    return float(high) * float(np.exp(min(below + above, 2 * above, 100)))
+    return float(positive[-1]) * float(np.exp(min(below + above, 2 * above, 100)))
 
 
 def _smallest(keys: np.ndarray, rows: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
