@@ -14,6 +14,7 @@ lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # Runs the notebooks, and stores their new pictures in them.
 notebooks: $(VENV)/.installed-test
