@@ -92,14 +92,24 @@ def test_the_first_peak_of_a_short_cycle_is_found():
     assert model.crossing(8.95)["median"][0] == pytest.approx(fine[np.argmax(curve(fine) >= 8.95)], abs=0.05)
 
 
-@pytest.mark.parametrize("origin", [pd.Timestamp("2024-01-01"), pd.Timedelta(0)])
+@pytest.mark.parametrize(
+    "origin", [pd.Timestamp("2024-01-01"), pd.Timestamp("2024-03-25", tz="Europe/Paris"), pd.Timedelta(0)]
+)
 def test_the_answer_has_the_inputs_type(line, origin):
     model = WeightCaster().fit(pd.DataFrame({"t": origin + pd.to_timedelta(line[0], "D")}), line[1])
     assert abs(model.crossing(25)["median"][0] - origin - pd.Timedelta(days=12)) < pd.Timedelta(hours=6)
     never = model.crossing(25, stop=str(origin + pd.Timedelta(days=11)))
     assert never["median"].isna().all() and never["median"].dtype.kind == pd.Series([origin]).dtype.kind
+    assert getattr(never["median"].dtype, "tz", None) == getattr(origin, "tz", None)
     with pytest.raises(ValueError, match="stop takes a d"):
         model.crossing(25, stop=11)
+
+
+def test_a_start_with_no_zone_is_on_the_local_clock(line):
+    times = pd.Timestamp("2024-07-01", tz="Asia/Tokyo") + pd.to_timedelta(line[0], "D")
+    model = WeightCaster().fit(pd.DataFrame({"t": times}), line[1])
+    for start in ("2024-07-06 00:00", pd.Timestamp("2024-07-06"), "2024-07-05T15:00Z"):
+        assert model.crossing(11, start=start, noise=True)["lower"][0] == pd.Timestamp("2024-07-06", tz="Asia/Tokyo")
 
 
 def test_each_unit_has_a_row(fleet):

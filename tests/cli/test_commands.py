@@ -92,7 +92,8 @@ def test_when_has_a_row_for_each_unit(run, tmp_path):
 
 
 def test_report_prints_its_verdict(run, tmp_path):
-    out, _ = run("report data.csv --target y --out page.html")
+    out, _ = run("report data.csv --target y --out page.html --to 12 --limit 6")
+    assert out.startswith("y first reached 6 when x is about ") and "for x = 12 is" in out
     assert "straight line" in out and (tmp_path / "page.html").read_text().lstrip().startswith("<!doctype html>")
 
 

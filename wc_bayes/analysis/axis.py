@@ -1,5 +1,7 @@
 """One numeric input of a fitted model, as a line to move along."""
 
+import datetime
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from wc_bayes.analysis.summary import chosen
-from wc_bayes.files.dates import parse_date
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.names import list_names, match_name, quote
+from wc_bayes.tables import spacing
 from wc_bayes.tables.columns import Column
+from wc_bayes.tables.grid import read_value
 
 # An input is read in ratios only if its largest value is this many times its smallest.
 LOG_SPAN = 20
@@ -87,12 +90,43 @@ class Axis:
         shortest = min(periods.get(chain, ()), default=np.inf) / pace
         return float(np.clip(np.median(np.diff(self.seen)), shortest / PERIOD_POINTS[1], shortest / PERIOD_POINTS[0]))
 
-    def past(self, ranges: float) -> float:
-        """The value this many training ranges above the data, or below them if negative."""
-        edge = self.high if ranges >= 0 else self.low
+    def moved(self, value: float, distance: float) -> float:
+        """The value this `distance` higher, or lower if that is negative."""
+        return float(value * np.exp(min(distance, 100)) if self.logarithmic else value + distance)
+
+    def past(self, below: float, above: float) -> tuple[float, float]:
+        """The values this many training ranges below and above the data."""
+        whole = self.distance(self.low, self.high)
+        return self.moved(self.low, -below * whole), self.moved(self.high, above * whole)
+
+    def distance(self, near: Any, far: Any) -> Any:
+        """In the input's units, or as the logarithm of a ratio."""
         if self.logarithmic:
-            return float(edge * np.exp(min(ranges * np.log(self.high / self.low), 50)))
-        return edge + ranges * (self.high - self.low)
+            near, far = (np.log(np.maximum(values, 1e-300)) for values in (near, far))
+        return np.abs(far - near)
+
+    def ranges(self, first: float, last: float) -> tuple[float, float]:
+        """How many training ranges these lie below and above the data. Negative inside them."""
+        whole = self.distance(self.low, self.high)
+        below, above = self.distance(self.low, first) / whole, self.distance(self.high, last) / whole
+        return float(np.copysign(below, self.low - first)), float(np.copysign(above, last - self.high))
+
+    def calendar(self, first: float, last: float, most: int) -> np.ndarray | None:
+        """The data's own dates, continued both ways, if they keep to a calendar and are at most so many."""
+        step = np.median(np.diff(self.seen))
+        if self.column.kind != "date" or (last - first) / step > most:
+            return None
+        sampled, ends = len(self.fitted.x) < self.fitted.n_rows, (min(first, self.low), max(last, self.high + step))
+        both = [spacing.calendar(self.seen, self.column.zone, self.high, end, sampled=sampled) for end in ends]
+        if None in both:
+            return None
+        values = np.unique(np.concatenate([[self.high], *(steps.values for steps in both if steps)]))
+        return values[(first - step / 1000 <= values) & (values <= last + step / 1000)]
+
+    def typical(self) -> np.ndarray:
+        """One encoded row, with each input at its median or commonest level."""
+        pairs = zip(self.fitted.inputs.columns, self.fitted.x.T, strict=True)
+        return np.array([[np.bincount(x.astype(int)).argmax() if c.levels else np.median(x) for c, x in pairs]], float)
 
     def spaced(self, first: float, last: float, count: int) -> np.ndarray:
         return (np.geomspace if self.logarithmic and min(first, last) > 0 else np.linspace)(first, last, count)
@@ -103,22 +137,21 @@ class Axis:
         rows[:, self.at] = np.tile(values, len(others))
         return rows
 
-    def read(self, value: Any, what: str, date_order: str | None = None) -> Any:
-        """One value in the input's type, from that or from text. `what` names it in an error."""
-        kind, found = self.column.kind, value
-        try:
-            if isinstance(value, str):
-                read: dict[str, Any] = {"number": float, "duration": pd.Timedelta}
-                found = parse_date(value, date_order) if kind == "date" else read[kind](value)
-            if np.isfinite(self.column.encode(pd.Series([found]))[0]):
-                return found
-        except (ValueError, TypeError):
-            pass
-        example = {"date": ", such as 2030-01-31", "duration": ', such as "36 hours"'}.get(kind, "")
-        raise ValueError(f"{what} takes a {kind} for {quote(self.column.name)}{example}, not {value!r}")
-
     def encode(self, value: Any, what: str) -> float:
-        return float(self.column.encode(pd.Series([self.read(value, what)]))[0])
+        """One value in the input's type, or as text. A date with no zone is on the input's own clock."""
+        kind = self.column.kind
+        if isinstance(value, str) or (kind == "date" and isinstance(value, datetime.date | np.datetime64)):
+            return read_value(self.column, str(value), what, None)
+        with suppress(ValueError, TypeError):
+            if np.isfinite(found := self.column.encode(pd.Series([value]))[0]):
+                return float(found)
+        raise ValueError(f"{what} takes a {kind} for {quote(self.column.name)}, not {value!r}")
+
+    def option(self, text: str | None, flag: str, date_order: str | None) -> Any:
+        """A command's option, if it was given, in the input's type."""
+        if text is None:
+            return None
+        return pd.Series(self.column.decode(np.array([read_value(self.column, text, flag, date_order)])))[0]
 
     def decode(self, values: Any) -> pd.Series:
         """In the input's type. An infinite date or duration is NaT."""

@@ -3,14 +3,15 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 from tqdm import tqdm
 
-from wc_bayes.analysis.line import straight_line, student_crps
+from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.line import line_crps
 from wc_bayes.analysis.scores import score_rows, summarise_scores
 from wc_bayes.analysis.splitter import CUTS, SIDES, Cut, cut_rows
 from wc_bayes.errors import DataWarning, FitWarning
@@ -22,6 +23,12 @@ from wc_bayes.fitting.steps import wants_progress
 LEAST_TRAINING_ROWS = 8
 # With more inputs than this, each is cut only once on each side.
 MOST_INPUTS_FOR_ALL_CUTS = 2
+# A rolling backtest's origins lie in the outer half of the rows. These are how many it has at one end, and at each of
+# two: where a refit is quick, and where the rows are many or the engine is slow.
+QUICK_ORIGINS, SLOW_ORIGINS = (16, 12), (8, 4)
+MANY_ROWS = 3000
+# Of the rows past an origin it scores this many as far as the next one, and as many again each time the way doubles.
+SCORED_ROWS = 48
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,7 @@ class Backtest:
 
     Attributes:
         rows: The columns of `score_rows`, with the cut's `input`, `side` and `cut`, the `distance` past that cut in
-            the input's units, and for a regression the straight line's `line_crps`.
+            the input's units, and for a regression `line_crps`: a straight line's, or in a fleet the unit's own line's.
         linearised: The same rows, scored with linearised uncertainty.
         level: The level of the intervals.
         notes: Why any cut was skipped, and any diagnostic that a refit failed.
@@ -67,59 +74,118 @@ def backtest(
     level = checked_level(level)
     if X is not None:
         model = clone(model).fit(X, y)
-    fitted, template = fitted_state(model), type(model)(**model._settings)
-    scored: list[tuple[pd.DataFrame, pd.DataFrame]] = []
-    notes, planned = [], list(_plan(fitted, cuts, sides))
-    for name, position, cut in tqdm(planned, "Backtesting", leave=False, disable=not wants_progress(model.progress)):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            try:
-                scored.append(_run(template, fitted, name, position, cut, level))
-            except ValueError as error:
-                notes.append(f"{cut.side} end of {name} at {cut.share:.0%} was skipped: {error}")
-        notes += [
-            f"{cut.side} end of {name} at {cut.share:.0%}: {w.message}" for w in caught if w.category is FitWarning
-        ]
-        for other in (w for w in caught if w.category not in (FitWarning, DataWarning)):
-            warnings.warn(other.message, stacklevel=2)
-    tables = [pd.concat(frames) for frames in zip(*scored, strict=True)] or [pd.DataFrame()] * 2
-    return Backtest(tables[0], tables[1], level, tuple(notes))
+    return _run_all(model, list(_plan(fitted_state(model), cuts, sides)), level)
 
 
-def _plan(fitted: Fitted, cuts: Sequence[float] | None, sides: Sequence[str]) -> Iterator[tuple[str, np.ndarray, Cut]]:
+def rolling_backtest(model: Any, axis: Axis, sides: Sequence[str], level: float) -> Backtest:
+    """Many origins along one axis, each scored on a sample of the rows past it. Other inputs are cut once at each end.
+
+    The rows also have `origin`, the last position that trained. Only every fourth cut is in `linearised`.
+    """
+    fitted = fitted_state(model)
+    quick = len(fitted.x) <= MANY_ROWS and axis.continuous and model._settings["inference"] == "svi"
+    positions, planned = _positions(fitted), []
+    main = axis.column.name if axis.column.name in positions else "distance"
+    sides = sides if main == axis.column.name else ("upper",)
+    count = (QUICK_ORIGINS if quick else SLOW_ORIGINS)[len(sides) - 1]
+    for name in dict.fromkeys([main, *positions]):
+        shares = 0.5 + np.arange(count) / (2 * count)
+        cuts = _distinct(positions[name], *((shares, sides) if name == main else (CUTS[1:2], SIDES)))
+        cuts = [cut for cut in cuts if len(cut.train) >= LEAST_TRAINING_ROWS]
+        planned += [_thinned(fitted, _Step(name, positions[name], cut), len(fitted.x) // (2 * count)) for cut in cuts]
+    return _run_all(model, [step._replace(linearise=at % 4 == 0) for at, step in enumerate(planned)], level, True)
+
+
+class _Step(NamedTuple):
+    """One cut along the input `name`. Its test rows are in the order that they are reported in."""
+
+    name: str
+    position: np.ndarray
+    cut: Cut
+    linearise: bool = True
+
+    @property
+    def outward(self) -> np.ndarray:
+        return self.position if self.cut.side == "upper" else -self.position
+
+
+def _positions(fitted: Fitted) -> dict[str, np.ndarray]:
     scaling = fitted.scaling
-    positions = {fitted.inputs.names[at]: fitted.x[:, at] for at in scaling.varying_columns}
-    if scaling.radial and len(positions) > 1:
-        positions, sides = {"distance": scaling.distance(fitted.x)}, ("upper",)
+    if scaling.radial and len(scaling.varying) > 1:
+        return {"distance": scaling.distance(fitted.x)}
+    return {fitted.inputs.names[at]: fitted.x[:, at] for at in scaling.varying_columns}
+
+
+def _plan(fitted: Fitted, cuts: Sequence[float] | None, sides: Sequence[str]) -> Iterator[_Step]:
+    positions = _positions(fitted)
+    if len(positions) < len(fitted.scaling.varying):
+        sides = ("upper",)
     if cuts is None:
         cuts = CUTS if len(positions) <= MOST_INPUTS_FOR_ALL_CUTS else CUTS[1:2]
     for name, position in positions.items():
-        # Tied inputs can make two cuts the same.
-        distinct = {(cut.side, len(cut.test)): cut for cut in cut_rows(position, cuts, sides)}
-        yield from ((name, position, cut) for cut in distinct.values())
+        yield from (_Step(name, position, cut) for cut in _distinct(position, cuts, sides))
 
 
-def _run(
-    template: Any, fitted: Fitted, name: str, position: np.ndarray, cut: Cut, level: float
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    if len(cut.train) < LEAST_TRAINING_ROWS:
-        raise ValueError(f"only {len(cut.train)} rows are left to fit")
+def _distinct(position: np.ndarray, shares: Any, sides: Sequence[str]) -> list[Cut]:
+    """Tied inputs can make two cuts the same. Test rows are put in order of distance."""
+    cuts = {(cut.side, len(cut.test)): cut for cut in cut_rows(position, shares, sides)}.values()
+    signs = {"upper": 1, "lower": -1}
+    return [c._replace(test=c.test[np.argsort(signs[c.side] * position[c.test], kind="stable")]) for c in cuts]
+
+
+def _thinned(fitted: Fitted, step: _Step, stride: int) -> _Step:
+    """A unit's rows are put together, so that the verdict sees how they miss together."""
+    test, generator = step.cut.test, np.random.default_rng(len(step.cut.test))
+    blocks = np.split(test, max(stride, SCORED_ROWS) * 2 ** np.arange(6))
+    test = np.concatenate([block[np.sort(generator.permutation(len(block))[:SCORED_ROWS])] for block in blocks])
+    if (unit := getattr(fitted, "unit", None)) is not None:
+        test = test[np.argsort(fitted.x[test, unit], kind="stable")]
+    return step._replace(cut=step.cut._replace(test=test))
+
+
+def _run_all(model: Any, planned: list[_Step], level: float, origins: bool = False) -> Backtest:
+    fitted, template = fitted_state(model), type(model)(**model._settings | {"progress": False})
+    scored: dict[str, list[pd.DataFrame]] = {"svi": [], "linearised": []}
+    notes = []
+    for step in tqdm(planned, "Backtesting", leave=False, disable=not wants_progress(model.progress)):
+        where = f"{step.cut.side} end of {step.name} at {step.cut.share:.0%}"
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                for method, rows in _run(template, fitted, step, level).items():
+                    scored[method].append(rows if origins else rows.drop(columns="origin"))
+            except ValueError as error:
+                notes.append(f"{where} was skipped: {error}")
+        notes += [f"{where}: {w.message}" for w in caught if w.category is FitWarning]
+        for other in (w for w in caught if w.category not in (FitWarning, DataWarning)):
+            warnings.warn(other.message, stacklevel=3)
+    svi, linearised = (pd.concat(frames) if frames else pd.DataFrame() for frames in scored.values())
+    return Backtest(svi, linearised, level, tuple(notes))
+
+
+def _run(template: Any, fitted: Fitted, step: _Step, level: float) -> dict[str, pd.DataFrame]:
+    (side, share, train, test), outward = step.cut, step.outward
+    if len(train) < LEAST_TRAINING_ROWS:
+        raise ValueError(f"only {len(train)} rows are left to fit")
     x, y = fitted.tables()
-    model = clone(template).set_params(progress=False).fit(x.iloc[cut.train], y.iloc[cut.train])
-    outward = position if cut.side == "upper" else -position
-    test = cut.test[np.argsort(outward[cut.test], kind="stable")]
-    repeats = len(fitted.targets.columns)
-    distance = np.tile(outward[test] - outward[cut.train].max(), repeats)
-    columns = {"input": name, "side": cut.side, "cut": cut.share, "distance": distance}
-    columns["beyond"] = distance / np.ptp(outward[cut.train])
+    sigma = getattr(fitted, "sigma", None)
+    model = clone(template).fit(x.iloc[train], y.iloc[train], **({} if sigma is None else {"sigma": sigma[train]}))
+    last = train[outward[train].argmax()]
+    distance = np.tile(outward[test] - outward[last], len(fitted.targets.columns))
+    columns = {"input": step.name, "side": side, "cut": share, "distance": distance, "origin": step.position[last]}
+    columns["beyond"] = distance / np.ptp(outward[train])
     if not fitted.classes:
-        terms = np.hstack([fitted.x[:, fitted.scaling.varying_columns], fitted.points(fitted.x).features])
-        lines = [
-            student_crps(one[test], *straight_line(terms[cut.train], one[cut.train], terms[test])) for one in fitted.y.T
-        ]
-        columns["line_crps"] = np.concatenate(lines)
-    svi, linearised = (
-        score_rows(model, x.iloc[test], y.iloc[test], level=level, method=method).assign(**columns)
-        for method in ("svi", "linearised")
-    )
-    return svi, linearised
+        columns["line_crps"] = _line_scores(fitted, train, test)
+    return {
+        method: score_rows(model, x.iloc[test], y.iloc[test], level=level, method=method).assign(**columns)
+        for method in ("svi", "linearised")[: 1 + step.linearise]
+    }
+
+
+def _line_scores(fitted: Fitted, train: np.ndarray, test: np.ndarray) -> np.ndarray:
+    """One output after another. Each level of a category has its own offset, and each unit its own line."""
+    x, unit = fitted.x, getattr(fitted, "unit", None)
+    terms = [x[:, fitted.scaling.varying_columns]]
+    terms += [x[:, [at]] == np.arange(len(c.levels)) for at, c in enumerate(fitted.inputs.columns) if at != unit]
+    units = None if unit is None else x[:, unit]
+    return np.concatenate([line_crps(np.hstack(terms), y, train, test, units) for y in fitted.y.T])

@@ -1,6 +1,5 @@
 """When the curve first reaches a limit: quantiles of the first passage over joint paths."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +11,7 @@ import pandas as pd
 
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.passage import first_passage
-from wc_bayes.errors import DataWarning, DivergenceError
+from wc_bayes.errors import DivergenceError, warn_data
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
@@ -36,10 +35,10 @@ DOUBT = 0.02
 
 
 class Crossing(NamedTuple):
-    """`table` is the public answer. `stop` is encoded."""
+    """`table` is the public answer. `stop` and `quantiles`, which are its first three columns, are encoded."""
 
     table: pd.DataFrame
-    axis: Axis
+    quantiles: np.ndarray
     output: int
     limit: float
     stop: float
@@ -81,9 +80,8 @@ def crossing(
     table = pd.DataFrame(columns).assign(probability=found[:, 3], beyond=beyond).set_axis(index)
     if (past := found[:, 4] == 1).any():
         whose = f"for {list_names(list(index[past]))}, " if len(index) > 1 else ""
-        message = f"{whose}the curve is already past the limit at the start, so the answer is for its coming back"
-        warnings.warn(message, DataWarning, stacklevel=3)
-    return Crossing(table, axis, paths.output, paths.limit, last)
+        warn_data(f"{whose}the curve is already past the limit at the start, so the answer is for its coming back")
+    return Crossing(table, found[:, :3], paths.output, paths.limit, last)
 
 
 def read_limit(fitted: Fitted, limit: Any) -> tuple[int, float]:
@@ -146,7 +144,7 @@ class _Paths:
     def default_stop(self, start: float) -> float:
         """Nearer than the reach where a cycle is short, or where a learned recurrence overflows."""
         axis, edge = self.axis, max(start, self.axis.high)
-        reach = axis.past(LOG_REACH if axis.logarithmic else REACH) - axis.high
+        reach = axis.past(0, LOG_REACH if axis.logarithmic else REACH)[1] - axis.high
         reach = min(max(reach, REACH * (axis.high - axis.low)), DEFAULT_CYCLE_POINTS * self._resolution)
         while reach > axis.high - axis.low:
             try:

@@ -9,6 +9,7 @@ from wc_bayes.files.examples import load_co2
 from wc_bayes.files.output import atomic_write, write_csv
 
 DEMO_CUT = "1992-01-01"
+DEMO_LIMIT = 365
 
 
 def demo(arguments: Namespace) -> None:
@@ -35,5 +36,5 @@ def demo(arguments: Namespace) -> None:
     held = forecast["co2"].between(forecast["lower"], forecast["upper"]).mean()
     print(f"1992 to 2001: the RMSE was {error:.2f} ppm, and the 90% interval held {held:.0%} of the weeks.")
     tell("Backtesting for the report.")
-    write_report(model, folder / "report.html")
+    write_report(model, folder / "report.html", to=future["date"].max(), limit=DEMO_LIMIT)
     tell(f"Wrote forecast.png, forecast.csv, report.html and model.npz to {folder}")

@@ -68,8 +68,10 @@ def build_parser() -> argparse.ArgumentParser:
     when.add_argument("--to", metavar="VALUE", help="look this far (about ten times the range of the data)")
     when.add_argument("--noise", action="store_true", help="the limit is a noisy reading: find where it was taken")
 
-    report = command("report", "backtest a model on a file, and write a page that says how far to trust it", settings)
+    report = command("report", "write a page with a file's forecast, and how far to trust it", settings)
     _add_fit_arguments(report, "PAGE", "the HTML file to write")
+    report.add_argument("--to", metavar="VALUE", help="forecast to this value of the first input of numbers or dates")
+    report.add_argument("--limit", type=_limit, metavar="VALUE", help=f"say when the curve reaches {LIMIT_HELP}")
     for subparser in (predict, when, report):
         subparser.add_argument("--level", type=float, default=0.9, help="the interval's probability (%(default)s)")
     for subparser in (fit, predict, when, report):

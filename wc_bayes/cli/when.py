@@ -19,10 +19,8 @@ from wc_bayes.fitting.fitted import fitted_state
 def when(arguments: Namespace) -> None:
     fitted = fitted_state(load(arguments.model))
     axis = Axis.named(fitted, arguments.along)
-    start, stop = (
-        None if text is None else axis.read(text, flag, arguments.date_order)
-        for flag, text in (("--from", arguments.start), ("--to", arguments.to))
-    )
+    start = axis.option(arguments.start, "--from", arguments.date_order)
+    stop = axis.option(arguments.to, "--to", arguments.date_order)
     given = None if arguments.data is None else _other_inputs(axis, arguments)
     options = {"along": arguments.along, "level": arguments.level, "noise": arguments.noise}
     found = crossing(fitted, arguments.limit, given, start=start, stop=stop, **options)

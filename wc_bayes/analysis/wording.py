@@ -1,0 +1,68 @@
+"""Values and spans as people say them, with no more digits than they deserve."""
+
+import numpy as np
+
+from wc_bayes.analysis.axis import Axis
+
+# Units of time in days. A span is given in the longest of which it has two.
+TIME_UNITS = {"years": 365.25, "months": 365.25 / 12, "days": 1, "hours": 1 / 24, "minutes": 1 / 1440}
+SECOND = 1 / 86_400
+# How a date is written, where it is known to within so many days.
+DATE_FORMATS = {365: "%Y", 28: "%b %Y", 1: "%d %b %Y", 60 * SECOND: "%d %b %Y %H:%M", 0: "%d %b %Y %H:%M:%S"}
+
+
+def number(value: float, within: float | None = None) -> str:
+    """To the digit of `within`, or else to three digits."""
+    if not value or not np.isfinite(value):
+        return f"{value + 0:g}"
+    size = int(np.floor(np.log10(abs(value))))
+    last = size - 2 if not within or not np.isfinite(within) else max(int(np.floor(np.log10(within))), size - 11)
+    if not -5 < size < 9 and not -7 < last < 3:
+        digits, power = f"{value:.{max(size - last, 1)}e}".split("e")
+        return f"{digits.rstrip('0').removesuffix('.')}e{int(power)}"
+    text = f"{round(value, -min(last, max(size - 1, 0))) + 0:,.{max(-last, 0)}f}"
+    text = text.rstrip("0").removesuffix(".") if within is None and "." in text else text
+    # A year has no comma.
+    return text.replace(",", "") if size < 4 else text
+
+
+def time_unit(days: float) -> tuple[str, float]:
+    return next(((name, size) for name, size in TIME_UNITS.items() if abs(days) >= 1.99 * size), ("seconds", SECOND))
+
+
+def time_span(days: float) -> str:
+    for name, size in TIME_UNITS.items():
+        if abs(days / size - 1) < 0.02:
+            return f"1 {name[:-1]}"
+    name, size = time_unit(days)
+    count = days / size
+    return f"{number(count if count >= 100 else float(f'{count:.2g}'))} {name}"
+
+
+def span(axis: Axis, distance: float) -> str:
+    """A distance as `Axis.distance` gives it."""
+    if axis.column.kind != "number":
+        return time_span(distance)
+    return f"a factor of {number(np.exp(distance))}" if axis.logarithmic else number(distance)
+
+
+def position(axis: Axis, value: float, within: float | None = None) -> str:
+    """An encoded value, good to `within`: by default, the data's spacing or a hundredth of their range."""
+    exact = within is None
+    if within is None:
+        within = float(np.median(np.diff(axis.seen)))
+        within = within if axis.column.kind == "date" else min(within, (axis.high - axis.low) / 100)
+    if axis.column.kind == "date":
+        date = axis.decode([value])[0]
+        if not 1000 <= date.year <= 9999:
+            return f"the year {date.year}"
+        return date.strftime(next(text for days, text in DATE_FORMATS.items() if within >= days)).lstrip("0")
+    name, size = time_unit(axis.high) if axis.column.kind == "duration" else ("", 1.0)
+    text = number(value / size, None if axis.logarithmic else within / size)
+    text = text.rstrip("0").removesuffix(".") if exact and "." in text and "e" not in text else text
+    return f"{text} {name}".strip()
+
+
+def named(axis: Axis, value: float, within: float | None = None) -> str:
+    """A date speaks for itself, and another value follows its column's name."""
+    return f"{axis.column.name} = " * (axis.column.kind != "date") + position(axis, value, within)

@@ -1,0 +1,241 @@
+"""The top of the page: the forecast that was asked for, and the crossing, in sentences and a short table."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
+from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.crossings import Crossing, crossing
+from wc_bayes.analysis.evidence import FAILED, FEW, HELD, SHORT, UNCHECKED
+from wc_bayes.analysis.verdict import Verdict
+from wc_bayes.analysis.wording import named, number, position, span, time_span
+from wc_bayes.report.forecast_plots import mean_and_band
+from wc_bayes.tables.columns import Column
+
+# Without `to`, the forecast goes this many training ranges ahead, but no more than this many steps of a short cycle.
+DEFAULT_RANGES, DEFAULT_STEPS = 0.25, 600
+TABLE_ROWS = 5
+INSIDE = "within the data"
+CAUTIONS = {
+    HELD: "which the backtests cover",
+    FEW: "where the backtests are too few to vouch for it",
+    SHORT: "where the backtests fell short, perhaps by chance",
+    FAILED: "and the backtests failed within that distance, so do not rely on it",
+    UNCHECKED: "farther than any backtest could check",
+}
+
+
+class Answer(NamedTuple):
+    """`caution` says how the answer stands to the backtests, and `covered` is whether they vouch for it."""
+
+    sentences: list[str]
+    caution: str
+    covered: bool
+    table: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Question:
+    """`rows` are encoded: one with the other inputs at typical values, or one for each unit, seen up to `edges`."""
+
+    axis: Axis
+    rows: np.ndarray
+    edges: np.ndarray
+    to: float
+    level: float
+    passage: Crossing | None
+
+    @classmethod
+    def of(cls, axis: Axis, to: Any, limit: Any, level: float) -> "Question":
+        fitted, rows, edges, passage = axis.fitted, axis.typical(), np.array([axis.high]), None
+        if (unit := getattr(fitted, "unit", None)) is not None:
+            each = pd.DataFrame(fitted.x).groupby(unit, as_index=False)
+            rows, edges = each.last().sort_index(axis=1).to_numpy(), each.max()[axis.at].to_numpy()
+        end = None if to is None else axis.encode(to, "to")
+        if end is not None and axis.logarithmic and end <= 0:
+            raise ValueError(f"to must be above zero, as {axis.column.name!r} is on a logarithmic scale")
+        if limit is not None:
+            passage = crossing(fitted, limit, fitted.inputs.decode(rows), along=axis.at, level=level)
+        return cls(axis, rows, edges, _default_end(axis, passage) if end is None else end, level, passage)
+
+    @property
+    def is_fleet(self) -> bool:
+        return getattr(self.axis.fitted, "unit", None) is not None
+
+    def answer(self, output: int, verdict: Verdict) -> Answer:
+        passage = self.passage if self.passage and self.passage.output == output else None
+        return (self._for_fleet if self.is_fleet else self._for_curve)(output, verdict, passage)
+
+    def _for_curve(self, output: int, verdict: Verdict, passage: Crossing | None) -> Answer:
+        axis, fitted = self.axis, self.axis.fitted
+        name, values = fitted.output_names[output], _table_values(axis, self.to)
+        table = self._forecasts(axis.rows(self.rows, values), output)
+        table.insert(0, axis.column.name, [position(axis, value) for value in values], allow_duplicates=True)
+        forecast, interval = table.iloc[-1, 1:]
+        sentences = [
+            f"The forecast of {name} for {named(axis, self.to)} is {forecast} ({self._percent} interval: {interval})."
+        ]
+        table.insert(3, "backtests", [self._finding(verdict, axis.high, v) for v in values], allow_duplicates=True)
+        asked = ("This forecast", self.to)
+        if passage:
+            sentences.insert(0, self._crossing_sentence(name, passage))
+            asked = ("The crossing", passage.quantiles[0, 1]) if np.isfinite(passage.quantiles[0, 1]) else asked
+        others = [
+            f"{column.name} = {position(Axis(fitted, at), value) if not column.levels else column.levels[int(value)]}"
+            for at, (column, value) in enumerate(zip(fitted.inputs.columns, self.rows[0], strict=True))
+            if at != axis.at and (column.levels or at in fitted.scaling.varying_columns)
+        ]
+        sentences += [f"This is for {', '.join(others)}."] * bool(others)
+        return Answer(sentences, *self._caution(verdict, asked[0], axis.high, asked[1]), table)
+
+    def _for_fleet(self, output: int, verdict: Verdict, passage: Crossing | None) -> Answer:
+        axis, fitted = self.axis, self.axis.fitted
+        column, name = self._unit, fitted.output_names[output]
+        labels = [str(column.levels[int(code)]) for code in self.rows[:, fitted.inputs.columns.index(column)]]
+        x = axis.rows(self.rows, np.array([self.to]))
+        forecasts, means = self._forecasts(x, output), self._summary(x, output)[:, 0]
+        low, high = (forecasts["forecast"].iloc[at] for at in (means.argmin(), means.argmax()))
+        sentences = [f"For {named(axis, self.to)}, the units' forecasts of {name} run from {low} to {high}."]
+        forecasts = forecasts.rename(columns={"forecast": f"{name} at {position(axis, self.to)}"})
+        order, targets, asked = np.argsort(-means), np.full(len(x), self.to), "This forecast"
+        if passage:
+            left = passage.quantiles[:, 1] - self.edges
+            order, targets = np.lexsort((np.abs(left), left <= 0)), passage.quantiles[:, 1]
+            sentences = self._fleet_sentences(passage, labels, left, order[0])
+            forecasts, asked = (
+                pd.concat([self._crossing_columns(passage, left), forecasts.iloc[:, :1]], axis=1),
+                "The first crossing",
+            )
+        findings = [self._finding(verdict, edge, value) for edge, value in zip(self.edges, targets, strict=True)]
+        table = pd.concat(
+            [pd.Series(labels, name=column.name), forecasts, pd.Series(findings, name="backtests")], axis=1
+        )
+        at = order[0] if passage else self.edges.argmax()
+        return Answer(sentences, *self._caution(verdict, asked, self.edges[at], targets[at]), table.iloc[order])
+
+    @property
+    def _unit(self) -> Column:
+        return self.axis.fitted.inputs.columns[getattr(self.axis.fitted, "unit", None) or 0]
+
+    @property
+    def _percent(self) -> str:
+        return f"{100 * self.level:g}%"
+
+    def _summary(self, x: np.ndarray, output: int) -> np.ndarray:
+        return mean_and_band(self.axis.fitted, x, self.level)[:, output]
+
+    def _forecasts(self, x: np.ndarray, output: int) -> pd.DataFrame:
+        values = self._summary(x, output)
+        widths = values[:, 2] - values[:, 1]
+        # The rows share their digits, unless a width is of another order.
+        digits = np.maximum(np.maximum(widths.min() / 5, widths / 500), 1e-9 * np.abs(values[:, 0]))
+        rows = [[number(one, within) for one in row] for row, within in zip(values, digits, strict=True)]
+        return pd.DataFrame([(m, f"{a} to {b}") for m, a, b in rows], columns=["forecast", f"{self._percent} interval"])
+
+    def _when(self, quantiles: np.ndarray) -> tuple[str, str, float]:
+        """The median and the interval in words, and how finely they are given."""
+        lower, median, upper = quantiles
+        within = min(median - lower, upper - median) / 5 or (self.axis.high - self.axis.low) / 1000
+        first, middle, last = (position(self.axis, v, within) if np.isfinite(v) else "" for v in quantiles)
+        return middle, f"{first} to {last}" if last else f"{first} or later" if first else "", within
+
+    def _crossing_sentence(self, name: str, passage: Crossing) -> str:
+        axis, (lower, median, _) = self.axis, passage.quantiles[0]
+        limit, chance = f"{passage.limit:.12g}", passage.table["probability"].iloc[0]
+        by = named(axis, passage.stop, float(axis.distance(axis.high, passage.stop)) / 20)
+        if np.isinf(median):
+            odds = f"{chance:.0%}" if chance >= 0.01 else "under 1%"
+            early = f" It could come as early as {named(axis, lower)}." if np.isfinite(lower) else ""
+            return f"{name} is not expected to reach {limit}: the chance that it does by {by} is {odds}.{early}"
+        _, interval, within = self._when(passage.quantiles[0])
+        verb, doubt = "reaches" if median > axis.high else "reached", ""
+        if chance < 0.99:
+            doubt = f" There is a chance of {1 - chance:.0%} that it does not by {by}."
+        return (
+            f"{name} first {verb} {limit} {self._about(median, within)} ({self._percent} interval: {interval}).{doubt}"
+        )
+
+    def _about(self, value: float, within: float) -> str:
+        lead = "around" if self.axis.column.kind == "date" else f"when {self.axis.column.name} is about"
+        return f"{lead} {position(self.axis, value, within)}"
+
+    def _fleet_sentences(self, passage: Crossing, labels: list[str], left: np.ndarray, first: int) -> list[str]:
+        limit, sentences = f"{passage.limit:.12g}", []
+        if 0 < left[first] < np.inf:
+            _, interval, within = self._when(passage.quantiles[first])
+            sentences.append(
+                f"{self._unit.name} {labels[first]} has the least life left: it reaches {limit} "
+                f"{self._about(passage.quantiles[first, 1], within)} ({self._percent} interval: {interval})."
+            )
+        due = (left > 0) & (passage.quantiles[:, 1] <= self.to)
+        counts = [
+            f"{(left <= 0).sum():,} already reached {limit}" * bool((left <= 0).any()),
+            f"{due.sum():,} should reach {limit} by {named(self.axis, self.to)}",
+            f"{np.isinf(left).sum():,} may never reach it" * bool(np.isinf(left).any()),
+        ]
+        return [*sentences, f"Of {len(labels):,} units, {'; '.join(filter(None, counts))}."]
+
+    def _crossing_columns(self, passage: Crossing, left: np.ndarray) -> pd.DataFrame:
+        rows = []
+        for quantiles, life in zip(passage.quantiles, left, strict=True):
+            middle, interval, within = self._when(quantiles)
+            amount = "" if not 0 < life < np.inf else number(life, within)
+            amount = time_span(life) if amount and self.axis.column.kind != "number" else amount
+            rows.append(("none" if life <= 0 else amount, middle or "not expected", interval))
+        titles = ["life left", f"reaches {passage.limit:.12g} at", f"{self._percent} interval"]
+        return pd.DataFrame(rows, columns=titles)
+
+    def _finding(self, verdict: Verdict, edge: float, value: float) -> str:
+        axis = self.axis
+        return INSIDE if axis.low <= value <= edge else verdict.finding(axis, np.clip(value, axis.low, edge), value)
+
+    def _caution(self, verdict: Verdict, what: str, edge: float, value: float) -> tuple[str, bool]:
+        axis = self.axis
+        if np.isinf(value):
+            return "", False
+        if (finding := self._finding(verdict, edge, value)) == INSIDE:
+            return f"{what} lies within the data.", True
+        distance = span(axis, axis.distance(np.clip(value, axis.low, edge), value))
+        distance += f" (in {axis.column.name})" * (axis.column.kind == "number" and not axis.logarithmic)
+        data = "that unit's last row" if edge < axis.high else "the data"
+        return f"{what} lies {distance} past {data}, {CAUTIONS[finding]}.", finding == HELD
+
+
+def _default_end(axis: Axis, passage: Crossing | None) -> float:
+    """A round value, and far enough to show the crossing."""
+    end = axis.past(0, DEFAULT_RANGES)[1]
+    if axis.continuous:
+        end = min(end, axis.high + DEFAULT_STEPS * axis.resolution(0))
+    if passage and len(arrived := passage.quantiles[np.isfinite(passage.quantiles[:, 1])]):
+        _, median, upper = np.quantile(arrived, 0.75, axis=0, method="inverted_cdf")
+        end = max(end, min(upper, axis.moved(median, axis.distance(axis.high, median))))
+    if axis.column.kind == "date":
+        own = axis.calendar(axis.high, end + 1.2 * np.median(np.diff(axis.seen)), 10**5)
+        return float(own[-1]) if own is not None and own[-1] > axis.high else end
+    digit = 10 ** np.floor(np.log10(end if axis.logarithmic else (end - axis.high) / 2))
+    return float(np.ceil(end / digit) * digit)
+
+
+def _table_values(axis: Axis, to: float) -> np.ndarray:
+    """A few round values, or dates of the data's own calendar, from the data out to `to`."""
+    edge = float(np.clip(to, axis.low, axis.high))
+    if edge == to:
+        return np.array([to])
+    ends = sorted([edge, to])
+    values = axis.calendar(ends[0], ends[1], 10**5)
+    if values is not None:
+        values = values[:: int(np.sign(to - edge))][1:]
+        values = values[:: -max(-(-len(values) // TABLE_ROWS), 1)][::-1]
+        values = values[:-1] if len(values) and abs(to - values[-1]) < np.median(np.diff(axis.seen)) else values
+    elif axis.logarithmic:
+        values = np.unique([float(f"{value:.1g}") for value in axis.spaced(edge, to, TABLE_ROWS + 1)])
+    elif axis.column.kind == "number":
+        values = np.asarray(MaxNLocator(TABLE_ROWS, steps=[1, 2, 5, 10]).tick_values(*ends))
+    else:
+        values = np.linspace(edge, to, TABLE_ROWS + 1)
+    slack = 1e-6 * axis.distance(edge, to)
+    values = values[(ends[0] + slack < values) & (values < ends[1] - slack)]
+    return np.append(values[np.argsort(np.abs(values - edge))], to)

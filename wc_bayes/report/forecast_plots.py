@@ -1,0 +1,218 @@
+"""Plots of a fitted model along one input: its forecast, and the parts that add up to it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from wc_bayes.analysis.axis import LOG_SPAN, Axis
+from wc_bayes.analysis.wording import time_unit
+from wc_bayes.fitting.checks import checked_level
+from wc_bayes.fitting.fitted import Fitted, fitted_state
+from wc_bayes.names import match_name
+from wc_bayes.report.style import COLOURS, GREY, RED, axes, legend, plain
+
+# Points along a curve: the fewest, and the most that cycles or a calendar may ask for.
+GRID_POINTS = (300, 3000)
+# A fleet this small has a colour for each unit. A larger one has a thin line for each of at most so many units.
+COLOURED_UNITS, MOST_UNITS = len(COLOURS), 500
+UNIT_POINTS = 24
+
+
+def plot_forecast(
+    model: Any,
+    X: Any = None,
+    y: Any = None,
+    *,
+    input: str | None = None,
+    output: str | None = None,
+    beyond: float | tuple[float, float] | None = None,
+    level: float = 0.9,
+    method: str = "svi",
+    ax: Axes | None = None,
+) -> Axes:
+    """The fit and the forecast along one input, with the training range shaded and any bad rows and steps marked.
+
+    Other inputs are held at their median or commonest level, and the dots are moved to match. A fleet has a curve
+    for each unit; with over six, only the lowest, the middle and the highest have a band.
+
+    Args:
+        X, y: Held-out rows to draw as well.
+        input, output: Which to draw, by name. The first by default.
+        beyond: How many training ranges to go past the data, or (below, above). By default as far as X, or 0.5.
+            On a logarithmic axis, these are ranges of the logarithm.
+    """
+    fitted, ax, level = fitted_state(model), axes(ax), checked_level(level)
+    axis, which, unit = Axis.named(fitted, input), _output(fitted, output), getattr(fitted, "unit", None)
+    held_out = None if X is None else fitted.encode_pairs(X, y)[:2]
+    if beyond is None and held_out is not None:
+        values = held_out[0][:, axis.at]
+        values = values[values > 0] if axis.logarithmic else values
+        beyond = axis.ranges(values.min(initial=axis.low), values.max(initial=axis.high))
+    first, last = axis.past(*np.broadcast_to((0.5 * (unit is None), 0.5) if beyond is None else beyond, 2))
+    canvas = _Canvas(ax, axis, which, first, last, level, method)
+    if fitted.classes:
+        canvas.classes()
+    else:
+        if unit is None:
+            canvas.curve(axis.typical(), first, COLOURS[0], "mean", f"{100 * level:g}% interval")
+            canvas.dots(fitted.x, fitted.y, GREY, "training rows")
+        else:
+            canvas.fleet(unit)
+        if held_out:
+            canvas.dots(*held_out, COLOURS[1] if unit is None else "black", "held-out rows")
+        canvas.scale_y()
+        canvas.marks(model)
+    others = len(fitted.inputs.columns) - (unit is not None and not fitted.classes) > 1
+    label_axis(ax, axis, " (other inputs held fixed)" * others)
+    legend(ax)
+    return ax
+
+
+def mean_and_band(fitted: Fitted, x: np.ndarray, level: float, method: str = "svi") -> np.ndarray:
+    """(rows, outputs, 3): the mean, and the two ends of the interval."""
+
+    def compute(rows: np.ndarray) -> np.ndarray:
+        predictive = fitted.predictive(x[rows], method)
+        ends = predictive.quantiles(np.array([1 - level, 1 + level]) / 2)
+        return np.concatenate([predictive.summary()[..., :1], ends.mT], axis=-1)
+
+    return fitted.map_rows(x, compute)
+
+
+def shown(axis: Axis, values: Any) -> Any:
+    """Encoded values as they are drawn: dates on their own clock, and durations in a unit that suits them."""
+    values = np.asarray(values, float)
+    if axis.column.kind == "date":
+        return axis.column.local(values) + dates.date2num(np.datetime64("1970-01-01"))
+    return values / time_unit(axis.high - axis.low)[1] if axis.column.kind == "duration" else values
+
+
+def label_axis(ax: Axes, axis: Axis, note: str = "") -> None:
+    if axis.column.kind == "date":
+        ax.xaxis_date()
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    unit = f" ({time_unit(axis.high - axis.low)[0]})" if axis.column.kind == "duration" else ""
+    ax.set_xlabel(plain(axis.column.name) + unit + note)
+
+
+def grid(axis: Axis, output: int, first: float, last: float) -> np.ndarray:
+    """A monthly season is constant within a month, so a dated series is drawn at its own dates where it can be."""
+    own = axis.calendar(first, last, GRID_POINTS[1])
+    if own is not None and len(own) > 3:
+        return own
+    step = np.inf if axis.fitted.classes else axis.resolution(output)
+    return axis.spaced(first, last, int(np.clip(2 * (last - first) / step or 600, *GRID_POINTS)))
+
+
+def _output(fitted: Fitted, name: str | None) -> int:
+    return fitted.output_names.index(match_name(name, fitted.output_names, what="output")) if name else 0
+
+
+class _Canvas:
+    """One output along one axis, from `first` to `last`."""
+
+    def __init__(self, ax: Axes, axis: Axis, output: int, first: float, last: float, level: float, method: str) -> None:
+        self.ax, self.axis, self.fitted, self.output = ax, axis, axis.fitted, output
+        self.first, self.last, self.level, self.method = first, last, level, method
+        self.grid = grid(axis, output, first, last)
+        if axis.logarithmic:
+            ax.set_xscale("log")
+        ax.margins(x=0.01)
+        shaded = shown(axis, np.clip([axis.low, axis.high], first, last))
+        ax.axvspan(*shaded, color="#eeeeee", zorder=0, label="training range")
+
+    def classes(self) -> None:
+        shares = self.fitted.probabilities(self.axis.rows(self.axis.typical(), self.grid))
+        for code, (label, share) in enumerate(zip(self.fitted.classes, shares.T, strict=True)):
+            self.ax.plot(shown(self.axis, self.grid), share, color=COLOURS[code % len(COLOURS)], label=plain(label))
+        self.ax.set(ylabel="probability", ylim=(-0.02, 1.02))
+
+    def curve(self, row: np.ndarray, first: float, colour: str, label: str, band: str | None = None) -> None:
+        values = self.grid[self.grid >= first - 1e-9 * (self.last - self.first)]
+        x, at = self.axis.rows(row, values), shown(self.axis, values)
+        mean, lower, upper = mean_and_band(self.fitted, x, self.level, self.method)[:, self.output].T
+        self.ax.fill_between(at, lower, upper, color=colour, alpha=0.25, linewidth=0, label=band, zorder=2)
+        self.ax.plot(at, mean, color=colour, lw=1.2, zorder=3, label=label)
+
+    def dots(self, x: np.ndarray, y: np.ndarray, colour: str, label: str | None) -> None:
+        at, values = self._placed(x, y)
+        size, alpha = (4, 0.8) if len(at) < 300 else (2.2, 0.5) if len(at) < 3000 else (1.8, 0.2)
+        style: dict[str, Any] = {"ms": size, "mew": 0, "alpha": alpha, "rasterized": True, "zorder": 2.5}
+        self.ax.plot(at, values, "o", color=colour, label=label, **style)
+
+    def fleet(self, unit: int) -> None:
+        fitted, units = self.fitted, Axis(self.fitted, unit)
+        codes = np.unique(fitted.x[:, unit])
+        colours: Sequence[str] = COLOURS
+        roles = [f"{units.column.name} "] * len(codes)
+        if len(codes) > COLOURED_UNITS:
+            ends = self._means(self.axis.rows(units.rows(self.axis.typical(), codes), np.array([self.last])))
+            ranked = codes[np.argsort(ends)]
+            self._threads(units, ranked[np.unique(np.linspace(0, len(codes) - 1, MOST_UNITS).round().astype(int))])
+            codes, colours = ranked[[-1, len(codes) // 2, 0]], COLOURS[1:]
+            roles = ["highest: ", "middle: ", "lowest: "]
+        for code, colour, role in zip(codes, colours, roles, strict=False):
+            own = fitted.x[:, unit] == code
+            first = min(fitted.x[own, self.axis.at].min(), self.first if self.first < self.axis.low else np.inf)
+            name = plain(f"{role}{units.column.levels[int(code)]}")
+            self.curve(units.rows(self.axis.typical(), np.array([code])), first, colour, name)
+            self.dots(fitted.x[own], fitted.y[own], colour, None)
+
+    def scale_y(self) -> None:
+        """A law over decades of both the input and the target is drawn on two logarithmic axes."""
+        y = self.fitted.y[:, self.output]
+        if self.axis.logarithmic and 0 < LOG_SPAN * y.min() <= y.max():
+            self.ax.set_yscale("log")
+            self.ax.set_ylim(bottom=max(self.ax.get_ylim()[0], y.min() ** 2 / y.max()))
+        self.ax.set_ylabel(plain(self.fitted.output_names[self.output]))
+
+    def marks(self, model: Any) -> None:
+        fitted, name = self.fitted, self.fitted.output_names[self.output]
+        if not hasattr(model, "set_aside_"):
+            return
+        aside, steps = (
+            table[table["output"] == name] if fitted.several_targets else table
+            for table in (model.set_aside_, model.steps_)
+        )
+        if len(aside):
+            count = len(fitted.inputs.columns)
+            placed = self._placed(fitted.inputs.encode(aside), fitted.targets.encode(aside.iloc[:, count:]))
+            self.ax.plot(*placed, "x", color=RED, ms=6, zorder=4, label="set aside")
+        at = self.axis.column.encode(steps.loc[steps["input"] == self.axis.column.name, "at"].infer_objects())
+        for order, value in enumerate(shown(self.axis, at[(self.first <= at) & (at <= self.last)])):
+            self.ax.axvline(value, color=RED, ls=":", lw=1.2, label=None if order else "step")
+
+    def _threads(self, units: Axis, codes: np.ndarray) -> None:
+        """Each unit's rows in grey, and its forecast from the last of them."""
+        fitted, axis = self.fitted, self.axis
+        order = np.argsort(fitted.x[:, axis.at], kind="stable")
+        order = order[(self.first <= fitted.x[order, axis.at]) & (fitted.x[order, axis.at] <= self.last)]
+        x, points = fitted.x[order], np.column_stack(self._placed(fitted.x[order], fitted.y[order]))
+        owned = [x[:, units.at] == code for code in codes]
+        values = np.array(
+            [axis.spaced(x[own, axis.at].max(initial=self.first), self.last, UNIT_POINTS) for own in owned]
+        )
+        rows = np.repeat(units.rows(axis.typical(), codes), UNIT_POINTS, axis=0)
+        rows[:, axis.at] = values.ravel()
+        ahead = np.stack([shown(axis, values), self._means(rows).reshape(values.shape)], axis=-1)
+        style: dict[str, Any] = {"linewidths": 0.6, "alpha": float(np.clip(4 / len(codes) ** 0.5, 0.15, 0.7))}
+        self.ax.add_collection(LineCollection([points[own] for own in owned], colors=GREY, label="measured", **style))
+        self.ax.add_collection(LineCollection(list(ahead), colors=COLOURS[0], label="forecast", **style))
+
+    def _placed(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows in view, less the effect of the inputs that are held fixed."""
+        slack, unit = 1e-9 * (self.last - self.first), getattr(self.fitted, "unit", None)
+        in_view = (self.first - slack <= x[:, self.axis.at]) & (x[:, self.axis.at] <= self.last + slack)
+        x, values, free = x[in_view], y[in_view, self.output], [at for at in (self.axis.at, unit) if at is not None]
+        if x.shape[1] > len(free) and len(x):
+            fixed = np.where(np.isin(np.arange(x.shape[1]), free), x, self.axis.typical())
+            values = values - self._means(x) + self._means(fixed)
+        return shown(self.axis, x[:, self.axis.at]), values
+
+    def _means(self, x: np.ndarray) -> np.ndarray:
+        return self.fitted.map_rows(x, lambda rows: self.fitted.predictive(x[rows]).summary()[:, self.output, 0])

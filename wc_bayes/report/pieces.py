@@ -1,0 +1,74 @@
+"""Pictures and tables as the page's template takes them."""
+
+import base64
+import io
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from wc_bayes.analysis.summary import in_words
+from wc_bayes.report.style import SQUARE, WIDE, legend
+
+DOTS_PER_INCH = 130
+
+
+class Picture(NamedTuple):
+    """`narrow` is laid out again for a phone, where the labels of a wide plot would be too small to read."""
+
+    description: str
+    png: str
+    narrow: str | None = None
+
+
+class Table(NamedTuple):
+    """`more` are rows that stay folded away until asked for."""
+
+    header: list[str]
+    rows: list[list[str]]
+    more: list[list[str]]
+
+
+def picture(description: str, plot: Callable[..., Any], *arguments: Any, wide: bool = False, **options: Any) -> Picture:
+    figure = Figure(dpi=DOTS_PER_INCH)
+    drawn: list[str] = []
+    plot(*arguments, ax=figure.subplots(), **options)
+    for width, height in ((WIDE[0], 3.2), (3.9, 3.1)) if wide else (SQUARE,):
+        figure.set_size_inches(width, max(height, 1.6 * len(figure.axes)))
+        for ax in figure.axes:
+            if wide and ax.get_legend():
+                legend(ax)
+        # Laying out once, and not again while saving, takes half the time.
+        figure.tight_layout(pad=0.4)
+        figure.set_layout_engine(None)
+        figure.savefig(buffer := io.BytesIO(), format="png", dpi=DOTS_PER_INCH * (1.4 if drawn else 1))
+        drawn.append(base64.b64encode(buffer.getvalue()).decode())
+    return Picture(description, *drawn)
+
+
+def table(frame: pd.DataFrame, shown: int | None = None) -> Table:
+    rows = [list(map(_cell, row)) for row in frame.itertuples(index=False)]
+    count = len(rows) if shown is None or len(rows) <= shown + 2 else shown
+    return Table(list(map(str, frame.columns)), rows[:count], rows[count:])
+
+
+def score_table(frame: pd.DataFrame) -> Table:
+    """A table whose columns are the library's own, under titles for a reader."""
+
+    def title(column: str) -> str:
+        if column.startswith("coverage_"):
+            return f"{column.removeprefix('coverage_')}% held"
+        return "CRPS" if column == "crps" else column.replace("_", " ")
+
+    shares = {name: frame[name].map("{:.0%}".format) for name in frame if name.startswith("coverage")}
+    return table(frame.assign(**shares).rename(columns=title))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float) and np.isnan(value):
+        return ""
+    return f"{value:,}" if isinstance(value, int) else in_words(value)
