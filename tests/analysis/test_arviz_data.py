@@ -6,6 +6,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 from wc_bayes import WeightCaster
+from wc_bayes.analysis.arviz_data import traces
 
 arviz = pytest.importorskip("arviz")
 OLD = arviz.__version__.startswith("0.")
@@ -18,8 +19,7 @@ def test_groups_and_dimensions(either_model, smooth):
     assert data.log_likelihood["y"].shape == data.posterior_predictive["y"].shape == (1, 200, 150)
     assert list(data.log_likelihood.data_vars) == ["y"]
     np.testing.assert_array_equal(data.observed_data["y"], smooth[1])
-    dynamics = data.posterior if either_model.recurrence == "modal" else data.constant_data
-    assert dynamics["dynamics"].dims[-1] == "parameter"
+    assert data.posterior["dynamics"].dims[-1] == "parameter"
 
 
 def test_summary_loo_pit_plots_and_netcdf(either_model, tmp_path):
@@ -46,9 +46,12 @@ def test_the_log_likelihood_is_in_the_users_units(smooth_model, smooth):
     assert density.mean() == pytest.approx(expected.mean(), abs=0.02)
 
 
-def test_compare_prefers_the_better_model(smooth_model, matrix_model):
-    table = arviz.compare({"matrix": matrix_model.to_arviz(200), "modal": smooth_model.to_arviz(200)})
-    assert table.index[0] == "modal"
+def test_compare_prefers_the_better_model(matrix_model, smooth):
+    blind = WeightCaster(recurrence="matrix").fit(smooth[0][::-1], smooth[1])
+    table = arviz.compare({"blind": blind.to_arviz(200), "seeing": matrix_model.to_arviz(200)})
+    assert table.index[0] == "seeing"
+    gain = 150 * np.log(smooth[1].std() / np.std(smooth[1] - 2 * np.sqrt(smooth[0][:, 0] + 1)))
+    assert abs(table["elpd_diff"]["blind"]) == pytest.approx(gain, rel=0.05)
 
 
 def test_nuts_keeps_its_chains(nuts_model):
@@ -61,3 +64,16 @@ def test_several_outputs_are_labelled(smooth):
     data = WeightCaster().fit(smooth[0], np.c_[smooth[1], -100 * smooth[1]]).to_arviz(50)
     assert data.log_likelihood["y"].dims == ("chain", "draw", "row", "output")
     assert data.posterior["weight"].values.tolist() == ["y0: trend(x)", "y1: trend(x)"]
+
+
+def test_the_outputs_log_likelihoods_add_up_to_the_joint_one(smooth):
+    noise = np.random.default_rng(1).multivariate_normal([0, 0], [[1, -16], [-16, 400]], 150)
+    model = WeightCaster(recurrence="matrix").fit(smooth[0], smooth[0] + noise)
+    fitted, found = model._fitted, model.to_arviz(5).log_likelihood["y"].values[0]
+    curves, correlation = traces(fitted, fitted.x, 5)[0].at_points, fitted.posterior.correlation
+    assert correlation[0, 1] == pytest.approx(np.corrcoef(noise.T)[0, 1], abs=0.02)
+    for draw, row in np.ndindex(5, 20):
+        mean, sd = fitted.link.restore(curves.mean[draw, row]), fitted.link.scale * np.sqrt(curves.noise[draw, row])
+        joint = stats.multivariate_normal(mean, correlation * np.outer(sd, sd)).logpdf(fitted.y[row])
+        assert found[draw, row].sum() == pytest.approx(joint)
+        assert found[draw, row, 0] == pytest.approx(stats.norm(mean[0], sd[0]).logpdf(fitted.y[row, 0]))

@@ -63,9 +63,10 @@ def test_bad_guides_and_chains_fail_their_checks():
     assert all(check.problem for check in check_chains(apart, np.ones((4, 200), bool)))
 
 
-def test_a_fit_that_stops_early_warns(smooth):
+@pytest.mark.parametrize("loss", ["elbo", "paper"])
+def test_a_fit_that_stops_early_warns(smooth, loss):
     with pytest.warns(FitWarning, match="still improving"):
-        model = WeightCaster(recurrence="matrix", steps=480, learning_rate=0.001).fit(*smooth)
+        model = WeightCaster(recurrence="matrix", loss=loss, steps=480, learning_rate=0.001).fit(*smooth)
     assert not model.diagnostics()["passed"].all()
 
 
@@ -75,9 +76,10 @@ def test_a_diverging_fit_says_what_to_change(smooth, recurrence):
         WeightCaster(recurrence=recurrence, learning_rate=1e4).fit(*smooth)
 
 
-def test_starting_values_are_never_returned(smooth):
+@pytest.mark.parametrize("loss", ["elbo", "paper"])
+def test_starting_values_are_never_returned(smooth, loss):
     with pytest.raises(ValueError, match="never left its starting values"):
-        WeightCaster(recurrence="matrix", learning_rate=1e-12).fit(*smooth)
+        WeightCaster(recurrence="matrix", loss=loss, learning_rate=1e-12).fit(*smooth)
 
 
 def median_errors(recipe, train, test):

@@ -1,15 +1,22 @@
 """A fitted model as ArviZ data. The differences between ArviZ 0.x and 1.x are all here."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
+from wc_bayes.errors import FitWarning
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.model.forecast import Moments, Trace
 from wc_bayes.model.posterior import join
 from wc_bayes.model.predictive import Predictive, class_probabilities
 from wc_bayes.model.rings import EDGE
+
+NO_LOO = (
+    "LOO and compare do not apply to this fit: under the paper's loss sigma_t comes from the output prior and not "
+    'from the data, so its draws are no posterior; leave that loss\'s settings unset, or use recurrence="modal"'
+)
 
 
 def traces(fitted: Fitted, x: np.ndarray, draws: int, *, prior: bool = False, past: float = 0.0) -> list[Trace]:
@@ -60,6 +67,8 @@ def to_arviz(fitted: Fitted, draws: int) -> Any:
         # A point estimate is a constant of the posterior, and would only break ArviZ's statistics there.
         names, values = list(found[0].dynamics), np.concatenate(list(found[0].dynamics.values()))
         groups["constant_data"]["dynamics"] = xarray.DataArray(values, {"parameter": names})
+        groups["log_likelihood"].attrs["warning"] = NO_LOO
+        warnings.warn(NO_LOO, FitWarning, stacklevel=3)
     if chains is not None:
         diverging: Any = np.array([part.record.diverging for part in parts]).any(axis=0)
         kept = np.linspace(0, chains.shape[1] - 1, shape[1]).round().astype(int)
@@ -96,11 +105,23 @@ def _observations(fitted: Fitted, curves: Moments) -> tuple[np.ndarray, np.ndarr
     generator = np.random.default_rng(fitted.seed)
     if not fitted.classes:
         replicated = fitted.link.restore(fitted.posterior.add_noise(curves, generator))
-        return replicated, Predictive(curves, fitted.link).log_densities(fitted.y)
+        marginal = Predictive(curves, fitted.link).log_densities(fitted.y)
+        scores = (fitted.link.standardise(fitted.y) - curves.mean) / np.sqrt(curves.noise)
+        return replicated, marginal + _copula_terms(scores, fitted.posterior.correlation)
     probabilities = class_probabilities(fitted.link.restore(curves.mean))
     replicated = (generator.random(probabilities.shape[:2])[..., None] > probabilities.cumsum(axis=-1)).sum(axis=-1)
     own = probabilities[:, np.arange(len(fitted.y)), fitted.y[:, 0].astype(int)]
     return replicated, np.log(np.maximum(own, 1e-300))
+
+
+def _copula_terms(scores: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    """What turns each output's log density into that given the outputs before it, so that their sum is the joint one.
+
+    `scores` (..., outputs) are the standard normals at the quantiles where y lies in its marginals. With
+    correlation = L L', those given the earlier outputs are L^-1 scores, and their sds are L's diagonal.
+    """
+    root = np.linalg.cholesky(correlation)
+    return (scores**2 - (scores @ np.linalg.inv(root).T) ** 2) / 2 - np.log(np.diagonal(root))
 
 
 def _label(fitted: Fitted, part: int, name: str) -> str:

@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 from scipy import special, stats
 
+from wc_bayes.model.learned.process import LearnedProcess
 from wc_bayes.model.program import Process
 from wc_bayes.model.rings import Array
 
@@ -17,26 +18,37 @@ COMPONENTS = 32
 
 
 class Gaussian(NamedTuple):
-    """N(centre, factor factor'), with a lower-triangular factor."""
+    """N(centre, factor factor'), with a lower-triangular factor, or with the vector of a diagonal one."""
 
     centre: Array
     factor: Array
 
     def moved(self, shift: Array, stretch: Array) -> "Gaussian":
-        """Shifted and stretched in its own sds. Zeros leave it as it is."""
+        """Shifted and stretched in its own sds, but a diagonal one is shifted plainly. Zeros leave it as it is."""
         xp = shift.__array_namespace__()
+        if self.factor.ndim == 1:
+            return Gaussian(self.centre + shift, self.factor * xp.exp(stretch))
         triangle = xp.tril(stretch, -1) / len(shift) ** 0.5 + xp.diag(xp.exp(xp.diagonal(stretch)))
         return Gaussian(self.centre + self.factor @ shift, self.factor @ triangle)
 
-    def components(self, seed: int) -> np.ndarray:
+    def components(self, seed: int, count: int = COMPONENTS) -> np.ndarray:
         """Antithetic draws whose covariance is exact, or with many dynamics whose variances are."""
         size = len(self.centre)
-        half = special.ndtri(stats.qmc.Sobol(size, rng=seed).random(COMPONENTS // 2))
+        if self.factor.ndim == 1:
+            half = np.random.default_rng(seed).standard_normal((count // 2, size))
+        else:
+            half = special.ndtri(stats.qmc.Sobol(size, rng=seed).random(count // 2))
         if size < len(half):
             left, _, right = np.linalg.svd(half, full_matrices=False)
             half = left @ right
         half /= np.sqrt(np.mean(half**2, axis=0))
-        return self.centre + np.vstack([half, -half]) @ self.factor.T
+        normal = np.vstack([half, -half])
+        return self.centre + (normal * self.factor if self.factor.ndim == 1 else normal @ self.factor.T)
+
+    def distribution(self) -> dist.Distribution:
+        if self.factor.ndim == 1:
+            return dist.Normal(self.centre, self.factor).to_event(1)
+        return PathGradientNormal(self.centre, scale_tril=self.factor)
 
 
 class PathGradientNormal(dist.MultivariateNormal):
@@ -55,14 +67,16 @@ def ring_guide(process: Process, *, start: Gaussian | None = None, collapsed: bo
 
     Args:
         process: From `WeightCaster.to_numpyro`.
-        start: Where the full-rank Gaussian over the dynamics starts. None when they are a point estimate.
+        start: Where the Gaussian over the dynamics starts. None for a learned recurrence, which has its own.
         collapsed: As for `ring_model`.
     """
+    if isinstance(process, LearnedProcess) and process.belief:
+        start = Gaussian(jnp.array(process.start), jnp.array(process.belief.spread))
     if start is None:
         dynamics = process.sample_dynamics()
     else:
-        size = len(start.centre)
-        moved = start.moved(numpyro.param("shift", jnp.zeros(size)), numpyro.param("stretch", jnp.zeros((size, size))))
-        dynamics = numpyro.sample("dynamics", PathGradientNormal(moved.centre, scale_tril=moved.factor))
+        shift = numpyro.param("shift", jnp.zeros(start.centre.shape))
+        moved = start.moved(shift, numpyro.param("stretch", jnp.zeros(start.factor.shape)))
+        dynamics = numpyro.sample("dynamics", moved.distribution())
     if not collapsed:
         numpyro.sample("ring_weights", process.weight_guide(dynamics))

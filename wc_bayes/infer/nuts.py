@@ -1,4 +1,4 @@
-"""NUTS on the modal model, with the ring weights integrated out and drawn exactly afterwards."""
+"""NUTS on the dynamics, with the ring weights integrated out and drawn exactly afterwards."""
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,7 @@ from tqdm import tqdm
 from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.guides import Gaussian
 from wc_bayes.infer.svi import Run
-from wc_bayes.model.modal.process import ModalProcess
-from wc_bayes.model.program import ring_model
+from wc_bayes.model.program import Process, ring_model
 from wc_bayes.model.rings import Array
 
 CHAINS = 4
@@ -21,7 +20,7 @@ DRAWS = 500
 TARGET_ACCEPTANCE = 0.95
 
 
-def run_nuts(process: ModalProcess, start: Gaussian, run: Run) -> tuple[np.ndarray, np.ndarray]:
+def run_nuts(process: Process, start: Gaussian, run: Run) -> tuple[np.ndarray, np.ndarray]:
     """The draws (chains, draws, dynamics), and which of them diverged."""
     arguments = jax.tree.map(jnp.array, (process, start))
     keys = tqdm(
@@ -37,7 +36,7 @@ def run_nuts(process: ModalProcess, start: Gaussian, run: Run) -> tuple[np.ndarr
 
 
 @quick_jit(3)
-def _chain(key: Array, process: ModalProcess, start: Gaussian, draws: int) -> tuple[Array, Array]:
+def _chain(key: Array, process: Process, start: Gaussian, draws: int) -> tuple[Array, Array]:
     """Sampled in the units of the Laplace approximation, and started from a draw of it."""
 
     def potential(whitened: Array) -> Array:

@@ -65,6 +65,18 @@ def diverged(how: str, schedule: Schedule) -> DivergenceError:
     )
 
 
+def check_progress(losses: np.ndarray, moved: np.ndarray | None, schedule: Schedule, tolerance: float) -> None:
+    """Refuse a fit that ended far worse than it began, or whose parameters never `moved`, unless that is None."""
+    first = losses[:3].min()
+    if np.median(losses[-max(len(losses) // 20, 3) :]) > first + abs(first) / 2 + tolerance:
+        raise diverged("it ended worse than it started", schedule)
+    if moved is not None and np.allclose(moved, 0, rtol=0, atol=1e-6):
+        raise ValueError(
+            "the fit never left its starting values; raise learning_rate or steps, and check that the base model "
+            "has a gradient at its starting weights"
+        )
+
+
 def _svi(start: Gaussian | None, schedule: Schedule, collapsed: bool) -> SVI:
     def rate(step: Array) -> Array:
         warmed = jnp.minimum(1, 50 * (step + 1) / schedule.steps)

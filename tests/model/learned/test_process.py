@@ -1,5 +1,6 @@
 """The paper's method against its formulas, written out by hand."""
 
+import warnings
 from dataclasses import replace
 
 import jax
@@ -10,16 +11,21 @@ from numpyro import handlers
 from numpyro.infer import SVI, Trace_ELBO
 from numpyro.optim import Adam
 
-from wc_bayes import DivergenceError, WeightCaster
+from wc_bayes import DivergenceError, FitWarning, WeightCaster
 from wc_bayes.model.factors import linearised_covariance
 from wc_bayes.model.learned.base_models import Network, Polynomial
 from wc_bayes.model.learned.forecast import LearnedForecaster
 from wc_bayes.model.learned.ring_data import RingRows
-from wc_bayes.model.learned.sequences import Matrix
+from wc_bayes.model.learned.sequences import Matrix, jump
 from wc_bayes.model.rings import Observed, Points
 
 pytestmark = pytest.mark.filterwarnings("ignore::wc_bayes.FitWarning")
 RINGS, BETA, NOISE = 60, 0.05, 0.1
+
+
+@pytest.fixture(scope="module")
+def paper_model(smooth):
+    return WeightCaster(recurrence="matrix", loss="paper").fit(*smooth)
 
 
 def paper_loss(x, y, first, phi):
@@ -57,14 +63,15 @@ def test_the_matrix_rolls_out_by_its_powers(x64):
     parameters = jax.tree.map(np.array, sequence.init(jax.random.key(0), jnp.ones(2)))
     expected = np.array([np.linalg.matrix_power(sequence.phi(parameters), t) @ parameters["first"] for t in range(37)])
     np.testing.assert_allclose(sequence.roll_out(parameters, 37), expected[:, :2])
-    np.testing.assert_allclose(sequence.jump(parameters, np.array([36.0, 0, 5])), expected[[36, 0, 5], :2])
+    jumped = jump(sequence.phi(parameters), parameters["first"], np.array([36.0, 0, 5]))
+    np.testing.assert_allclose(jumped, expected[[36, 0, 5]])
 
 
-def test_svi_and_linearised_agree_for_the_papers_line(matrix_model):
+def test_svi_and_linearised_agree_for_the_papers_line(paper_model):
     x, levels = np.linspace(-5, 15, 30)[:, None], [0.05, 0.25, 0.5, 0.75, 0.95]
-    svi, linearised = (matrix_model.predict_quantiles(x, levels, method) for method in ("svi", "linearised"))
-    sd = np.sqrt(matrix_model.predict_covariance(x)[:, 0, 0])
-    np.testing.assert_allclose(matrix_model.predict(x, return_std=True), [linearised[:, 2], sd])
+    svi, linearised = (paper_model.predict_quantiles(x, levels, method) for method in ("svi", "linearised"))
+    sd = np.sqrt(paper_model.predict_covariance(x)[:, 0, 0])
+    np.testing.assert_allclose(paper_model.predict(x, return_std=True), [linearised[:, 2], sd])
     assert np.abs((svi - linearised) / sd[:, None]).max() < 0.15
 
 
@@ -95,8 +102,29 @@ def test_a_polynomial_has_every_product_and_the_offsets():
     assert terms.tolist() == [2, 3, 4, 6, 9, 7, 1]
 
 
-def test_an_overflowing_roll_out_says_what_to_change(matrix_model):
-    part = matrix_model._fitted.posterior.parts[0]
+def test_an_overflowing_roll_out_says_what_to_change(paper_model):
+    part = paper_model._fitted.posterior.parts[0]
     growing = part.guide._replace(centre=np.abs(part.guide.centre) + 1)
     with pytest.raises(DivergenceError, match="overflows by ring .* predict nearer"):
         LearnedForecaster(part.process, growing).moments(Points(np.array([[1e4]]), np.ones((1, 1))), "svi")
+
+
+@pytest.mark.parametrize("method", ["svi", "linearised"])
+def test_a_roll_out_that_runs_away_warns_where_it_does(paper_model, method):
+    """Every state grows by e over the training rings, which is e^6 / 7 times a drift's growth at seven times as far."""
+    part = paper_model._fitted.posterior.parts[0]
+    growing = part.guide._replace(centre=np.r_[np.eye(8).ravel(), np.ones(8)])
+    forecaster = LearnedForecaster(part.process, growing)
+    assert forecaster.growth(np.array([1400.0])) == pytest.approx(np.exp(6) / 7, rel=0.05)
+    with warnings.catch_warnings(action="error"):
+        forecaster.moments(Points(np.array([[1.0]]), np.ones((1, 1))), method)
+    with pytest.warns(FitWarning, match='runs away .* loss="elbo"'):
+        forecaster.moments(Points(np.array([[6.5]]), np.ones((1, 1))), method)
+
+
+def test_loo_is_said_not_to_apply(paper_model):
+    pytest.importorskip("arviz")
+    with pytest.warns(FitWarning, match="LOO and compare do not apply"):
+        data = paper_model.to_arviz(10)
+    assert data.log_likelihood["y"].shape == (1, 10, 150) and "do not apply" in data.log_likelihood.attrs["warning"]
+    assert data.constant_data["dynamics"].dims == ("parameter",)

@@ -1,66 +1,32 @@
-"""The paper's method: a sequence model whose parameters are learned, and whose states are mu_t and sigma_t."""
+"""A learned recurrence with its training data, and the paper's loss."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from wc_bayes.model.learned.base_models import BaseModel
+from wc_bayes.model.learned.architecture import Architecture
+from wc_bayes.model.learned.elbo import ElboProcess
 from wc_bayes.model.learned.ring_data import RingRows, RingSums
-from wc_bayes.model.learned.sequences import SequenceModel
 from wc_bayes.model.rings import Array
 
-# sigma_t starts at softplus(-2), about an eighth of the target's spread.
-START_RAW_SIGMA = -2.0
 
-
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Architecture:
-    """Everything that fixes the compiled code. The dynamics are the sequence model's parameters, flattened."""
+class Belief:
+    """What the ELBO adds to a learned recurrence: the fields of `ElboProcess`, and its guide's `factor` or `sd`."""
 
-    base: BaseModel
-    sequence: SequenceModel
-    n_rings: int
-    stochastic: bool
-    classes: bool
-    fit_at_sample: bool
-    prior_everywhere: bool
+    origin: Array
+    anchor: Array | None
+    factor: Array | None
+    sd: Array | None
+    integrated: bool = field(metadata={"static": True})
 
     @property
-    def state_size(self) -> int:
-        return self.base.n_weights * (1 + self.stochastic)
-
-    def start(self, key: Array) -> Array:
-        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(self._init(key))])
-
-    def parameters(self, dynamics: Array) -> Any:
-        shapes, structure = jax.tree.flatten(jax.eval_shape(lambda: self._init(jax.random.key(0))))
-        ends = np.cumsum([shape.size for shape in shapes])
-        leaves = [
-            dynamics[end - shape.size : end].reshape(shape.shape) for shape, end in zip(shapes, ends, strict=True)
-        ]
-        return jax.tree.unflatten(structure, leaves)
-
-    def roll_out(self, dynamics: Array, n_rings: int) -> Array:
-        states = self.sequence.roll_out(self.parameters(dynamics), n_rings)
-        if states.shape != (n_rings, self.state_size):
-            raise ValueError(f"roll_out must return the shape {(n_rings, self.state_size)}, not {states.shape}")
-        return states
-
-    def split(self, states: Array) -> tuple[Array, Array]:
-        """mu_t and sigma_t."""
-        xp, size = states.__array_namespace__(), self.base.n_weights
-        mu = states[:, :size]
-        return mu, xp.logaddexp(0, states[:, size:]) + 1e-9 if self.stochastic else xp.zeros_like(mu)
-
-    def _init(self, key: Array) -> Any:
-        base_key, key = jax.random.split(key)
-        raw_sigma = jnp.full(self.state_size - self.base.n_weights, START_RAW_SIGMA)
-        return self.sequence.init(key, jnp.concatenate([self.base.start(base_key), raw_sigma]))
+    def spread(self) -> Array:
+        return self.sd if self.factor is None else self.factor
 
 
 @jax.tree_util.register_dataclass
@@ -68,7 +34,8 @@ class Architecture:
 class LearnedProcess:
     """Implements `Process`. Model and guide share N(mu_t, sigma_t), so the SVI loss is the paper's loss.
 
-    `noise` is the sigma_noise of the KL term, and `residual` the one that predictions use.
+    `noise` is the sigma_noise of the KL term, and `residual` the one that predictions use. With a `belief`
+    the loss is `elbo`'s, which has no use for those or for `prior_sd`, and `start` is its guide's mean.
     """
 
     start: Array
@@ -78,18 +45,33 @@ class LearnedProcess:
     prior_sd: Array
     architecture: Architecture = field(metadata={"static": True})
     beta: float = field(metadata={"static": True})
+    belief: Belief | None = None
+
+    @property
+    def elbo(self) -> ElboProcess | None:
+        if self.belief is None:
+            return None
+        belief = self.belief
+        return ElboProcess(belief.origin, self.rings, belief.anchor, self.architecture, belief.integrated)
 
     def sample_dynamics(self) -> Array:
+        if self.elbo:
+            return self.elbo.sample_dynamics()
         return numpyro.param("dynamics", jnp.array(self.start))
 
     def weight_prior(self, dynamics: Array) -> dist.Distribution:
+        if self.elbo:
+            return self.elbo.weight_prior(dynamics)
         mu, sigma = self.moments(dynamics)
         return (dist.Normal(mu, sigma) if self.architecture.stochastic else dist.Delta(mu)).to_event(2)
 
-    weight_guide = weight_prior
+    def weight_guide(self, dynamics: Array) -> dist.Distribution:
+        return self.elbo.weight_guide(dynamics) if self.elbo else self.weight_prior(dynamics)
 
     def log_predictive(self, dynamics: Array, weights: Array | None) -> Array:
         """Minus the sum of the rings' mean losses: squared error, which is a Gaussian's, or cross-entropy."""
+        if self.elbo:
+            return self.elbo.log_predictive(dynamics, weights)
         if weights is None or not self.architecture.fit_at_sample:
             weights = self.moments(dynamics)[0]
         options = {"classes": True} if self.architecture.classes else {}

@@ -33,12 +33,12 @@ class RingSums(NamedTuple):
     def merge(self, other: "RingSums") -> "RingSums":
         return RingSums(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
 
-    def squared_errors(self, weights: Array) -> Array:
+    def squared_errors(self, base: BaseModel, weights: Array) -> Array:
         """(rings, outputs), summed over each ring's rows."""
         return factors.squared_error(self.xx[:, None], self.xy, self.yy, weights.reshape(self.xy.shape))
 
     def fit_term(self, base: BaseModel, weights: Array) -> Array:
-        return self.squared_errors(weights).sum(axis=1) / jnp.maximum(self.count, 1)
+        return self.squared_errors(base, weights).sum(axis=1) / jnp.maximum(self.count, 1)
 
     def kl_term(
         self, base: BaseModel, mu: Array, sigma: Array, noise: Array, prior_sd: Array, everywhere: bool
@@ -76,12 +76,14 @@ class RingRows(NamedTuple):
         return cls(count, rows.points.features[order], rows.y[order], np.arange(min(batch_size, count.max())))
 
     def fit_term(self, base: BaseModel, weights: Array, *, classes: bool = False) -> Array:
-        rows, share = self._subsample()
-        predicted = jax.vmap(jax.vmap(base.apply, (None, 0)))(weights, self.x[rows])
-        loss = (
-            factors.cross_entropy(predicted, self.y[rows]) if classes else jnp.sum((predicted - self.y[rows]) ** 2, -1)
-        )
+        predicted, y, share = self._predicted(base, weights)
+        loss = factors.cross_entropy(predicted, y) if classes else jnp.sum((predicted - y) ** 2, -1)
         return jnp.sum(share * loss, axis=1)
+
+    def squared_errors(self, base: BaseModel, weights: Array) -> Array:
+        """(rings, outputs): an unbiased estimate of the sum over each ring's rows."""
+        predicted, y, share = self._predicted(base, weights)
+        return self.count[:, None] * jnp.sum(share[..., None] * (predicted - y) ** 2, axis=1)
 
     def kl_term(
         self, base: BaseModel, mu: Array, sigma: Array, noise: Array, prior_sd: Array, everywhere: bool
@@ -98,6 +100,10 @@ class RingRows(NamedTuple):
             return factors.kl_to_prior(base.apply(mu, x) ** 2, jnp.diagonal(covariance), log_variance, prior_sd).sum()
 
         return jnp.sum(share * jax.vmap(jax.vmap(one, (None, None, 0)))(mu, sigma, self.x[rows]), axis=1)
+
+    def _predicted(self, base: BaseModel, weights: Array) -> tuple[Array, Array, Array]:
+        rows, share = self._subsample()
+        return jax.vmap(jax.vmap(base.apply, (None, 0)))(weights, self.x[rows]), self.y[rows], share
 
     def _subsample(self) -> tuple[Array, Array]:
         """(rings, B) rows, and their shares of their ring's mean. A ring with at most B rows gives them all."""

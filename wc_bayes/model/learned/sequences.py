@@ -46,16 +46,6 @@ class Matrix:
             states, power = jnp.concatenate([states, states[: n_rings - len(states)] @ power]), power @ power
         return states[:, : self.size]
 
-    def jump(self, parameters: dict[str, np.ndarray], rings: np.ndarray) -> np.ndarray:
-        """The states of any rings, however far, by the binary digits of their numbers."""
-        states, power = np.tile(parameters["first"], (len(rings), 1)), self.phi(parameters).T
-        with np.errstate(over="ignore", invalid="ignore"):
-            while rings.any():
-                odd = rings % 2 == 1
-                states[odd] = states[odd] @ power
-                rings, power = rings // 2, power @ power
-        return states[:, : self.size]
-
 
 @dataclass(frozen=True)
 class Gru:
@@ -83,6 +73,17 @@ class Gru:
 
         hidden = jax.lax.scan(step, parameters["start"], length=n_rings)[1]
         return parameters["first"] + hidden @ parameters["read"].T
+
+
+def jump(phi: np.ndarray, first: np.ndarray, rings: np.ndarray) -> np.ndarray:
+    """phi^t z for any rings t, however far, by their binary digits. `first` is one state z, or rows of them."""
+    states, power = np.repeat(first[None], len(rings), axis=0), phi.T
+    with np.errstate(over="ignore", invalid="ignore"):
+        while rings.any():
+            odd = rings % 2 == 1
+            states[odd] = (states[odd].reshape(-1, len(phi)) @ power).reshape(-1, *first.shape)
+            rings, power = rings // 2, power @ power
+    return states
 
 
 def make_sequence(given: Any, size: int, extra: int, n_rings: int) -> SequenceModel:
