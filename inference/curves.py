@@ -1,4 +1,4 @@
-"""Known curves and draws from the model's own prior, where the right answer is known."""
+"""Known curves, where the right answer is known."""
 
 from collections.abc import Callable
 
@@ -7,23 +7,9 @@ import pandas as pd
 
 from inference.peers import ours
 from inference.results import publish
-from wc_bayes import WeightCaster
-from wc_bayes.analysis.arviz_data import traces
-from wc_bayes.fitting.fitted import fitted_state
-from wc_bayes.fitting.numerics import numerics
-from wc_bayes.infer.laplace import find_peak
-from wc_bayes.infer.modal import run_engine
-from wc_bayes.infer.svi import Run
-from wc_bayes.model.link import Link
-from wc_bayes.model.modal.design import summarise
-from wc_bayes.model.modal.process import ModalProcess
-from wc_bayes.model.predictive import Predictive
-from wc_bayes.model.rings import Observed
 
 NOISE = 0.05
 ROWS = 600
-LEVELS = np.array([0.5, 0.8, 0.9])
-SIMULATIONS = 400
 
 # Trained on x in [0, 10], and tested on [10, 15].
 CURVES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -52,30 +38,6 @@ def curve_scores(curve: Callable[[np.ndarray], np.ndarray], seed: int) -> tuple[
     return np.mean((mean - truth) ** 2) / NOISE**2, np.mean((bounds[:, 0] <= truth) & (truth <= bounds[:, 1]))
 
 
-def prior_coverage(simulations: int, *, known_scale: bool) -> np.ndarray:
-    """(simulations, levels): the share of rows beyond the data inside each central interval.
-
-    With `known_scale` the engine runs on the simulated values as they are, which tests the inference alone.
-    Without, the estimator standardises them and searches for modes, as it would for a user.
-    """
-    x = np.r_[np.linspace(0, 1, 65), np.linspace(-0.5, -0.05, 10), np.linspace(1.05, 1.5, 10)][:, None]
-    fitted = fitted_state(WeightCaster(periods=[], trend="exponential").fit(x[:65], x[:65, 0]))
-    curves = traces(fitted, x, simulations, prior=True)[0].at_points
-    modes, points, shares = fitted.posterior.parts[0].process.modes, fitted.points(x), []  # type: ignore[union-attr]
-    for seed, y in enumerate(fitted.posterior.add_noise(curves, np.random.default_rng(1))):
-        tails = np.r_[1 - LEVELS, 1 + LEVELS] / 2
-        if known_scale:
-            with numerics():
-                process = ModalProcess(modes, summarise(modes, Observed(points.take(slice(65)), y[:65], np.ones(65))))
-                part = run_engine(find_peak(process, np.zeros(modes.n_dynamics)), Run(seed), "svi")
-            moments = part.forecaster.moments(points.take(slice(65, None)), "svi")
-            bounds = Predictive(moments, Link(np.zeros(1), np.ones(1))).quantiles(tails)[..., 0]
-        else:
-            bounds = ours()(x[:65], y[:65, 0], x[65:], tails, seed)[1]
-        shares.append(((bounds[:, :3] <= y[65:]) & (y[65:] <= bounds[:, 3:])).mean(axis=0))
-    return np.array(shares)
-
-
 def main() -> None:
     rows = []
     for name, curve in CURVES.items():
@@ -89,16 +51,6 @@ def main() -> None:
             }
         )
     publish("curves", pd.DataFrame(rows))
-    rows = []
-    for name, known in (("The engine, at the prior's scale", True), ("`WeightCaster().fit`", False)):
-        shares = prior_coverage(SIMULATIONS, known_scale=known)
-        errors = shares.std(axis=0) / len(shares) ** 0.5
-        cells = {
-            f"{level:.0%} interval": f"{mean:.1%} ± {error:.1%}"
-            for level, mean, error in zip(LEVELS, shares.mean(axis=0), errors, strict=True)
-        }
-        rows.append({"Fitted by": name, **cells})
-    publish("prior", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

@@ -72,6 +72,7 @@ class Settings:
         None, "the weight of kl_to_prior: 0 for modal, and 0.01 in the paper's loss", between=(0.0, 1e6)
     )
     positive: bool = _setting(False, "keep the target at or above zero", choices=_FLAG)
+    bounds: Any = _setting(None, "keep the target within [low, high]; an open end is None, or inf in a recipe")
     inference: str = _setting("svi", "the engine", choices=("svi", "nuts"))
     steps: int | None = _setting(None, "SVI steps, or NUTS draws in each chain", between=(10, 10**7))
     learning_rate: float | None = _setting(None, "AdaBelief's starting rate", between=(1e-12, 1e12))
@@ -84,8 +85,8 @@ class Settings:
     )
     trend: str | None = _setting(
         None,
-        "the trend's form, in place of the choice by evidence",
-        choices=(None, "exponential", "quadratic", "logistic"),
+        "one trend in plain x and y, in place of the average over forms",
+        choices=(None, "level", "linear", "exponential", "quadratic", "logistic"),
         only=MODAL,
     )
     loss: str | None = _setting(

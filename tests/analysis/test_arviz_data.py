@@ -42,7 +42,10 @@ def test_summary_loo_pit_plots_and_netcdf(either_model, tmp_path):
 
 def test_the_log_likelihood_is_in_the_users_units(smooth_model, smooth):
     density = np.log(np.exp(smooth_model.to_arviz(500).log_likelihood["y"].values).mean(axis=(0, 1)))
-    expected = stats.norm(*smooth_model.predict(smooth[0], return_std=True)).logpdf(smooth[1])
+    # The predictive need not be Gaussian, so its density is read off its quantiles.
+    levels = np.linspace(0.0005, 0.9995, 400)
+    grids = smooth_model.predict_quantiles(smooth[0], levels)
+    expected = np.log([np.interp(y, grid, np.gradient(levels, grid)) for y, grid in zip(smooth[1], grids, strict=True)])
     assert density.mean() == pytest.approx(expected.mean(), abs=0.02)
 
 

@@ -72,18 +72,25 @@ def test_the_seed_decides_and_the_row_order_does_not(smooth, smooth_model):
     assert (WeightCaster(random_state=1).fit(*smooth).predict(GRID) != smooth_model.predict(GRID)).all()
 
 
-@pytest.mark.parametrize(("offset", "scale", "y_offset", "y_scale"), [(1.7e9, 60, 1e6, 1), (0, 1e-9, 0, 1e-9)])
-def test_offsets_and_units_change_nothing(smooth, smooth_model, offset, scale, y_offset, y_scale):
+@pytest.mark.parametrize(("offset", "scale", "y_offset", "y_scale"), [(1.7e9, 60, 1e6, 1), (-1e-7, 1e-9, -1e-7, 1e-9)])
+def test_offsets_change_nothing_where_no_logarithm_is_offered(smooth, offset, scale, y_offset, y_scale):
+    plain = WeightCaster().fit(smooth[0] - 5, smooth[1] - 5).predict_quantiles(GRID - 5, [0.05, 0.95]) + 5
     model = WeightCaster().fit(offset + scale * smooth[0], y_offset + y_scale * smooth[1])
     found = (model.predict_quantiles(offset + scale * GRID, [0.05, 0.95]) - y_offset) / y_scale
-    np.testing.assert_allclose(found, smooth_model.predict_quantiles(GRID, [0.05, 0.95]), atol=2e-3)
+    np.testing.assert_allclose(found, plain, atol=2e-3)
 
 
-def test_dates_give_one_answer_in_any_unit_zone_or_type(smooth, smooth_model):
+def test_units_change_nothing(smooth, smooth_model):
+    found = WeightCaster().fit(1e-9 * smooth[0], 1e9 * smooth[1]).predict_quantiles(1e-9 * GRID, [0.05, 0.95])
+    np.testing.assert_allclose(found / 1e9, smooth_model.predict_quantiles(GRID, [0.05, 0.95]), atol=2e-3)
+
+
+def test_dates_give_one_answer_in_any_unit_zone_or_type(smooth):
     def dates(days):
         return pd.Timestamp("2024-03-25", tz="UTC") + pd.to_timedelta(pd.Series(days[:, 0], name="when"), "D")
 
     model, when = WeightCaster().fit(dates(smooth[0]).dt.tz_convert("Europe/Oslo"), smooth[1]), dates(GRID)
+    expected = WeightCaster().fit(smooth[0] - 5, smooth[1]).predict(GRID - 5)
     for form in (
         when.dt.as_unit("s"),
         when.dt.tz_convert("Asia/Tokyo"),
@@ -91,7 +98,7 @@ def test_dates_give_one_answer_in_any_unit_zone_or_type(smooth, smooth_model):
         when.dt.date,
         when.astype(str),
     ):
-        np.testing.assert_allclose(model.predict(form), smooth_model.predict(GRID), atol=2e-3)
+        np.testing.assert_allclose(model.predict(form), expected, atol=2e-3)
     with pytest.raises(ValueError, match="holds numbers here, but held dates"):
         model.predict(pd.DataFrame({"when": [1.0]}))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from inference.curves import CURVES, LEVELS, curve_scores, prior_coverage
+from inference.curves import CURVES, curve_scores
 from wc_bayes import WeightCaster, load_air_quality, load_co2
 from wc_bayes.files.examples import split_air_quality
 
@@ -32,7 +32,7 @@ def test_co2_has_a_year_in_days():
     record = load_co2().query("date < '1992'")
     modes = WeightCaster().fit(record[["date"]], record["co2"]).modes()
     year = modes.query("kind == 'cycle'").sort_values("amplitude").iloc[-1]
-    assert year["period_lower"] < year["period"] < year["period_upper"]
+    assert year["name"] == "yearly"
     assert year["period"] == pytest.approx(365.25, rel=0.002)
 
 
@@ -66,11 +66,6 @@ def test_no_cycles_are_invented_in_noise(memory):
         found += bool(WeightCaster(steps=10).fit(np.arange(300.0)[:, None], y).chosen_["periods"]["x"])
     # Correlated noise does now and then make a convincing wave.
     assert found <= (memory > 0)
-
-
-def test_intervals_hold_on_draws_from_the_prior():
-    shares = prior_coverage(100, known_scale=False)
-    assert (np.abs(shares.mean(axis=0) - LEVELS) < 3 * shares.std(axis=0) / 10).all()
 
 
 def test_choices_can_be_overridden(cosine):

@@ -5,18 +5,24 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from wc_bayes.model.forecast import Moments
-from wc_bayes.model.link import Link
+from wc_bayes.model.forecast import Moments, NoiseShape
+from wc_bayes.model.link import Link, Warp
 from wc_bayes.model.predictive import Predictive, averaged_probabilities
 
 seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)
 PLAIN = Link(np.array([3.0]), np.array([2.0]))
 POSITIVE = Link(np.array([-1.0]), np.array([2.0]), np.array([1.0]))
+WARPED = Link(np.array([3.0]), np.array([2.0]))
+SKEWED = NoiseShape(np.array([0.8, 0.2]), np.array([-0.3, 1.2]), np.array([0.5, 2.2**0.5]))
 
 
 def mixture(seed, link=PLAIN, components=8):
     generator, shape = np.random.default_rng(seed), (components, 5, 1)
-    return Predictive(Moments(generator.normal(size=shape), *generator.lognormal(-1, 1, (2, *shape))), link)
+    moments = Moments(generator.normal(size=shape), *generator.lognormal(-1, 1, (2, *shape)))
+    if link is not WARPED:
+        return Predictive(moments, link, 0 if link is POSITIVE else -np.inf)
+    warp = Warp(0.1, 0.6, np.arange(components)[:, None, None] % 2 == 0, -1.5, 0.8)
+    return Predictive(moments._replace(warp=warp, shape=SKEWED), link, 0, 8)
 
 
 @seeded
@@ -27,20 +33,29 @@ def test_quantiles_invert_the_cdf(seed, level, components):
 
 
 @seeded
+@given(seed=st.integers(0, 1000), level=st.floats(1e-4, 1 - 1e-4))
+def test_quantiles_invert_a_warped_and_skewed_cdf(seed, level):
+    predictive = mixture(seed, WARPED)._replace(low=-np.inf, high=np.inf)
+    np.testing.assert_allclose(predictive.cdf(predictive.quantiles(np.array([level]))[:, 0]), level, rtol=1e-7)
+
+
+@seeded
 @given(seed=st.integers(0, 1000))
 def test_scores_match_scoringrules(seed):
     predictive, y = mixture(seed), np.array([-9.0, 1, 3, 6, 30])
-    mean, curve, noise = (part[..., 0].T for part in predictive.moments)
+    mean, curve, noise = (part[..., 0].T for part in predictive.moments[:3])
     arguments = (y, 3 + 2 * mean, 2 * np.sqrt(curve + noise))
     np.testing.assert_allclose(predictive.crps(y[:, None])[:, 0], scoringrules.crps_mixnorm(*arguments), rtol=1e-4)
     np.testing.assert_allclose(predictive.log_density(y[:, None])[:, 0], -scoringrules.logs_mixnorm(*arguments))
 
 
-@pytest.mark.parametrize("link", [PLAIN, POSITIVE])
+@pytest.mark.parametrize("link", [PLAIN, POSITIVE, WARPED])
 def test_moments_and_crps_match_draws(link):
     predictive, generator = mixture(0, link), np.random.default_rng(1)
-    mean, curve, noise = predictive.moments
-    draws = link.restore(mean + np.sqrt(curve + noise) * generator.standard_normal((20_000, *mean.shape)))
+    mean, curve, noise, _, (share, shift, size) = predictive.moments
+    kind = generator.choice(len(share), (20_000, *mean.shape), p=share)
+    errors = np.sqrt(curve + noise * size[kind] ** 2) * generator.standard_normal(kind.shape)
+    draws = predictive.restore(mean + np.sqrt(noise) * shift[kind] + errors)
     draws, summary, y = draws.reshape(-1, 5), predictive.summary()[:, 0], np.array([0.0, 0.1, 1, 2, 5])
     np.testing.assert_allclose(summary[:, 0], draws.mean(axis=0), rtol=0.02)
     np.testing.assert_allclose(summary[:, 1:].sum(axis=1), draws.var(axis=0), rtol=0.04)
@@ -48,10 +63,12 @@ def test_moments_and_crps_match_draws(link):
     np.testing.assert_allclose(predictive.crps(y[:, None])[:, 0], crps, rtol=0.03)
 
 
-def test_a_positive_density_and_its_mass_at_zero_add_up_to_one():
-    predictive = mixture(0, POSITIVE)
-    density = integrate.quad_vec(lambda y: np.exp(predictive.log_density(np.full((5, 1), y))), 0, 60)[0]
-    np.testing.assert_allclose(density + np.exp(predictive.log_density(np.zeros((5, 1)))), 1, rtol=1e-6)
+@pytest.mark.parametrize(("link", "top"), [(POSITIVE, 60), (WARPED, 8)])
+def test_the_density_and_the_masses_at_the_bounds_add_up_to_one(link, top):
+    def density(y):
+        return np.exp(mixture(0, link).log_density(np.full((5, 1), float(y))))
+
+    np.testing.assert_allclose(integrate.quad_vec(density, 0, top)[0] + density(0) + density(top), 1, rtol=1e-6)
 
 
 @seeded

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
-from wc_bayes.model.rings import choose_rings, even_steps, interpolation, ring_index
+from wc_bayes.model.rings import even_steps, interpolation, ring_index
 from wc_bayes.tables.rows import survey_rows
 from wc_bayes.tables.scaling import choose_scaling
 from wc_bayes.tables.sources import source_of
@@ -41,15 +41,14 @@ def test_rings_have_equal_width_and_the_farthest_row_closes_the_last():
     assert ring_index(np.array([-0.5, -0.26, -0.24, 0.5, 0.51, 1.5]), 4).tolist() == [0, 0, 1, 3, 4, 8]
 
 
-def test_even_spacing_gives_rings_of_whole_steps():
+def test_even_spacing_allows_months_and_gaps():
     months = pd.date_range("2000-01-01", periods=101, freq="MS").to_julian_date().to_numpy()
     assert even_steps(np.delete((months - months[0]) / np.ptp(months), [7, 8, 50])) == 100
-    assert choose_rings(np.linspace(-0.5, 0.5, 101), 32) == (25, 0.04)
-    assert choose_rings(np.linspace(-0.5, 0.5, 6), 32) == (5, 0.2)
     assert even_steps(np.random.default_rng(0).random(100)) is None
 
 
 def test_interpolation_is_exact_for_a_cubic():
     position = np.linspace(0, 7, 50)
-    borders, weights = interpolation(position, 7)
-    np.testing.assert_allclose((weights * (borders - 2.0) ** 3).sum(axis=1), (position - 2) ** 3, atol=1e-12)
+    nodes = np.array([0, 2, 3.5, 4.5, 5.5, 6, 6.5, 7])
+    nearest, weights = interpolation(position, nodes)
+    np.testing.assert_allclose((weights * (nodes[nearest] - 2) ** 3).sum(axis=1), (position - 2) ** 3, atol=1e-12)

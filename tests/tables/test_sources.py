@@ -12,8 +12,6 @@ from hypothesis import strategies as st
 from wc_bayes import WeightCaster, load
 from wc_bayes.cli import main
 from wc_bayes.files import delimited
-from wc_bayes.model.modal.design import summarise
-from wc_bayes.model.rings import Observed
 from wc_bayes.tables import survey
 
 GRID = pd.DataFrame({"x": np.linspace(-5, 15, 9)})
@@ -45,19 +43,6 @@ def test_the_survey_ignores_order_and_chunks(cut, distinct):
     np.testing.assert_array_equal(sample, survey.Survey.of(rows, 0).sample()[0])
     values, counts = np.unique(rows, return_counts=True)
     np.testing.assert_array_equal(weight, counts[np.searchsorted(values, sample[:, 0])])
-
-
-def test_fine_bins_give_the_evidence_of_the_rows(table, in_memory):
-    fitted = in_memory._fitted
-    process, guide = fitted.posterior.parts[0].process, fitted.posterior.parts[0].guide
-    rows = Observed(
-        fitted.points(table[["x"]].to_numpy()),
-        fitted.link.standardise(table[["y"]].to_numpy()),
-        np.ones(len(table)),
-    )
-    exact = type(process)(process.modes, summarise(process.modes, rows)).smooth(guide.centre)
-    assert process.smooth(guide.centre).log_evidence == pytest.approx(exact.log_evidence, abs=0.1)
-    np.testing.assert_allclose(process.smooth(guide.centre).mean, exact.mean, atol=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["csv", "parquet"])

@@ -104,10 +104,15 @@ def _observations(fitted: Fitted, curves: Moments) -> tuple[np.ndarray, np.ndarr
     """Replicated y, and the log likelihood of the real y, for each draw. Classes are given by their codes."""
     generator = np.random.default_rng(fitted.seed)
     if not fitted.classes:
-        replicated = fitted.link.restore(fitted.posterior.add_noise(curves, generator))
-        marginal = Predictive(curves, fitted.link).log_densities(fitted.y)
-        scores = (fitted.link.standardise(fitted.y) - curves.mean) / np.sqrt(curves.noise)
-        return replicated, marginal + _copula_terms(scores, fitted.posterior.correlation)
+        ends = fitted.bounds.at(fitted.points(fitted.x).u)
+        replicated = np.clip(fitted.link.restore(fitted.posterior.add_noise(curves, generator)), *ends)
+        # A row that was set aside may lie under a floor that the honest rows show, and still has a density.
+        floor = np.where(fitted.y < ends[0], -np.inf, ends[0])
+        predictive = Predictive(curves, fitted.link, floor, ends[1])
+        density = predictive.log_densities(fitted.y)
+        if fitted.several_targets:
+            density += _copula_terms(predictive.normal_scores(fitted.y), fitted.posterior.correlation)
+        return replicated, density
     probabilities = class_probabilities(fitted.link.restore(curves.mean))
     replicated = (generator.random(probabilities.shape[:2])[..., None] > probabilities.cumsum(axis=-1)).sum(axis=-1)
     own = probabilities[:, np.arange(len(fitted.y)), fitted.y[:, 0].astype(int)]

@@ -97,10 +97,10 @@ def reliability(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def covered(rows: pd.DataFrame, level: float) -> np.ndarray:
-    """Which rows lie in the central interval. A positive target's zero does if the interval reaches zero."""
-    pit = rows["pit"].to_numpy()
-    at_floor = ((rows["y"] == 0) & (rows["lower"] == 0)).to_numpy()
-    return np.where(at_floor, 2 * pit >= (1 - level) / 2, np.abs(pit - 0.5) <= level / 2)
+    """Which rows lie in the central interval. A value on a bound does if the interval reaches that bound."""
+    pit, tail = rows["pit"].to_numpy(), (1 - level) / 2
+    at_floor, at_ceiling = ((rows["y"] == rows.get(end)).to_numpy() for end in ("lower", "upper"))
+    return np.select([at_floor, at_ceiling], [2 * pit >= tail, 2 * (1 - pit) >= tail], np.abs(pit - 0.5) <= level / 2)
 
 
 def _score_classes(fitted: Fitted, x: np.ndarray, codes: np.ndarray) -> pd.DataFrame:

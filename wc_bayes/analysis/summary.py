@@ -1,20 +1,28 @@
 """A fitted model as tables in the user's units: what was chosen, the modes, and the diagnostics."""
 
 import html
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from wc_bayes.analysis.faults import fault_facts
+from wc_bayes.analysis.words import in_words
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.model.forecast import Mode
-from wc_bayes.model.modal.modes import TRENDS
-from wc_bayes.model.modal.process import ModalProcess
+from wc_bayes.model.modal.calendar import CLOCKS
+from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.modal.layout import Cycle, Layout
+from wc_bayes.model.modal.spectrum import cycle_name
+from wc_bayes.model.modal.trends import TRENDS
 from wc_bayes.model.posterior import Part
 
 # Modes with the eigenvalue 1 that grow as a power of the distance.
 POLYNOMIAL_KINDS = ("curvature", "random walk")
+# A summary names the forms that weigh this much. A trend is called bounded if the forms that allow it weigh SUPPORTED.
+SHOWN_WEIGHT, SUPPORTED = 0.1, 0.9
 
 
 def chosen(fitted: Fitted) -> dict[str, Any]:
@@ -47,6 +55,34 @@ def modes_table(fitted: Fitted, level: float) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def forms_table(fitted: Fitted) -> pd.DataFrame:
+    rows, several = [], len(fitted.posterior.parts) > 1
+    for output, forecaster in zip(fitted.output_names, _modal(fitted, "forms"), strict=True):
+        for form in forecaster.ranking:
+            trend, layout, log_y = (
+                str(forecaster.forms.trends[form]),
+                forecaster.forms.layout(form),
+                forecaster.forms.log_y[form],
+            )
+            row = {"form": _form_words(fitted, trend, layout, log_y, output), "weight": forecaster.guide.weight[form]}
+            row |= {"trend": trend, "log_x": bool(layout.log_span.any()), "log_y": log_y}
+            rows.append(({"output": output} if several else {}) | row)
+    return pd.DataFrame(rows)
+
+
+def parts(fitted: Fitted, x: np.ndarray) -> dict[str, np.ndarray]:
+    """The "trend" and each cycle by name, as (rows, outputs) in the target's units. They add up to the curve."""
+    found: dict[str, np.ndarray] = {}
+    for at, forecaster in enumerate(_modal(fitted, "a trend and seasons to show apart")):
+        layout = forecaster.layout
+        names = ["trend", *(cycle_name(layout, one) or f"period {_period(fitted, one):.4g}" for one in layout.cycles)]
+        shares = fitted.map_rows(x, lambda rows, own=forecaster: own.parts(fitted.points(x[rows])))  # type: ignore[misc]
+        totals = fitted.link.output(at).restore(np.cumsum(shares, axis=1))
+        for name, values in zip(names, np.diff(totals, prepend=0).T, strict=True):
+            found.setdefault(name, np.zeros((len(x), len(fitted.output_names))))[:, at] += values
+    return found
+
+
 def diagnostics_table(fitted: Fitted) -> pd.DataFrame:
     parts = fitted.posterior.parts
     return pd.DataFrame(
@@ -65,19 +101,20 @@ def facts(fitted: Fitted) -> dict[str, str]:
         "inputs": ", ".join(fitted.inputs.names),
         "rows": rows,
     }
-    return found | {name: in_words(value) for name, value in chosen(fitted).items() if value is not None}
-
-
-def in_words(value: Any) -> str:
-    if isinstance(value, dict):
-        return "; ".join(f"{key}: {in_words(item)}" for key, item in value.items())
-    if isinstance(value, list | tuple):
-        return ", ".join(map(in_words, value)) or "none"
-    if isinstance(value, pd.Timestamp):
-        return str(value.round("s")).removesuffix(" 00:00:00")
-    if isinstance(value, float):
-        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e13 else f"{value:.4g}"
-    return getattr(value, "__name__", None) or str(value)
+    if fitted.unit is not None:
+        column = fitted.inputs.columns[fitted.unit]
+        found["units"] = f"{len(column.levels):,} of {column.name}, each with its own offset, rate and wander"
+    settled = {name: in_words(value) for name, value in chosen(fitted).items() if value is not None}
+    if settled.pop("trend", None):
+        table = forms_table(fitted)
+        heavy = table[table["weight"] >= min(SHOWN_WEIGHT, table["weight"].max())]
+        prefixes = heavy["output"] + ": " if "output" in heavy else [""] * len(heavy)
+        found["forms"] = "; ".join(
+            f"{p}{row.form} ({row.weight:.0%})" for p, row in zip(prefixes, heavy.itertuples(), strict=True)
+        )
+        seasons = [cycle_name(one.layout, cycle) for one in _modal(fitted, "") for cycle in one.layout.cycles]
+        found |= {"seasons": ", ".join(dict.fromkeys(filter(None, seasons)))} if any(seasons) else {}
+    return found | fault_facts(fitted) | settled
 
 
 def summary_html(title: str, fitted: Fitted) -> str:
@@ -91,18 +128,37 @@ def summary_html(title: str, fitted: Fitted) -> str:
 
 
 def _chosen_modes(fitted: Fitted, part: Part) -> dict[str, dict[str, Any]]:
-    if not isinstance(part.process, ModalProcess):
+    """The trend is the value of `trend=` whose forms weigh most."""
+    if not isinstance(forecaster := part.forecaster, ModalForecaster):
         return {}
-    modes, names = part.process.modes, fitted.scaling.chain_names
-    frequencies = (modes.frequency + modes.dynamics(part.guide.centre).shift) / (2 * np.pi)
+    names, weights = fitted.scaling.chain_names, Counter[str]()
+    for trend, weight in zip(forecaster.forms.trends, forecaster.guide.weight, strict=True):
+        weights[TRENDS[trend].setting] += weight
     periods: dict[str, list[float]] = {name: [] for name in names}
-    for cycle in np.unique(modes.cycle[modes.harmonic > 0]):
-        chain = modes.chain[cycle]
-        periods[names[chain]].append(float(fitted.scaling.chain_ranges[chain] / frequencies[cycle]))
+    for cycle in forecaster.layout.cycles:
+        periods[names[cycle.chain]].append(_period(fitted, cycle))
     return {
-        "trend": {name: TRENDS[at] for name, at in zip(names, modes.trend, strict=True)},
+        "trend": dict(zip(names, forecaster.forms.chain_trends(weights.most_common(1)[0][0]), strict=True)),
         "periods": periods,
     }
+
+
+def _period(fitted: Fitted, cycle: Cycle) -> float:
+    return CLOCKS.get(cycle.clock) or float(fitted.scaling.chain_ranges[cycle.chain] / cycle.frequency)
+
+
+def _modal(fitted: Fitted, what: str) -> list[ModalForecaster]:
+    found = [part.forecaster for part in fitted.posterior.parts if isinstance(part.forecaster, ModalForecaster)]
+    if not found:
+        raise ValueError(f'only recurrence="modal" has {what}; a learned recurrence is one curve')
+    return found
+
+
+def _form_words(fitted: Fitted, trend: str, layout: Layout, log_y: bool, output: str) -> str:
+    logged = [name for name, span in zip(fitted.scaling.chain_names, layout.log_span, strict=True) if span]
+    words = TRENDS[trend].words + (" in each input" if layout.n_chains > 1 and trend != "level" else "")
+    words += (", with log " if layout.n_chains > 1 else " in log ") + " and log ".join(logged) if logged else ""
+    return words + (f", for log {output}" if log_y else "")
 
 
 def _mode_row(fitted: Fitted, mode: Mode, size: float, level: float) -> dict[str, Any]:
@@ -110,7 +166,8 @@ def _mode_row(fitted: Fitted, mode: Mode, size: float, level: float) -> dict[str
         values = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2])
         return dict(zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True))
 
-    rate = mode.rate / fitted.scaling.chain_ranges[mode.chain]
+    name = fitted.scaling.chain_names[mode.chain]
+    rate = mode.rate / (mode.log_span or fitted.scaling.chain_ranges[mode.chain])
     growth = interval("growth", rate.real)
     with np.errstate(divide="ignore"):
         # Where the growth may be zero, the half-life may be endless.
@@ -119,12 +176,13 @@ def _mode_row(fitted: Fitted, mode: Mode, size: float, level: float) -> dict[str
         )
     fades = growth["growth_upper"] < 0 or (mode.kind == "cycle" and growth["growth_lower"] <= 0)
     return {
-        "input": fitted.scaling.chain_names[mode.chain],
+        "input": f"log({name})" if mode.log_span else name,
         "kind": mode.kind,
         **interval("period", 2 * np.pi / np.abs(rate.imag) if mode.kind == "cycle" else np.array([np.nan])),
         **growth,
         **dict(zip(("half_life", "half_life_lower", "half_life_upper"), np.abs(half_life), strict=True)),
         **interval("amplitude", size * mode.amplitude),
-        "bounded": bool(fades and mode.kind not in POLYNOMIAL_KINDS),
+        "bounded": bool(fades and mode.kind not in POLYNOMIAL_KINDS and mode.support >= SUPPORTED),
         "eigenvalue": complex(np.exp(mode.width * (np.median(mode.rate.real) + 1j * np.median(mode.rate.imag)))),
+        "name": mode.name,
     }

@@ -5,18 +5,19 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
 from wc_bayes.analysis.arviz_data import to_arviz
-from wc_bayes.analysis.summary import chosen, diagnostics_table, modes_table, summary_html
+from wc_bayes.analysis.summary import chosen, diagnostics_table, forms_table, modes_table, summary_html
 from wc_bayes.fitting.checks import checked_draws, checked_level
 from wc_bayes.fitting.fitted import Fitted, fitted_state
 from wc_bayes.infer.guides import Gaussian, ring_guide
 from wc_bayes.model.learned.process import LearnedProcess
+from wc_bayes.model.modal.ensemble import Mixture
 from wc_bayes.model.program import Process, ring_model
 from wc_bayes.settings import Settings, read_recipe
 from wc_bayes.storage.saving import save
@@ -42,6 +43,10 @@ class Caster(Settings, BaseEstimator):
         """The recurrence's eigendecomposition, in the user's units (days for dates), with `level` intervals."""
         return modes_table(fitted_state(self), checked_level(level))
 
+    def forms(self) -> pd.DataFrame:
+        """The forms that the forecast averages over, heaviest first: each in words, with its `weight`."""
+        return forms_table(fitted_state(self))
+
     def diagnostics(self) -> pd.DataFrame:
         """The engine's checks: each one's value and limit, and whether it passed."""
         return diagnostics_table(fitted_state(self))
@@ -54,18 +59,26 @@ class Caster(Settings, BaseEstimator):
         """`(model, guide, process)`, for your own SVI, MCMC or Predictive under `jax.enable_x64(True)`.
 
         Both functions take `process` as their argument, and start from this fit. The modal recurrence has a
-        process for each `output`.
+        process for each `output`, which is that of its heaviest form.
         """
         part = fitted_state(self).posterior.parts[output]
         if isinstance(part.process, LearnedProcess):
             return ring_model, ring_guide, replace(part.process, start=part.guide.centre.copy())
-        start, process = copy.deepcopy((Gaussian(part.guide.centre, part.guide.factor), part.process))
+        form = int(np.argmax(cast(Mixture, part.guide).weight))
+        start = Gaussian(part.guide.centre[form], part.guide.factor[form])
+        start, process = copy.deepcopy((start, part.process.process(form)))
         return ring_model, partial(ring_guide, start=start), process
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file of plain arrays and JSON, which `wc_bayes.load` opens."""
         fitted = fitted_state(self)
         save(self._settings, fitted, path)
+
+    def _complete(self, X: Any, y: Any, weight: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        x, values, _, keep = fitted_state(self).encode_all_pairs(X, y)
+        if weight is not None and np.shape(weight) != keep.shape:
+            raise ValueError(f"sample_weight has the shape {np.shape(weight)}, but there are {len(keep)} rows")
+        return x[keep], values[keep], None if weight is None else np.asarray(weight, float)[keep]
 
     def _adopt(self, fitted: Fitted) -> Self:
         settings = self.get_params(deep=False)

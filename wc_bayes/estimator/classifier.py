@@ -41,6 +41,11 @@ class WeightCasterClassifier(ClassifierMixin, Caster):
         columns = {f"p_{label}": values for label, values in zip(self.classes_, probabilities.T, strict=True)}
         return pd.DataFrame({"class": self._likeliest(probabilities), **columns, "beyond": fitted.beyond(x)}, index)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy, over the rows with no missing value."""
+        x, codes, weight = self._complete(X, y, sample_weight)
+        return float(np.average(fitted_state(self).probabilities(x).argmax(axis=1) == codes[:, 0], weights=weight))
+
     def _adopt(self, fitted: Fitted) -> Self:
         is_text = any(isinstance(label, str) for label in fitted.classes)
         self.classes_ = np.array(fitted.classes, dtype=object if is_text else None)

@@ -6,13 +6,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 
 from wc_bayes.analysis.crossings import crossing
+from wc_bayes.analysis.faults import faults_in_words, set_aside_table, steps_table
+from wc_bayes.errors import warn_data
 from wc_bayes.estimator.base import Caster
 from wc_bayes.fitting import steps
 from wc_bayes.fitting.checks import checked_draws, checked_level, checked_levels
 from wc_bayes.fitting.fitted import fitted_state
-from wc_bayes.fitting.numerics import numerics
+from wc_bayes.model.predictive import Predictive
 
 # Numbers in one call's draws: 4 GB.
 MOST_DRAWN = 5 * 10**8
@@ -26,14 +29,28 @@ class WeightCaster(RegressorMixin, Caster):
     A row with a missing input is dropped from a fit, and is predicted as NaN.
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
-        return self._adopt(steps.fit(self, X, y, classes=False))
+    def fit(self, X: Any, y: Any, sigma: Any = None) -> Self:
+        """`sigma` has each row's error bar. Only their ratios count, as in SciPy's `curve_fit`."""
+        fitted = steps.fit(self, X, y, classes=False, sigma=sigma)
+        for message in faults_in_words(fitted):
+            warn_data(message)
+        return self._adopt(fitted)
+
+    @property
+    def set_aside_(self) -> pd.DataFrame:
+        """The rows that were set aside as bad readings, under their positions in the training data."""
+        return set_aside_table(fitted_state(self))
+
+    @property
+    def steps_(self) -> pd.DataFrame:
+        """The steps that were found: the `input`, where each is `at`, and its `size` in the target's units."""
+        return steps_table(fitted_state(self))
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The predictive mean, and with `return_std` its standard deviation, noise included."""
         fitted = fitted_state(self)
         x, _ = fitted.encode(X)
-        summary = fitted.map_rows(x, lambda rows: fitted.predictive(x[rows]).summary())
+        summary = fitted.map_predictive(x, "svi", Predictive.summary)
         mean = self._shaped(summary[..., 0])
         return (mean, self._shaped(np.sqrt(summary[..., 1] + summary[..., 2]))) if return_std else mean
 
@@ -44,7 +61,7 @@ class WeightCaster(RegressorMixin, Caster):
         """
         fitted, levels = fitted_state(self), checked_levels(levels)
         x, _ = fitted.encode(X)
-        return self._shaped(fitted.map_rows(x, lambda rows: fitted.predictive(x[rows], method).quantiles(levels)))
+        return self._shaped(fitted.map_predictive(x, method, lambda predictive: predictive.quantiles(levels)))
 
     def predict_frame(self, X: Any, level: float = 0.9, method: str = "svi") -> pd.DataFrame:
         """A table with X's index: mean, std, lower, upper, beyond, curve_std and noise_std.
@@ -55,12 +72,13 @@ class WeightCaster(RegressorMixin, Caster):
         fitted, level = fitted_state(self), checked_level(level)
         (x, index), tails = fitted.encode(X), np.array([1 - level, 1 + level]) / 2
 
-        def compute(rows: np.ndarray) -> np.ndarray:
-            predictive = fitted.predictive(x[rows], method)
+        def compute(predictive: Predictive) -> np.ndarray:
             return np.concatenate([predictive.summary(), predictive.quantiles(tails).mT], axis=-1)
 
         frames, beyond = {}, fitted.beyond(x)
-        for name, values in zip(fitted.output_names, fitted.map_rows(x, compute).swapaxes(0, 1), strict=True):
+        for name, values in zip(
+            fitted.output_names, fitted.map_predictive(x, method, compute).swapaxes(0, 1), strict=True
+        ):
             mean, curve, noise, lower, upper = values.T
             columns = {
                 "mean": mean,
@@ -94,9 +112,7 @@ class WeightCaster(RegressorMixin, Caster):
             raise ValueError(f"{draws:,} draws of {len(x):,} rows are over the limit of {MOST_DRAWN:,} numbers")
         generator = np.random.default_rng(fitted.seed if random_state is None else random_state)
         result, complete = np.full(shape, np.nan), ~np.isnan(x).any(axis=1)
-        with numerics():
-            drawn = fitted.posterior.sample(fitted.points(x[complete]), draws, generator, noise=noise)
-        result[:, complete] = fitted.link.restore(drawn)
+        result[:, complete] = fitted.sample(x[complete], draws, generator, noise=noise)
         return self._shaped(result)
 
     def crossing(
@@ -125,6 +141,12 @@ class WeightCaster(RegressorMixin, Caster):
         """
         fitted = fitted_state(self)
         return crossing(fitted, limit, X, along=along, start=start, stop=stop, level=level, noise=noise).table
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R squared, over the rows with no missing value."""
+        x, values, weight = self._complete(X, y, sample_weight)
+        predicted = fitted_state(self).map_predictive(x, "svi", Predictive.summary)[..., 0]
+        return float(r2_score(values, predicted, sample_weight=weight))
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         return values if self._fitted.several_targets else values[..., 0]

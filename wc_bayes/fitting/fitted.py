@@ -10,9 +10,13 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from wc_bayes.fitting.bounds import Bounds
+from wc_bayes.fitting.interpolation import interpolated
 from wc_bayes.fitting.numerics import numerics
+from wc_bayes.fitting.set_aside import SetAside
 from wc_bayes.model.forecast import Labels, Moments
 from wc_bayes.model.link import Link
+from wc_bayes.model.modal.forecast import ModalForecaster, shortest_wave
 from wc_bayes.model.posterior import Posterior
 from wc_bayes.model.predictive import Predictive, averaged_probabilities
 from wc_bayes.model.rings import Points
@@ -21,7 +25,8 @@ from wc_bayes.tables.scaling import Scaling
 from wc_bayes.tables.sources import paired
 
 # Rows predicted at once, which bounds the memory that a prediction takes.
-CHUNK_ROWS = 8192
+CHUNK_ROWS = 2048
+INTERPOLATED_ROWS = 20_000
 MOST_THREADS = 4
 # Beyond this many ranges from the data, variances overflow.
 FARTHEST = 1e30
@@ -29,7 +34,10 @@ FARTHEST = 1e30
 
 @dataclass(frozen=True)
 class Fitted:
-    """`rows` are the training rows, or a sample of them when there were many, as inputs and then targets."""
+    """`rows` are the training rows, or a sample of them when there were many, as inputs and then targets.
+
+    `sigma` has their error bars, if any were given.
+    """
 
     scaling: Scaling
     targets: Schema
@@ -39,6 +47,14 @@ class Fitted:
     n_rows: int
     n_dropped: int
     seed: int
+    bounds: Bounds
+    sigma: np.ndarray | None = None
+    set_aside: SetAside | None = None
+
+    @property
+    def unit(self) -> int | None:
+        """The position among the inputs of a fleet's unit."""
+        return self.scaling.unit
 
     @property
     def inputs(self) -> Schema:
@@ -67,12 +83,7 @@ class Fitted:
 
     @property
     def labels(self) -> Labels:
-        scaling = self.scaling
-        features = [self.inputs.names[at] for at in scaling.varying_columns[: scaling.n_slopes]]
-        for column in self.inputs.columns:
-            levels = [*column.levels, *["(unseen)"] * (scaling.spare_level and bool(column.levels))]
-            features += [f"{column.name}={level}" for level in levels]
-        return Labels(scaling.chain_names, features)
+        return Labels(self.scaling.chain_names, self.scaling.feature_names)
 
     def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The kept rows as X and y, for a refit."""
@@ -84,6 +95,11 @@ class Fitted:
 
     def encode_pairs(self, table: Any, y: Any) -> tuple[np.ndarray, np.ndarray, pd.Index]:
         """The complete rows of held-out data."""
+        x, values, index, keep = self.encode_all_pairs(table, y)
+        return x[keep], values[keep], index[keep]
+
+    def encode_all_pairs(self, table: Any, y: Any) -> tuple[np.ndarray, np.ndarray, pd.Index, np.ndarray]:
+        """Every row, and a mask of the complete ones."""
         frame, targets = paired(as_frame(table), as_frame(y, "y"))
         if targets.shape[1] != len(self.targets.columns):
             raise ValueError(f"y has {targets.shape[1]} columns, and the model has {len(self.targets.columns)}")
@@ -96,7 +112,7 @@ class Fitted:
         keep = ~np.isnan(np.hstack([x, values])).any(axis=1)
         if not keep.any():
             raise ValueError("there is no row without a missing value to score")
-        return x[keep], values[keep], frame.index[keep]
+        return x, values, frame.index, keep
 
     def points(self, x: np.ndarray) -> Points:
         points = self.scaling.points(x)
@@ -105,7 +121,31 @@ class Fitted:
         return points
 
     def predictive(self, x: np.ndarray, method: str = "svi") -> Predictive:
-        return Predictive(self.posterior.moments(self.points(x), method), self.link)
+        points = self.points(x)
+        return Predictive(self.posterior.moments(points, method), self.link, *self.bounds.at(points.u))
+
+    def sample(self, x: np.ndarray, draws: int, generator: np.random.Generator, *, noise: bool) -> np.ndarray:
+        """(draws, rows, outputs), joint over complete rows."""
+        points = self.points(x)
+        with numerics():
+            drawn = self.posterior.sample(points, draws, generator, noise=noise)
+        return np.clip(self.link.restore(drawn), *self.bounds.at(points.u))
+
+    def map_predictive(self, x: np.ndarray, method: str, compute: Callable[[Predictive], np.ndarray]) -> np.ndarray:
+        """As `map_rows`, for a function of the predictive alone. Very many rows of one input are interpolated."""
+
+        def exact(some: np.ndarray) -> np.ndarray:
+            return self.map_rows(some, lambda rows: compute(self.predictive(some[rows], method)))
+
+        forecasters = [part.forecaster for part in self.posterior.parts]
+        if len(x) < INTERPOLATED_ROWS or x.shape[1] > 1 or not isinstance(forecasters[0], ModalForecaster):
+            return exact(x)
+        wave = min(shortest_wave(one.layout) for one in forecasters) * self.scaling.chain_ranges[0]  # type: ignore[attr-defined]
+        # Missing values sort last, as one.
+        distinct, back = np.unique(x[:, 0], return_inverse=True)
+        known = distinct[~np.isnan(distinct)]
+        found = interpolated(known, lambda rows: exact(known[rows, None]), wave)
+        return np.concatenate([found, np.full((1, *found.shape[1:]), np.nan)])[back]
 
     def map_rows(self, x: np.ndarray, compute: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Stack `compute(row numbers)` over chunks of nearby rows. A row with a missing input gives NaN."""
@@ -113,7 +153,7 @@ class Fitted:
         order = complete[np.argsort(x[complete, self.scaling.varying_columns[0]])]
         # The first chunk is small, as it runs alone to fill the caches. The threads share the rest.
         size = int(np.clip(len(order) // (2 * MOST_THREADS), CHUNK_ROWS // 8, CHUNK_ROWS))
-        chunks = np.split(order, range(CHUNK_ROWS // 32, len(order), size))
+        chunks = np.split(order, range(CHUNK_ROWS // 8, len(order), size))
         with numerics():
             first = compute(chunks[0])
             result = np.full((len(x), *first.shape[1:]), np.nan)
@@ -130,7 +170,7 @@ class Fitted:
         """(rows, classes), for a classifier, whose link gives logits."""
 
         def compute(rows: np.ndarray) -> np.ndarray:
-            mean, curve, noise = self.predictive(x[rows]).moments
+            mean, curve, noise = self.predictive(x[rows]).moments[:3]
             return averaged_probabilities(Moments(self.link.restore(mean), self.link.scale**2 * curve, noise))
 
         return self.map_rows(x, compute)

@@ -1,16 +1,18 @@
 """Checks on a finished fit, each with a limit and plain words for its failure."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy import special
 
 from wc_bayes.model.posterior import Check
 
-# Pareto k is first judged on a few draws, and a failure is confirmed on two more runs of twice as many.
-PARETO_DRAWS = 250
-# Vehtari et al. (2024): above 0.7, importance weights cannot correct a guide. The confirmed estimate still has
-# an error of about 0.15, so a warning waits until it is clearly above that.
-PARETO_LIMIT = 0.9
+# Vehtari et al. (2024): above 0.7, importance weights cannot correct a guide. That puts a forecast in doubt only if
+# it depends on them: if reweighting moves an end of its interval by this share of the width.
+PARETO_LIMIT, MOVED_LIMIT = 0.7, 0.3
+# Fewer draws than this have no tail to measure, and belong to a form of little weight.
+PARETO_DRAWS = 25
 # Vehtari et al. (2021) ask for 1.01 and 400 with long runs; these suit four chains of 500 draws.
 R_HAT_LIMIT = 1.05
 LEAST_SAMPLE_SIZE = 100
@@ -26,13 +28,14 @@ def check_convergence(losses: np.ndarray, tolerance: float) -> Check:
     return Check("ELBO gain at the end", fall, limit, problem if fall > limit else "")
 
 
-def check_guide(log_weights: np.ndarray) -> Check:
-    k = pareto_k(log_weights)
+def check_guide(log_weights: np.ndarray, moved: Callable[[], float]) -> Check:
+    """`moved` gives the change that reweighting makes to the forecast. It is slow, and is asked only if k is high."""
+    k = pareto_k(log_weights) if len(log_weights) >= PARETO_DRAWS else np.nan
     problem = (
-        f"the quick approximation (SVI) may miss some explanations of the data (Pareto k is {k:.2f}), "
-        'so intervals could be off; inference="nuts" checks them'
+        f"the quick approximation (SVI) may miss some explanations of the data (Pareto k is {k:.2f}), and the "
+        'forecast depends on them; inference="nuts" checks it'
     )
-    return Check("Pareto k", k, PARETO_LIMIT, problem if k > PARETO_LIMIT else "")
+    return Check("Pareto k", k, PARETO_LIMIT, problem if k > PARETO_LIMIT and moved() > MOVED_LIMIT else "")
 
 
 def check_chains(chains: np.ndarray, diverging: np.ndarray) -> tuple[Check, ...]:

@@ -158,7 +158,7 @@ def _check_roll_out(process: LearnedProcess, guide: Guide) -> Check:
 
 def _noise_correlation(posterior: Posterior, rows: Observed) -> np.ndarray:
     """Of the residuals, with one uncorrelated row added so that it can always be factorised."""
-    mean, _, noise = posterior.moments(rows.points, "linearised")
+    mean, _, noise = posterior.moments(rows.points, "linearised")[:3]
     scores = np.vstack([np.sqrt(rows.weight[:, None] / noise[0]) * (rows.y - mean[0]), np.eye(rows.y.shape[1])])
     scores /= np.linalg.norm(scores, axis=0)
     return scores.T @ scores

@@ -5,20 +5,39 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from wc_bayes.model.link import Warp
 from wc_bayes.model.rings import Points
 
 METHODS = ("svi", "linearised")
 
 
-class Moments(NamedTuple):
-    """Gaussians, or draws when `curve` is zero: means, and variances of the curve and of the noise.
+class NoiseShape(NamedTuple):
+    """Noise of size 1 as a mixture of Gaussians. The fields' first axis runs over them."""
 
-    Each is (components, rows, outputs).
+    share: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+
+
+GAUSSIAN = NoiseShape(np.ones(1), np.zeros(1), np.ones(1))
+
+
+class Moments(NamedTuple):
+    """Equally likely Gaussians, or draws when `curve` is zero: means, and variances of the curve and of the noise.
+
+    Each broadcasts to (components, rows, outputs). A component is on its own scale, which `warp` takes to the
+    standardised one. The fields of `shape` are (kinds, components, 1, outputs), or (kinds,).
     """
 
     mean: np.ndarray
     curve: np.ndarray
     noise: np.ndarray
+    warp: Warp = Warp()
+    shape: NoiseShape = GAUSSIAN
+
+    def noise_kinds(self) -> NoiseShape:
+        """The shape, with four axes."""
+        return NoiseShape(*(part.reshape(*part.shape, *[1] * (4 - part.ndim)) for part in self.shape))
 
 
 class Guide(NamedTuple):
@@ -52,13 +71,20 @@ class Trace(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """An eigenvalue exp(rate * width) of phi. `rate`, per unit of u, and `amplitude` are arrays of draws."""
+    """An eigenvalue exp(rate * width) of phi. `rate`, per unit of u, and `amplitude` are arrays of draws.
+
+    Where `log_span` is not 0, u is the input's logarithm over that span. `support` is the weight of the forms that
+    agree on whether the mode is bounded.
+    """
 
     kind: str
     chain: int
     width: float
     rate: np.ndarray
     amplitude: np.ndarray
+    name: str = ""
+    log_span: float = 0.0
+    support: float = 1.0
 
 
 class Forecaster(Protocol):

@@ -1,17 +1,18 @@
-"""The map between a target's own units and the standardised scale that the rings work on."""
+"""The maps between a target's own units, the standardised scale, and the scale of one form."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-# A positive target is shifted up by this share of its mean, so that zero has a finite image.
+# A softened target is shifted up by this share of its softness, so that zero has a finite image.
 ZERO_SHIFT = 0.02
+TINY = 1e-300
 
 
 class Link(NamedTuple):
     """y = centre + scale z, for each output; or, with `softness` s, a softplus of that, cut off at zero.
 
-    The softplus is a logarithm near zero and a straight line above s, so a far forecast cannot explode.
+    The softplus is a logarithm near zero and a straight line above s.
     """
 
     centre: np.ndarray
@@ -19,12 +20,10 @@ class Link(NamedTuple):
     softness: np.ndarray | None = None
 
     @classmethod
-    def of(cls, y: np.ndarray, weight: np.ndarray, *, positive: bool) -> "Link":
-        softness = np.maximum(np.average(y, axis=0, weights=weight), 1e-100) if positive else None
-        raw = cls(np.zeros(y.shape[1]), np.ones(y.shape[1]), softness).standardise(y)
-        centre, scale = mean_and_sd(raw, weight)
+    def of(cls, y: np.ndarray, weight: np.ndarray) -> "Link":
+        centre, scale = mean_and_sd(y, weight)
         # A constant target is predicted as that constant.
-        return cls(centre, np.where(scale > 0, scale, 1e-12 * np.maximum(np.abs(centre), 1e-90)), softness)
+        return cls(centre, np.where(scale > 0, scale, 1e-12 * np.maximum(np.abs(centre), 1e-90)))
 
     def standardise(self, y: np.ndarray) -> np.ndarray:
         if self.softness is not None:
@@ -48,6 +47,40 @@ class Link(NamedTuple):
 
     def _shifted(self, y: np.ndarray) -> np.ndarray:
         return np.maximum(y, 0) / self.softness + ZERO_SHIFT
+
+
+class Warp(NamedTuple):
+    """From a form's scale t to the standardised z. The fields broadcast against t.
+
+    z = centre + scale t, or where `logged`, zero + exp(centre + scale t). That exponential turns into a straight
+    line once its argument passes `knee`, so a far forecast cannot explode.
+    """
+
+    centre: np.ndarray | float = 0.0
+    scale: np.ndarray | float = 1.0
+    logged: np.ndarray | bool = False
+    zero: np.ndarray | float = 0.0
+    knee: np.ndarray | float = 300.0
+
+    def restore(self, t: np.ndarray) -> np.ndarray:
+        plain = self.centre + self.scale * t
+        if not np.any(self.logged):
+            return plain
+        bent = np.minimum(plain, self.knee)
+        return np.where(self.logged, self.zero + np.exp(bent) * (1 + (plain - bent)), plain)
+
+    def standardise(self, z: np.ndarray) -> np.ndarray:
+        if np.any(self.logged):
+            above = np.maximum(z - self.zero, TINY)
+            bent = np.minimum(above, np.exp(self.knee))
+            z = np.where(self.logged, np.log(bent) + (above / bent - 1), z)
+        return (z - self.centre) / self.scale
+
+    def slope(self, z: np.ndarray) -> np.ndarray:
+        """dz/dt at these values of z."""
+        if not np.any(self.logged):
+            return self.scale * np.ones_like(z)
+        return self.scale * np.where(self.logged, np.clip(z - self.zero, TINY, np.exp(self.knee)), 1)
 
 
 def mean_and_sd(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

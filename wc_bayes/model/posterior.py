@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+from scipy import special
 
-from wc_bayes.model.forecast import METHODS, Forecaster, Guide, Moments
+from wc_bayes.model.forecast import METHODS, Forecaster, Guide, Moments, NoiseShape
 from wc_bayes.model.learned.forecast import LearnedForecaster
 from wc_bayes.model.learned.process import LearnedProcess
+from wc_bayes.model.link import Warp
+from wc_bayes.model.modal.ensemble import Forms, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
-from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.rings import Points
 
 
@@ -35,15 +37,15 @@ class Record(NamedTuple):
 class Part:
     """One run of the NumPyro model. The modal recurrence has one for each output, and the others one in all."""
 
-    process: ModalProcess | LearnedProcess
-    guide: Guide
+    process: Forms | LearnedProcess
+    guide: Mixture | Guide
     record: Record
 
     @cached_property
     def forecaster(self) -> Forecaster:
-        if isinstance(self.process, ModalProcess):
-            return ModalForecaster(self.process, self.guide)
-        return LearnedForecaster(self.process, self.guide)
+        if isinstance(self.guide, Mixture):
+            return ModalForecaster(cast(Forms, self.process), self.guide)
+        return LearnedForecaster(cast(LearnedProcess, self.process), self.guide)
 
     def __reduce__(self) -> tuple[type, tuple]:
         return Part, (self.process, self.guide, self.record)
@@ -63,7 +65,7 @@ class Posterior:
 
     def covariance(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The linearised mean (rows, outputs) and Sigma_y (rows, outputs, outputs)."""
-        mean, _, noise = self.moments(points, "linearised")
+        mean, _, noise = self.moments(points, "linearised")[:3]
         sd = np.sqrt(noise[0])
         total, start = sd[:, :, None] * self.correlation * sd[:, None, :], 0
         for part in self.parts:
@@ -72,18 +74,32 @@ class Posterior:
         return mean[0], total
 
     def sample(self, points: Points, draws: int, generator: np.random.Generator, *, noise: bool) -> np.ndarray:
-        """(draws, rows, outputs)."""
+        """(draws, rows, outputs), on the standardised scale."""
         paths = join([part.forecaster.paths(points, draws, generator) for part in self.parts])
-        return self.add_noise(paths, generator) if noise else paths.mean
+        return self.add_noise(paths, generator) if noise else paths.warp.restore(paths.mean)
 
     def add_noise(self, paths: Moments, generator: np.random.Generator) -> np.ndarray:
-        normal = generator.standard_normal(paths.mean.shape) @ np.linalg.cholesky(self.correlation).T
-        return paths.mean + np.sqrt(paths.noise) * normal
+        """On the standardised scale. The outputs' kinds of noise are correlated as the noise itself is."""
+        root, (share, shift, size) = np.linalg.cholesky(self.correlation).T, paths.noise_kinds()
+        noise = generator.standard_normal(paths.mean.shape) @ root
+        if shift.any() or (size != 1).any():
+            pick = special.ndtr(generator.standard_normal(paths.mean.shape) @ root)
+            kind = np.minimum(np.sum(share.cumsum(axis=0) < pick, axis=0, keepdims=True), len(share) - 1)
+            noise = np.take_along_axis(shift, kind, 0)[0] + np.take_along_axis(size, kind, 0)[0] * noise
+        return paths.warp.restore(paths.mean + np.sqrt(paths.noise) * noise)
 
 
 def join(parts: list[Moments]) -> Moments:
     """The parts' outputs side by side."""
-    full = [np.broadcast_arrays(*part) for part in parts]
-    return Moments(
-        *(np.concatenate(arrays, axis=-1) if len(parts) > 1 else arrays[0] for arrays in zip(*full, strict=True))
-    )
+    if len(parts) == 1:
+        mean, curve, noise = np.broadcast_arrays(*parts[0][:3])
+        return parts[0]._replace(mean=mean, curve=curve, noise=noise)
+
+    def joined(each: list, like: list) -> list[np.ndarray]:
+        full = [[np.broadcast_to(field, shape) for field in one] for one, shape in zip(each, like, strict=True)]
+        return [np.concatenate(arrays, axis=-1) for arrays in zip(*full, strict=True)]
+
+    columns, kinds = [(len(part.mean), 1, 1) for part in parts], [part.noise_kinds() for part in parts]
+    mean, curve, noise = joined([part[:3] for part in parts], [part.mean.shape for part in parts])
+    shape = joined(kinds, [(len(one.share), *size) for one, size in zip(kinds, columns, strict=True)])
+    return Moments(mean, curve, noise, Warp(*joined([part.warp for part in parts], columns)), NoiseShape(*shape))

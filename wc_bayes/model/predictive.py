@@ -1,102 +1,146 @@
-"""The predictive distribution: for each row and output, an equal mixture of Gaussians, seen through the link."""
+"""The predictive distribution: for each row and output, a mixture of Gaussians, seen through the link and bounds."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
-from scipy.optimize.elementwise import find_root
 
 from wc_bayes.model.forecast import Moments
-from wc_bayes.model.link import Link
+from wc_bayes.model.link import Link, Warp
+from wc_bayes.model.quantiles import mixture_quantiles
 
 # Normal scores at which the CRPS integral is cut into smooth pieces.
 CRPS_KNOTS = np.array([-6, -4, -3, -2.4, -1.8, -1.2, -0.6, 0, 0.6, 1.2, 1.8, 2.4, 3, 4, 6])
-HERMITE_NODES = 24
+CRPS_NODES = np.polynomial.legendre.leggauss(4)
+HERMITE_NODES, HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+# A bound this many sds away changes no moment.
+OUT_OF_REACH = 7.0
 # Draws of the logits, over all the components, that class probabilities are averaged over.
 LOGIT_DRAWS = 1024
 
 
 class Predictive(NamedTuple):
-    """Methods take y as (rows, outputs) in the user's units, and return that shape unless they say otherwise."""
+    """Methods take y as (rows, outputs) in the user's units, and return that shape unless they say otherwise.
+
+    What would fall outside `low` and `high`, which broadcast to that shape, falls on them.
+    """
 
     moments: Moments
     link: Link
+    low: np.ndarray | float = -np.inf
+    high: np.ndarray | float = np.inf
+
+    def restore(self, t: np.ndarray) -> np.ndarray:
+        """From the components' own scales to the user's units."""
+        return np.clip(self.link.restore(self.moments.warp.restore(t)), self.low, self.high)
 
     def summary(self) -> np.ndarray:
         """(rows, outputs, 3): the mean, and the variances of the curve and of the noise, which add up."""
-        mean, curve, noise = self.moments
-        if self.link.softness is None:
-            centre = mean.mean(axis=0)
-            variances = [curve.mean(axis=0) + ((mean - centre) ** 2).mean(axis=0), noise.mean(axis=0)]
-            return np.stack([self.link.restore(centre), *(self.link.scale**2 * part for part in variances)], axis=-1)
-        centre, total = self._restored_moments(curve + noise)
-        of_curve = np.minimum(self._restored_moments(curve)[1], total)
-        return np.stack([centre, of_curve, total - of_curve], axis=-1)
+        kinds = [(share, *self._restored_moments(mean, sd)) for share, mean, sd in self._kinds()]
+        centre = np.sum([share * mean for share, mean, _, _ in kinds], axis=0).mean(axis=0)
+        total = np.sum([share * (own + (mean - centre) ** 2) for share, mean, own, _ in kinds], axis=0).mean(axis=0)
+        mean, own, _ = self._restored_moments(self.moments.mean, np.sqrt(self.moments.curve))
+        of_curve = own.mean(axis=0) + mean.var(axis=0)
+        # Where the map is straight the noise is known exactly, and a difference would lose it beside a wide curve.
+        bent = np.any([bends for *_, bends in kinds], axis=(0, 1))
+        noise = np.mean(self.moments.noise * (self.link.scale * self.moments.warp.scale) ** 2 + 0 * mean, axis=0)
+        of_curve = np.where(bent, np.minimum(of_curve, total), of_curve)
+        return np.stack(
+            [np.clip(centre, self.low, self.high), of_curve, np.where(bent, total - of_curve, noise)], axis=-1
+        )
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """(rows, levels, outputs)."""
-        return np.stack([self.link.restore(self._quantile(score)) for score in special.ndtri(levels)], axis=1)
+        return self._quantiles(special.ndtri(levels), 1e-6).swapaxes(0, 1)
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
-        below = self._cdf(self.link.standardise(y))
-        return below if self.link.softness is None else below * (y >= 0)
+        return np.where(y >= self.high, 1, self.tails(y).mean(axis=0) * (y >= self.low))
 
     def pit(self, y: np.ndarray) -> np.ndarray:
-        """The CDF, or the middle of its jump where a positive target is zero."""
-        return self.cdf(y) / (1 if self.link.softness is None else 1 + (y == 0))
+        """The CDF, or the middle of its jump at a bound."""
+        before = np.where(y > self.high, 1, self.tails(y).mean(axis=0) * (y > self.low))
+        return (before + self.cdf(y)) / 2
+
+    def normal_scores(self, y: np.ndarray) -> np.ndarray:
+        """(components, rows, outputs): where y lies in each component, as the standard normal at that quantile."""
+        scores = list(self._scores(y))
+        if len(scores) == 1:
+            return scores[0][1]
+        below, above = (special.ndtri(np.maximum(self.tails(y, side), 1e-300)) for side in (1, -1))
+        return np.where(below < 0, below, -above)
 
     def log_densities(self, y: np.ndarray) -> np.ndarray:
-        """(components, rows, outputs). Where a positive target is zero, the log of that point's probability."""
-        sd = self._sd()
-        score = (self.link.standardise(y) - self.moments.mean) / sd
-        density = -(score**2 + np.log(2 * np.pi)) / 2 - np.log(sd * self.link.slope(y))
-        if self.link.softness is None:
-            return density
-        return np.select([y > 0, y == 0], [density, special.log_ndtr(score)], -np.inf)
+        """(components, rows, outputs). At a bound, the log of that point's probability."""
+        slope = np.log(self.link.slope(y)) + np.log(self.moments.warp.slope(self.link.standardise(y)))
+        cases, terms = [(self.low < y) & (y < self.high), y == self.low, y == self.high], []
+        for share, score, sd in self._scores(y):
+            density = -(score**2 + np.log(2 * np.pi)) / 2 - np.log(sd) - slope
+            choices = [density, special.log_ndtr(score), special.log_ndtr(-score)] if not cases[0].all() else []
+            terms.append(np.log(share) + (np.select(cases, choices, -np.inf) if choices else density))
+        return np.logaddexp.reduce(terms)
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
         return special.logsumexp(self.log_densities(y), axis=0) - np.log(len(self.moments.mean))
 
     def crps(self, y: np.ndarray) -> np.ndarray:
         """The integral of (F(t) - [t >= y])^2, by Gauss-Legendre between quantiles and y."""
-        knots = np.sort([y, *(self.link.restore(self._quantile(score, 0.1)) for score in CRPS_KNOTS)], axis=0)
+        knots = np.sort([y, *self._quantiles(CRPS_KNOTS, 0.5)], axis=0)
         total = np.zeros_like(y, dtype=float)
         for start, width in zip(knots[:-1], np.diff(knots, axis=0), strict=True):
-            for node, weight in zip(*np.polynomial.legendre.leggauss(4), strict=True):
+            for node, weight in zip(*CRPS_NODES, strict=True):
                 t = start + width * (node + 1) / 2
                 total += weight * width / 2 * (self.cdf(t) - (t >= y)) ** 2
         return total
 
-    def _sd(self) -> np.ndarray:
-        return np.sqrt(self.moments.curve + self.moments.noise)
+    def _kinds(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The share, mean and sd of each kind of noise, with the curve added."""
+        mean, curve, noise = self.moments[:3]
+        for share, shift, size in zip(*self.moments.noise_kinds(), strict=True):
+            yield share, mean + shift * np.sqrt(noise) if shift.any() else mean, np.sqrt(curve + size**2 * noise)
 
-    def _cdf(self, z: np.ndarray) -> np.ndarray:
-        return special.ndtr((z - self.moments.mean) / self._sd()).mean(axis=0)
+    def _scores(self, y: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        t = self.moments.warp.standardise(self.link.standardise(y))
+        return ((share, np.clip((t - mean) / sd, -1e100, 1e100), sd) for share, mean, sd in self._kinds())
 
-    def _quantile(self, score: float, tolerance: float = 1e-10) -> np.ndarray:
-        """It lies between the components' own quantiles. On the scale of normal scores the CDF is nearly straight."""
+    def tails(self, y: np.ndarray, side: int = 1) -> np.ndarray:
+        """Each component's probability below y, or with the side -1 above it, as if there were no bounds."""
+        first, *others = (share * special.ndtr(side * score) for share, score, _ in self._scores(y))
+        return sum(others, first)
+
+    def _quantiles(self, scores: np.ndarray, tolerance: float) -> np.ndarray:
+        """(scores, rows, outputs)."""
         shape = self.moments.mean.shape
-        mean, sd = self.moments.mean.reshape(shape[0], -1).T, self._sd().reshape(shape[0], -1).T
-        own, side = mean + score * sd, -1 if score > 0 else 1
-        low, high = own.min(axis=1), own.max(axis=1)
+        kinds = [[np.broadcast_to(part, shape) for part in (*kind, *self.moments.warp)] for kind in self._kinds()]
+        found = np.empty((len(scores), *shape[1:]))
+        for at in range(shape[2]):
+            share, mean, sd, *warp = (
+                np.concatenate([one[..., at] for one in part]) for part in zip(*kinds, strict=True)
+            )
+            if shape[1]:
+                own = Warp(*(part[:, 0] for part in warp))
+                found[..., at] = mixture_quantiles(share[:, 0] / shape[0], mean.T, sd.T, own, scores, tolerance)
+        return np.clip(self.link.restore(found), self.low, self.high)
 
-        def excess(share: np.ndarray, at: np.ndarray) -> np.ndarray:
-            z = low[at] + share * (high - low)[at]
-            tail = special.ndtr(side * (z[:, None] - mean[at]) / sd[at]).mean(axis=1)
-            return side * special.ndtri(np.clip(tail, 1e-300, 1 - 1e-16)) - score
+    def _restored_moments(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean and variance of each Gaussian in the user's units, and where the map bends and needs quadrature."""
+        warp, link = self.moments.warp, self.link
+        mean, sd = np.broadcast_arrays(mean, sd)
+        centre, spread = link.centre + link.scale * (warp.centre + warp.scale * mean), link.scale * warp.scale * sd
+        bends = (centre - OUT_OF_REACH * spread < self.low) | (centre + OUT_OF_REACH * spread > self.high)
+        bends |= np.asarray(warp.logged) | (link.softness is not None)
+        variance = spread**2
+        if bends.any():
 
-        if shape[0] > 1 and len(low):
-            tolerances = {"xatol": 1e-15, "fatol": tolerance}
-            found = find_root(excess, (0.0, 1.0), args=(np.arange(len(low)),), tolerances=tolerances)
-            # There is no bracket only where the components agree to within rounding.
-            low = low + np.where(found.success, found.x, 0.5) * (high - low)
-        return low.reshape(shape[1:])
+            def picked(*parts: object) -> list:
+                return [None if part is None else np.broadcast_to(part, bends.shape)[bends] for part in parts]  # type: ignore[call-overload]
 
-    def _restored_moments(self, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(HERMITE_NODES)
-        y = self.link.restore(self.moments.mean + nodes[:, None, None, None] * np.sqrt(variance))
-        mean = np.average(y.mean(axis=1), axis=0, weights=weights)
-        return mean, np.average(((y - mean) ** 2).mean(axis=1), axis=0, weights=weights)
+            own = Predictive(self.moments._replace(warp=Warp(*picked(*warp))), Link(*picked(*link)), *picked(*self[2:]))
+            y = own.restore(mean[bends] + HERMITE_NODES[:, None] * sd[bends])
+            weights = HERMITE_WEIGHTS / HERMITE_WEIGHTS.sum()
+            centre[bends] = weights @ y
+            variance[bends] = weights @ (y - centre[bends]) ** 2
+        return centre, variance, bends
 
 
 def class_probabilities(logits: np.ndarray) -> np.ndarray:

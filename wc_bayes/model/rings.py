@@ -1,5 +1,6 @@
 """Rings: distances from the anchor, ring borders, and reading a chain between its borders."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -21,21 +22,37 @@ SPACING_TOLERANCE = 0.12
 
 
 class Points(NamedTuple):
-    """Rows as the model sees them: ring coordinates (rows, chains) and other features (rows, features)."""
+    """Rows as the model sees them: ring coordinates (rows, chains) and other features (rows, features).
+
+    `clock` (rows, chains) has the local time of each date, in days since 1970. `unit` has a fleet's codes.
+    """
 
     u: np.ndarray
     features: np.ndarray
+    clock: np.ndarray | None = None
+    unit: np.ndarray | None = None
 
     def take(self, rows: np.ndarray | slice) -> "Points":
-        return Points(self.u[rows], self.features[rows])
+        return Points(self.u[rows], self.features[rows], *(None if part is None else part[rows] for part in self[2:]))
 
 
 class Observed(NamedTuple):
-    """Scaled training rows. `y` is (rows, outputs), and a row stands for `weight` rows."""
+    """Scaled training rows. `y` is (rows, outputs), and a row stands for `weight` rows.
+
+    `sigma` has the rows' error bars, up to a common factor.
+    """
 
     points: Points
     y: np.ndarray
     weight: np.ndarray
+    sigma: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray | slice) -> "Observed":
+        sigma = None if self.sigma is None else self.sigma[rows]
+        return Observed(self.points.take(rows), self.y[rows], self.weight[rows], sigma)
+
+    def output(self, at: int) -> "Observed":
+        return self._replace(y=self.y[:, [at]])
 
 
 class Training(Protocol):
@@ -84,25 +101,22 @@ def even_steps(u: np.ndarray) -> int | None:
     return int(np.round(steps).sum()) if on_grid[steps < 4.5].all() and np.median(steps) < 1.5 else None
 
 
-def choose_rings(u: np.ndarray, most: int) -> tuple[int, float]:
-    """A number of rings, and their width: a whole number of steps where u is evenly spaced."""
-    steps = even_steps(u)
-    if steps is None:
-        return most, 1 / most
-    per_ring = -(-steps // most)
-    return -(-steps // per_ring), per_ring / steps
-
-
-def interpolation(position: np.ndarray, n_rings: int) -> tuple[np.ndarray, np.ndarray]:
-    """The cubic through the four nearest borders, at fractional rings in [0, n_rings].
+def interpolation(position: np.ndarray, borders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cubic through the four nearest borders. A position outside them is moved to the outermost.
 
     Returns the borders' indices and their Lagrange weights, both (rows, 4), or narrower with fewer borders.
     """
-    size = min(4, n_rings + 1)
-    first = np.clip(np.floor(position).astype(int) - 1, 0, n_rings + 1 - size)
-    gaps = [position - first - node for node in range(size)]
-    weights = np.ones((size, len(position)))
-    for node in range(size):
-        for other in set(range(size)) - {node}:
-            weights[node] *= gaps[other] / (node - other)
-    return first[:, None] + np.arange(size), weights.T
+    size, position = min(4, len(borders)), np.clip(position, borders[0], borders[-1])
+    nearest = (
+        np.clip(np.searchsorted(borders, position, "right") - 2, 0, len(borders) - size) + np.arange(size)[:, None]
+    )
+    nodes = borders[nearest]
+    gaps, weights = position - nodes, np.ones(nodes.shape)
+    for node, other in itertools.permutations(range(size), 2):
+        weights[node] *= gaps[other] / (nodes[node] - nodes[other])
+    return nearest.T, weights.T
+
+
+def add_fields(first: T, second: T) -> T:
+    """Merge two records of sums."""
+    return type(first)(*(mine + theirs for mine, theirs in zip(first, second, strict=True)))  # type: ignore[call-overload]

@@ -4,13 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wc_bayes.fitting.bounds import Bounds
 from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.fitting.set_aside import SetAside
 from wc_bayes.model.forecast import Guide
+from wc_bayes.model.learned.process import LearnedProcess
+from wc_bayes.model.modal.ensemble import Mixture
 from wc_bayes.model.posterior import Check, Part, Posterior
 from wc_bayes.model.posterior import Record as EngineRecord
+from wc_bayes.storage.format1.schema import OLD_MODAL
 from wc_bayes.storage.learned import LEARNED
-from wc_bayes.storage.modal import MODAL
-from wc_bayes.storage.schema import Array, Key, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
+from wc_bayes.storage.modal import MIXTURE, MODAL
+from wc_bayes.storage.schema import POSITIVE, Array, Key, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
 from wc_bayes.storage.settings import SettingValues
 from wc_bayes.storage.tables import COLUMNS, LINK, SCALING
 
@@ -32,6 +37,8 @@ def _check_posterior(posterior: Posterior, place: Place) -> None:
 def _check_part(part: Part, place: Place) -> None:
     outputs = place.lengths["parts"] * place.lengths["part_outputs"]
     place.require(outputs == place.lengths["outputs"], "have its share of the outputs")
+    is_learned = isinstance(part.process, LearnedProcess)
+    place.require(isinstance(part.guide, Mixture) != is_learned, "have the guide that goes with its recurrence")
     place.require(len(part.guide.components), "have at least one draw")
 
 
@@ -73,8 +80,8 @@ ENGINE = Record(
 PART = Record(
     Part,
     {
-        "recurrence": Key("process", OneOf({"modal": MODAL, "learned": LEARNED})),
-        "dynamics": Key("guide", GUIDE),
+        "recurrence": Key("process", OneOf({"modal": MODAL, "modal_1": OLD_MODAL, "learned": LEARNED})),
+        "dynamics": Key("guide", OneOf({"mixture": MIXTURE, "gaussian": GUIDE})),
         "engine": Key("record", ENGINE),
     },
     _check_part,
@@ -87,6 +94,24 @@ POSTERIOR = Record(
     },
     _check_posterior,
 )
+BOUNDS = Record(
+    Bounds,
+    {
+        "low": Key("low", Array("outputs", finite=False)),
+        "high": Key("high", Array("outputs", finite=False)),
+        "lifted": Key("open", Array("outputs chains 2", bool)),
+    },
+    lambda bounds, place: place.require((bounds.low < bounds.high).all(), "have each low end below its high one"),
+)
+SET_ASIDE = Record(
+    SetAside,
+    {
+        "rows": Key("rows", Array("bad_rows columns")),
+        "output": Key("output", Array("bad_rows", int, indexes="outputs")),
+        "position": Key("position", Array("bad_rows", int, low=-1)),
+        "count": Key("total", Whole(1)),
+    },
+)
 FITTED = Record(
     Fitted,
     {
@@ -94,10 +119,13 @@ FITTED = Record(
         "targets": Key("targets", COLUMNS),
         "link": Key("link", LINK),
         "posterior": Key("posterior", POSTERIOR),
-        "kept_rows": Key("rows", Array("rows _")),
+        "kept_rows": Key("rows", Array("rows columns")),
         "rows_used": Key("n_rows", Whole(1)),
         "rows_dropped": Key("n_dropped", Whole()),
         "seed": Key("seed", Whole(0, 2**32 - 1)),
+        "bounds": Key("bounds", BOUNDS),
+        "error_bars": Key("sigma", Nullable(Array("rows", low=POSITIVE))),
+        "set_aside": Key("set_aside", Nullable(SET_ASIDE)),
     },
     _check_fitted,
 )

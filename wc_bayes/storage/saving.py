@@ -11,8 +11,8 @@ import wc_bayes
 from wc_bayes.files.output import atomic_write
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
-from wc_bayes.storage import format1
 from wc_bayes.storage.archive import Archive, Refusal, open_archive, pack
+from wc_bayes.storage.format1.description import read_content
 from wc_bayes.storage.format2 import CONTENT, Content
 from wc_bayes.storage.schema import Many, Place, Text, Whole
 from wc_bayes.storage.settings import OWN, own_code
@@ -66,7 +66,7 @@ def _content(archive: Archive, code: Mapping[str, Any]) -> Content:
         if version == FORMAT:
             return CONTENT.read(description["content"], place)
         place = Place({}, code)
-        return CONTENT.read(CONTENT.write(format1.read_content(archive, code), place), place)
+        return CONTENT.read(CONTENT.write(read_content(archive, code), place), place)
     except Refusal:
         raise
     except _MISMATCH as error:

@@ -6,7 +6,21 @@ from wc_bayes.files.zones import time_zone
 from wc_bayes.model.link import Link
 from wc_bayes.model.rings import NORMS
 from wc_bayes.storage.archive import Refusal
-from wc_bayes.storage.schema import POSITIVE, Array, Code, Flag, Key, Label, Many, Nullable, Number, Place, Record, Text
+from wc_bayes.storage.schema import (
+    POSITIVE,
+    Array,
+    Code,
+    Flag,
+    Key,
+    Label,
+    Many,
+    Nullable,
+    Number,
+    Place,
+    Record,
+    Text,
+    Whole,
+)
 from wc_bayes.tables.columns import MAX_INPUTS, Column, Schema
 from wc_bayes.tables.scaling import Radial, Scaling
 
@@ -30,10 +44,12 @@ def _check_scaling(scaling: Scaling, place: Place) -> None:
     place.bind("numeric", len(scaling.inputs.numeric))
     place.require((scaling.low <= scaling.high).all() and len(scaling.varying), "have a range to predict along")
     place.require(np.all(scaling.sd[scaling.varying] > 0), "have an sd for each input that varies")
-    levels = [len(column.levels) + scaling.spare_level for column in scaling.inputs.columns if column.levels]
+    categories = {at: len(column.levels) for at, column in enumerate(scaling.inputs.columns) if column.levels}
+    place.require(scaling.unit is None or scaling.unit in categories, "have a category for its unit")
+    place.bind("units", 0 if scaling.unit is None else categories[scaling.unit])
     place.bind("chains", len(scaling.chain_names))
     place.bind("slopes", scaling.n_slopes)
-    place.bind("features", scaling.n_slopes + sum(levels))
+    place.bind("features", len(scaling.feature_names))
 
 
 COLUMN = Record(
@@ -72,6 +88,7 @@ SCALING = Record(
         "anchor": Key("anchor", Array("numeric")),
         "radial": Key("radial", Nullable(RADIAL)),
         "unseen_level": Key("spare_level", Flag()),
+        "unit": Key("unit", Nullable(Whole())),
     },
     _check_scaling,
 )

@@ -1,6 +1,5 @@
 """From encoded inputs to the ring coordinates and features that the model sees."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,15 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wc_bayes.errors import DataWarning
+from wc_bayes.errors import warn_data
 from wc_bayes.model.link import mean_and_sd
 from wc_bayes.model.rings import EDGE, Metric, Points, distance
-from wc_bayes.names import list_names
-from wc_bayes.tables.columns import Schema
+from wc_bayes.names import list_names, quote
+from wc_bayes.tables.columns import Column, Schema
 from wc_bayes.tables.rows import Rows
 
 # Differences this small beside the values themselves are rounding, and no evidence that an input varies.
 ROUNDING = 1e-15
+# Levels of a category that is not a fleet's unit, each of which is a weight.
+MOST_OFFSETS = 500
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Scaling:
     """Arrays have one value for each numeric input. Without `radial`, each varying one has its own chain.
 
     `spare_level` gives each categorical input a feature for unseen levels; otherwise they get the mean offset.
+    `unit` is the position of the category whose levels are a fleet's units. It has codes, and no features.
     """
 
     inputs: Schema
@@ -44,6 +46,7 @@ class Scaling:
     anchor: np.ndarray
     radial: Radial | None
     spare_level: bool
+    unit: int | None = None
 
     @property
     def varying(self) -> np.ndarray:
@@ -59,6 +62,18 @@ class Scaling:
     def n_slopes(self) -> int:
         """How many of the features are standardised inputs. Category indicators follow them."""
         return len(self.varying) if self.radial else 0
+
+    @property
+    def offset_columns(self) -> dict[int, Column]:
+        """The categories that have features, by position."""
+        return {at: column for at, column in enumerate(self.inputs.columns) if column.levels and at != self.unit}
+
+    @property
+    def feature_names(self) -> list[str]:
+        names = [self.inputs.names[at] for at in self.varying_columns[: self.n_slopes]]
+        for column in self.offset_columns.values():
+            names += [f"{column.name}={level}" for level in (*column.levels, *["(unseen)"] * self.spare_level)]
+        return names
 
     @property
     def standardised_anchor(self) -> np.ndarray:
@@ -85,11 +100,18 @@ class Scaling:
             features.append((numeric - self.mean)[:, self.varying] / self.sd[self.varying])
         else:
             u = self._chain_u(numeric)
-        for at, column in enumerate(self.inputs.columns):
-            if count := len(column.levels):
-                table = np.eye(count + 1) if self.spare_level else np.vstack([np.eye(count), [1 / count] * count])
-                features.append(table[x[:, at].astype(int)])
-        return Points(u, np.hstack(features))
+        for at, column in self.offset_columns.items():
+            count = len(column.levels)
+            table = np.eye(count + 1) if self.spare_level else np.vstack([np.eye(count), [1 / count] * count])
+            features.append(table[x[:, at].astype(int)])
+        return Points(u, np.hstack(features), self.clock(x), None if self.unit is None else x[:, self.unit].astype(int))
+
+    def clock(self, x: np.ndarray) -> np.ndarray | None:
+        """The local time on each chain of dates, and zeros on the others."""
+        columns = [(self.inputs.columns[at], x[:, at]) for at in self.varying_columns]
+        if self.radial or all(column.kind != "date" for column, _ in columns):
+            return None
+        return np.column_stack([column.local(days) if column.kind == "date" else 0 * days for column, days in columns])
 
     def distance(self, x: np.ndarray) -> np.ndarray:
         assert self.radial is not None
@@ -110,7 +132,10 @@ class Scaling:
 
 
 def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, modal: bool) -> Scaling:
-    """The scaling for the settings `anchor` and `metric`, from the training rows alone."""
+    """The scaling for the settings `anchor` and `metric`, from the training rows alone.
+
+    In a modal regression, the category with the most levels is a fleet's unit.
+    """
     survey, inputs = rows.survey, rows.encoder.inputs
     numeric, (sample, weight) = inputs.numeric, survey.sample()
     low, high = survey.low[numeric], survey.high[numeric]
@@ -124,7 +149,11 @@ def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, moda
     scaling = Scaling(inputs, low, high, mean, np.where(sd > 0, sd, high - low), point, None, modal)
     _check_varying(scaling)
     several = len(scaling.varying) > 1
-    if modal and metric is None and not (is_point and several):
+    chained, counts = modal and metric is None and not (is_point and several), [len(c.levels) for c in inputs.columns]
+    if chained and max(counts) > 1 and not rows.encoder.targets.columns[0].levels:
+        scaling = replace(scaling, unit=int(np.argmax(counts)))
+    _check_offsets(scaling)
+    if chained:
         return scaling
     if metric is None:
         metric = "mahalanobis" if several and not is_point else "euclidean"
@@ -143,7 +172,16 @@ def _check_varying(scaling: Scaling) -> None:
     if not len(scaling.varying):
         raise ValueError(f"the input {list_names(constant)} is constant, so there is no range to predict along")
     if constant:
-        warnings.warn(f"the input {list_names(constant)} is constant, and is ignored", DataWarning, stacklevel=2)
+        warn_data(f"the input {list_names(constant)} is constant, and is ignored")
+
+
+def _check_offsets(scaling: Scaling) -> None:
+    for column in scaling.offset_columns.values():
+        if len(column.levels) > MOST_OFFSETS:
+            raise ValueError(
+                f"column {quote(column.name)} has {len(column.levels):,} levels, and the limit is {MOST_OFFSETS} "
+                "except for the units of a default regression; group them, or leave the column out"
+            )
 
 
 def _encode_anchor(anchor: Any, inputs: Schema) -> np.ndarray:

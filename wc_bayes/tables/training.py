@@ -19,6 +19,8 @@ T = TypeVar("T")
 MAX_CLASSES = 20
 # Variances of a smaller target would underflow.
 SMALLEST_RANGE = 1e-100
+# In widths of the middle 80% of a target's values.
+WILD = 100
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,14 @@ class Scaler:
     scaling: Scaling
     link: Link | None
     n_classes: int
+    has_sigma: bool = False
 
     def __call__(self, rows: np.ndarray, weight: np.ndarray) -> Observed:
-        y = rows[:, len(self.scaling.inputs.columns) :]
+        y = rows[:, len(self.scaling.inputs.columns) : rows.shape[1] - self.has_sigma]
         if self.link is None:
             y = (y == np.arange(int(self.n_classes == 2), self.n_classes)).astype(float)
-        return Observed(self.scaling.points(rows), y if self.link is None else self.link.standardise(y), weight)
+        y = y if self.link is None else self.link.standardise(y)
+        return Observed(self.scaling.points(rows), y, weight, rows[:, -1] if self.has_sigma else None)
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,8 @@ class ScaledRows:
         return self.scaler(rows[np.lexsort(rows.T[::-1])], np.ones(len(rows)))
 
 
-def scale_rows(rows: Rows, scaling: Scaling, *, positive: bool) -> ScaledRows:
+def scale_rows(rows: Rows, scaling: Scaling, *, robust: bool) -> ScaledRows:
+    """With `robust`, a wild reading, such as a logger's 9.9e37, cannot round all the others together."""
     survey, first = rows.survey, len(scaling.inputs.columns)
     targets = rows.encoder.targets.columns
     if targets[0].kind == "category":
@@ -75,17 +80,19 @@ def scale_rows(rows: Rows, scaling: Scaling, *, positive: bool) -> ScaledRows:
                 f"the target has {count if count > MAX_CLASSES else 1} class(es), and must have from 2 to {MAX_CLASSES}"
             )
         return ScaledRows(rows, Scaler(scaling, None, count))
-    sample, weight = survey.sample()
-    for column, lowest, highest in zip(targets, survey.low[first:], survey.high[first:], strict=True):
+    (sample, weight), own = survey.sample(), slice(first, first + len(targets))
+    for column, lowest, highest in zip(targets, survey.low[own], survey.high[own], strict=True):
         if 0 < highest - lowest < SMALLEST_RANGE:
             raise ValueError(f"the target {quote(column.name)} spans under {SMALLEST_RANGE:g}; use smaller units")
-        if positive and lowest < 0:
-            raise ValueError(f"positive=True, but the target {quote(column.name)} goes down to {lowest:g}")
-    y = sample[:, first:]
+    y = sample[:, own]
     if not survey.complete:
         # The limits stop a target that is constant in the sample from being taken for a constant.
-        y, weight = np.vstack([y, survey.low[first:], survey.high[first:]]), np.append(weight, [0.01, 0.01])
-    return ScaledRows(rows, Scaler(scaling, Link.of(y, weight, positive=positive), 0))
+        y, weight = np.vstack([y, survey.low[own], survey.high[own]]), np.append(weight, [0.01, 0.01])
+    if robust:
+        low, high = np.quantile(y, [0.1, 0.9], axis=0)
+        reach = np.where(high > low, WILD * (high - low), np.inf)
+        y = np.clip(y, low - reach, high + reach)
+    return ScaledRows(rows, Scaler(scaling, Link.of(y, weight), 0, rows.has_sigma))
 
 
 def _summarise(scaler: Scaler, summarise: Callable[[Observed], T], rows: np.ndarray, weight: np.ndarray) -> T:

@@ -1,33 +1,28 @@
-"""Predictions of the modal recurrence: a Gaussian for each draw of the dynamics, inside the data and past it."""
+"""Predictions of the modal recurrence: a Gaussian for each draw of a form and its dynamics, in the data and past it."""
 
+from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from wc_bayes.model.forecast import Guide, Labels, Mode, Moments, Trace
-from wc_bayes.model.modal.design import BLOCK_ROWS, design, noise_position
-from wc_bayes.model.modal.modes import prior_factor
-from wc_bayes.model.modal.priors import Dynamics
-from wc_bayes.model.modal.process import ModalProcess
-from wc_bayes.model.modal.rollout import roll_outs
-from wc_bayes.model.modal.spectrum import modal_spectrum, named_dynamics
-from wc_bayes.model.rings import EDGE, Points
+from wc_bayes.model.forecast import Labels, Mode, Moments, NoiseShape, Trace
+from wc_bayes.model.link import Warp
+from wc_bayes.model.modal import curve
+from wc_bayes.model.modal.ensemble import Conditional, Forms, Mixture
+from wc_bayes.model.modal.kernels import psd_factor
+from wc_bayes.model.modal.layout import Layout
+from wc_bayes.model.modal.spectrum import modal_spectrum, mode_masks, named_dynamics
+from wc_bayes.model.rings import EDGE, PAST, Points
 
 # The step, in posterior sds, of the central differences that linearise the mean in the dynamics.
 DIFFERENCE_STEP = 1e-2
-# Numbers in one block of coefficients, (draws, weights, rows).
-BLOCK_SIZE = 2**20
+# The linearised Gaussian matches the moments of this many of the heaviest forms, where they weigh this much.
+LINEARISED_FORMS, LEAST_WEIGHT = 4, 0.02
 SPECTRUM_DRAWS = 200
-
-
-class Conditional(NamedTuple):
-    """The smoother's Gaussian for each draw of the dynamics."""
-
-    standard: np.ndarray
-    mean: np.ndarray
-    factor: np.ndarray
-    covariance: np.ndarray
+# Draws whose covariances are held at once.
+BLOCK_DRAWS = 64
+N_KINDS = 3
 
 
 class ModalForecaster:
@@ -35,30 +30,47 @@ class ModalForecaster:
 
     n_outputs = 1
 
-    def __init__(self, process: ModalProcess, guide: Guide) -> None:
-        self.process, self.guide, self.modes = process, guide, process.modes
+    def __init__(self, forms: Forms, guide: Mixture) -> None:
+        self.forms, self.guide = forms, guide
+        self.ranking = np.argsort(-guide.weight, kind="stable")
+        self.layout = forms.layout(int(self.ranking[0]))
+        self._conditioned: dict[tuple[str, bool], list[Conditional]] = {}
 
     @property
     def n_rings(self) -> list[int]:
-        return self.modes.n_rings.tolist()
+        return [len(borders) - 1 for borders in self.layout.borders]
 
     def moments(self, points: Points, method: str) -> Moments:
         if method == "svi":
-            return self._gaussians(self._components, points)
-        mean, curve, noise = self._gaussians(self._differences, points)
-        slopes = (mean[1::2] - mean[2::2]) / (2 * DIFFERENCE_STEP)
-        return Moments(mean[:1], curve[:1] + np.sum(slopes**2, axis=0), noise[:1])
+            moments = self.components(points)
+            return moments._replace(shape=self._own_kinds(moments.shape))
+        mean, variance, noise, warp, _ = self._gaussians(self._given(method, points), points)
+        z, forms = warp.restore(mean), self._linearised_forms
+        parts = z, variance * warp.slope(z) ** 2, noise * warp.slope(z) ** 2
+        z, variance, noise = (part.reshape(len(forms), len(part) // len(forms), *part.shape[1:]) for part in parts)
+        slopes = (z[:, 1::2] - z[:, 2::2]) / (2 * DIFFERENCE_STEP)
+        share = self.guide.weight[forms] / self.guide.weight[forms].sum()
+        centre = np.tensordot(share, z[:, :1], 1)
+        variance = variance[:, :1] + np.sum(slopes**2, axis=1, keepdims=True) + (z[:, :1] - centre) ** 2
+        return Moments(centre, np.tensordot(share, variance, 1), np.tensordot(share, noise[:, :1], 1))
+
+    def components(self, points: Points) -> Moments:
+        """Each with the whole shape of its noise."""
+        return self._gaussians(self._given("svi", points), points)
 
     def covariance(self, points: Points) -> np.ndarray:
         return self.moments(points, "linearised").curve[0, :, :, None]
 
     def paths(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
-        given = self._components
-        which = generator.integers(len(given.mean), size=draws)
-        weights = generator.standard_normal((draws, self.modes.n_weights))
-        for at, (mean, factor) in enumerate(zip(given.mean, given.factor, strict=True)):
-            weights[which == at] = mean + weights[which == at] @ factor.T
-        return self._paths(self.modes.dynamics(given.standard[which]), weights, points, generator)
+        chosen = generator.permutation(np.arange(draws) + generator.random()) * len(self.guide.owners) // draws
+        found = []
+        for given in self._given("svi", points):
+            paths = np.flatnonzero(np.isin(chosen, given.draws))
+            if len(paths):
+                which = np.searchsorted(given.draws, chosen[paths])
+                values = curve.paths(given, which, _weights(given, which, generator), points, generator)
+                found.append((paths, _moments(given, which, points, values, np.zeros((len(which), 1)))))
+        return _in_order(found)
 
     def trace(
         self,
@@ -70,111 +82,192 @@ class ModalForecaster:
         prior: bool,
         past: float,
     ) -> Trace:
-        """The rings are those of the finest chain. A ring's weights are what each mode adds at its border."""
-        modes = self.modes
-        dynamics, weights = self._draw(draws, generator, prior=prior)
-        count = max(self.n_rings)
+        """The rings are as many as the finest chain's. A ring's weights are what each mode adds at its border."""
+        layout, count = self.layout, max(self.n_rings)
         extra = round(past * count)
-        u = np.arange(-extra * int(modes.anchor.max() > -EDGE), count + 1 + extra) / count - EDGE
-        borders = Points(np.repeat(u[:, None], modes.n_chains, axis=1), np.zeros((len(u), len(modes.is_offset) - 1)))
-        shares, names = [], []
-        for chain, name in enumerate(labels.chains):
-            columns = range(modes.chain_start(chain), modes.chain_start(chain + 1))
-            shares.append(self._curve(dynamics, weights, borders, generator, columns))
-            names.append(f"trend({name})")
-        shares[0] += weights[:, :1]
-        for rotation in np.flatnonzero(modes.harmonic):
-            columns = range(modes.rotation_start(rotation), modes.rotation_start(rotation + 1))
-            shares.append(self._curve(dynamics, weights, borders, generator, columns))
-            names.append(f"cycle {modes.cycle[rotation] + 1}, harmonic {modes.harmonic[rotation]}")
-        offsets = dict(zip(labels.features, weights.T[1 : len(modes.is_offset)], strict=True))
-        at_points = self._paths(dynamics, weights, points, generator)
-        return Trace(u, np.stack(shares, axis=-1), names, named_dynamics(modes, dynamics, labels), offsets, at_points)
+        u = np.arange(-extra * int(layout.anchor.max() > -EDGE), count + 1 + extra) / count - EDGE
+        borders = Points(np.repeat(u[:, None], layout.n_chains, axis=1), np.zeros((len(u), len(layout.is_offset))))
+        names = list(mode_masks(layout, labels.chains))
+        shares, at_points = np.empty((draws, len(u), len(names))), []
+        named: dict[str, np.ndarray] = {}
+        offsets = np.empty((len(layout.is_offset), draws))
+        for given, weights in self._draws(*self._standard(draws, generator, prior=prior), generator, prior=prior):
+            which, masks = np.arange(len(weights)), mode_masks(given.layout, labels.chains).values()
+            added = [curve.paths(given, which, weights, borders, generator, mask) for mask in masks]
+            shares[given.draws] = _shares(given, added)
+            values = curve.paths(given, which, weights, points, generator)
+            at_points.append((given.draws, _moments(given, which, points, values, np.zeros((len(which), 1)))))
+            offsets[:, given.draws] = (weights[:, 1 : layout.step_start] * _typical_slope(given)).T
+            for name, values in named_dynamics(given, weights, labels).items():
+                named.setdefault(name, np.empty(draws))[given.draws] = values
+        named = {name: values for name, values in named.items() if np.ptp(values) > 0 or draws == 1}
+        return Trace(u, shares, names, named, dict(zip(labels.features, offsets, strict=True)), _in_order(at_points))
 
     def spectrum(self, generator: np.random.Generator) -> list[Mode]:
-        return modal_spectrum(self.modes, *self._draw(SPECTRUM_DRAWS, generator, prior=False))
-
-    @cached_property
-    def _components(self) -> Conditional:
-        return self._condition(self.guide.components)
-
-    @cached_property
-    def _differences(self) -> Conditional:
-        """At the guide's mean, and then a step each way along each column of its factor."""
-        steps = DIFFERENCE_STEP * self.guide.factor.T
-        pairs = np.stack([steps, -steps], axis=1).reshape(-1, len(steps))
-        return self._condition(self.guide.centre + np.vstack([np.zeros(len(steps)), pairs]))
-
-    def _condition(self, standard: np.ndarray) -> Conditional:
-        mean, factor, _ = map(np.array, zip(*map(self.process.smooth, standard), strict=True))
-        return Conditional(standard, mean, factor, factor @ factor.mT)
-
-    def _draw(self, draws: int, generator: np.random.Generator, *, prior: bool) -> tuple[Dynamics, np.ndarray]:
-        centre, factor, _, chains = self.guide
-        standard = generator.standard_normal((draws, len(centre)))
-        if chains is not None and not prior:
-            kept = np.linspace(0, chains.shape[1] - 1, -(-draws // len(chains))).round().astype(int)
-            standard = chains[:, kept].reshape(-1, len(centre))[:draws]
-        elif not prior:
-            standard = centre + standard @ factor.T
-        weights = generator.standard_normal((draws, self.modes.n_weights))
-        for at, one in enumerate(standard):
-            mean, root = (
-                (0, prior_factor(self.modes, self.modes.dynamics(one))) if prior else self.process.smooth(one)[:2]
+        """Of the heaviest form."""
+        form, trends = self.ranking[0], self.forms.trends
+        owners = np.full(SPECTRUM_DRAWS, form)
+        drawn = list(self._draws(owners, self._from_guide(owners, generator), generator, prior=False))
+        support = self.guide.weight[np.isin(trends, ("level", "logistic", "fading", "curved"))].sum()
+        each = [modal_spectrum(given, _typical_slope(given)[:, 0], weights) for given, weights in drawn]
+        return [
+            modes[0]._replace(
+                rate=np.concatenate([mode.rate for mode in modes]),
+                amplitude=np.concatenate([mode.amplitude for mode in modes]),
+                support=support if modes[0].kind in ("trend", "S-curve") else 1.0,
             )
-            weights[at] = mean + root @ weights[at]
-        return self.modes.dynamics(standard), weights
+            for modes in zip(*each, strict=True)
+        ]
 
-    def _gaussians(self, given: Conditional, points: Points) -> Moments:
-        """Each row is c'w plus innovations still to come, so its variance is c' Cov c plus theirs."""
-        dynamics, size = self.modes.dynamics(given.standard), (len(given.mean), len(points.u))
-        matrix, curve = design(self.modes, points).T, np.zeros(size)
-        rolled = []
-        for mode in roll_outs(self.modes, dynamics, points.u):
-            curve[:, mode.rows] += mode.variance()
-            for column, values in mode.coefficients().items():
-                rolled.append((column, mode.rows, values))
-        used = np.union1d(np.flatnonzero(matrix.any(axis=1)), [column for column, _, _ in rolled]).astype(int)
-        matrix = matrix[None, used]
-        mean, step = np.empty(size), max(BLOCK_SIZE // max(len(used) * size[1], 1), 1)
-        for draws in (slice(start, start + step) for start in range(0, size[0], step)):
-            coefficients = np.repeat(matrix, len(mean[draws]), axis=0) if rolled else matrix
-            for column, rows, values in rolled:
-                coefficients[:, np.searchsorted(used, column), rows] = np.broadcast_to(
-                    values, (size[0], values.shape[-1])
-                )[draws]
-            mean[draws] = (given.mean[draws][:, None, used] @ coefficients)[:, 0]
-            spread = given.covariance[draws][:, used[:, None], used] @ coefficients
-            curve[draws] += np.maximum(np.einsum("dwr,dwr->dr", spread, coefficients), 0)
-        return Moments(mean[..., None], curve[..., None], self._noise(dynamics, points))
+    def parts(self, points: Points) -> np.ndarray:
+        """(rows, 1 + cycles): the mean of the trend with all that is not a cycle, and what each cycle adds."""
+        total = np.zeros((len(points.u), 1 + len(self.layout.cycles)))
+        for given in self._given("svi", points):
+            layout, which = given.layout, np.arange(len(given.mean))
+            owner = np.searchsorted(
+                [layout.cycle_start(at) for at in range(len(layout.cycles))], np.arange(layout.n_weights), "right"
+            )
+            cycles = [
+                curve.paths(given, which, given.mean, points, None, owner == at) for at in range(1, total.shape[1])
+            ]
+            total += _shares(given, [curve.gaussians(given, points)[0] - sum(cycles), *cycles]).sum(axis=0)
+        return total / len(self.guide.owners)
 
-    def _paths(
-        self, dynamics: Dynamics, weights: np.ndarray, points: Points, generator: np.random.Generator
-    ) -> Moments:
-        curve = self._curve(dynamics, weights, points, generator, range(self.modes.n_weights))[..., None]
-        return Moments(curve, np.zeros(1), self._noise(dynamics, points))
+    def step_sizes(self) -> np.ndarray:
+        """What each step adds, on the standardised scale."""
+        layout = self.layout
+        u = np.zeros((len(layout.steps), 2, layout.n_chains))
+        u[..., 0] = np.array(layout.steps)[:, None] + [0, 1e-11]
+        count = 2 * len(layout.steps)
+        unseen = (
+            None if (fleet := self._given("svi", None)[0].fleet) is None else np.full(count, len(fleet.units.mean) - 1)
+        )
+        sides = self.parts(
+            Points(u.reshape(count, layout.n_chains), np.zeros((count, len(layout.is_offset))), None, unseen)
+        )
+        return sides[1::2, 0] - sides[::2, 0]
 
-    def _curve(
-        self,
-        dynamics: Dynamics,
-        weights: np.ndarray,
-        points: Points,
-        generator: np.random.Generator,
-        columns: range,
-    ) -> np.ndarray:
-        """(draws, rows): what the modes that own these columns of the weights add to the curve."""
-        weights = weights * np.isin(np.arange(self.modes.n_weights), columns)
-        curve, step = np.empty((len(weights), len(points.u))), BLOCK_ROWS
-        for start in range(0, len(points.u), step):
-            rows = slice(start, start + step)
-            curve[:, rows] = weights @ design(self.modes, points.take(rows)).T
-        for mode in roll_outs(self.modes, dynamics, points.u):
-            coefficients = mode.coefficients()
-            if min(coefficients) in columns:
-                curve[:, mode.rows] += mode.sample(generator)
-                for column, values in coefficients.items():
-                    curve[:, mode.rows] += weights[:, [column]] * values
-        return curve
+    @cached_property
+    def _linearised_forms(self) -> np.ndarray:
+        heaviest = self.ranking[:LINEARISED_FORMS]
+        return heaviest[self.guide.weight[heaviest] >= LEAST_WEIGHT * self.guide.weight.max()]
 
-    def _noise(self, dynamics: Dynamics, points: Points) -> np.ndarray:
-        return self.process.noise_variance(dynamics, noise_position(self.modes, points.u))[..., None]
+    def _given(self, method: str, points: Points | None) -> list[Conditional]:
+        """Rows that lie past the data need few of the weights, and their covariance is far quicker to find."""
+        outer = points is not None and self.layout.n_chains == 1 and bool((np.abs(points.u) > EDGE + 1e3 * PAST).all())
+        outer = outer and all(self.forms.layout(at).borders[0][0] > -EDGE - PAST for at in self.ranking[:1])
+        if (method, outer) not in self._conditioned:
+            draws = (self.guide.owners, self.guide.components) if method == "svi" else self._differences()
+            self._conditioned[method, outer] = list(self.forms.condition(*draws, outer=outer))
+        return self._conditioned[method, outer]
+
+    def _differences(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each form: its guide's mean, and then a step each way along each column of its factor."""
+        forms, size = self._linearised_forms, self.guide.centre.shape[1]
+        steps = DIFFERENCE_STEP * self.guide.factor[forms].mT
+        pairs = np.stack([steps, -steps], axis=2).reshape(len(forms), -1, size)
+        standard = np.zeros((len(forms), 1 + 2 * size, self.guide.components.shape[1]))
+        standard[..., :size] = self.guide.centre[forms, None]
+        standard[:, 1:, :size] += pairs
+        return np.repeat(forms, 1 + 2 * size), standard.reshape(-1, standard.shape[-1])
+
+    def _gaussians(self, conditionals: list[Conditional], points: Points) -> Moments:
+        return _in_order(
+            (given.draws, _moments(given, np.arange(len(given.draws)), points, *curve.gaussians(given, points)))
+            for given in conditionals
+        )
+
+    def _own_kinds(self, shape: NoiseShape) -> NoiseShape:
+        """Each component takes one kind of noise, in proportion, so that the mixture stays small."""
+        pick = special.ndtr(self.guide.components[:, -1])[:, None, None]
+        kind = np.minimum(np.sum(shape.share.cumsum(axis=0) < pick, axis=0, keepdims=True), N_KINDS - 1)
+        mean, sd = (np.take_along_axis(part, kind, 0) for part in shape[1:])
+        size = np.sqrt(mean.var() + np.mean(sd**2))
+        return NoiseShape(np.ones_like(mean), (mean - mean.mean()) / size, sd / size)
+
+    def _from_guide(self, owners: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        standard, size = (
+            generator.standard_normal((len(owners), self.guide.components.shape[1])),
+            self.guide.centre.shape[1],
+        )
+        standard[:, :size] = self.guide.centre[owners] + (self.guide.factor[owners] @ standard[:, :size, None])[..., 0]
+        return standard
+
+    def _standard(self, draws: int, generator: np.random.Generator, *, prior: bool) -> tuple[np.ndarray, np.ndarray]:
+        guide = self.guide
+        owners = generator.choice(len(guide.weight), draws, p=guide.weight)
+        if prior:
+            return owners, generator.standard_normal((draws, guide.components.shape[1]))
+        standard = self._from_guide(owners, generator)
+        if guide.chains is not None and guide.chain_owners is not None:
+            kept = np.linspace(0, guide.chains.shape[1] - 1, -(-draws // len(guide.chains))).round().astype(int)
+            standard[:, : guide.chains.shape[2]] = guide.chains[:, kept].reshape(-1, guide.chains.shape[2])[:draws]
+            owners = guide.chain_owners[:, kept].ravel()[:draws]
+        return owners, standard
+
+    def _draws(
+        self, owners: np.ndarray, standard: np.ndarray, generator: np.random.Generator, *, prior: bool
+    ) -> Iterator[tuple[Conditional, np.ndarray]]:
+        """Each draw with its own weights."""
+        order = np.argsort(owners, kind="stable")
+        for block in np.split(order, range(BLOCK_DRAWS, len(order), BLOCK_DRAWS)):
+            for given in self.forms.condition(owners[block], standard[block], prior=prior):
+                yield given._replace(draws=block[given.draws]), _weights(given, np.arange(len(given.mean)), generator)
+
+
+def _weights(given: Conditional, which: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    weights = given.mean[which]
+    for at in np.unique(which):
+        own = np.flatnonzero(which == at)
+        normal = generator.standard_normal((len(own), len(given.columns)))
+        weights[own[:, None], given.columns] += normal @ psd_factor(given.covariance[at]).T
+    return weights
+
+
+def _warp(given: Conditional) -> Warp:
+    """With the fields (draws, 1)."""
+    return Warp(*(np.broadcast_to(part, len(given.mean))[:, None] for part in given.warp))
+
+
+def _typical_slope(given: Conditional) -> np.ndarray:
+    """(draws, 1): dz/dt at the middle of the data."""
+    warp = _warp(given)
+    return warp.slope(warp.restore(np.zeros((1, 1))))
+
+
+def _shares(given: Conditional, added: list[np.ndarray]) -> np.ndarray:
+    """(draws, rows, modes) on the standardised scale: what each mode adds to those before it."""
+    totals = np.array([_warp(given).restore(total) for total in np.cumsum(added, axis=0)])
+    return np.moveaxis(np.diff(totals, axis=0, prepend=0), 0, -1)
+
+
+def _moments(given: Conditional, which: np.ndarray, points: Points, mean: np.ndarray, variance: np.ndarray) -> Moments:
+    """For one output."""
+    noise = given.dynamics.take(which).noise_variance(given.layout, points.u)
+    warp = Warp(*(np.asarray(part)[which, :, None] for part in _warp(given)))
+    share, *rest = (np.broadcast_to(part[:, None, None, None], (N_KINDS, len(which), 1, 1)) for part in given.shape)
+    return Moments(
+        mean[..., None], variance[..., None], noise[..., None], warp, NoiseShape(share / share.sum(axis=0), *rest)
+    )
+
+
+def _in_order(groups: Iterable[tuple[np.ndarray, Moments]]) -> Moments:
+    """The groups' components, each in the place that its number gives."""
+    places, moments = zip(*groups, strict=True)
+    order = np.argsort(np.concatenate(places))
+
+    def joined(parts: Iterable[tuple], axis: int) -> list[np.ndarray]:
+        return [np.concatenate(arrays, axis).take(order, axis) for arrays in zip(*parts, strict=True)]
+
+    warp, shape = (
+        Warp(*joined((one.warp for one in moments), 0)),
+        NoiseShape(*joined((one.shape for one in moments), 1)),
+    )
+    mean, variance, noise = joined((one[:3] for one in moments), 0)
+    return Moments(mean, variance, noise, warp, shape)
+
+
+def shortest_wave(layout: Layout) -> float:
+    """The period, in u, of the highest harmonic; 0 where a cycle jumps from month to month."""
+    periods = (0.0 if one.clock == "months" else 1 / (one.frequency * one.harmonics.max()) for one in layout.cycles)
+    return min(periods, default=np.inf)

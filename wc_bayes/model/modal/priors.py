@@ -1,116 +1,116 @@
-"""The priors of the modal recurrence, and the map from standard normals to its dynamics.
+"""The priors of the modal recurrence. priors.toml has the numbers, which are learned from many real tasks.
 
-y is standardised and the data span one unit of u, so these numbers suit any data. A saved model keeps its own.
+Most have a value for noisy data, one for clean data and one for series, and a data set takes a smooth blend of the
+three by its `Traits`. The functions take NumPy or JAX arrays, as the learning differentiates them.
 """
 
-import math
+import tomllib
+from functools import cache
+from importlib import resources
 from typing import NamedTuple
 
+import numpy as np
+
+from wc_bayes.model.modal.kernels import PASSING, WALK, of_chain
+from wc_bayes.model.modal.layout import Layout
 from wc_bayes.model.rings import Array
 
+Table = dict[str, dict[str, Array]]
 
-class Priors(NamedTuple):
-    """A `*_median` and its `*_spread` describe a log-normal; a lone `*_sd` is a normal around zero."""
-
-    # Vague: several times what a standardised target can need.
-    coefficient_sd: float = 5.0
-    # A slope usually changes less than fivefold across the data; a cubic tail admits the sharp bends.
-    growth_sd: float = 1.6
-    growth_tail: float = 0.12
-    # Wandering that would move the curve by a tenth, and by a half, of its spread over the data.
-    level_median: float = 0.08
-    level_spread: float = 1.5
-    slope_median: float = 0.9
-    slope_spread: float = 1.0
-    # A change of slope lasts about a fifth of the range.
-    reversion_median: float = 5.0
-    reversion_spread: float = 0.7
-    # From nearly clean to all noise, and perhaps twice as large at one end as at the other.
-    noise_median: float = 0.3
-    noise_spread: float = 1.5
-    noise_slope_sd: float = 0.5
-    # How far past the data, in ranges, the noise goes on changing.
-    noise_horizon: float = 0.25
-    # An S-curve's midpoint, as a logit, may lie anywhere in the data or a little outside.
-    turn_sd: float = 2.0
-    # Category offsets, from negligible to as large as the target's spread.
-    offset_median: float = 0.5
-    offset_spread: float = 1.0
-    # The search finds a frequency to within a fraction of a cycle over the data; this is in radians.
-    shift_sd: float = 1.5
-    # A cycle's amplitude may double or halve across the data, and drift by a tenth of itself.
-    cycle_growth_sd: float = 0.7
-    drift_median: float = 0.1
-    drift_spread: float = 1.5
-    # Growth goes on for at most this many ranges past the data, so far predictions stay finite...
-    growth_horizon: float = 1.0
-    # ...and a trend's only under a clean law, since real growth seldom lasts. That is one whose rate is over
-    # `clean_law` times the sum of its wandering and `noise_share` noise sds.
-    clean_law: float = 4.5
-    noise_share: float = 3.0
-    # A higher rate than this counts for no more, as a corner in the data also looks like very fast growth.
-    clean_rate: float = 2.0
-    # A fading slope fades for this many ranges more, or for as long as it likes under a clean law.
-    fade_horizon: float = 0.5
-    # A cubic term in the lower tail of each log scale, so that clean data can switch it off.
-    lower_tail: float = 0.12
+# These follow the dynamics. The rows say nothing of them, as they act only past the data: how far a slope goes on
+# fading, growing or bending, and a log link compounding; how much more the curve wanders; and what the noise does.
+UNSEEN = ("fade", "grow", "bend", "knee", "surprise", "noise_change", "noise_horizon")
+# The first four are longer for a law, which is a curve that hardly wanders.
+N_HORIZONS = 4
+# Data count as wholly clean where the noise is this share of the target's sd, and as of usual size at this many rows.
+CLEAN_NOISE, USUAL_ROWS = 0.01, 50
+# Medians and spreads that the tasks say little of: category offsets, and a cycle's size, from negligible to all of y.
+GIVEN = {"offsets": (-0.7, 1.0), "smooth": (-1.0, 1.3), "sharp": (-2.0, 2.0), "unused": (0.0, 1.0)}
 
 
-class Dynamics(NamedTuple):
-    """The parameters of phi, of the innovations and of the noise. Rates are per unit of u.
+class Traits(NamedTuple):
+    """What the priors depend on.
 
-    The first five are scalars, the next three have one value for each chain, and the rest for each cycle.
+    Attributes:
+        noise: The sd of a row around what the others predict for it, over the target's.
+        leverage: The typical share of that which is the curve's own wandering.
+        stepped, dated, seasonal, several: 1 for one row at each even step; for dates; with a cycle; several inputs.
+        years: The span of a series of dates. Other series count four steps to the year.
     """
 
+    rows: Array
     noise: Array
-    noise_slope: Array
-    reversion: Array
-    turn: Array
-    offset_sd: Array
-    growth: Array
-    level_sd: Array
-    slope_sd: Array
-    shift: Array
-    cycle_growth: Array
-    drift: Array
+    leverage: Array
+    stepped: Array
+    dated: Array
+    seasonal: Array
+    several: Array
+    years: Array
 
 
-N_SHARED = 5
+class Prior(NamedTuple):
+    """For one data set. Each of the dynamics is a normal with the `median` and `spread` under its name."""
+
+    power: Array
+    odds: dict[str, Array]
+    median: dict[str, Array]
+    spread: dict[str, Array]
+    lasting: Array
+
+    def form_odds(self, trend: str, log_x: bool, log_y: bool) -> Array:
+        """The log prior weight, beside a straight line's."""
+        return sum(self.odds[name] for name in odds_names(trend, log_x, log_y))
 
 
-def n_dynamics(n_chains: int, n_cycles: int) -> int:
-    return N_SHARED + 3 * n_chains + 3 * n_cycles
+@cache
+def learned_table() -> Table:
+    text = (resources.files(__package__) / "priors.toml").read_text("utf-8")
+    return {group: {name: np.array(v) for name, v in rows.items()} for group, rows in tomllib.loads(text).items()}
 
 
-def blocks(standard: Array, n_chains: int) -> tuple[Array, Array, Array]:
-    """Split (..., n_dynamics) into the shared (..., 5), chains' (..., chains, 3) and cycles' (..., cycles, 3)."""
-    batch, end = standard.shape[:-1], N_SHARED + 3 * n_chains
-    return (
-        standard[..., :N_SHARED],
-        standard[..., N_SHARED:end].reshape(*batch, n_chains, 3),
-        standard[..., end:].reshape(*batch, (standard.shape[-1] - end) // 3, 3),
+def prior_for(table: Table, traits: Traits) -> Prior:
+    gate = table["series"]
+    xp = gate["bias"].__array_namespace__()
+    noise, rows, years = xp.log(traits.noise), xp.log(traits.rows), xp.log(traits.years)
+    clean = xp.clip(noise / np.log(CLEAN_NOISE), 0, 1)
+    logit = gate["bias"] + gate["dated"] * traits.dated + gate["clean"] * clean
+    series = traits.stepped / (1 + xp.exp(-logit - gate["leverage"] * xp.log(2 * traits.leverage)))
+    shares = xp.stack([(1 - series) * (1 - clean), (1 - series) * clean, series], axis=-1)
+    power, odds, median, spread, law = (
+        {name: shares @ value if value.ndim else value + 0 * clean for name, value in table[group].items()}
+        for group in ("power", "odds", "median", "spread", "law")
     )
+    # A series' sizes are counted in steps of its noise: a walk adds up as the root of the rows, and a slope is of
+    # about the size that the walk reaches in a year.
+    walk = series * (noise + rows / 2)
+    wander = traits.several * median.pop("input_wander")
+    median["walk"] += walk + wander
+    median["passing"] += walk + series * years / 2 + wander
+    median["size"] += walk + series * years / 2
+    median["drift"] += noise + series * years / 2
+    median["noise"] = noise + series * traits.seasonal * median.pop("seasonal_noise")
+    median["input_rate"] = median["midpoint"] = 0 * clean
+    for name, (centre, width) in GIVEN.items():
+        median[name], spread[name] = centre + 0 * clean, width + 0 * clean
+    logit = power["logit"] - power["rows"] * (rows - np.log(USUAL_ROWS))
+    return Prior(1 / (1 + xp.exp(-logit)), odds, median, spread, law["lasting"])
 
 
-def to_dynamics(standard: Array, n_chains: int, priors: Priors) -> Dynamics:
-    """The dynamics that independent standard normals, (..., n_dynamics), stand for."""
-    xp = standard.__array_namespace__()
-    shared, chains, cycles = blocks(standard, n_chains)
+def odds_names(trend: str, log_x: bool, log_y: bool) -> list[str]:
+    present = {trend: trend != "linear", "log_x": log_x, "log_y": log_y, "power_law": log_x and log_y}
+    return [name for name, counts in present.items() if counts]
 
-    def scale(normal: Array, median: float, spread: float) -> Array:
-        exponent = spread * (normal + priors.lower_tail * xp.minimum(normal, 0) ** 3)
-        return median * xp.exp(xp.clip(exponent, math.log(1e-12), math.log(1e6)))
 
-    return Dynamics(
-        noise=scale(shared[..., 0], priors.noise_median, priors.noise_spread),
-        noise_slope=priors.noise_slope_sd * shared[..., 1],
-        reversion=priors.reversion_median * xp.exp(priors.reversion_spread * xp.clip(shared[..., 2], -6, 6)),
-        turn=(1 + xp.tanh(priors.turn_sd * shared[..., 3] / 2)) / 2,
-        offset_sd=scale(shared[..., 4], priors.offset_median, priors.offset_spread),
-        growth=xp.clip(priors.growth_sd * (chains[..., 0] + priors.growth_tail * chains[..., 0] ** 3), -30, 30),
-        level_sd=scale(chains[..., 1], priors.level_median, priors.level_spread),
-        slope_sd=scale(chains[..., 2], priors.slope_median, priors.slope_spread),
-        shift=priors.shift_sd * cycles[..., 0],
-        cycle_growth=xp.clip(priors.cycle_growth_sd * cycles[..., 1], -20, 20),
-        drift=scale(cycles[..., 2], priors.drift_median, priors.drift_spread),
-    )
+def dynamics_names(layout: Layout, trend: str) -> list[str]:
+    """The name of the prior of each of a form's dynamics, in the order of kernels.py."""
+    rate = {"fading": "fading_rate", "growing": "growing_rate", "logistic": "logistic_rate", "curved": "input_rate"}
+    size = "unused" if trend == "level" else "input_size" if layout.n_chains > 1 else "size"
+    shared = ["noise", "midpoint" if trend == "logistic" else "unused", "offsets"]
+    chain = [size, rate.get(trend, "unused"), "walk", "passing"]
+    return shared + chain * layout.n_chains + ["smooth", "sharp", "drift"] * len(layout.cycles)
+
+
+def lawfulness(n_chains: int, dynamics: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """0 for a curve that wanders by a tenth of the target's sd over the data, and 1 more for each e-fold less."""
+    walk, passing = (np.exp(2 * dynamics[..., of_chain(np.arange(n_chains), which)]) for which in (WALK, PASSING))
+    return np.clip(-np.log(10 * scale * np.sqrt(np.sum(walk + passing / 4, axis=-1))), -3, 4)

@@ -1,25 +1,69 @@
-"""The modal recurrence z[t+1] = phi z[t] + w[t], and the Gaussian that it places over the ring weights.
+"""Format 1's Gaussian over the ring weights, which its saved sums and draws refer to. It must never change."""
 
-Each block of phi has closed-form powers, so the covariance of all the rings is written down directly and not
-scanned. The weights are one vector: the fixed coefficients, then each chain, then each rotation.
-"""
-
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from wc_bayes.model.modal.priors import Dynamics, Priors, n_dynamics, to_dynamics
+from wc_bayes.model.modal.layout import N_STATES
+from wc_bayes.model.modal.trends import real_mode
 from wc_bayes.model.rings import EDGE, Array
 
-TRENDS = ("exponential", "quadratic", "logistic")
 EXPONENTIAL, QUADRATIC, LOGISTIC = range(3)
-
-# A chain's weights start with these four states, which carry it past the data. Its levels follow.
-SLOPE, CURVATURE, LOWER_SLOPE, UPPER_SLOPE, N_STATES = range(5)
-# A rotation's phase advances exactly, so its slowly changing amplitude needs only a few wide rings.
 CYCLE_RINGS = 8
 CYCLE_BORDERS = np.linspace(-EDGE, EDGE, CYCLE_RINGS + 1)
 CYCLE_SIZE = 2 * len(CYCLE_BORDERS)
+N_SHARED = 5
+
+
+class Priors(NamedTuple):
+    """Each file has its own values. A `*_median` and its `*_spread` describe a log-normal."""
+
+    coefficient_sd: float
+    growth_sd: float
+    growth_tail: float
+    level_median: float
+    level_spread: float
+    slope_median: float
+    slope_spread: float
+    reversion_median: float
+    reversion_spread: float
+    noise_median: float
+    noise_spread: float
+    noise_slope_sd: float
+    noise_horizon: float
+    turn_sd: float
+    offset_median: float
+    offset_spread: float
+    shift_sd: float
+    cycle_growth_sd: float
+    drift_median: float
+    drift_spread: float
+    growth_horizon: float
+    clean_law: float
+    noise_share: float
+    clean_rate: float
+    fade_horizon: float
+    lower_tail: float
+
+
+class Dynamics(NamedTuple):
+    """The parameters of phi, of the innovations and of the noise. Rates are per unit of u.
+
+    The first five are scalars, the next three have one value for each chain, and the rest for each cycle.
+    """
+
+    noise: Array
+    noise_slope: Array
+    reversion: Array
+    turn: Array
+    offset_sd: Array
+    growth: Array
+    level_sd: Array
+    slope_sd: Array
+    shift: Array
+    cycle_growth: Array
+    drift: Array
 
 
 class Modes(NamedTuple):
@@ -71,15 +115,42 @@ class Modes(NamedTuple):
         return found._replace(growth=found.growth * (self.trend != QUADRATIC))
 
 
-def real_mode(offset: Array, growth: Array, turn: Array | None) -> Array:
-    """The level reached at `offset` from the anchor by a slope that starts at 1 and changes as exp(growth u).
+def n_dynamics(n_chains: int, n_cycles: int) -> int:
+    return N_SHARED + 3 * n_chains + 3 * n_cycles
 
-    With a `turn` in (0, 1) it is the logistic curve that has come that share of its way at the anchor.
-    """
-    xp = growth.__array_namespace__()
-    rate = xp.where(xp.abs(growth) < 1e-7, 1e-7, growth)
-    rise = xp.expm1(xp.minimum(rate * offset, 100))
-    return rise * (1 / rate) if turn is None else rise / (rate + rate * turn * rise)
+
+def blocks(standard: Array, n_chains: int) -> tuple[Array, Array, Array]:
+    """Split (..., n_dynamics) into the shared (..., 5), chains' (..., chains, 3) and cycles' (..., cycles, 3)."""
+    batch, end = standard.shape[:-1], N_SHARED + 3 * n_chains
+    return (
+        standard[..., :N_SHARED],
+        standard[..., N_SHARED:end].reshape(*batch, n_chains, 3),
+        standard[..., end:].reshape(*batch, (standard.shape[-1] - end) // 3, 3),
+    )
+
+
+def to_dynamics(standard: Array, n_chains: int, priors: Priors) -> Dynamics:
+    """The dynamics that independent standard normals, (..., n_dynamics), stand for."""
+    xp = standard.__array_namespace__()
+    shared, chains, cycles = blocks(standard, n_chains)
+
+    def scale(normal: Array, median: float, spread: float) -> Array:
+        exponent = spread * (normal + priors.lower_tail * xp.minimum(normal, 0) ** 3)
+        return median * xp.exp(xp.clip(exponent, math.log(1e-12), math.log(1e6)))
+
+    return Dynamics(
+        noise=scale(shared[..., 0], priors.noise_median, priors.noise_spread),
+        noise_slope=priors.noise_slope_sd * shared[..., 1],
+        reversion=priors.reversion_median * xp.exp(priors.reversion_spread * xp.clip(shared[..., 2], -6, 6)),
+        turn=(1 + xp.tanh(priors.turn_sd * shared[..., 3] / 2)) / 2,
+        offset_sd=scale(shared[..., 4], priors.offset_median, priors.offset_spread),
+        growth=xp.clip(priors.growth_sd * (chains[..., 0] + priors.growth_tail * chains[..., 0] ** 3), -30, 30),
+        level_sd=scale(chains[..., 1], priors.level_median, priors.level_spread),
+        slope_sd=scale(chains[..., 2], priors.slope_median, priors.slope_spread),
+        shift=priors.shift_sd * cycles[..., 0],
+        cycle_growth=xp.clip(priors.cycle_growth_sd * cycles[..., 1], -20, 20),
+        drift=scale(cycles[..., 2], priors.drift_median, priors.drift_spread),
+    )
 
 
 def wander(span: Array, level_sd: Array, slope_sd: Array, reversion: Array) -> Array:

@@ -7,8 +7,10 @@ from collections.abc import Mapping
 from types import SimpleNamespace as Old
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from wc_bayes.fitting.bounds import Bounds
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.model.forecast import Guide
 from wc_bayes.model.learned.base_models import BaseModel, Network, OwnModel, Polynomial
@@ -16,12 +18,11 @@ from wc_bayes.model.learned.process import Architecture, LearnedProcess
 from wc_bayes.model.learned.ring_data import RingRows, RingSums
 from wc_bayes.model.learned.sequences import Gru, Matrix, OwnSequence, SequenceModel
 from wc_bayes.model.link import Link
-from wc_bayes.model.modal.design import Statistics
-from wc_bayes.model.modal.modes import Modes
-from wc_bayes.model.modal.priors import Priors
-from wc_bayes.model.modal.process import ModalProcess
+from wc_bayes.model.modal.ensemble import N_UNSEEN, Mixture
 from wc_bayes.model.posterior import Check, Part, Posterior, Record
 from wc_bayes.storage.archive import Archive
+from wc_bayes.storage.format1.forms import BandSums, OldForms
+from wc_bayes.storage.format1.prior import Modes, Priors
 from wc_bayes.storage.format2 import Content
 from wc_bayes.tables.columns import Column, Schema
 from wc_bayes.tables.scaling import Radial, Scaling
@@ -63,8 +64,9 @@ def _fitted(old: Old) -> Fitted:
         {"ModalProcess": _modal_part, "LearnedProcess": _learned_part}[part.process.record_type](part)
         for part in old.posterior.parts
     ]
+    scaling, count = _scaling(old.scaling), len(old.link.centre)
     return Fitted(
-        scaling=_scaling(old.scaling),
+        scaling=scaling,
         targets=_columns(old.targets),
         link=Link(centre=old.link.centre, scale=old.link.scale, softness=old.link.softness),
         posterior=Posterior(parts=tuple(parts), correlation=old.posterior.correlation),
@@ -72,6 +74,11 @@ def _fitted(old: Old) -> Fitted:
         n_rows=old.n_rows,
         n_dropped=old.n_dropped,
         seed=old.seed,
+        bounds=Bounds.closed(
+            np.full(count, -np.inf if old.link.softness is None else 0.0),
+            np.full(count, np.inf),
+            len(scaling.chain_names),
+        ),
     )
 
 
@@ -121,9 +128,19 @@ def _modal_part(part: Old) -> Part:
         amplitude=old.amplitude,
         priors=Priors(**{name: getattr(old.priors, name) for name in Priors._fields}),
     )
-    statistics = Statistics(count=sums.count, position=sums.position, xx=sums.xx, xy=sums.xy, yy=sums.yy)
-    process = ModalProcess(modes=modes, statistics=statistics, beta=part.process.beta)
-    return Part(process=process, guide=_guide(part.guide), record=_engine_record(part.record))
+    bands = BandSums(n_rows=sums.count, position=sums.position, xx=sums.xx, xy=sums.xy, yy=sums.yy)
+    guide = part.guide
+    mixture = Mixture(
+        weight=np.ones(1),
+        centre=guide.centre[None],
+        factor=guide.factor[None],
+        components=np.pad(guide.components, ((0, 0), (0, N_UNSEEN))),
+        owners=np.zeros(len(guide.components), int),
+        chains=guide.chains,
+        chain_owners=None if guide.chains is None else np.zeros(guide.chains.shape[:2], int),
+    )
+    forms = OldForms(modes=modes, sums=bands, beta=part.process.beta, centre=guide.centre)
+    return Part(process=forms, guide=mixture, record=_engine_record(part.record))
 
 
 def _learned_part(part: Old) -> Part:

@@ -1,0 +1,156 @@
+"""For learning the priors: many draws of forms and dynamics for a task, scored once, so that they can be reweighted."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from inference.tasks import LEVELS, Task, baseline
+from wc_bayes import WeightCaster
+from wc_bayes.fitting.briefing import brief_of
+from wc_bayes.fitting.numerics import numerics
+from wc_bayes.fitting.steps import bounds_of, prepare
+from wc_bayes.infer.modal.average import log_joint, quasi_normal
+from wc_bayes.infer.modal.brief import Brief
+from wc_bayes.infer.modal.fit import Aside
+from wc_bayes.infer.modal.forms import find_peaks, offer
+from wc_bayes.infer.modal.search import finished, search, traits_of
+from wc_bayes.model.link import Link
+from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
+from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.modal.frame import Frame
+from wc_bayes.model.modal.priors import (
+    GIVEN,
+    N_HORIZONS,
+    UNSEEN,
+    Table,
+    Traits,
+    dynamics_names,
+    lawfulness,
+    learned_table,
+    odds_names,
+    prior_for,
+)
+from wc_bayes.model.modal.sites import gaussian_terms
+from wc_bayes.model.predictive import Predictive
+from wc_bayes.model.rings import Points
+
+DRAWS, TEST_ROWS = 320, 48
+# Distances from a test value, in CRPS of the baseline, at which each draw's CDF is taken.
+OFFSETS = np.geomspace(0.002, 60, 13)
+ODDS = list(learned_table()["odds"])
+NAMES = [name for name in [*learned_table()["spread"], *GIVEN] if name not in UNSEEN[:N_HORIZONS]]
+
+
+class Searched(NamedTuple):
+    """What does not depend on the priors: the search's result, and some test rows with the baseline's CRPS on them."""
+
+    frames: list[Frame]
+    pilots: list[np.ndarray]
+    brief: Brief
+    traits: Traits
+    link: Link
+    points: Points
+    ends: tuple[np.ndarray, np.ndarray]
+    y: np.ndarray
+    unit: float
+
+
+class Hypotheses(NamedTuple):
+    """With the weights w, the CRPS ratio is w' gram w, and each test row's PIT is w' pit.
+
+    A draw's log weight is power * `evidence` + its log prior - `proposal`. For that prior, `forms` marks the odds that
+    apply, `sums` has the count, sum and sum of squares of the dynamics under each of NAMES, and `horizons` and `law`
+    are the rest.
+    """
+
+    traits: Traits
+    evidence: np.ndarray
+    proposal: np.ndarray
+    forms: np.ndarray
+    sums: np.ndarray
+    horizons: np.ndarray
+    law: np.ndarray
+    gram: np.ndarray
+    pit: np.ndarray
+
+
+def searched(task: Task) -> Searched:
+    settings = WeightCaster()
+    with numerics():
+        training = prepare(settings, task.x_train, task.y_train)
+        brief, (scaling, link) = brief_of(settings, training), (training.scaler.scaling, training.scaler.link)
+        found = search(training.sample, brief, brief.zeros[0])
+    assert link is not None
+    rows = np.argsort(task.x_test.iloc[:, 0].to_numpy(), kind="stable")[
+        np.linspace(0, len(task.y_test) - 1, min(TEST_ROWS, len(task.y_test))).astype(int)
+    ]
+    points, error = (
+        scaling.points(scaling.inputs.encode(task.x_test.iloc[rows])),
+        task.y_test[rows, None] - baseline(task)[rows],
+    )
+    ends = bounds_of(training, (None, np.inf), [Aside(~found.faults.pilot.plan.keep, 0)]).at(points.u)
+    unit = float(2 * np.maximum(LEVELS * error, (LEVELS - 1) * error).mean())
+    frames, pilots = list(map(finished, found.pilots)), [pilot.dynamics for pilot in found.pilots]
+    return Searched(frames, pilots, brief, traits_of(found), link, points, ends, task.y_test[rows, None], unit)
+
+
+def hypotheses(task: Searched, table: Table, seed: int) -> Hypotheses:
+    """Drawn a little more widely than the posterior under these priors, and from the lighter forms too."""
+    ensemble, generator = offer(task.frames, prior_for(table, task.traits), task.brief), np.random.default_rng(seed)
+    with numerics():
+        peaks = find_peaks(ensemble, task.pilots)
+        share = special.softmax(0.5 * (peaks.evidence + ensemble.odds))
+        owners = np.minimum(np.searchsorted(np.cumsum(share), (np.arange(DRAWS) + 0.5) / DRAWS), len(share) - 1)
+        size = ensemble.n_dynamics
+        names = np.array(
+            [[*dynamics_names(ensemble.layout(at), trend), *UNSEEN] for at, trend in enumerate(ensemble.trends)]
+        )[owners]
+        normal = quasi_normal(DRAWS, size + N_UNSEEN, generator)
+        widths = np.where(np.isin(names, list(GIVEN)), 1, 1 + 0.6 / np.sqrt(names.shape[1]))
+        standard = normal * np.pad(widths, ((0, 0), (0, 2)), constant_values=1)
+        standard[:, :size] = peaks.centre[owners] + (peaks.factor[owners] @ standard[:, :size, None])[..., 0]
+        evidence = (
+            log_joint(ensemble, owners, standard[:, :size]) + np.sum(standard[:, :size] ** 2, axis=1) / 2
+        ) / ensemble.power
+        law, gram, pit = _scored(task, ensemble, Mixture(share, peaks.centre, peaks.factor, standard, owners))
+    values = ensemble.mean[owners] + ensemble.sd[owners] * standard[:, :-2]
+    proposal = np.log(np.bincount(owners)[owners]) - np.sum(
+        normal[:, :-2] ** 2 / 2 + np.log(widths * ensemble.sd[owners]), axis=1
+    )
+    proposal -= np.log(np.diagonal(peaks.factor, axis1=1, axis2=2)).sum(axis=1)[owners]
+    scales = [
+        odds_names(trend, bool(ensemble.layout(at).log_span.any()), ensemble.log_y[at])
+        for at, trend in enumerate(ensemble.trends)
+    ]
+    forms = np.array([np.isin(ODDS, own) for own in scales])[owners]
+    sums = np.einsum("hdn,phd->hpn", names[..., None] == np.array(NAMES), np.array([values**0, values, values**2]))
+    horizons = values[:, size : size + N_HORIZONS] + ensemble.lasting * law[:, None]
+    arrays = evidence - evidence.max(), proposal, forms, sums, horizons, law, gram, pit
+    return Hypotheses(task.traits, *(part.astype(np.float32) for part in arrays))
+
+
+def _scored(task: Searched, ensemble: Ensemble, guide: Mixture) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The CRPS is the integral of (F - [t >= y])^2, here by the trapezoid rule in the log distance from y."""
+    moments = ModalForecaster(ensemble, guide).components(task.points)
+    predictive, law = Predictive(moments, task.link, *task.ends), np.empty(DRAWS)
+    for draws, process in ensemble.by_frame(guide.owners):
+        dynamics = process.mean + process.sd * guide.components[draws, : ensemble.n_dynamics]
+        covariance = process.sites.covariance(dynamics, process.sites.trend_columns(process.trend, dynamics))[0]
+        scale = np.sqrt(process.sites.scale_squared(dynamics, gaussian_terms(covariance, process.sites.z)[0]))
+        law[draws] = lawfulness(len(process.sites.anchor), dynamics, scale)
+
+    def below(y: np.ndarray) -> np.ndarray:
+        return (predictive.tails(y) * (y >= predictive.low))[..., 0]
+
+    widths = OFFSETS * np.log(OFFSETS[1] / OFFSETS[0])
+    widths[0] = widths[0] / 2 + OFFSETS[0]
+    gaps = [
+        np.sqrt(width / len(task.y)) * (below(task.y + side * offset * task.unit) - (side > 0))
+        for offset, width in zip(OFFSETS, widths, strict=True)
+        for side in (-1, 1)
+    ]
+    flat, y = np.hstack(gaps).astype(np.float32), task.y
+    # A value on the floor is inside any interval that reaches the floor.
+    pit = np.where((y == predictive.low)[:, 0], np.minimum(below(y), 0.5), below(y))
+    return law, flat @ flat.T, pit[:, np.linspace(0, len(y) - 1, TEST_ROWS).round().astype(int)]

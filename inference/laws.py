@@ -1,0 +1,40 @@
+"""Simulated tasks that follow a law exactly. Real tables seldom do, and the priors must still recognise one."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from inference.tasks import Task
+
+Law = Callable[[np.ndarray, np.random.Generator], np.ndarray]
+
+# Each is fitted on t in [0, 1].
+LAWS: dict[str, Law] = {
+    "line": lambda t, draw: t,
+    "saturation": lambda t, draw: -np.exp(-draw.uniform(1, 6) * t),
+    "S-curve": lambda t, draw: np.tanh(draw.uniform(2.5, 7) * (t - draw.uniform(0.3, 0.7))),
+    "growth": lambda t, draw: np.exp(draw.uniform(0.8, 3) * t),
+    "parabola": lambda t, draw: (t - draw.uniform(0, 0.7)) ** 2,
+    "corner": lambda t, draw: t + draw.uniform(-6, 12) * np.maximum(t - draw.uniform(0.5, 0.9), 0),
+}
+
+
+def laws(count: int, seed: int = 0) -> Iterator[Task]:
+    """At random or even values of x, or on dates; some with a cycle, and some compounding."""
+    for at in range(count):
+        draw, name = np.random.default_rng([seed, at]), list(LAWS)[at % len(LAWS)]
+        rows, spacing = (
+            int(np.exp(draw.uniform(np.log(40), np.log(900)))),
+            draw.choice(["random", "random", "even", "dates"]),
+        )
+        t = np.sort(draw.uniform(0, 1.45, rows)) if spacing == "random" else np.linspace(0, 1.45, rows)
+        train, curve = t <= 1, LAWS[name](t, draw) * draw.choice([-1, 1, 1])
+        curve = (curve - curve[train].mean()) / curve[train].std()
+        if draw.random() < 0.25:
+            period = 12 * (t[1] - t[0]) if spacing == "dates" else 1 / draw.uniform(4, max(rows / 15, 5))
+            curve += draw.uniform(0.2, 1.5) * np.sin(2 * np.pi * (t / period + draw.random()))
+        y = curve + np.exp(draw.uniform(np.log(0.01), np.log(0.25))) * draw.standard_normal(rows)
+        y = np.exp(draw.uniform(0.3, 1.5) * y) if name == "line" and draw.random() < 0.5 else y + draw.choice([0, 30])
+        x = pd.DataFrame({"x": pd.date_range("1950", periods=rows, freq="MS") if spacing == "dates" else 10 * t})
+        yield Task(f"{name} {at}", name, x[train], y[train], x[~train], y[~train])

@@ -1,0 +1,172 @@
+"""Learn the default's priors from the suite, write them to priors.toml, and cross-validate over data sets.
+
+Each round draws hypotheses for every task under the present priors, and then descends the mean log CRPS ratio of
+their reweighted mixture, with a penalty on each loss to the line and on coverage that is off.
+"""
+
+import argparse
+import re
+import tomllib
+import warnings
+import zlib
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+from joblib import Parallel, delayed
+
+from inference import tasks
+from inference.hypotheses import NAMES, ODDS, Hypotheses, Searched, hypotheses, searched
+from inference.laws import laws
+from inference.results import ROOT, publish
+from wc_bayes.model.modal.priors import N_HORIZONS, UNSEEN, Table, prior_for
+
+FIRST, LEARNED = ROOT / "inference" / "first_priors.toml", ROOT / "wc_bayes" / "model" / "modal" / "priors.toml"
+FAMILIES: dict[str, Callable[[], Any]] = {
+    "tables": tasks.tables,
+    "series": tasks.series,
+    "curves": tasks.curves,
+    "fleets": tasks.fleets,
+    "laws": partial(laws, 150),
+}
+# Each family's share of the loss. Those whose ratios vary most need least.
+SHARES = np.array([1.0, 0.6, 0.3, 0.1, 0.15])
+# The loss on a task grows as the square of its log ratio past this.
+TOLERATED, LOSS_PENALTY = 1.1, 3.0
+COVERAGE_PENALTY, PULL = 6.0, 4e-4
+# The suite's CRPS leaves out the outer tails and is on a coarser grid, which makes it this much of the integral.
+QUANTILE_CRPS = 1.05
+STEPS, LEARNING_RATE, FOLDS = 150, 0.05, 5
+
+
+def outcomes(table: Table, task: Hypotheses) -> jax.Array:
+    """The CRPS ratio, and the smoothed coverage of the 90% and 50% intervals."""
+    prior = prior_for(table, task.traits)
+    median, spread = (jnp.array([part[name] for name in NAMES]) for part in (prior.median, prior.spread))
+    log_prior = -jnp.einsum("hpn,pn->h", task.sums, jnp.array([median**2 / 2, -median, 0 * median + 0.5]) / spread**2)
+    log_prior += task.forms @ jnp.array([prior.odds[name] for name in ODDS]) - task.sums[:, 0] @ jnp.log(spread)
+    median, spread = (jnp.array([part[name] for name in UNSEEN[:N_HORIZONS]]) for part in (prior.median, prior.spread))
+    log_prior -= jnp.sum(((task.horizons - prior.lasting * task.law[:, None] - median) / spread) ** 2, axis=1) / 2
+    weights = jax.nn.softmax(prior.power * task.evidence + log_prior - task.proposal)
+    off_centre = jnp.abs(weights @ task.pit - 0.5)
+    held = [jax.nn.sigmoid((level / 2 - off_centre) / width).mean() for level, width in ((0.9, 0.008), (0.5, 0.02))]
+    return jnp.array([QUANTILE_CRPS * weights @ task.gram @ weights, *held])
+
+
+def as_table(free: Table) -> Table:
+    return free | {"spread": {name: jnp.exp(value) for name, value in free["spread"].items()}}
+
+
+def as_free(table: Table) -> Table:
+    return table | {"spread": {name: np.log(value) for name, value in table["spread"].items()}}
+
+
+@jax.jit
+@jax.grad
+def gradient(free: Table, first: Table, cached: Hypotheses, members: jax.Array) -> jax.Array:
+    """`members` (families, tasks) marks the tasks to learn from."""
+    ratio, *held = jax.vmap(outcomes, (None, 0))(as_table(free), cached).T
+    log_ratio, mean = jnp.log(jnp.hypot(ratio, 0.005)), members / jnp.maximum(members.sum(axis=1, keepdims=True), 1)
+    loss = mean @ (log_ratio + LOSS_PENALTY * jax.nn.relu(log_ratio - np.log(TOLERATED)) ** 2)
+    off = (mean @ held[0] - 0.9) ** 2 + (mean @ held[1] - 0.5) ** 2 / 2
+    # A law's forecasts may well be too cautious, as the rows cannot show that it will go on.
+    loss += COVERAGE_PENALTY * off * np.array([name != "laws" for name in FAMILIES])
+    return SHARES @ loss + PULL * sum(
+        jnp.sum((a - b) ** 2) for a, b in zip(*map(jax.tree.leaves, (free, first)), strict=True)
+    )
+
+
+def descend(table: Table, cached: Hypotheses, members: np.ndarray) -> Table:
+    optimiser = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, STEPS, 0.1))
+    free, first = jax.tree.map(jnp.array, (as_free(table), as_free(read(FIRST))))
+    state, update = optimiser.init(free), jax.jit(optimiser.update)
+    for _ in range(STEPS):
+        change, state = update(gradient(free, first, cached, members), state)
+        free = jax.jit(optax.apply_updates)(free, change)
+    return jax.tree.map(lambda value: np.round(np.array(value, float), 2), as_table(free))
+
+
+def read(path: Any) -> Table:
+    return {
+        group: {name: np.array(v) for name, v in rows.items()}
+        for group, rows in tomllib.loads(path.read_text()).items()
+    }
+
+
+def write(table: Table) -> None:
+    lines = [LEARNED.read_text().split("\n\n")[0]]
+    for group, rows in read(FIRST).items():
+        lines.append("\n".join([f"[{group}]", *(f"{name} = {(table[group][name] + 0.0).tolist()}" for name in rows)]))
+    LEARNED.write_text("\n\n".join(lines) + "\n")
+
+
+def fold_of(task: tasks.Task) -> int:
+    """Tasks from one data set share a fold: a scaling law's benchmark, a fleet's two cuts, a wear study's units."""
+    parts = re.split(r"[|, ]", task.name)
+    return zlib.crc32(parts["|" in task.name].encode()) % FOLDS
+
+
+def summary(scores: np.ndarray, members: np.ndarray) -> pd.DataFrame:
+    rows = []
+    for name, own in zip(FAMILIES, members, strict=True):
+        ratio, *held = scores[own].T
+        row = {
+            "Family": name,
+            "Ratio": np.exp(np.log(np.maximum(ratio, tasks.LEAST_RATIO)).mean()),
+            "Worst": ratio.max(),
+        }
+        rows.append(
+            row
+            | {
+                "Above 1.5": f"{np.mean(ratio > 1.5):.1%}",
+                "90% held": f"{held[0].mean():.0%}",
+                "50% held": f"{held[1].mean():.0%}",
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+    with warnings.catch_warnings(action="ignore"):
+        return function(*arguments)
+
+
+def draw_all(found: list[Searched], table: Table, seed: int, jobs: int) -> Hypotheses:
+    drawn = Parallel(jobs)(delayed(quietly)(hypotheses, task, table, seed + at) for at, task in enumerate(found))
+    return jax.tree.map(lambda *parts: jnp.array(np.stack(parts)), *drawn)
+
+
+def scores_of(table: Table, cached: Hypotheses) -> np.ndarray:
+    return np.array(jax.jit(jax.vmap(outcomes, (None, 0)))(jax.tree.map(jnp.array, table), cached), float)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--resume", action="store_true", help="start from the learned priors, and not the first")
+    parser.add_argument("--jobs", type=int, default=2)
+    arguments = parser.parse_args()
+    family, each = zip(*((name, task) for name, load in FAMILIES.items() for task in load()), strict=True)
+    members, folds = np.array(list(FAMILIES))[:, None] == family, np.array(list(map(fold_of, each)))
+    found = Parallel(arguments.jobs)(delayed(quietly)(searched, task) for task in each)
+    table = read(LEARNED if arguments.resume else FIRST)
+    for at in range(arguments.rounds):
+        cached = draw_all(found, table, at * len(found), arguments.jobs)
+        start, table = table, descend(table, cached, members)
+        print(summary(scores_of(table, cached), members).to_string(), flush=True)
+    write(table)
+    held_out = np.empty((len(found), 3))
+    for fold in range(FOLDS):
+        held_out[folds == fold] = scores_of(descend(start, cached, members & (folds != fold)), cached)[folds == fold]
+    both = summary(held_out, members)
+    both.insert(1, "Ratio, learned on all", summary(scores_of(table, cached), members)["Ratio"])
+    publish("priors", both)
+
+
+if __name__ == "__main__":
+    main()

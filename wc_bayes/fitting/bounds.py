@@ -1,0 +1,83 @@
+"""The range that a target's forecasts are kept in: as the user declares it, or as its values plainly show."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wc_bayes.model.rings import EDGE, PAST, Observed
+from wc_bayes.names import quote
+from wc_bayes.settings import Settings
+from wc_bayes.tables.rows import Rows
+
+# Fewer rows may all be positive by chance.
+PLAIN_ROWS = 8
+# A target falls steadily where its line drops by this many sds of what the line leaves, and its outer third is at
+# least this share as steep.
+STEADY_DROP, STEADY_SLOPE = 10.0, 0.7
+
+
+class Bounds(NamedTuple):
+    """`low` and `high` are (outputs,). Past an edge that is `open`, (outputs, chains, 2), `low` is lifted."""
+
+    low: np.ndarray
+    high: np.ndarray
+    open: np.ndarray
+
+    @classmethod
+    def closed(cls, low: np.ndarray, high: np.ndarray, n_chains: int) -> "Bounds":
+        return cls(low, high, np.zeros((len(low), n_chains, 2), bool))
+
+    def at(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Both broadcast to (rows, outputs)."""
+        if not self.open.any():
+            return self.low, self.high
+        past = np.stack([-u, u], axis=-1).reshape(len(u), self.open[0].size) > EDGE + PAST
+        return np.where(past @ self.open.reshape(len(self.low), -1).T, -np.inf, self.low), self.high
+
+
+def declared(settings: Settings, rows: Rows) -> tuple[float | None, float]:
+    """The settings `bounds` and `positive`, checked against the rows. The low end is None where neither was given."""
+    low, high = _pair(settings.bounds)
+    low = max(low, 0.0) if settings.positive else low
+    first = len(rows.encoder.inputs.columns)
+    setting = "positive=True" if settings.bounds is None else f"the bounds are {low:g} and {high:g}"
+    for column, lowest, highest in zip(
+        rows.encoder.targets.columns, rows.survey.low[first:], rows.survey.high[first:], strict=False
+    ):
+        if lowest < low or highest > high:
+            goes = f"down to {lowest:g}" if lowest < low else f"up to {highest:g}"
+            raise ValueError(f"{setting}, but the target {quote(column.name)} goes {goes}")
+    # An infinite low end is a word that the target may be negative; None leaves that to its values.
+    return low if settings.positive or (settings.bounds is not None and settings.bounds[0] is not None) else None, high
+
+
+def floored(bounds: Bounds, output: int, rows: Observed, lowest: float) -> None:
+    """Keep a plainly non-negative target so, except where it falls steadily. `rows` are its honest ones."""
+    if lowest < 0 or rows.weight.sum() < PLAIN_ROWS:
+        return
+    bounds.low[output], u, y = 0, rows.points.u, rows.y[:, output]
+    slopes, sd = _line(u, y)
+    for chain, slope in enumerate(slopes):
+        side = int(slope < 0)
+        outer = u[:, chain] * (2 * side - 1) >= np.quantile(u[:, chain] * (2 * side - 1), 2 / 3)
+        if abs(slope) > STEADY_DROP * sd:
+            near = _line(u[outer], y[outer])[0][chain] if np.ptp(u[outer, chain]) else slope
+            bounds.open[output, chain, side] = near / slope > STEADY_SLOPE
+
+
+def _line(u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
+    centred = u - u.mean(axis=0)
+    slopes = np.linalg.lstsq(centred, y - y.mean())[0]
+    return slopes, float(np.std(y - centred @ slopes))
+
+
+def _pair(bounds: Any) -> tuple[float, float]:
+    if bounds is None:
+        return -np.inf, np.inf
+    ends = list(bounds) if isinstance(bounds, tuple | list | np.ndarray) else []
+    if len(ends) == 2 and all(end is None or isinstance(end, numbers.Real) for end in ends):
+        low, high = (float(empty if end is None else end) for end, empty in zip(ends, (-np.inf, np.inf), strict=True))
+        if low < high:
+            return low, high
+    raise ValueError(f"bounds must be (low, high) with low below high, and None for an open end, not {bounds!r}")

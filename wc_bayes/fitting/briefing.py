@@ -1,0 +1,99 @@
+"""The user's settings and columns, as the plain numbers that a modal fit starts from."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wc_bayes.infer.modal.brief import Brief
+from wc_bayes.infer.modal.cycles import MOST_PERIODS
+from wc_bayes.infer.modal.frequencies import MOST_CYCLES
+from wc_bayes.names import list_names, match_name
+from wc_bayes.settings import Settings
+from wc_bayes.tables.scaling import Scaling
+from wc_bayes.tables.training import ScaledRows
+
+# An input's logarithm is offered where it spans at least this factor, and at most as much as u can resolve.
+LEAST_FACTOR, MOST_FACTOR = 3.0, 1e14
+
+
+def brief_of(settings: Settings, training: ScaledRows) -> Brief:
+    scaling, link, survey = training.scaler.scaling, training.scaler.link, training.rows.survey
+    n_chains, n_outputs = len(scaling.chain_names), training.sample.y.shape[1]
+    if settings.trend == "logistic" and n_chains > 1:
+        raise ValueError('trend="logistic" needs a single chain of rings: one numeric input, or radial rings')
+    log_spans, zeros = np.zeros(n_chains), np.full(n_outputs, np.nan)
+    if link is not None and settings.trend is None:
+        log_spans = (
+            log_spans if scaling.radial else np.array([_log_span(training, at) for at in scaling.varying_columns])
+        )
+        # The sample shows whether a value at or below zero is a bad reading, but not whether all the others are too.
+        lowest = survey.low[len(scaling.inputs.columns) :][:n_outputs]
+        zeros = np.where(survey.complete | (lowest > 0), link.standardise(np.zeros(1)), np.nan)
+    clock = scaling.clock(np.array([survey.low, survey.high]))
+    return Brief(
+        anchors=scaling.chain_anchors,
+        log_spans=log_spans,
+        days=np.zeros((n_chains, 2)) if clock is None else clock.T,
+        is_offset=np.arange(len(scaling.feature_names)) >= scaling.n_slopes,
+        n_rows=survey.n_rows,
+        zeros=zeros,
+        n_units=0 if scaling.unit is None else len(scaling.inputs.columns[scaling.unit].levels),
+        unit_chain=_unit_chain(training),
+        n_rings=settings.n_rings and int(settings.n_rings),
+        trend=settings.trend,
+        frequencies=None if settings.periods is None else _frequencies(settings.periods, scaling),
+        beta=float(settings.beta or 0),
+    )
+
+
+def _log_span(training: ScaledRows, at: int) -> float:
+    """An input that starts at zero is first moved up by its next value."""
+    survey = training.rows.survey
+    low, high, values = survey.low[at], survey.high[at], np.unique(survey.rows[:, at])
+    if low < 0 or len(values) < 3 or training.scaler.scaling.inputs.columns[at].kind == "date":
+        return 0.0
+    shift = 0 if low else values[values > 0][0]
+    factor = (high + shift) / max(low + shift, high / MOST_FACTOR)
+    return float(np.log(factor)) if factor >= LEAST_FACTOR else 0.0
+
+
+def _unit_chain(training: ScaledRows) -> int:
+    """Units differ along a date if there is one, and else along the input that moves most within them."""
+    points = training.sample.points
+    if points.unit is None or points.u.shape[1] == 1:
+        return 0
+    count = np.maximum(np.bincount(points.unit), 1)
+    within = [np.var(u - (np.bincount(points.unit, u) / count)[points.unit]) / np.var(u) for u in points.u.T]
+    dated = np.zeros(len(within)) if points.clock is None else np.ptp(points.clock, axis=0) > 0
+    # Of inputs that move about as much, the first is taken.
+    return int(np.argmax((np.array(within) >= max(within) / 2) * (1 + dated)))
+
+
+def _frequencies(periods: Any, scaling: Scaling) -> list[tuple[int, float]]:
+    names, found = scaling.chain_names, []
+    if not isinstance(periods, dict):
+        if len(names) > 1 and np.size(periods):
+            raise ValueError(f"with several inputs, periods is a dict whose keys are among {list_names(names)}")
+        periods = {names[0]: periods}
+    for name, values in periods.items():
+        chain = names.index(match_name(str(name), names, what="input"))
+        for period in (
+            values if np.ndim(values) else [np.asarray(values)[()] if isinstance(values, np.ndarray) else values]
+        ):
+            span = scaling.chain_ranges[chain]
+            try:
+                is_number = isinstance(period, numbers.Real) and not isinstance(period, np.timedelta64 | bool)
+                length = float(period if is_number else pd.Timedelta(period) / pd.Timedelta(days=1))
+            except (ValueError, TypeError):
+                length = np.nan
+            if not span / MOST_CYCLES <= length <= 10 * span:
+                raise ValueError(
+                    f"a period of {name!r} must be a length (days, for dates) from {span / MOST_CYCLES:.3g} to "
+                    f"{10 * span:.3g}, not {period!r}"
+                )
+            found.append((chain, span / length))
+    if len(found) > MOST_PERIODS:
+        raise ValueError(f"at most {MOST_PERIODS} periods can be given; their harmonics are found for you")
+    return found

@@ -1,0 +1,188 @@
+"""The guide over the forms: SVI or NUTS on those that carry weight, and then importance weights on all the draws."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special, stats
+
+from wc_bayes.infer.diagnostics import check_chains, check_convergence, check_guide
+from wc_bayes.infer.guides import Gaussian
+from wc_bayes.infer.modal.climb import Peaks
+from wc_bayes.infer.nuts import run_nuts
+from wc_bayes.infer.svi import Run, Schedule, diverged, run_svi
+from wc_bayes.model.link import Link
+from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
+from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.posterior import Part, Record, join
+from wc_bayes.model.predictive import Predictive
+from wc_bayes.model.rings import Points
+
+# SVI starts at the Laplace approximation and moves in its sds, so few steps are needed.
+STEPS, LEARNING_RATE = 40, 0.04
+# Nats. A smaller change in the ELBO does not show in the intervals.
+ELBO_TOLERANCE = 1.0
+# A form with less than this share of the weight is dropped, and one with less than LEADING keeps its first guide.
+NEGLIGIBLE, LEADING = 1e-3, 0.05
+# By the most sites that they suit: how many forms an engine is run on, and the draws that are reweighted.
+EFFORT = {40: (3, 256), 128: (1, 128), np.inf: (1, 64)}
+# Predictions mix over this many draws. Quasi-random, they match several hundred plain ones.
+COMPONENTS = 64
+# Weights are flattened until a form's draws are worth this share of their number. With many inputs they must be.
+LEAST_EFFICIENCY = 0.3
+# Numbers in the covariances that are held at once.
+BLOCK_SIZE = 2**19
+# Where, in ranges from the centre, a doubt about the guide is put to the forecast.
+PROBES = np.array([-0.8, 0.8])
+
+
+def average(ensemble: Ensemble, peaks: Peaks, run: Run, engine: str) -> Part:
+    rough = special.softmax(peaks.evidence + ensemble.odds)
+    kept = np.argsort(-rough, kind="stable")[: np.sum(rough >= NEGLIGIBLE)]
+    ensemble, centre, factor, rough = _keeping(ensemble, kept), peaks.centre[kept], peaks.factor[kept], rough[kept]
+    sites = len(ensemble.frames[ensemble.frame_of[0]].sites.z)
+    n_leading, n_draws = next(effort for most, effort in EFFORT.items() if sites <= most)
+    sampled: dict[int, np.ndarray] = {}
+    records = []
+    for form in range(int(np.clip(np.sum(rough >= LEADING), 1, n_leading))):
+        guide, chains, record = _run_engine(ensemble, form, Gaussian(centre[form], factor[form]), run, engine)
+        centre[form], factor[form] = guide
+        records.append(record)
+        sampled |= {} if chains is None else {form: chains}
+
+    generator = np.random.default_rng(run.seed)
+    counts = 2 * np.ceil(n_draws / 2 * rough**0.7 / np.sum(rough**0.7)).astype(int)
+    owners, half = np.repeat(np.arange(len(kept)), counts), quasi_normal(counts.sum() // 2, centre.shape[1], generator)
+    normal = np.stack([half, -half], axis=1).reshape(len(owners), -1)
+    draws = centre[owners] + (factor[owners] @ normal[..., None])[..., 0]
+    log_guide = -np.sum(normal**2, axis=1) / 2 - np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(axis=1)[owners]
+    log_weights = np.split(log_joint(ensemble, owners, draws) - log_guide, np.cumsum(counts)[:-1])
+    weight = special.softmax(
+        np.array([np.logaddexp.reduce(one) for one in log_weights]) - np.log(counts) + ensemble.odds
+    )
+    pools = [
+        (own, _flattened(one)) for own, one in zip(np.split(draws, np.cumsum(counts)[:-1]), log_weights, strict=True)
+    ]
+    even = [(own, np.full(len(own), 1 / len(own))) for own, _ in pools]
+    for form, chains in sampled.items():
+        pools[form] = chains.reshape(-1, chains.shape[-1]), np.full(chains[..., 0].size, 1 / chains[..., 0].size)
+    unseen = quasi_normal(COMPONENTS * (1 + bool(sampled)), N_UNSEEN, generator)
+    mixture = Mixture(weight, centre, factor, *_components(pools, weight, unseen))
+    if sampled:
+        diverging = np.logical_or.reduce(np.array([record.diverging for record in records]))
+        return Part(
+            ensemble, _with_chains(mixture, pools, sampled, generator), _worst(records)._replace(diverging=diverging)
+        )
+
+    def moved() -> float:
+        components, owners = _components(even, rough / rough.sum(), unseen)
+        return _difference(ensemble, mixture, mixture._replace(components=components, owners=owners))
+
+    record = _worst(records)
+    return Part(ensemble, mixture, record._replace(checks=(*record.checks, check_guide(log_weights[0], moved))))
+
+
+def quasi_normal(count: int, size: int, generator: np.random.Generator) -> np.ndarray:
+    points = stats.qmc.Sobol(size, seed=generator).random_base2(int(count - 1).bit_length())[:count]
+    return special.ndtri(np.clip(points, 1e-9, 1 - 1e-9))
+
+
+def log_joint(ensemble: Ensemble, owners: np.ndarray, standard: np.ndarray) -> np.ndarray:
+    """That of the collapsed `ring_model`, less the prior's constant, in NumPy for many draws at once."""
+    found = -np.sum(standard**2, axis=1) / 2
+    size = max(BLOCK_SIZE // max(len(frame.sites.z) for frame in ensemble.frames) ** 2, 1)
+    for start in range(0, len(owners), size):
+        for draws, process in ensemble.by_frame(owners[start : start + size]):
+            found[start + draws] += process.log_predictive(standard[start + draws], None)
+            if process.beta:
+                found[start + draws] -= process.beta * process.kl_to_prior(standard[start + draws])
+    return found
+
+
+def _keeping(ensemble: Ensemble, forms: np.ndarray) -> Ensemble:
+    used, frame_of = np.unique(ensemble.frame_of[forms], return_inverse=True)
+    own = {name: getattr(ensemble, name)[forms] for name in ("odds", "mean", "sd")}
+    own["trends"] = tuple(ensemble.trends[at] for at in forms)
+    return replace(ensemble, frames=tuple(ensemble.frames[at] for at in used), frame_of=frame_of, **own)
+
+
+def _run_engine(
+    ensemble: Ensemble, form: int, start: Gaussian, run: Run, engine: str
+) -> tuple[Gaussian, np.ndarray | None, Record]:
+    """On the padded process. Its spare dynamics start at their prior, and stay there."""
+    process, places = ensemble.process(form, collapsed=True).padded()
+    padded, own = Gaussian(np.zeros(len(process.mean)), np.eye(len(process.mean))), np.ix_(places, places)
+    padded.centre[places], padded.factor[own] = start
+    run = run._replace(seed=(run.seed + 1000 * form) % 2**32)
+    if engine == "nuts":
+        chains, diverging = run_nuts(process, padded, run)
+        chains = chains[..., places]
+        draws = chains.reshape(-1, len(places))
+        factor = np.linalg.cholesky(np.cov(draws.T) + 1e-9 * start.factor @ start.factor.T)
+        return (
+            Gaussian(draws.mean(axis=0), factor),
+            chains,
+            Record(check_chains(chains, diverging), np.zeros(0), diverging),
+        )
+    schedule = Schedule(run.steps or STEPS, float(run.learning_rate or LEARNING_RATE))
+    parameters, losses = run_svi(process, padded, schedule, run, collapsed=True)
+    first, *_, last = np.array_split(losses, 5)
+    if np.median(last) > first.max() + 10 * len(places) or np.abs(parameters["stretch"]).max() > 10:
+        raise diverged("it ended far worse than it started", schedule)
+    guide = padded.moved(**parameters)
+    return (
+        Gaussian(guide.centre[places], guide.factor[own]),
+        None,
+        Record((check_convergence(losses, ELBO_TOLERANCE),), losses),
+    )
+
+
+def _worst(records: list[Record]) -> Record:
+    """The heaviest form's record, with any check that another failed."""
+    each = zip(*(record.checks for record in records), strict=True)
+    return records[0]._replace(checks=tuple(max(checks, key=lambda check: bool(check.problem)) for checks in each))
+
+
+def _flattened(log_weights: np.ndarray) -> np.ndarray:
+    for power in (1, 0.7, 0.5, 0.3, 0.15, 0.05, 0):
+        weights = np.exp(power * (log_weights - log_weights.max()))
+        if weights.sum() ** 2 >= LEAST_EFFICIENCY * len(weights) * (weights @ weights):
+            break
+    return weights / weights.sum()
+
+
+def _components(
+    pools: list[tuple[np.ndarray, np.ndarray]], weight: np.ndarray, unseen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A systematic resample of each form's draws and their shares, with the normals that the rows say nothing of."""
+    total = np.cumsum(np.concatenate([own * shares for own, (_, shares) in zip(weight, pools, strict=True)]))
+    chosen = np.searchsorted(total, (np.arange(len(unseen)) + 0.5) / len(unseen) * total[-1])
+    owners = np.repeat(np.arange(len(pools)), [len(draws) for draws, _ in pools])
+    return np.hstack([np.concatenate([draws for draws, _ in pools])[chosen], unseen]), owners[chosen]
+
+
+def _with_chains(
+    mixture: Mixture,
+    pools: list[tuple[np.ndarray, np.ndarray]],
+    sampled: dict[int, np.ndarray],
+    generator: np.random.Generator,
+) -> Mixture:
+    """Each draw of each chain takes a form by weight, and that form's own draw there if it was sampled."""
+    chains = np.empty_like(sampled[0])
+    owners = generator.choice(len(pools), chains.shape[:2], p=mixture.weight)
+    for form, (draws, shares) in enumerate(pools):
+        own = owners == form
+        chains[own] = sampled[form][own] if form in sampled else generator.choice(draws, own.sum(), p=shares)
+    return mixture._replace(chains=chains, chain_owners=owners)
+
+
+def _difference(ensemble: Ensemble, first: Mixture, second: Mixture) -> float:
+    """How far apart two guides put the ends of a 90% interval past the data, as a share of its width."""
+    frame, ends = ensemble.frames[0], []
+    u = np.repeat(PROBES[:, None], frame.layout.n_chains, axis=1)
+    points = Points(u, np.zeros((len(u), len(frame.layout.is_offset))), None, np.zeros(len(u), int))
+    for guide in (first, second):
+        predictive = Predictive(
+            join([ModalForecaster(ensemble, guide).moments(points, "svi")]), Link(np.zeros(1), np.ones(1))
+        )
+        ends.append(predictive.quantiles(np.array([0.05, 0.95]))[..., 0])
+    return float(np.max(np.abs(ends[0] - ends[1]) / np.ptp(ends[0], axis=1, keepdims=True)))

@@ -1,0 +1,52 @@
+"""A regression by the modal recurrence: search the sample, sum all the rows, and average over the forms."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from wc_bayes.infer.modal.average import average
+from wc_bayes.infer.modal.brief import Brief
+from wc_bayes.infer.modal.forms import find_peaks, offer
+from wc_bayes.infer.modal.passes import over_all_rows
+from wc_bayes.infer.modal.search import finished, search, traits_of
+from wc_bayes.infer.svi import Run
+from wc_bayes.model.modal.priors import learned_table, prior_for
+from wc_bayes.model.posterior import Posterior
+from wc_bayes.model.rings import Observed, Training
+
+# A scale whose pilot is this many nats behind the best, after the evidence's power, is not climbed.
+FAR_BEHIND = 40.0
+
+
+class Aside(NamedTuple):
+    """One output's bad readings: which rows of the sample they are, and where there are more rows, how to tell."""
+
+    in_sample: np.ndarray
+    total: int
+    tell: Callable[[Observed], np.ndarray] | None = None
+
+
+def fit_modal(training: Training, brief: Brief, run: Run, engine: str) -> tuple[Posterior, list[Aside]]:
+    parts, asides, scores = [], [], []
+    for output, zero in enumerate(brief.zeros):
+        found = search(training.sample.output(output), brief, zero)
+        prior, lead = prior_for(learned_table(), traits_of(found)), found.faults.pilot
+        best = max(pilot.evidence for pilot in found.pilots)
+        pilots = [pilot for pilot in found.pilots if (best - pilot.evidence) * prior.power < FAR_BEHIND]
+        pilots, tell = [replace(pilot, frame=finished(pilot)) for pilot in pilots], None
+        if not training.complete:
+            pilots, tell = over_all_rows(training, output, pilots, found.faults)
+        ensemble = offer([pilot.frame for pilot in pilots], prior, brief)
+        peaks = find_peaks(ensemble, [pilot.dynamics for pilot in pilots])
+        parts.append(average(ensemble, peaks, run._replace(seed=(run.seed + output) % 2**32), engine))
+        asides.append(Aside(~lead.plan.keep, brief.n_rows - round(pilots[0].frame.sums.n_rows), tell))
+        scores.append(lead.scores * lead.plan.keep)
+    return Posterior(tuple(parts), _noise_correlation(np.array(scores), training.sample.weight)), asides
+
+
+def _noise_correlation(scores: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Of the residuals in the sample, shrunk a little so that it can always be factorised."""
+    moments = scores * weight @ scores.T + np.eye(len(scores))
+    return moments / np.sqrt(np.outer(np.diag(moments), np.diag(moments)))

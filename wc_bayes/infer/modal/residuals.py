@@ -1,0 +1,67 @@
+"""How much one more term would explain of what a fit leaves."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from wc_bayes.infer.modal.pilot import Pilot
+from wc_bayes.model.rings import EDGE
+
+# Points of a periodogram for each cycle over the data, so that no peak falls between two.
+OVERSAMPLING = 4
+PHASE_BINS = 4096
+
+
+class Gain(NamedTuple):
+    nats: float
+    coefficients: np.ndarray
+
+
+class Leftover(NamedTuple):
+    """What a Gaussian linear model leaves of y. `covariance` is the posterior's, for the weights of `matrix`."""
+
+    values: np.ndarray
+    precision: np.ndarray
+    matrix: np.ndarray
+    covariance: np.ndarray
+
+    def sinusoid(self, u: np.ndarray, frequency: float) -> Gain:
+        """The rise in log likelihood, by generalised least squares, and the complex amplitude as a pair."""
+        columns = np.array([np.cos(2 * np.pi * frequency * u), -np.sin(2 * np.pi * frequency * u)])
+        weighted = columns * self.precision
+        projected = weighted @ self.matrix
+        gram = weighted @ columns.T - projected @ self.covariance @ projected.T
+        gram += np.eye(2) * (1e-3 * abs(np.trace(gram)) + 1e-12 * self.precision.sum())
+        coefficients = np.linalg.solve(gram, weighted @ self.values)
+        return Gain(float(coefficients @ weighted @ self.values) / 2, coefficients)
+
+    def periodogram(self, u: np.ndarray, highest: float) -> np.ndarray:
+        """At steps of 1 / OVERSAMPLING cycles. White noise of the fitted size has the mean 1."""
+        bins = 1 << int(8 * highest + 256).bit_length()
+        sums = np.bincount(np.round((u + EDGE) * bins).astype(int), self.precision * self.values, bins + 1)
+        power = np.abs(scipy.fft.rfft(sums, OVERSAMPLING * bins)) ** 2 / self.precision.sum()
+        return power[: int(highest * OVERSAMPLING) + 2]
+
+    def harmonic_power(self, phase: np.ndarray) -> np.ndarray:
+        """The same, at each whole multiple of a phase."""
+        bins = np.round(phase / (2 * np.pi) * PHASE_BINS).astype(int) % PHASE_BINS
+        sums = np.bincount(bins, self.precision * self.values, PHASE_BINS)
+        return np.abs(scipy.fft.rfft(sums)) ** 2 / self.precision.sum()
+
+
+def left_by(pilot: Pilot) -> Leftover:
+    found = pilot.residuals
+    return Leftover(found.values, found.precision * pilot.rows.weight * pilot.plan.keep, found.matrix, found.covariance)
+
+
+def left_by_stiff_trend(pilot: Pilot) -> Leftover:
+    """Around a parabola in each input and the pilot's cycles, with their own variance as the noise."""
+    layout, found = pilot.plan.layout, pilot.residuals
+    fixed, cycles, positions = layout.chain_start(0), layout.cycle_start(0), layout.positions(pilot.rows.points.u)
+    y, weight = found.values + pilot.design[:, :cycles] @ found.mean[:cycles], pilot.rows.weight * pilot.plan.keep
+    matrix = np.column_stack([pilot.design[:, :fixed], positions, positions**2])
+    inverse = np.linalg.pinv(matrix.T * weight @ matrix, rtol=1e-12, hermitian=True)
+    values = y - matrix @ (inverse @ (weight * y @ matrix))
+    variance = weight @ values**2 / pilot.plan.keep.sum() + 1e-12
+    return Leftover(values, weight / variance, matrix, variance * inverse)

@@ -1,0 +1,25 @@
+"""Where a local time lies in the calendar's cycles."""
+
+import numpy as np
+
+YEAR = 365.2425
+# The length of each clock in days. "months" is the year of monthly or quarterly data, and moves a month at a time.
+CLOCKS = {"day": 1.0, "week": 7.0, "year": YEAR, "months": YEAR}
+# Dates and weekdays repeat after this many days.
+GREGORIAN_CYCLE = 146_097
+# The days before each month of a leap year. Other years skip 29 February, so that a date keeps its place.
+MONTH_STARTS = np.cumsum([0, 31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30])
+# A time this many days before midnight is rounding.
+ROUNDING = 1e-7
+
+
+def turns(clock: str, days: np.ndarray) -> np.ndarray:
+    """The share of the cycle that has passed, for local times in days since 1970."""
+    if clock in ("day", "week"):
+        return days / CLOCKS[clock] % 1
+    days = days % GREGORIAN_CYCLE
+    months = np.floor(days + ROUNDING).astype(int).astype("datetime64[D]").astype("datetime64[M]")
+    month = months.astype(int) % 12
+    if clock == "months":
+        return month / 12
+    return (MONTH_STARTS[month] + days - months.astype("datetime64[D]").astype(int)) / 366

@@ -1,0 +1,192 @@
+"""A modal fit of format 1 as one form of today's: its old rules, written out as the numbers that the roll-out takes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import scipy.linalg
+
+from wc_bayes.model import factors
+from wc_bayes.model.forecast import GAUSSIAN
+from wc_bayes.model.link import Warp
+from wc_bayes.model.modal import rollout
+from wc_bayes.model.modal.ensemble import Conditional
+from wc_bayes.model.modal.layout import N_CYCLE_STATES, N_STATES, NOISE_KNOTS, Cycle, Layout
+from wc_bayes.model.modal.process import gaussian_from, sample_standard
+from wc_bayes.model.rings import Array
+from wc_bayes.storage.format1.prior import CYCLE_RINGS, LOGISTIC, Dynamics, Modes, prior_factor
+
+SETTINGS, TRENDS = ("exponential", "quadratic", "logistic"), ("curved", "quadratic", "logistic")
+# Floors on the noise variance of a standardised target.
+LEAST_VARIANCE, LEAST_VARIANCE_PER_ROW = 1e-8, 2e-14
+
+
+class BandSums(NamedTuple):
+    """Weighted sums over each band of equal noise, for rows with the design matrix X."""
+
+    n_rows: Array
+    position: Array
+    xx: Array
+    xy: Array
+    yy: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OldProcess:
+    """Implements `Process`."""
+
+    modes: Modes
+    sums: BandSums
+    beta: float = field(metadata={"static": True})
+
+    def sample_dynamics(self) -> Array:
+        return sample_standard(self.modes.n_dynamics)
+
+    def weight_prior(self, dynamics: Array) -> dist.Distribution:
+        factor = prior_factor(self.modes, self.modes.dynamics(dynamics))
+        return dist.MultivariateNormal(jnp.zeros(len(factor)), scale_tril=factor)
+
+    def weight_guide(self, dynamics: Array) -> dist.Distribution:
+        return gaussian_from(*self.smooth(dynamics)[:2])
+
+    def log_predictive(self, dynamics: Array, weights: Array | None) -> Array:
+        if weights is None:
+            return self.smooth(dynamics)[2]
+        error, variance = factors.squared_error(*self.sums[2:], weights), self._band_variance(dynamics)
+        return factors.gaussian_log_density(self.sums.n_rows, error, variance).sum()
+
+    def kl_to_prior(self, dynamics: Array) -> Array:
+        mean, factor, _ = self.smooth(dynamics)
+        xx = self.sums.xx / jnp.maximum(self.sums.n_rows, 1e-9)[:, None, None]
+        variance = jnp.sum(xx * (factor @ factor.T), axis=(1, 2)) + self._band_variance(dynamics)
+        terms = factors.kl_to_prior(factors.quadratic_form(xx, mean), variance, jnp.log(variance), 1.0)
+        return jnp.sum(terms * (self.sums.n_rows > 0))
+
+    def smooth(self, standard: Array) -> tuple[Array, Array, Array]:
+        """The weights' mean and factor, and the log evidence. For w = A e, e's precision is I + A' X'X A / noise."""
+        xp = standard.__array_namespace__()
+        solve = scipy.linalg.solve_triangular if xp is np else jax.scipy.linalg.solve_triangular
+        (count, _, xx, xy, yy), variance = self.sums, self._band_variance(standard)
+        prior, eye = prior_factor(self.modes, self.modes.dynamics(standard)), np.eye(self.modes.n_weights)
+        gram = prior.T @ xp.tensordot(1 / variance, xx, axes=1) @ prior
+        root = xp.linalg.cholesky(eye + gram * (1 + 1e-14 * eye))
+        projected = solve(root, (1 / variance) @ xy @ prior, lower=True)
+        factor = solve(root, prior.T, lower=True).T
+        unexplained = xp.sum(count * xp.log(2 * np.pi * variance) + yy / variance) - projected @ projected
+        return factor @ projected, factor, -unexplained / 2 - xp.sum(xp.log(xp.diagonal(root)))
+
+    def least_variance(self) -> Array:
+        xp = self.sums.n_rows.__array_namespace__()
+        return xp.maximum(LEAST_VARIANCE, LEAST_VARIANCE_PER_ROW * self.sums.n_rows.sum())
+
+    def _band_variance(self, standard: Array) -> Array:
+        xp, dynamics = standard.__array_namespace__(), self.modes.dynamics(standard)
+        position = self.sums.position / xp.maximum(self.sums.n_rows, 1e-9)
+        return self.least_variance() + dynamics.noise**2 * xp.exp(2 * xp.clip(dynamics.noise_slope, -15, 15) * position)
+
+
+@dataclass(frozen=True, eq=False)
+class OldForms:
+    """Implements `Forms`. `centre` is the mean of the guide."""
+
+    modes: Modes
+    sums: BandSums
+    beta: float
+    centre: np.ndarray
+
+    @property
+    def trends(self) -> tuple[str, ...]:
+        return (TRENDS[self.modes.trend.max()],)
+
+    @property
+    def log_y(self) -> list[bool]:
+        return [False]
+
+    def chain_trends(self, heaviest: str) -> list[str]:
+        return [SETTINGS[at] for at in self.modes.trend]
+
+    def layout(self, form: int) -> Layout:
+        """With each frequency at its estimate, for the summaries."""
+        layout, shift = self._translation[0], self.modes.dynamics(self.centre).shift[self._cycles] / (2 * np.pi)
+        cycles = (one._replace(frequency=one.frequency + by) for one, by in zip(layout.cycles, shift, strict=True))
+        return layout._replace(cycles=tuple(cycles))
+
+    def process(self, form: int) -> OldProcess:
+        return OldProcess(self.modes, self.sums, self.beta)
+
+    def condition(
+        self, owners: np.ndarray, standard: np.ndarray, *, outer: bool = False, prior: bool = False
+    ) -> Iterator[Conditional]:
+        (layout, source), standard, process = self._translation, standard[:, : self.modes.n_dynamics], self.process(0)
+        if prior:
+            factor = np.array([prior_factor(self.modes, self.modes.dynamics(one)) for one in standard])
+            mean = np.zeros(factor.shape[:2])
+        else:
+            mean, factor, _ = map(np.array, zip(*map(process.smooth, standard), strict=True))
+        mean, factor = mean[:, source] * (source >= 0), factor[:, source] * (source >= 0)[:, None]
+        dynamics = self._numbers(self.modes.dynamics(standard), float(process.least_variance()))
+        yield Conditional(
+            np.arange(len(mean)), layout, Warp(), GAUSSIAN, dynamics, mean, np.arange(len(source)), factor @ factor.mT
+        )
+
+    @cached_property
+    def _cycles(self) -> np.ndarray:
+        return np.unique(self.modes.cycle[self.modes.harmonic > 0])
+
+    @cached_property
+    def _translation(self) -> tuple[Layout, np.ndarray]:
+        """Today's layout, and each of its weights' place among the padded old ones, or -1 for one that is new."""
+        modes, cycles = self.modes, []
+        source = [np.arange(len(modes.is_offset))]
+        source += [modes.chain_start(at) + np.arange(N_STATES + count + 1) for at, count in enumerate(modes.n_rings)]
+        for at in self._cycles:
+            own = np.flatnonzero((modes.cycle == at) & (modes.harmonic > 0))
+            source += [
+                np.full(N_CYCLE_STATES, -1),
+                *(np.arange(modes.rotation_start(r), modes.rotation_start(r + 1)) for r in own),
+            ]
+            frequency, harmonics = modes.frequency[at] / (2 * np.pi), modes.harmonic[own].astype(int)
+            cycles.append(
+                Cycle(
+                    int(modes.chain[at]),
+                    frequency,
+                    harmonics,
+                    len(own),
+                    CYCLE_RINGS,
+                    modes.amplitude[own],
+                    np.zeros((len(own), 2)),
+                )
+            )
+        borders = tuple(own[: count + 1] for own, count in zip(modes.borders, modes.n_rings, strict=True))
+        plain, days = np.zeros(modes.n_chains), np.zeros((modes.n_chains, 2))
+        layout = Layout(borders, modes.anchor, plain, modes.is_offset[1:], modes.noise_axis, days, (), tuple(cycles))
+        return layout, np.concatenate(source)
+
+    def _numbers(self, old: Dynamics, least_variance: float) -> rollout.Dynamics:
+        """Only a clean law, whose rate dwarfs its noise and wandering, went on growing or fading for long."""
+        priors, logistic, ones = self.modes.priors, self.modes.trend == LOGISTIC, np.ones(len(old.noise))
+        mess = old.level_sd + old.slope_sd + priors.noise_share * old.noise[:, None]
+        clean = (np.minimum(np.abs(old.growth), priors.clean_rate) / mess / priors.clean_law) ** 8
+        return rollout.Dynamics(
+            noise=np.log(old.noise)[:, None] + np.clip(old.noise_slope, -15, 15)[:, None] * NOISE_KNOTS,
+            least_noise=least_variance * ones,
+            noise_horizon=priors.noise_horizon * ones,
+            noise_change=0 * ones,
+            reversion=old.reversion,
+            growth=old.growth,
+            turn=old.turn[:, None] * logistic,
+            fade=np.where(logistic, np.inf, priors.fade_horizon * (1 + clean)),
+            grow=np.where(logistic, np.inf, priors.growth_horizon * clean / (1 + clean)),
+            bend=np.full(clean.shape, np.inf),
+            level_sd=np.stack([old.level_sd] * 2, axis=-1),
+            slope_sd=np.stack([old.slope_sd] * 2, axis=-1),
+            shift=old.shift[:, self._cycles],
+            cycle_growth=old.cycle_growth[:, self._cycles],
+            drift=old.drift[:, self._cycles],
+        )
