@@ -133,3 +133,15 @@ def test_western_accents_are_told_from_other_code_pages(tmp_path, name, encoding
     (tmp_path / "t.csv").write_bytes(f"x;{name}\n1;2\n".encode(encoding))
     with pytest.warns(DataWarning, match=encoding):
         assert list(read_table(tmp_path / "t.csv")) == ["x", name]
+
+
+def test_a_loggers_table_among_empty_rows_and_columns(tmp_path):
+    lines = (SAMPLES / "logger_toa5.csv").read_text().splitlines()
+    (tmp_path / "t.csv").write_text("".join(f",{line}\n\n" for line in lines))
+    assert read_table(tmp_path / "t.csv")["TIMESTAMP"].tolist() == HOURS.tolist()
+
+
+def test_a_time_of_day_beside_the_date_is_pointed_out(tmp_path):
+    pd.DataFrame({"Date": HOURS.date, "Time": HOURS.time, "y": 1}).to_csv(tmp_path / "t.csv", index=False)
+    with open_table(tmp_path / "t.csv") as table, pytest.warns(DataWarning, match="if 'Time' holds it, join"):
+        assert table.choose_input("y") == "Date"

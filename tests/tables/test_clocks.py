@@ -38,7 +38,11 @@ def test_local_days_take_any_float():
     ("given", "zone"),
     [
         ("Europe/Oslo", "Europe/Oslo"),
-        ("dateutil/Europe/Oslo", "Europe/"),
+        pytest.param(
+            "dateutil/Europe/Oslo",
+            "Europe/",
+            marks=pytest.mark.skipif(pd.__version__ < "3", reason="pandas 2 fails on this zone"),
+        ),
         (datetime.timezone(datetime.timedelta(hours=5.5)), "+05:30"),
         ("UTC", "UTC"),
     ],

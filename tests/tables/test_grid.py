@@ -22,11 +22,12 @@ def rows_to(x, text, count=None, **others):
 @pytest.mark.parametrize(
     "step",
     [
-        *("ME", "MS", "QE", "QS", "YE", "YS", "2MS", "5YS", "BME", "BMS", "BQE", "SME", "SMS", "WOM-2TUE", "LWOM-FRI"),
+        *("ME", "MS", "QE", "QS", "YE", "YS", "2MS", "3YS", "BME", "BMS", "BQE", "SME", "SMS", "WOM-2TUE"),
         *("D", "B", "W", "2W", "4W", "9D", "30D", "bh", "h", "15min"),
         pd.offsets.CustomBusinessDay(weekmask="Mon Wed Fri"),
         pd.offsets.CustomBusinessDay(weekmask="Sun Mon Tue Wed Thu"),
         pd.DateOffset(months=1),
+        pd.offsets.LastWeekOfMonth(weekday=4),
     ],
     ids=str,
 )

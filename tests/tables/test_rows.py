@@ -82,3 +82,8 @@ def test_ten_thousand_levels_are_the_limit():
     assert surveyed(table[:-1], table["x"][:-1]).survey.ordered[:, 1].tolist() == list(range(10_000))
     with pytest.raises(ValueError, match="the limit is 10000"):
         surveyed(table, table["x"])
+
+
+def test_a_level_is_the_same_however_its_accents_are_encoded():
+    inputs = surveyed(pd.DataFrame({"x": [1, 2, 3], "site": ["Bern", "Z\u00fcrich", "Bern"]}), [4, 5, 6]).encoder.inputs
+    assert inputs.columns[1].encode(pd.Series(["Zu\u0308rich"])).tolist() == [1]

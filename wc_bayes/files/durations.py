@@ -42,6 +42,7 @@ class DurationEvidence:
 
     Attributes:
         count: How many cells can be read as durations.
+        clocks: How many of those have a colon.
         clear: Whether the column's name, or a value outside one day, shows that they are not times of day.
         short: Whether some have two fields, which could be hours and minutes or minutes and seconds.
     """
@@ -50,7 +51,7 @@ class DurationEvidence:
         self.count = 0
         self.clear = _NAME.search(name) is not None
         self.short = False
-        self._clocks = 0
+        self.clocks = 0
         self._full = 0
         self._distinct = np.array([], "timedelta64[us]")
 
@@ -62,7 +63,7 @@ class DurationEvidence:
         found = ~np.isnat(spans)
         spans, text = spans[found], text.filter(found)
         self.count += len(spans)
-        self._clocks += int(to_mask(pc.match_substring(text, ":")).sum())
+        self.clocks += int(to_mask(pc.match_substring(text, ":")).sum())
         self._full += int(to_mask(pc.match_substring_regex(text, r":\d\d:")).sum())
         self.short |= bool(to_mask(pc.match_substring_regex(text, r"^-?\d+:\d\d$")).any())
         self.clear |= bool(((spans > _DAY) | (spans < 0 * _DAY)).any())
@@ -71,7 +72,7 @@ class DurationEvidence:
 
     def merge(self, other: "DurationEvidence") -> None:
         self.count += other.count
-        self._clocks += other._clocks
+        self.clocks += other.clocks
         self._full += other._full
         self.short |= other.short
         self.clear |= other.clear
@@ -79,6 +80,6 @@ class DurationEvidence:
 
     def prevails(self, cells: int) -> bool:
         """Whether a column with this many filled cells holds durations. Ratios such as 1:20 and 1:80 do not."""
-        if not self._clocks or not (self.count == cells or 2 * self._full > cells):
+        if not self.clocks or not (self.count == cells or 2 * self._full > cells):
             return False
         return self.clear or len(self._distinct) >= MIN_DISTINCT_SHARE * min(self.count, MOST_DISTINCT)

@@ -133,7 +133,7 @@ class DateEvidence:
         self._days = {order: np.array([], "datetime64[D]") for order in DATE_ORDERS}
         self._short_years = False
         self._all_dotted = True
-        self._all_midnight = True
+        self.all_midnight = True
         self._offsets = dict.fromkeys(DATE_ORDERS, Offsets())
 
     def add(self, text: pa.Array, rows: np.ndarray) -> np.ndarray:
@@ -152,7 +152,7 @@ class DateEvidence:
             self._seen.note("unclear", differ, text, rows)
             self._seen.note(f"not {order}", found & ~valid[order], text, rows)
             days = values[valid[order]].astype("datetime64[D]")
-            self._all_midnight &= bool((days == values[valid[order]]).all())
+            self.all_midnight &= bool((days == values[valid[order]]).all())
             self._days[order] = np.union1d(self._days[order], days)
             if (zoned := valid[order] & dates.zoned).any():
                 instants = values[zoned].astype("datetime64[s]").astype(np.int64)
@@ -164,7 +164,7 @@ class DateEvidence:
         self._seen.merge(later._seen)
         self._short_years |= later._short_years
         self._all_dotted &= later._all_dotted
-        self._all_midnight &= later._all_midnight
+        self.all_midnight &= later.all_midnight
         for order in DATE_ORDERS:
             self._days[order] = np.union1d(self._days[order], later._days[order])
             self._offsets[order] = self._offsets[order].merge(later._offsets[order])
@@ -207,7 +207,7 @@ class DateEvidence:
             orders.remove("ymd")
         if len(orders) == 1 or (orders == ["dmy", "mdy"] and self._all_dotted):
             return orders[0]
-        for order in orders if self._all_midnight else []:
+        for order in orders if self.all_midnight else []:
             months = self._days[order].astype("datetime64[M]")
             if (months != self._days[order]).any() or len(set(months.astype(int) % 12)) < MIN_MONTHS:
                 continue

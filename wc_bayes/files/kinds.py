@@ -30,6 +30,8 @@ KINDS = ("number", "date", "duration", "category")
 FEW_WORDS = 3
 MANY_VALUES = 10
 
+# pandas' own type for text: objects before version 3, whose "str" would make a level of None.
+_TEXT = pd.Series([""]).dtype
 # 20240131 is a date only under a name that says so.
 _DATE_NAME = re.compile(r"date|day|datum|fecha|time|ymd|yyyy", re.IGNORECASE)
 _COMPACT_DATE = r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
@@ -52,7 +54,10 @@ class Plan:
     def convert(self, cells: pa.Array) -> Any:
         """An array of float64, datetime64[us], timedelta64[us] or str."""
         if self.kind == "category":
-            return pd.array(self.missing.clean_levels(_as_text(cells)), dtype="str")
+            levels = self.missing.clean_levels(_as_text(cells))
+            return (
+                levels.to_numpy(zero_copy_only=False) if isinstance(_TEXT, np.dtype) else pd.array(levels, dtype=_TEXT)
+            )
         if self.kind == "date":
             if pa.types.is_timestamp(cells.type):
                 return in_zone(cells.to_numpy(zero_copy_only=False), self.zone)
@@ -116,6 +121,14 @@ class Profile:
         if words > numbers + dates and not remarks:
             return "category"
         return "date" if dates > numbers or (self._compact_dates and numbers) or self._numbered else "number"
+
+    @property
+    def whole_days(self) -> bool:
+        return self.kind == "date" and self._counts["date"] > 0 and self._dates.all_midnight
+
+    @property
+    def times_of_day(self) -> bool:
+        return 0 < self.durations.clocks == self._counts.total() and not self.durations.clear
 
     @property
     def _numbered(self) -> str | None:

@@ -84,8 +84,9 @@ def find_layout(sample: Sequence[Row], header_row: int | None, missing: Missing)
         known = sum(bool(_UNIT.fullmatch(word)) for word in words)
         return is_wordy(row) and (2 * known > len(words) or row.cells[0] == _LOGGER_UNITS)
 
-    if header_row is None and sample[0].cells[0] == _LOGGER and len(sample) > 1:
-        first_row = next((row.number for row in sample if row.number >= sample[0].number + _LOGGER_LINES), 0)
+    if header_row is None and next(filter(None, sample[0].cells), None) == _LOGGER and len(sample) > 1:
+        rows = [row for row in sample[2:_LOGGER_LINES] if "value" in sorts[row.number]] + list(sample[_LOGGER_LINES:])
+        first_row = rows[0].number if rows else 0
         return Layout(sample[1], (), first_row, width, typed, clear=is_full(sample[1]))
 
     data = next((row for row in uncommented if count(row, "value") and not count(row, "word")), None)

@@ -88,6 +88,7 @@ class Table:
         dates = [name for name in kinds if kinds[name] == "date"]
         for found in (choices, dates or [name for name in choices if name.lower() in _INPUT_NAMES]):
             if len(found) == 1:
+                self._warn_of_times(found[0], taken)
                 return found[0]
         if not choices:
             raise ValueError(f"no column of numbers or dates besides {list_names(taken)} in {list_names(self.names)}")
@@ -176,6 +177,11 @@ class Table:
         others = [other for other in self._glance.values() if other.kind == "number" and not other.column.decimal]
         marks = {mark for other in others for mark in other.numbers.proven}
         return profile.numbers.decimal_from_context(profile.column.name, marks, self._file.separator, self._warn)
+
+    def _warn_of_times(self, chosen: str, taken: Sequence[str]) -> None:
+        times = [name for name, profile in self._glance.items() if name not in taken and profile.times_of_day]
+        if times and self._glance[chosen].whole_days:
+            self._warn(f"the input {chosen!r} has no time of day; if {times[0]!r} holds it, join the two in one column")
 
     def _warn_of_code(self, name: str, values: Any) -> bool:
         code = suspected_missing_code(values)

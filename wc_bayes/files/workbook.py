@@ -38,6 +38,7 @@ _MARKED = re.compile(r"\d[.,]\d")
 _WHOLE_PART = re.compile(r"(styles|workbook|\[Content_Types]|docProps/\w+|chartsheets/\w+)\.xml$|\.rels$")
 _MARK_TAG = re.compile(rb"[<:](f|mergeCell)[\s/>]")
 _CLOCK = re.compile(r"hh?:mm(:ss)?(;@)?", re.IGNORECASE)
+_ELAPSED = re.compile(r"\[(hh?|mm?|ss?)]", re.IGNORECASE)
 _CALCULATE = "open the workbook in Excel or LibreOffice and save it, which stores their values"
 
 
@@ -200,6 +201,9 @@ def _rows(sheet: Any) -> Iterator[Row]:
 def _text(cell: Any) -> str:
     if (value := cell.value) is None:
         return ""
+    if isinstance(value, datetime.datetime | datetime.time) and _ELAPSED.match(cell.number_format):
+        # Early versions of openpyxl's streaming reader take these for dates.
+        value = datetime.timedelta(seconds=round(to_excel(value, cell.parent.parent.epoch) * 86_400, 3))
     if isinstance(value, datetime.datetime) and value.year in (1900, 1904) and _CLOCK.fullmatch(cell.number_format):
         # A time that runs past 24 hours in the format h:mm:ss, which openpyxl takes for a day in January 1900.
         minutes, seconds = divmod(round(to_excel(value, cell.parent.parent.epoch) * 86_400), 60)

@@ -1,6 +1,7 @@
 """A user's table or array as a matrix of floats: numbers as they are, dates as days, categories as codes."""
 
 import sys
+import unicodedata
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -239,6 +240,7 @@ def _plain(level: Any) -> Any:
 
 
 def _level_key(level: Any) -> str:
-    """The same for 3, 3.0 and "3", since a file and a DataFrame may give either."""
+    """The same for 3, 3.0 and "3", since a file and a DataFrame may give either, and for either encoding of é."""
     level = _plain(level)
-    return str(int(level) if isinstance(level, float) and level.is_integer() else level).strip()
+    text = str(int(level) if isinstance(level, float) and level.is_integer() else level)
+    return unicodedata.normalize("NFC", text.strip())

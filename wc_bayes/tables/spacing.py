@@ -94,7 +94,7 @@ def _day_rules(day: int) -> Iterator[Rule]:
     date = int(day - _first(_month(day * DAY))) + 1
     yield _day_of_month(31)
     yield from map(_day_of_month, dict.fromkeys([date, 1, 15, 29, 30]))
-    mask = [at == _weekday(day) for at in range(7)]
+    mask = "".join(str(int(at == _weekday(day))) for at in range(7))
     yield lambda months: _offset(_first(months + 1), -1, "1111100")
     yield lambda months: _offset(_first(months), 0, "1111100")
     yield lambda months: _offset(_first(months), min(date - 1, 27) // 7, mask)
@@ -105,7 +105,7 @@ def _day_of_month(date: int) -> Rule:
     return lambda months: np.minimum(_first(months) + date, _first(months + 1)) - 1
 
 
-def _offset(days: np.ndarray, count: int, mask: str | list[bool]) -> np.ndarray:
+def _offset(days: np.ndarray, count: int, mask: str) -> np.ndarray:
     return np.busday_offset(days.astype("datetime64[D]"), count, roll="forward", weekmask=mask).astype(np.int64)
 
 
