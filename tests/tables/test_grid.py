@@ -87,3 +87,8 @@ def test_each_unit_of_a_large_fleet_gets_its_rows():
     x, unit = np.tile(np.arange(4), 2000), np.repeat([f"u{at:04}" for at in range(2000)], 4)
     assert rows_to(x, "5", unit=unit).values.tolist() == [[at, name] for name in unit[::4] for at in (4, 5)]
     assert len(rows_to(x, "900", unit=unit)) == 2000 * 50
+
+
+def test_steps_from_a_short_record_gather_no_rounding():
+    hours = pd.date_range("1990-01-31 01:00", "1990-03-01", freq="h")
+    assert rows_to(hours[:3], "1990-03-01") == hours[3:].tolist()

@@ -52,7 +52,9 @@ def calendar(days: np.ndarray, zone: str | None, edge: float, end: float, *, sam
     low, high = min(start, stop), max(start, stop)
     steps = _monthly(wall, start, low, high) or _weekly(wall, low, high, sampled) or _exact(wall, start, stop)
     if steps is None:
-        return even(days, edge, end)
+        # In whole seconds, the steps gather no rounding.
+        steps = even(np.unique(seconds), *limits)
+        return steps and Steps(steps.values / DAY)
     found = np.unique(steps.values - seconds_ahead_at_wall(clock, steps.values))
     found = found[(found >= limits.min()) & (found <= limits.max()) & (found != limits[0])]
     return Steps(found[:: 1 if end > edge else -1] / DAY, steps.only)
