@@ -39,6 +39,14 @@ def test_nothing_from_the_held_out_rings_reaches_a_refit(smooth):
     np.testing.assert_allclose(honest["mean"], WeightCaster().fit(x[~outer], y[~outer]).predict(x[honest.index]))
 
 
+def test_a_refit_gets_its_rows_error_bars(smooth):
+    (x, y), sigma = smooth, np.tile([0.1, 1, 10], 50)
+    rows = backtest(WeightCaster().fit(x, y, sigma=sigma), cuts=[0.7], sides=["upper"]).rows
+    inner = np.setdiff1d(np.arange(150), rows.index)
+    refit = WeightCaster().fit(x[inner], y[inner], sigma=sigma[inner])
+    np.testing.assert_allclose(rows["mean"], refit.predict(x[rows.index]))
+
+
 def test_rows_that_miss_together_count_as_few():
     generator = np.random.default_rng(0)
     assert independent_rows(generator.random(200)) > 120

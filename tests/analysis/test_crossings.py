@@ -1,4 +1,3 @@
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +6,8 @@ import pytest
 from scipy import stats
 
 from wc_bayes import DataWarning, WeightCaster, load
+from wc_bayes.analysis import crossings
+from wc_bayes.fitting.fitted import Fitted
 
 QUANTILES = ["lower", "median", "upper"]
 SAVED = Path(__file__).parents[1] / "saved"
@@ -81,6 +82,11 @@ def test_a_limit_out_of_reach_says_so(line_model):
         assert line_model.crossing(5, start=8, stop=20)["probability"][0] == 0
 
 
+def test_a_limit_past_a_bound_is_never_reached(line):
+    model = WeightCaster(bounds=(None, 30)).fit(line[0][:, None], line[1])
+    assert model.crossing(31)["probability"][0] == 0 and model.crossing(25)["probability"][0] > 0.9
+
+
 def test_the_first_peak_of_a_short_cycle_is_found():
     x = np.linspace(0, 30, 600)
 
@@ -123,18 +129,29 @@ def test_each_unit_has_a_row(fleet):
         fleet.crossing(10, stop=40)
 
 
+@pytest.mark.parametrize("size", [5000, 100_000])
+def test_small_blocks_bound_the_memory_and_give_the_same_answer(fleet, monkeypatch, size):
+    sizes, sample = [], Fitted.sample
+
+    def counted(fitted, x, draws, *arguments, **options):
+        sizes.append(len(x) * draws)
+        return sample(fitted, x, draws, *arguments, **options)
+
+    monkeypatch.setattr(Fitted, "sample", counted)
+    for name, value in {"BLOCK_SIZE": size, "BLOCK_ROWS": 2, "DRAWS": (100, 400), "PILOT_DRAWS": 16}.items():
+        monkeypatch.setattr(crossings, name, value)
+    np.testing.assert_allclose(fleet.crossing(25)["median"], [25, 20, 5], atol=0.5)
+    assert max(sizes) <= 1.01 * size
+
+
 def test_other_inputs_and_targets_are_named():
     generator = np.random.default_rng(0)
     table = pd.DataFrame(generator.uniform(0, 10, (150, 2)), columns=["age", "load"])
     y = pd.DataFrame({"wear": table["age"] + table["load"], "heat": -table["age"]}) + generator.normal(0, 0.1, (150, 2))
     model = WeightCaster().fit(table, y)
-    loads = pd.DataFrame({"load": np.linspace(2, 8, 100)})
-    tracemalloc.start()
+    loads = pd.DataFrame({"load": [2, 5, 8]})
     found = model.crossing({"wear": 12}, loads, along="age")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
     np.testing.assert_allclose(found["median"], 12 - loads["load"], atol=0.2)
-    assert peak < 400e6
     assert model.crossing({"heat": -7}, [[5]], along=0)["median"][0] == pytest.approx(7, abs=0.2)
     for arguments, options, message in [
         (({"wear": 12}, loads), {}, "which input moves"),

@@ -32,4 +32,5 @@ def test_straight_paths_are_interpolated_and_may_start_past_the_limit():
 def test_a_jump_is_not_taken_for_a_rough_path():
     generator, grid = np.random.default_rng(0), np.arange(40.0)
     gap = 0.05 + generator.uniform(1, 9, (500, 1, 1)) * (grid < 20)
-    assert np.isinf(first_passage(grid, gap, generator)).all()
+    gap[0] -= 1
+    assert np.isinf(first_passage(grid, gap, generator)[1:]).all()

@@ -66,7 +66,8 @@ def test_a_constant_ties_with_the_straight_line(smooth, tmp_path):
     assert "about as good" in text and "y is not expected to reach 4" in text
 
 
-def test_the_matrix_recurrence_has_a_report(matrix_model, tmp_path):
+def test_the_matrix_recurrence_has_a_report(matrix_model, tmp_path, monkeypatch):
+    monkeypatch.setattr("wc_bayes.analysis.backtests.SLOW_ORIGINS", (2, 2))
     report.write_report(matrix_model, tmp_path / "page.html", level=0.8, to=12)
     assert "the 80% intervals" in (tmp_path / "page.html").read_text()
 

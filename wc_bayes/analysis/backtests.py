@@ -24,7 +24,7 @@ LEAST_TRAINING_ROWS = 8
 # With more inputs than this, each is cut only once on each side.
 MOST_INPUTS_FOR_ALL_CUTS = 2
 # A rolling backtest's origins lie in the outer half of the rows. These are how many it has at one end, and at each of
-# two: where a refit is quick, and where the rows are many or the engine is slow.
+# two: where a refit is quick, and for many rows, a fleet or a slow engine.
 QUICK_ORIGINS, SLOW_ORIGINS = (16, 12), (8, 4)
 MANY_ROWS = 3000
 # Of the rows past an origin it scores this many as far as the next one, and as many again each time the way doubles.
@@ -83,7 +83,9 @@ def rolling_backtest(model: Any, axis: Axis, sides: Sequence[str], level: float)
     The rows also have `origin`, the last position that trained. Only every fourth cut is in `linearised`.
     """
     fitted = fitted_state(model)
-    quick = len(fitted.x) <= MANY_ROWS and axis.continuous and model._settings["inference"] == "svi"
+    quick = (
+        len(fitted.x) <= MANY_ROWS and fitted.unit is None and axis.continuous and model._settings["inference"] == "svi"
+    )
     positions, planned = _positions(fitted), []
     main = axis.column.name if axis.column.name in positions else "distance"
     sides = sides if main == axis.column.name else ("upper",)
@@ -138,7 +140,7 @@ def _thinned(fitted: Fitted, step: _Step, stride: int) -> _Step:
     test, generator = step.cut.test, np.random.default_rng(len(step.cut.test))
     blocks = np.split(test, max(stride, SCORED_ROWS) * 2 ** np.arange(6))
     test = np.concatenate([block[np.sort(generator.permutation(len(block))[:SCORED_ROWS])] for block in blocks])
-    if (unit := getattr(fitted, "unit", None)) is not None:
+    if (unit := fitted.unit) is not None:
         test = test[np.argsort(fitted.x[test, unit], kind="stable")]
     return step._replace(cut=step.cut._replace(test=test))
 
@@ -168,8 +170,8 @@ def _run(template: Any, fitted: Fitted, step: _Step, level: float) -> dict[str, 
     if len(train) < LEAST_TRAINING_ROWS:
         raise ValueError(f"only {len(train)} rows are left to fit")
     x, y = fitted.tables()
-    sigma = getattr(fitted, "sigma", None)
-    model = clone(template).fit(x.iloc[train], y.iloc[train], **({} if sigma is None else {"sigma": sigma[train]}))
+    error_bars = {} if fitted.sigma is None else {"sigma": fitted.sigma[train]}
+    model = clone(template).fit(x.iloc[train], y.iloc[train], **error_bars)
     last = train[outward[train].argmax()]
     distance = np.tile(outward[test] - outward[last], len(fitted.targets.columns))
     columns = {"input": step.name, "side": side, "cut": share, "distance": distance, "origin": step.position[last]}
@@ -184,7 +186,7 @@ def _run(template: Any, fitted: Fitted, step: _Step, level: float) -> dict[str, 
 
 def _line_scores(fitted: Fitted, train: np.ndarray, test: np.ndarray) -> np.ndarray:
     """One output after another. Each level of a category has its own offset, and each unit its own line."""
-    x, unit = fitted.x, getattr(fitted, "unit", None)
+    x, unit = fitted.x, fitted.unit
     terms = [x[:, fitted.scaling.varying_columns]]
     terms += [x[:, [at]] == np.arange(len(c.levels)) for at, c in enumerate(fitted.inputs.columns) if at != unit]
     units = None if unit is None else x[:, unit]

@@ -1,5 +1,6 @@
 """When the curve first reaches a limit: quantiles of the first passage over joint paths."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,7 @@ import pandas as pd
 
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.passage import first_passage
-from wc_bayes.errors import DivergenceError, warn_data
+from wc_bayes.errors import DivergenceError, FitWarning, warn_data
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
@@ -142,15 +143,16 @@ class _Paths:
     generator: np.random.Generator
 
     def default_stop(self, start: float) -> float:
-        """Nearer than the reach where a cycle is short, or where a learned recurrence overflows."""
+        """Nearer than the reach where a cycle is short, or where a learned recurrence runs away."""
         axis, edge = self.axis, max(start, self.axis.high)
         reach = axis.past(0, LOG_REACH if axis.logarithmic else REACH)[1] - axis.high
         reach = min(max(reach, REACH * (axis.high - axis.low)), DEFAULT_CYCLE_POINTS * self._resolution)
         while reach > axis.high - axis.low:
             try:
-                self._sample(axis.rows(axis.fitted.x[:1], np.array([edge + reach])), 1, self.generator)
+                with warnings.catch_warnings(action="error", category=FitWarning):
+                    self._sample(axis.rows(axis.fitted.x[:1], np.array([edge + reach])), 1, self.generator)
                 break
-            except DivergenceError:
+            except (DivergenceError, FitWarning):
                 reach /= 2
         return edge + reach
 
@@ -236,9 +238,7 @@ class _Paths:
         return np.sqrt(fitted.map_rows(x, lambda rows: fitted.predictive(x[rows]).summary()[:, self.output, 2]))
 
     def _sample(self, x: np.ndarray, draws: int, generator: np.random.Generator, noise: bool = False) -> np.ndarray:
-        fitted = self.axis.fitted
-        drawn = fitted.posterior.sample(fitted.points(x), draws, generator, noise=noise)
-        return fitted.link.restore(drawn)[..., self.output]
+        return self.axis.fitted.sample(x, draws, generator, noise=noise)[..., self.output]
 
 
 def _merged(start: float, stop: float, *values: Any) -> np.ndarray:

@@ -21,6 +21,8 @@ DOUBT, LEAST_STRETCHES = 0.25, 1.9
 SCORE = 1.645
 # Steps that differ by less than this, as months do, count as equal.
 SLACK = 1.12
+# In doublings.
+SLIVER = 0.3
 
 HELD, FEW, SHORT, FAILED, UNCHECKED = "held", "few checks", "fell short", "failed", "unchecked"
 
@@ -73,7 +75,9 @@ def weigh_end(rows: pd.DataFrame, axis: Axis | None, level: float) -> End:
     rows = rows.assign(origin=sign * origin, distance=distance)
     origins = np.unique(origin)
     stride = np.median(np.diff(origins)) if len(origins) > 1 else distance.max()
-    doublings = np.ceil(np.log2(distance / stride / SLACK)).clip(0)
+    doublings = np.log2(distance / stride / SLACK)
+    # A sliver at the far end joins the band before it.
+    doublings = np.ceil(doublings).clip(0, max(np.ceil(doublings.max() - SLIVER), 0))
     # Two forecasts that are both right to within rounding are as good as each other.
     errors = rows.groupby("origin")[["crps", "line_crps"]].mean() + 1e-11 * rows["y"].abs().max() + 1e-100
     ratio = float(np.exp(np.log(errors["crps"] / errors["line_crps"]).mean()))

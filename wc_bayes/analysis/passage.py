@@ -22,6 +22,8 @@ def first_passage(
     """
     before, after = gap[..., :-1], gap[..., 1:]
     variance = _step_variance(grid, gap) if walk else np.zeros(after.shape)
+    # Where no path is ever seen at the limit, a bound may keep them all from it.
+    variance *= gap.min(axis=(0, 2), keepdims=True) <= 0
     touched = (after <= 0) | (2 * before * after < variance * generator.standard_exponential(variance.shape))
     step = touched.argmax(axis=-1)
     a, b, v = (np.abs(np.take_along_axis(one, step[..., None], axis=-1)[..., 0]) for one in (before, after, variance))

@@ -79,7 +79,7 @@ def _reach(ends: list[End]) -> str:
     first, axis = ends[0], ends[0].axis
     if axis is None or axis.column.kind != "number":
         return f"up to {_out_to(first, first.held[-1].distance)}"
-    if getattr(axis.fitted, "unit", None) is not None and first.side == "upper":
+    if axis.fitted.unit is not None and first.side == "upper":
         return (
             f"for {axis.column.name} up to {distance_in_words(first, first.held[-1].distance)} past a unit's last row"
         )
@@ -122,7 +122,7 @@ def _account(end: End, level: float) -> str:
 
 
 def _against_line(ratio: float, fitted: Fitted) -> str:
-    line = "a straight line" + " for each unit" * (getattr(fitted, "unit", None) is not None)
+    line = "a straight line" + " for each unit" * (fitted.unit is not None)
     if 0.9 < ratio < 1.1:
         return f"Its forecasts were about as good as those of {line}."
     if ratio < 1:

@@ -43,7 +43,9 @@ def span(axis: Axis, distance: float) -> str:
     """A distance as `Axis.distance` gives it."""
     if axis.column.kind != "number":
         return time_span(distance)
-    return f"a factor of {number(np.exp(distance))}" if axis.logarithmic else number(distance)
+    if axis.logarithmic:
+        return f"a factor of {number(float(f'{np.exp(distance):.{2 if distance > 0.4 else 3}g}'))}"
+    return number(distance)
 
 
 def position(axis: Axis, value: float, within: float | None = None) -> str:
@@ -58,7 +60,7 @@ def position(axis: Axis, value: float, within: float | None = None) -> str:
             return f"the year {date.year}"
         return date.strftime(next(text for days, text in DATE_FORMATS.items() if within >= days)).lstrip("0")
     name, size = time_unit(axis.high) if axis.column.kind == "duration" else ("", 1.0)
-    text = number(value / size, None if axis.logarithmic else within / size)
+    text = number(value / size, None if axis.logarithmic and exact else within / size)
     text = text.rstrip("0").removesuffix(".") if exact and "." in text and "e" not in text else text
     return f"{text} {name}".strip()
 

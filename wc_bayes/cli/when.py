@@ -7,7 +7,7 @@ import pandas as pd
 
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.crossings import crossing
-from wc_bayes.analysis.summary import in_words
+from wc_bayes.analysis.words import in_words
 from wc_bayes.cli.process import tell
 from wc_bayes.estimator.loading import load
 from wc_bayes.files.options import ReadOptions

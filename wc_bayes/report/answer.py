@@ -17,7 +17,7 @@ from wc_bayes.tables.columns import Column
 
 # Without `to`, the forecast goes this many training ranges ahead, but no more than this many steps of a short cycle.
 DEFAULT_RANGES, DEFAULT_STEPS = 0.25, 600
-TABLE_ROWS = 5
+TABLE_ROWS, UNITS_NAMED = 5, 4
 INSIDE = "within the data"
 CAUTIONS = {
     HELD: "which the backtests cover",
@@ -51,7 +51,7 @@ class Question:
     @classmethod
     def of(cls, axis: Axis, to: Any, limit: Any, level: float) -> "Question":
         fitted, rows, edges, passage = axis.fitted, axis.typical(), np.array([axis.high]), None
-        if (unit := getattr(fitted, "unit", None)) is not None:
+        if (unit := fitted.unit) is not None:
             each = pd.DataFrame(fitted.x).groupby(unit, as_index=False)
             rows, edges = each.last().sort_index(axis=1).to_numpy(), each.max()[axis.at].to_numpy()
         end = None if to is None else axis.encode(to, "to")
@@ -63,7 +63,7 @@ class Question:
 
     @property
     def is_fleet(self) -> bool:
-        return getattr(self.axis.fitted, "unit", None) is not None
+        return self.axis.fitted.unit is not None
 
     def answer(self, output: int, verdict: Verdict) -> Answer:
         passage = self.passage if self.passage and self.passage.output == output else None
@@ -81,7 +81,7 @@ class Question:
         table.insert(3, "backtests", [self._finding(verdict, axis.high, v) for v in values], allow_duplicates=True)
         asked = ("This forecast", self.to)
         if passage:
-            sentences.insert(0, self._crossing_sentence(name, passage))
+            sentences = [*self._crossing_sentences(name, passage), *sentences]
             asked = ("The crossing", passage.quantiles[0, 1]) if np.isfinite(passage.quantiles[0, 1]) else asked
         others = [
             f"{column.name} = {position(Axis(fitted, at), value) if not column.levels else column.levels[int(value)]}"
@@ -106,8 +106,8 @@ class Question:
             order, targets = np.lexsort((np.abs(left), left <= 0)), passage.quantiles[:, 1]
             sentences = self._fleet_sentences(passage, labels, left, order[0])
             forecasts, asked = (
-                pd.concat([self._crossing_columns(passage, left), forecasts.iloc[:, :1]], axis=1),
-                "The first crossing",
+                self._crossing_columns(passage, left),
+                "The next crossing",
             )
         findings = [self._finding(verdict, edge, value) for edge, value in zip(self.edges, targets, strict=True)]
         table = pd.concat(
@@ -118,7 +118,7 @@ class Question:
 
     @property
     def _unit(self) -> Column:
-        return self.axis.fitted.inputs.columns[getattr(self.axis.fitted, "unit", None) or 0]
+        return self.axis.fitted.inputs.columns[self.axis.fitted.unit or 0]
 
     @property
     def _percent(self) -> str:
@@ -142,21 +142,18 @@ class Question:
         first, middle, last = (position(self.axis, v, within) if np.isfinite(v) else "" for v in quantiles)
         return middle, f"{first} to {last}" if last else f"{first} or later" if first else "", within
 
-    def _crossing_sentence(self, name: str, passage: Crossing) -> str:
+    def _crossing_sentences(self, name: str, passage: Crossing) -> list[str]:
         axis, (lower, median, _) = self.axis, passage.quantiles[0]
         limit, chance = f"{passage.limit:.12g}", passage.table["probability"].iloc[0]
-        by = named(axis, passage.stop, float(axis.distance(axis.high, passage.stop)) / 20)
+        by = named(axis, passage.stop, (passage.stop - axis.high) / 20)
         if np.isinf(median):
             odds = f"{chance:.0%}" if chance >= 0.01 else "under 1%"
             early = f" It could come as early as {named(axis, lower)}." if np.isfinite(lower) else ""
-            return f"{name} is not expected to reach {limit}: the chance that it does by {by} is {odds}.{early}"
+            return [f"{name} is not expected to reach {limit}.", f"The chance that it does by {by} is {odds}.{early}"]
         _, interval, within = self._when(passage.quantiles[0])
-        verb, doubt = "reaches" if median > axis.high else "reached", ""
-        if chance < 0.99:
-            doubt = f" There is a chance of {1 - chance:.0%} that it does not by {by}."
-        return (
-            f"{name} first {verb} {limit} {self._about(median, within)} ({self._percent} interval: {interval}).{doubt}"
-        )
+        verb = "reaches" if median > axis.high else "reached"
+        answer = f"{name} first {verb} {limit} {self._about(median, within)} ({self._percent} interval: {interval})."
+        return [answer] + [f"The chance that it has not by {by} is {1 - chance:.0%}."] * bool(chance < 0.99)
 
     def _about(self, value: float, within: float) -> str:
         lead = "around" if self.axis.column.kind == "date" else f"when {self.axis.column.name} is about"
@@ -164,19 +161,20 @@ class Question:
 
     def _fleet_sentences(self, passage: Crossing, labels: list[str], left: np.ndarray, first: int) -> list[str]:
         limit, sentences = f"{passage.limit:.12g}", []
+        if past := [labels[at] for at in np.flatnonzero(left <= 0)]:
+            more = f" and {len(past) - UNITS_NAMED:,} more" * (len(past) > UNITS_NAMED)
+            verb = "has" if len(past) == 1 else "have"
+            sentences.append(f"{self._unit.name} {', '.join(past[:UNITS_NAMED])}{more} {verb} already reached {limit}.")
         if 0 < left[first] < np.inf:
             _, interval, within = self._when(passage.quantiles[first])
             sentences.append(
-                f"{self._unit.name} {labels[first]} has the least life left: it reaches {limit} "
-                f"{self._about(passage.quantiles[first, 1], within)} ({self._percent} interval: {interval})."
+                f"{'Of the others,' if past else self._unit.name} {labels[first]} has the least life left: it reaches "
+                f"{limit} {self._about(passage.quantiles[first, 1], within)} ({self._percent} interval: {interval})."
             )
-        due = (left > 0) & (passage.quantiles[:, 1] <= self.to)
-        counts = [
-            f"{(left <= 0).sum():,} already reached {limit}" * bool((left <= 0).any()),
-            f"{due.sum():,} should reach {limit} by {named(self.axis, self.to)}",
-            f"{np.isinf(left).sum():,} may never reach it" * bool(np.isinf(left).any()),
-        ]
-        return [*sentences, f"Of {len(labels):,} units, {'; '.join(filter(None, counts))}."]
+        due, never = (passage.quantiles[:, 1] <= self.to).sum(), np.isinf(left).sum()
+        doubt = f", and {never:,} may never" * bool(never)
+        count = f"{due:,} of the {len(labels):,} units should have reached {limit} by {named(self.axis, self.to)}"
+        return [*sentences, f"{count}{doubt}."]
 
     def _crossing_columns(self, passage: Crossing, left: np.ndarray) -> pd.DataFrame:
         rows = []
@@ -200,7 +198,7 @@ class Question:
             return f"{what} lies within the data.", True
         distance = span(axis, axis.distance(np.clip(value, axis.low, edge), value))
         distance += f" (in {axis.column.name})" * (axis.column.kind == "number" and not axis.logarithmic)
-        data = "that unit's last row" if edge < axis.high else "the data"
+        data = "the unit's last row" if self.is_fleet else "the data"
         return f"{what} lies {distance} past {data}, {CAUTIONS[finding]}.", finding == HELD
 
 

@@ -82,7 +82,7 @@ def plot_comparison(table: pd.DataFrame, score: str = "width", *, ax: Axes | Non
         ax.set_ylim(-0.03, 1.03)
         ax.yaxis.set_major_formatter(PercentFormatter(1))
     elif score != "log_density":
-        ax.set_ylim(0, 1.1 * bands[score].max())
+        ax.set_ylim(0, 1.1 * bands[score].max() or 1)
     legend(ax)
     return ax
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -46,7 +47,7 @@ def plot_forecast(
             On a logarithmic axis, these are ranges of the logarithm.
     """
     fitted, ax, level = fitted_state(model), axes(ax), checked_level(level)
-    axis, which, unit = Axis.named(fitted, input), _output(fitted, output), getattr(fitted, "unit", None)
+    axis, which, unit = Axis.named(fitted, input), output_number(fitted, output), fitted.unit
     held_out = None if X is None else fitted.encode_pairs(X, y)[:2]
     if beyond is None and held_out is not None:
         values = held_out[0][:, axis.at]
@@ -109,8 +110,13 @@ def grid(axis: Axis, output: int, first: float, last: float) -> np.ndarray:
     return axis.spaced(first, last, int(np.clip(2 * (last - first) / step or 600, *GRID_POINTS)))
 
 
-def _output(fitted: Fitted, name: str | None) -> int:
+def output_number(fitted: Fitted, name: str | None) -> int:
     return fitted.output_names.index(match_name(name, fitted.output_names, what="output")) if name else 0
+
+
+def of_output(fitted: Fitted, table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """The part of one of the model's tables that is about this output."""
+    return table[table["output"] == name].drop(columns="output") if fitted.several_targets else table
 
 
 class _Canvas:
@@ -173,12 +179,7 @@ class _Canvas:
 
     def marks(self, model: Any) -> None:
         fitted, name = self.fitted, self.fitted.output_names[self.output]
-        if not hasattr(model, "set_aside_"):
-            return
-        aside, steps = (
-            table[table["output"] == name] if fitted.several_targets else table
-            for table in (model.set_aside_, model.steps_)
-        )
+        aside, steps = (of_output(fitted, table, name) for table in (model.set_aside_, model.steps_))
         if len(aside):
             count = len(fitted.inputs.columns)
             placed = self._placed(fitted.inputs.encode(aside), fitted.targets.encode(aside.iloc[:, count:]))
@@ -206,7 +207,7 @@ class _Canvas:
 
     def _placed(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows in view, less the effect of the inputs that are held fixed."""
-        slack, unit = 1e-9 * (self.last - self.first), getattr(self.fitted, "unit", None)
+        slack, unit = 1e-9 * (self.last - self.first), self.fitted.unit
         in_view = (self.first - slack <= x[:, self.axis.at]) & (x[:, self.axis.at] <= self.last + slack)
         x, values, free = x[in_view], y[in_view, self.output], [at for at in (self.axis.at, unit) if at is not None]
         if x.shape[1] > len(free) and len(x):

@@ -17,16 +17,19 @@ from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.backtests import Backtest, rolling_backtest
 from wc_bayes.analysis.comparison import comparison_table
 from wc_bayes.analysis.scores import DISTANCE_BINS, summarise_scores
-from wc_bayes.analysis.summary import facts, in_words
+from wc_bayes.analysis.summary import facts
 from wc_bayes.analysis.verdict import Verdict, distance_in_words, judge
 from wc_bayes.analysis.wording import named, time_span
+from wc_bayes.analysis.words import in_words
 from wc_bayes.files.output import atomic_write
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted, fitted_state
 from wc_bayes.report.answer import Question
 from wc_bayes.report.calibration_plots import plot_comparison, plot_coverage, plot_pit, plot_reliability
+from wc_bayes.report.findings import findings
 from wc_bayes.report.forecast_plots import GRID_POINTS, plot_forecast, shown
 from wc_bayes.report.model_plots import plot_elbo, plot_modes
+from wc_bayes.report.parts_plot import plot_parts, seasons
 from wc_bayes.report.pieces import Table, picture, score_table, table
 from wc_bayes.report.style import RED, legend
 from wc_bayes.settings import Settings
@@ -100,14 +103,15 @@ def _output(model: Any, question: Question, test: Backtest, at: int) -> dict[str
     for along in (fitted.inputs.names[column] for column in fitted.scaling.varying_columns[1:]):
         options = {"input": along, "output": name, "level": test.level, "beyond": 0.25}
         forecasts.append(picture(f"The forecast of {name} along {along}", plot_forecast, model, wide=True, **options))
+    cycles = question.axis.continuous and seasons(question.axis, at)
     section = {
         "name": name,
         "verdict": verdict,
         "answer": answer,
         "table": table(answer.table, UNITS_SHOWN),
         "forecasts": forecasts,
-        "findings": [],
-        "parts": [],
+        "findings": findings(model, question.axis, name),
+        "parts": [picture("The trend and the seasons", plot_parts, model, output=name, wide=True)] if cycles else [],
         "ends": None,
     }
     return section | (_calibration(test, verdict, name) if verdict.ends else {})

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from wc_bayes.analysis.summary import in_words
+from wc_bayes.analysis.words import in_words
 from wc_bayes.report.style import SQUARE, WIDE, legend
 
 DOTS_PER_INCH = 130
@@ -36,7 +36,7 @@ def picture(description: str, plot: Callable[..., Any], *arguments: Any, wide: b
     drawn: list[str] = []
     plot(*arguments, ax=figure.subplots(), **options)
     for width, height in ((WIDE[0], 3.2), (3.9, 3.1)) if wide else (SQUARE,):
-        figure.set_size_inches(width, max(height, 1.6 * len(figure.axes)))
+        figure.set_size_inches(width, max(height, 1.8 * len(figure.axes)))
         for ax in figure.axes:
             if wide and ax.get_legend():
                 legend(ax)

@@ -1,0 +1,74 @@
+"""The plot of a model's trend and seasons, each apart."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.summary import parts
+from wc_bayes.fitting.fitted import fitted_state
+from wc_bayes.report.forecast_plots import grid, label_axis, output_number, shown
+from wc_bayes.report.style import COLOURS, WIDE, axes, plain
+
+# A season is shown for at most this many of its periods, half of them before the end of the data.
+PERIODS_SHOWN = 4
+CALENDAR_PERIODS = {"yearly": 365.25, "weekly": 7, "daily within the week": 7, "daily": 1}
+PANEL_HEIGHT = 1.7
+
+
+def plot_parts(
+    model: Any, *, input: str | None = None, output: str | None = None, beyond: float = 0.25, ax: Axes | None = None
+) -> list[Axes]:
+    """The trend, and below it each season around the end of the data. They add up to the curve.
+
+    Other inputs are held at their median or commonest level. Returns the Axes of each part.
+
+    Args:
+        input, output: Which to draw, by name. The first by default.
+        beyond: How many training ranges the trend goes past the data.
+        ax: Its place in the figure is divided among the parts.
+    """
+    fitted = fitted_state(model)
+    if fitted.classes:
+        raise ValueError("a classifier's probabilities are not a sum of parts; use plot_forecast")
+    axis, which = Axis.named(fitted, input), output_number(fitted, output)
+    spans = {"trend": (axis.low, axis.past(0, beyond)[1])}
+    for name, period in seasons(axis, which).items():
+        half = min(PERIODS_SHOWN / 2 * period, axis.high - axis.low)
+        spans[name] = (axis.high - half, axis.high + half)
+    curves = {}
+    for name, span in spans.items():
+        values = grid(axis, which, *span)
+        curves[name] = shown(axis, values), parts(fitted, axis.rows(axis.typical(), values))[name][:, which]
+    panels = _divided(axes(ax, (WIDE[0], 1 + PANEL_HEIGHT * len(spans))), len(spans))
+    for panel, (name, (at, values)) in zip(panels, curves.items(), strict=True):
+        if axis.logarithmic and at[0] > 0:
+            panel.set_xscale("log")
+        panel.axvspan(at[0], float(shown(axis, [axis.high])[0]), color="#eeeeee", zorder=0)
+        panel.plot(at, values, color=COLOURS[0], lw=1.2)
+        panel.set_title(name, loc="left", fontsize="medium")
+        panel.set_ylabel(plain(fitted.output_names[which]))
+        panel.margins(x=0.01)
+        label_axis(panel, axis)
+        if panel is not panels[-1]:
+            panel.set_xlabel("")
+    return panels
+
+
+def seasons(axis: Axis, output: int) -> dict[str, float]:
+    """The period of each part that cycles along this input, by the name that `parts` gives it."""
+    values = np.random.default_rng(0).uniform(axis.low, axis.high, 64)
+    found = parts(axis.fitted, axis.rows(axis.typical(), values))
+    moving = [name for name, part in found.items() if name != "trend" and np.ptp(part[:, output]) > 0]
+    return {name: CALENDAR_PERIODS.get(name) or float(name.removeprefix("period ")) for name in moving}
+
+
+def _divided(ax: Axes, count: int) -> list[Axes]:
+    if (place := ax.get_subplotspec()) is None:
+        raise ValueError("ax must be a subplot, so that its place can be divided")
+    # Every layout engine spaces a figure's own grid, and only some a nested one.
+    alone = place.get_geometry()[:2] == (1, 1) and len(ax.figure.axes) == 1
+    rows = ax.figure.add_gridspec(count, 1) if alone else place.subgridspec(count, 1)
+    ax.set_subplotspec(rows[0])
+    return [ax, *(axes(ax.figure.add_subplot(rows[at])) for at in range(1, count))]
