@@ -118,6 +118,14 @@ def test_a_start_with_no_zone_is_on_the_local_clock(line):
         assert model.crossing(11, start=start, noise=True)["lower"][0] == pd.Timestamp("2024-07-06", tz="Asia/Tokyo")
 
 
+def test_a_sharp_season_is_followed_at_the_datas_own_dates():
+    days = pd.date_range("2024-01-01", periods=140)
+    y = np.arange(140) / 20 + 10 * (days.day_of_week < 5) + np.random.default_rng(0).normal(0, 0.02, 140)
+    row = WeightCaster().fit(pd.DataFrame({"day": days}), y).crossing(17.475).iloc[0]
+    # The first weekday over the limit is day 150, a Thursday.
+    assert abs(row["median"] - pd.Timestamp("2024-05-30")) < pd.Timedelta(days=1.5)
+
+
 def test_each_unit_has_a_row(fleet):
     table = fleet.crossing(25)
     assert table.index.tolist() == ["a", "b", "c"] and table.index.name == "unit"

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
@@ -74,7 +74,7 @@ def crossing(
         if last <= first:
             raise ValueError("stop must lie above start, which by default is the smallest training value")
         if len(distinct):
-            found[complete] = paths.summarise(distinct, first, last, level)[which]
+            found[complete] = paths.on_calendar(first, last).summarise(distinct, first, last, level)[which]
     x[:, axis.at] = np.where(np.isfinite(found[:, 1]), found[:, 1], np.nan)
     columns = {name: axis.decode(found[:, at]) for at, name in enumerate(("lower", "median", "upper"))}
     beyond = np.where(np.isinf(found[:, 1]), np.inf, fitted.beyond(x))
@@ -134,13 +134,14 @@ def _given_rows(axis: Axis, table: Any) -> tuple[np.ndarray, pd.Index]:
 
 @dataclass(frozen=True)
 class _Paths:
-    """Draws of one output along an axis, measured from the limit."""
+    """Draws of one output along an axis, measured from the limit. With `dates`, at those alone."""
 
     axis: Axis
     output: int
     limit: float
     noise: bool
     generator: np.random.Generator
+    dates: np.ndarray | None = None
 
     def default_stop(self, start: float) -> float:
         """Nearer than the reach where a cycle is short, or where a learned recurrence runs away."""
@@ -155,6 +156,13 @@ class _Paths:
             except (DivergenceError, FitWarning):
                 reach /= 2
         return edge + reach
+
+    def on_calendar(self, start: float, stop: float) -> "_Paths":
+        """A sharp season is known only at the data's own dates, and its harmonics overshoot between them."""
+        if not (self.axis.continuous and np.isfinite(self._resolution)):
+            return self
+        dates = self.axis.calendar(start, stop, 4 * MOST_CYCLE_POINTS)
+        return self if dates is None or len(dates) < 2 else replace(self, dates=dates)
 
     def summarise(self, x: np.ndarray, start: float, stop: float, level: float) -> np.ndarray:
         """For each row: three quantiles, the share that arrive, and whether it had left the limit behind."""
@@ -178,7 +186,16 @@ class _Paths:
         seen = axis.seen[:: -(-len(axis.seen) // SEEN_POINTS)]
         nearest = min(stop - edge, axis.high - axis.low) / SPREAD_POINTS
         outward = edge + np.geomspace(nearest, stop - edge, 2 * SPREAD_POINTS) if stop > edge else seen
-        return _merged(start, stop, seen, axis.spaced(start, edge, SPREAD_POINTS), outward)
+        return self._merged(start, stop, seen, axis.spaced(start, edge, SPREAD_POINTS), outward)
+
+    def _merged(self, start: float, stop: float, *values: Any) -> np.ndarray:
+        """One grid from `start` to `stop`, without points that only rounding tells apart."""
+        grid = np.concatenate([np.linspace(start, stop, 8), *values]).clip(start, stop)
+        if self.dates is not None:
+            after = np.searchsorted(self.dates, grid)
+            grid = np.append(start, self.dates[np.append(after - 1, after).clip(0, len(self.dates) - 1)])
+        grid = np.unique(grid)
+        return grid[np.diff(grid, prepend=-np.inf) > np.minimum(1e-13 * np.abs(grid), (stop - start) / 16)]
 
     def _sides(self, x: np.ndarray, grid: np.ndarray) -> np.ndarray:
         """1 above the limit and -1 below it: where the data begin, and at the start.
@@ -205,17 +222,17 @@ class _Paths:
                 cycles = np.linspace(start, end, count)
             arrived = passage[np.isfinite(passage)]
             added = np.quantile(arrived, np.linspace(0, 1, PILOT_POINTS)) if len(arrived) else []
-            grid = _merged(start, stop, grid, cycles, added)
+            grid = self._merged(start, stop, grid, cycles, added)
         return grid
 
     def _passage(self, x: np.ndarray, side: np.ndarray, grid: np.ndarray, draws: int) -> np.ndarray:
         """(draws, rows). Each block holds whole paths."""
-        found = np.empty((draws, len(x)))
+        found, walk = np.empty((draws, len(x))), self.axis.continuous and self.dates is None
         width = max(BLOCK_SIZE // (draws * len(grid)), 1)
         for rows in (slice(at, at + width) for at in range(0, len(x), width)):
             for some in np.array_split(np.arange(draws), -(-draws // max(BLOCK_SIZE // len(grid), 16))):
                 gaps = side[rows, None] * self._gaps(x[rows], grid, len(some))
-                found[some, rows] = first_passage(grid, gaps, self.generator, walk=self.axis.continuous)
+                found[some, rows] = first_passage(grid, gaps, self.generator, walk=walk)
         return found
 
     def _gaps(self, x: np.ndarray, grid: np.ndarray, draws: int) -> np.ndarray:
@@ -239,10 +256,3 @@ class _Paths:
 
     def _sample(self, x: np.ndarray, draws: int, generator: np.random.Generator, noise: bool = False) -> np.ndarray:
         return self.axis.fitted.sample(x, draws, generator, noise=noise)[..., self.output]
-
-
-def _merged(start: float, stop: float, *values: Any) -> np.ndarray:
-    """One grid from `start` to `stop`, without points that only rounding tells apart."""
-    grid = np.unique(np.concatenate([np.linspace(start, stop, 8), *values]).clip(start, stop))
-    apart = np.diff(grid, prepend=-np.inf) > np.minimum(1e-13 * np.abs(grid), (stop - start) / 16)
-    return grid[apart]

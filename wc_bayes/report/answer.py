@@ -11,7 +11,7 @@ from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.crossings import Crossing, crossing
 from wc_bayes.analysis.evidence import FAILED, FEW, HELD, SHORT, UNCHECKED
 from wc_bayes.analysis.verdict import Verdict
-from wc_bayes.analysis.wording import named, number, position, span, time_span
+from wc_bayes.analysis.wording import named, number, position, span, time_span, time_unit
 from wc_bayes.report.forecast_plots import mean_and_band
 from wc_bayes.tables.columns import Column
 
@@ -230,8 +230,10 @@ def _table_values(axis: Axis, to: float) -> np.ndarray:
         values = values[:-1] if len(values) and abs(to - values[-1]) < np.median(np.diff(axis.seen)) else values
     elif axis.logarithmic:
         values = np.unique([float(f"{value:.1g}") for value in axis.spaced(edge, to, TABLE_ROWS + 1)])
-    elif axis.column.kind == "number":
-        values = np.asarray(MaxNLocator(TABLE_ROWS, steps=[1, 2, 5, 10]).tick_values(*ends))
+    elif axis.column.kind != "date":
+        unit = time_unit(axis.high)[1] if axis.column.kind == "duration" else 1
+        ticks = MaxNLocator(TABLE_ROWS, steps=[1, 2, 5, 10]).tick_values(ends[0] / unit, ends[1] / unit)
+        values = unit * np.asarray(ticks)
     else:
         values = np.linspace(edge, to, TABLE_ROWS + 1)
     slack = 1e-6 * axis.distance(edge, to)
