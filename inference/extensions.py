@@ -72,7 +72,7 @@ REGRESSIONS: list[tuple[str, Any, str, dict[str, Any]]] = [
     ("Ripples", ripples, "modal, radial", {"anchor": [0, 0]}),
     ("Ripples", ripples, "matrix, radial", MATRIX | {"anchor": [0, 0]}),
     ("Two outputs", two_outputs, "default", {}),
-    ("Two outputs", two_outputs, "matrix, line", MATRIX | {"anchor": "min"}),
+    ("Two outputs", two_outputs, "matrix, line", MATRIX),
 ]
 
 
@@ -113,7 +113,7 @@ def main() -> None:
         )
     publish("extensions", pd.DataFrame(rows))
     rows = []
-    for name, settings in (("default", {}), ("matrix, line", MATRIX | {"anchor": "min"})):
+    for name, settings in (("default", {}), ("matrix, line", MATRIX)):
         scores = np.median([class_scores(settings, seed) for seed in range(3)], axis=0)
         rows.append(
             {

@@ -5,11 +5,12 @@ import argparse
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
 from inference.peers import Method, available_peers, ours
-from inference.results import IMAGES, RECIPES, publish
+from inference.results import DOCS, IMAGES, RECIPES, publish
 from wc_bayes import load_air_quality, make_cosine
 from wc_bayes.files.examples import split_air_quality
 from wc_bayes.report.style import COLOURS, GREY
@@ -57,32 +58,49 @@ def run(method: Method, split: Split, recipe: dict, seed: int) -> tuple[dict[str
     return scores, np.array([grid, mean[-GRID_ROWS:], *quantiles[-GRID_ROWS:, [0, 3]].T])
 
 
+def draw(ax: Axes, data: str, name: str, split: Split, band: np.ndarray) -> None:
+    grid, mean, lower, upper = band
+    for part, colour in zip(split, (GREY, COLOURS[1]), strict=True):
+        ax.scatter(part["x"], part["y"], 2, colour, alpha=0.4, lw=0)
+    ax.fill_between(grid, lower, upper, color=COLOURS[0], alpha=0.25, lw=0)
+    ax.plot(grid, mean, color=COLOURS[0], lw=1)
+    ax.set(title=f"{data}: {name}", ylim=(-3, 3) if data == "Cosine" else (-4, 6))
+
+
+def published_rows(data: str) -> list[dict[str, str]]:
+    """The table as the docs have it now."""
+    block = (DOCS / "paper.md").read_text("utf-8").partition(f"<!-- {data} -->\n")[2].partition("\n\n")[0]
+    names, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in block.splitlines())
+    return [dict(zip(names, row, strict=True)) for row in rows]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("air_quality", nargs="?", help="AirQualityUCI.csv; downloaded if not given")
-    air = split_air_quality(load_air_quality(parser.parse_args().air_quality))
-    peers, figure = available_peers(), Figure((13, 5.2), layout="constrained")
+    parser.add_argument("--ours", action="store_true", help="keep the other methods' rows, and the picture")
+    arguments = parser.parse_args()
+    air = split_air_quality(load_air_quality(arguments.air_quality))
+    peers, figure = {} if arguments.ours else available_peers(), Figure((13, 5.2), layout="constrained")
     for data, axes in zip(RECIPE_FILES, figure.subplots(2, len(peers) + 2, sharey="row"), strict=True):
         recipe, rows = read_recipe(RECIPES / RECIPE_FILES[data]), []
-        methods = {"Default": ours(), "Paper's recipe": ours(**recipe)} | peers
+        methods = {"Default": ours(), "Matrix, at its defaults": ours(recurrence="matrix")}
+        methods["Paper's recipe"] = ours(**recipe)
         if recipe["anchor"] == "centre":
             methods["The recipe, anchored at the mean"] = ours(**recipe | {"anchor": "mean"})
+        panels = dict(zip(["Default", "Paper's recipe", *peers], axes, strict=True))
         splits = [make_cosine(random_state=seed) if data == "Cosine" else air for seed in SEEDS]
-        for (name, method), ax in zip(methods.items(), [*axes, None], strict=False):
+        for name, method in (methods | peers).items():
             found = Parallel(n_jobs=-1)(delayed(run)(method, splits[seed], recipe, seed) for seed in SEEDS)
             scores = pd.DataFrame([one for one, _ in found])
             cells = {column: f"{v.median():.3g} ({v.min():.2g}–{v.max():.2g})" for column, v in scores.items()}
             rows.append({"Method": name, **cells, "Published: inside, beyond": PUBLISHED[data].get(name, "")})
-            if ax is None:
-                continue
-            grid, mean, lower, upper = found[0][1]
-            for part, colour in zip(splits[0], (GREY, COLOURS[1]), strict=True):
-                ax.scatter(part["x"], part["y"], 2, colour, alpha=0.4, lw=0)
-            ax.fill_between(grid, lower, upper, color=COLOURS[0], alpha=0.25, lw=0)
-            ax.plot(grid, mean, color=COLOURS[0], lw=1)
-            ax.set(title=f"{data}: {name}", ylim=(-3, 3) if data == "Cosine" else (-4, 6))
+            if name in panels:
+                draw(panels[name], data, name, splits[0], found[0][1])
+        if arguments.ours:
+            rows += [row for row in published_rows(data) if row["Method"] not in methods]
         publish(data, pd.DataFrame(rows))
-    figure.savefig(IMAGES / "paper.png", dpi=90)
+    if not arguments.ours:
+        figure.savefig(IMAGES / "paper.png", dpi=90)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import pytest
 from sklearn import metrics
 
 from inference import extensions
-from wc_bayes import WeightCaster, WeightCasterClassifier, load
+from wc_bayes import FitWarning, WeightCaster, WeightCasterClassifier, load
 from wc_bayes.analysis import backtest, reliability, score_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::wc_bayes.FitWarning")
@@ -128,3 +128,21 @@ def test_three_classes(smooth, settings):
     assert model.classes_.tolist() == [10, 20, 30] and model.predict([[1], [5], [9]]).tolist() == [30, 10, 20]
     frame = model.predict_frame([[12], [np.nan]])
     assert frame.filter(like="p_").iloc[0].sum() == pytest.approx(1) and frame.iloc[1].isna().all()
+
+
+class Growth:
+    def init(self, key, first_state):
+        return {"first": first_state}
+
+    def roll_out(self, parameters, n_rings):
+        return parameters["first"] * jnp.exp(jnp.arange(n_rings) / 16)[:, None]
+
+
+def test_an_own_recurrence_that_runs_away_warns_at_the_fit_and_at_a_far_row(smooth):
+    """The weights grow by e^3 over the 48 rings after the data, where a drift would double them."""
+    with pytest.warns(FitWarning, match="runs away"):
+        model = WeightCaster(recurrence=Growth(), anchor="min", steps=400).fit(smooth[0], np.exp(smooth[0][:, 0] / 3))
+    check = model.diagnostics().set_index("check").loc["growth of the roll-out"]
+    assert check["value"] == pytest.approx(np.exp(3) * 48 / 95, rel=0.01) and not check["passed"]
+    with pytest.warns(FitWarning, match="runs away"):
+        model.predict([[30.0]])

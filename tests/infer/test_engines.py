@@ -101,3 +101,15 @@ def test_algorithm_one_has_only_noise_for_a_band(smooth):
     frame = WeightCaster(recurrence="matrix", stochastic=False, noise=0.25).fit(*smooth).predict_frame(smooth[0])
     assert np.mean((frame["mean"] - smooth[1]) ** 2) < 0.06
     np.testing.assert_allclose(frame[["curve_std", "std"]], [[0, 0.25]] * 150)
+
+
+@pytest.mark.filterwarnings("ignore::wc_bayes.FitWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_the_noise_of_a_short_fit_is_not_taken_for_divergence(smooth, seed):
+    model = WeightCaster(recurrence="matrix", steps=10, random_state=seed).fit(*smooth)
+    assert np.mean((model.predict(smooth[0]) - smooth[1]) ** 2) < 0.08
+
+
+def test_nuts_is_refused_for_a_matrix_on_rows(smooth):
+    with pytest.raises(ValueError, match="needs a small matrix on ring sums"):
+        WeightCaster(recurrence="matrix", base_model="mlp", inference="nuts").fit(*smooth)

@@ -35,8 +35,8 @@ MATRIX_RATE, OTHER_RATE = 0.05, 0.02
 STABILISING_NOISE = 0.01
 # phi has the square of this many entries.
 MOST_STATES = 1000
-# Integrating the first state out costs the cube of its size in each ring.
-MOST_INTEGRATED = 24
+# Integrating the first state out costs the cube of its size in each ring, so only a small one gets many rings.
+FEW_STATES, MOST_INTEGRATED = 12, 24
 # Each ring's loss is a share of the target's variance; a smaller change than this is none. The rate has
 # nearly died away by the last steps, so there a tenth of it already means that the fit stopped early.
 LOSS_TOLERANCE = 0.005
@@ -76,8 +76,8 @@ def _elbo_process(
     is_matrix, is_own = settings.recurrence == "matrix", not isinstance(settings.recurrence, str)
     _check_size(base, 2)
     on_sums = _on_sums(settings, base, classes)
-    n_rings = int(settings.n_rings or (STABLE_RINGS if on_sums and is_matrix else RINGS))
     size, extra = base.n_weights, int(settings.extra_dimensions)
+    n_rings = int(settings.n_rings or (STABLE_RINGS if on_sums and is_matrix and size + extra <= FEW_STATES else RINGS))
     sequence = StableMatrix(size, extra, n_rings) if is_matrix else make_sequence(settings.recurrence, 0, extra, 0)
     architecture = Architecture(base, sequence, n_rings, is_own, classes, False, False)
     sides = Sides(n_rings, np.array(anchor[0]) if is_matrix and len(anchor) == 1 else None)

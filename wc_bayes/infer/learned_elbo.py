@@ -97,7 +97,7 @@ def _in_rounds(
         start = Gaussian(last.guide.centre, factor)
         parameters, losses = run_svi(process, start, schedule, run, collapsed=True)
         if not len(last.losses):
-            check_progress(losses, parameters["shift"], schedule, tolerance + len(factor))
+            check_progress(losses, parameters["shift"], schedule, _far_worse(process))
         return Round(start.moved(**parameters), np.r_[last.losses, losses[: schedule.steps]], losses[schedule.steps :])
 
     pairs = []
@@ -120,10 +120,15 @@ def _at_once(
     start = Gaussian(dynamics, np.full(len(dynamics), DIAGONAL_SD))
     schedule = Schedule(run.steps or STEPS, float(run.learning_rate or DIAGONAL_RATE))
     parameters, losses = run_svi(process, start, schedule, run, collapsed=True)
-    check_progress(losses, parameters["shift"], schedule, tolerance + len(dynamics))
+    check_progress(losses, parameters["shift"], schedule, _far_worse(process))
     before, after = losses[-2 * max(len(losses) // 10, 3) :].reshape(2, -1)
     least = ANNEALING * tolerance * _effort(schedule, STEPS, DIAGONAL_RATE)
     return start.moved(**parameters), losses, _check_gain(before - after, least)
+
+
+def _far_worse(process: ElboProcess) -> float:
+    """Nats. One draw's loss is noisy, so only a rise of this much is a divergence."""
+    return float(process.rings.count.sum()) + 10 * process.n_dynamics
 
 
 def _effort(schedule: Schedule, steps: int, rate: float) -> float:
