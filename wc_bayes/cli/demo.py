@@ -22,7 +22,7 @@ def demo(arguments: Namespace) -> None:
     folder, record = Path(arguments.out).expanduser(), load_co2()
     folder.mkdir(parents=True, exist_ok=True)
     past, future = record[record["date"] < DEMO_CUT], record[record["date"] >= DEMO_CUT]
-    tell("Fitting weekly CO2 at Mauna Loa up to 1991. The first run compiles the model, and takes about a minute.")
+    tell("Fitting weekly CO2 at Mauna Loa up to 1991.")
     model = WeightCaster().fit(past[["date"]], past["co2"])
     model.save(folder / "model.npz")
     forecast = future.join(model.predict_frame(future))
