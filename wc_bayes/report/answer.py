@@ -109,6 +109,11 @@ class Question:
                 self._crossing_columns(passage, left),
                 "The next crossing",
             )
+        if len(fitted.x) < fitted.n_rows:
+            sentences.append(
+                f"The units listed, and their last rows, are those in a sample of {len(fitted.x):,} rows."
+                + " So life left may be overstated: count it from the crossing and the unit's true age." * bool(passage)
+            )
         findings = [self._finding(verdict, edge, value) for edge, value in zip(self.edges, targets, strict=True)]
         table = pd.concat(
             [pd.Series(labels, name=column.name), forecasts, pd.Series(findings, name="backtests")], axis=1
