@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from inference.laws import Lawful
 from inference.tasks import LEVELS, Task, baseline
 from wc_bayes import WeightCaster
 from wc_bayes.fitting.briefing import brief_of
@@ -21,13 +22,13 @@ from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.frame import Frame
 from wc_bayes.model.modal.priors import (
     GIVEN,
-    N_HORIZONS,
     UNSEEN,
     Table,
     Traits,
     dynamics_names,
     lawfulness,
     learned_table,
+    log_weights,
     odds_names,
     prior_for,
 )
@@ -35,15 +36,18 @@ from wc_bayes.model.modal.sites import gaussian_terms
 from wc_bayes.model.predictive import Predictive
 from wc_bayes.model.rings import Points
 
-DRAWS, TEST_ROWS = 320, 48
+DRAWS, TEST_ROWS, MOST_FORMS = 320, 48, 24
 # Distances from a test value, in CRPS of the baseline, at which each draw's CDF is taken.
 OFFSETS = np.geomspace(0.002, 60, 13)
 ODDS = list(learned_table()["odds"])
-NAMES = [name for name in [*learned_table()["spread"], *GIVEN] if name not in UNSEEN[:N_HORIZONS]]
+NAMES = [name for name in [*learned_table()["spread"], *GIVEN] if name not in UNSEEN]
 
 
 class Searched(NamedTuple):
-    """What does not depend on the priors: the search's result, and some test rows with the baseline's CRPS on them."""
+    """What does not depend on the priors: the search's result, and some test rows with the baseline's CRPS on them.
+
+    For a scaling law, `relative` is that CRPS as a share of the target.
+    """
 
     frames: list[Frame]
     pilots: list[np.ndarray]
@@ -54,25 +58,28 @@ class Searched(NamedTuple):
     ends: tuple[np.ndarray, np.ndarray]
     y: np.ndarray
     unit: float
+    relative: float
 
 
 class Hypotheses(NamedTuple):
     """With the weights w, the CRPS ratio is w' gram w, and each test row's PIT is w' pit.
 
-    A draw's log weight is power * `evidence` + its log prior - `proposal`. For that prior, `forms` marks the odds that
-    apply, `sums` has the count, sum and sum of squares of the dynamics under each of NAMES, and `horizons` and `law`
-    are the rest.
+    `owners` marks each draw's form, and `forms` the odds that apply to each form. Within its form, a draw's log weight
+    is power * `evidence` + its log prior - `proposal`. For that prior, `sums` has the count, sum and sum of squares of
+    the dynamics under each of NAMES, and `unseen` and `law` are the rest.
     """
 
     traits: Traits
     evidence: np.ndarray
     proposal: np.ndarray
+    owners: np.ndarray
     forms: np.ndarray
     sums: np.ndarray
-    horizons: np.ndarray
+    unseen: np.ndarray
     law: np.ndarray
     gram: np.ndarray
     pit: np.ndarray
+    relative: np.ndarray
 
 
 def searched(task: Task) -> Searched:
@@ -91,16 +98,21 @@ def searched(task: Task) -> Searched:
     )
     ends = bounds_of(training, (None, np.inf), [Aside(~found.faults.pilot.plan.keep, 0)]).at(points.u)
     unit = float(2 * np.maximum(LEVELS * error, (LEVELS - 1) * error).mean())
+    unit = task.unit if isinstance(task, Lawful) else unit
+    relative = unit / task.y_test.mean() if task.family in ("vision", "language") else 0.0
     frames, pilots = list(map(finished, found.pilots)), [pilot.dynamics for pilot in found.pilots]
-    return Searched(frames, pilots, brief, traits_of(found), link, points, ends, task.y_test[rows, None], unit)
+    return Searched(
+        frames, pilots, brief, traits_of(found), link, points, ends, task.y_test[rows, None], unit, relative
+    )
 
 
 def hypotheses(task: Searched, table: Table, seed: int) -> Hypotheses:
     """Drawn a little more widely than the posterior under these priors, and from the lighter forms too."""
-    ensemble, generator = offer(task.frames, prior_for(table, task.traits), task.brief), np.random.default_rng(seed)
+    prior = prior_for(table, task.traits)
+    ensemble, generator = offer(task.frames, prior, task.brief), np.random.default_rng(seed)
     with numerics():
-        peaks = find_peaks(ensemble, task.pilots)
-        share = special.softmax(0.5 * (peaks.evidence + ensemble.odds))
+        peaks = find_peaks(ensemble, task.pilots, prior.trust)
+        share = special.softmax(0.6 * log_weights(peaks.evidence, ensemble.odds, prior.trust))
         owners = np.minimum(np.searchsorted(np.cumsum(share), (np.arange(DRAWS) + 0.5) / DRAWS), len(share) - 1)
         size = ensemble.n_dynamics
         names = np.array(
@@ -123,10 +135,21 @@ def hypotheses(task: Searched, table: Table, seed: int) -> Hypotheses:
         odds_names(trend, bool(ensemble.layout(at).log_span.any()), ensemble.log_y[at])
         for at, trend in enumerate(ensemble.trends)
     ]
-    forms = np.array([np.isin(ODDS, own) for own in scales])[owners]
+    forms = np.pad([np.isin(ODDS, own) for own in scales], ((0, MOST_FORMS - len(scales)), (0, 0)))
     sums = np.einsum("hdn,phd->hpn", names[..., None] == np.array(NAMES), np.array([values**0, values, values**2]))
-    horizons = values[:, size : size + N_HORIZONS] + ensemble.lasting * law[:, None]
-    arrays = evidence - evidence.max(), proposal, forms, sums, horizons, law, gram, pit
+    unseen = values[:, size:] + ensemble.law * law[:, None]
+    arrays = (
+        evidence - evidence.max(),
+        proposal,
+        owners[:, None] == np.arange(MOST_FORMS),
+        forms,
+        sums,
+        unseen,
+        law,
+        gram,
+        pit,
+        np.array(task.relative),
+    )
     return Hypotheses(task.traits, *(part.astype(np.float32) for part in arrays))
 
 
@@ -138,7 +161,7 @@ def _scored(task: Searched, ensemble: Ensemble, guide: Mixture) -> tuple[np.ndar
         dynamics = process.mean + process.sd * guide.components[draws, : ensemble.n_dynamics]
         covariance = process.sites.covariance(dynamics, process.sites.trend_columns(process.trend, dynamics))[0]
         scale = np.sqrt(process.sites.scale_squared(dynamics, gaussian_terms(covariance, process.sites.z)[0]))
-        law[draws] = lawfulness(len(process.sites.anchor), dynamics, scale)
+        law[draws] = lawfulness(ensemble.frames[ensemble.frame_of[guide.owners[draws[0]]]].lens, dynamics, scale)
 
     def below(y: np.ndarray) -> np.ndarray:
         return (predictive.tails(y) * (y >= predictive.low))[..., 0]

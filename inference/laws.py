@@ -1,6 +1,7 @@
 """Simulated tasks that follow a law exactly. Real tables seldom do, and the priors must still recognise one."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,18 @@ LAWS: dict[str, Law] = {
     "S-curve": lambda t, draw: np.tanh(draw.uniform(2.5, 7) * (t - draw.uniform(0.3, 0.7))),
     "growth": lambda t, draw: np.exp(draw.uniform(0.8, 3) * t),
     "parabola": lambda t, draw: (t - draw.uniform(0, 0.7)) ** 2,
-    "corner": lambda t, draw: t + draw.uniform(-6, 12) * np.maximum(t - draw.uniform(0.5, 0.9), 0),
 }
+
+
+# A forecast has lost if its CRPS is this many times that of a forecaster who knows the law.
+TOLERANCE = 2.5
+
+
+@dataclass(frozen=True)
+class Lawful(Task):
+    """`unit` takes the place of the straight line's CRPS, which says little here."""
+
+    unit: float
 
 
 def laws(count: int, seed: int = 0) -> Iterator[Task]:
@@ -25,7 +36,7 @@ def laws(count: int, seed: int = 0) -> Iterator[Task]:
     for at in range(count):
         draw, name = np.random.default_rng([seed, at]), list(LAWS)[at % len(LAWS)]
         rows, spacing = (
-            int(np.exp(draw.uniform(np.log(40), np.log(900)))),
+            int(np.exp(draw.uniform(np.log(50), np.log(1500)))),
             draw.choice(["random", "random", "even", "dates"]),
         )
         t = np.sort(draw.uniform(0, 1.45, rows)) if spacing == "random" else np.linspace(0, 1.45, rows)
@@ -34,7 +45,13 @@ def laws(count: int, seed: int = 0) -> Iterator[Task]:
         if draw.random() < 0.25:
             period = 12 * (t[1] - t[0]) if spacing == "dates" else 1 / draw.uniform(4, max(rows / 15, 5))
             curve += draw.uniform(0.2, 1.5) * np.sin(2 * np.pi * (t / period + draw.random()))
-        y = curve + np.exp(draw.uniform(np.log(0.01), np.log(0.25))) * draw.standard_normal(rows)
-        y = np.exp(draw.uniform(0.3, 1.5) * y) if name == "line" and draw.random() < 0.5 else y + draw.choice([0, 30])
+        sd = np.full(rows, np.exp(draw.uniform(np.log(0.02), np.log(0.3))))
+        y = curve + sd * draw.standard_normal(rows)
+        if name == "line" and draw.random() < 0.5:
+            y, sd = np.exp(0.8 * y), 0.8 * sd * np.exp(0.8 * curve)
+        else:
+            y += draw.choice([0, 30, -1.1 * y.min(), 0.3 * np.ptp(y[train]) - y.min()])
         x = pd.DataFrame({"x": pd.date_range("1950", periods=rows, freq="MS") if spacing == "dates" else 10 * t})
-        yield Task(f"{name} {at}", name, x[train], y[train], x[~train], y[~train])
+        # A Gaussian forecast that is right has a CRPS of its sd over the root of pi.
+        unit = TOLERANCE * sd[~train].mean() / np.sqrt(np.pi)
+        yield Lawful(f"{name} {at}", name, x[train], y[train], x[~train], y[~train], unit)

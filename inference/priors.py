@@ -9,7 +9,7 @@ import re
 import tomllib
 import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -22,9 +22,9 @@ from joblib import Parallel, delayed
 
 from inference import tasks
 from inference.hypotheses import NAMES, ODDS, Hypotheses, Searched, hypotheses, searched
-from inference.laws import laws
+from inference.laws import Lawful, laws
 from inference.results import ROOT, publish
-from wc_bayes.model.modal.priors import N_HORIZONS, UNSEEN, Table, prior_for
+from wc_bayes.model.modal.priors import UNSEEN, Table, log_weights, prior_for
 
 FIRST, LEARNED = ROOT / "inference" / "first_priors.toml", ROOT / "wc_bayes" / "model" / "modal" / "priors.toml"
 FAMILIES: dict[str, Callable[[], Any]] = {
@@ -35,13 +35,18 @@ FAMILIES: dict[str, Callable[[], Any]] = {
     "laws": partial(laws, 150),
 }
 # Each family's share of the loss. Those whose ratios vary most need least.
-SHARES = np.array([1.0, 0.6, 0.3, 0.1, 0.15])
-# The loss on a task grows as the square of its log ratio past this.
-TOLERATED, LOSS_PENALTY = 1.1, 3.0
-COVERAGE_PENALTY, PULL = 6.0, 4e-4
+SHARES = np.array([1.0, 0.5, 0.6, 0.1, 0.1])
+RELATIVE_SHARE = 0.4
+# The loss on a task grows as half the square of its log ratio past this, and later in proportion.
+TOLERATED, LOSS_PENALTY = 1.05, 12.0
+# A task above this ratio has plainly failed, and costs this much more.
+FAILURE, FAILURE_PENALTY = 1.35, 5.0
+COVERAGE_PENALTY = 1.5
+# Toward the first priors. A narrow spread can pick out lucky draws, so the spreads' logs are held harder.
+PULL, SPREAD_PULL = 2e-3, 2.5e-2
 # The suite's CRPS leaves out the outer tails and is on a coarser grid, which makes it this much of the integral.
 QUANTILE_CRPS = 1.05
-STEPS, LEARNING_RATE, FOLDS = 150, 0.05, 5
+STEPS, LEARNING_RATE, FOLDS = 100, 0.07, 5
 
 
 def outcomes(table: Table, task: Hypotheses) -> jax.Array:
@@ -49,10 +54,13 @@ def outcomes(table: Table, task: Hypotheses) -> jax.Array:
     prior = prior_for(table, task.traits)
     median, spread = (jnp.array([part[name] for name in NAMES]) for part in (prior.median, prior.spread))
     log_prior = -jnp.einsum("hpn,pn->h", task.sums, jnp.array([median**2 / 2, -median, 0 * median + 0.5]) / spread**2)
-    log_prior += task.forms @ jnp.array([prior.odds[name] for name in ODDS]) - task.sums[:, 0] @ jnp.log(spread)
-    median, spread = (jnp.array([part[name] for name in UNSEEN[:N_HORIZONS]]) for part in (prior.median, prior.spread))
-    log_prior -= jnp.sum(((task.horizons - prior.lasting * task.law[:, None] - median) / spread) ** 2, axis=1) / 2
-    weights = jax.nn.softmax(prior.power * task.evidence + log_prior - task.proposal)
+    log_prior -= task.sums[:, 0] @ jnp.log(spread)
+    median, spread = (jnp.array([part[name] for name in UNSEEN]) for part in (prior.median, prior.spread))
+    log_prior -= jnp.sum(((task.unseen - prior.law * task.law[:, None] - median) / spread) ** 2, axis=1) / 2
+    ratios = jnp.where(task.owners, (prior.power * task.evidence + log_prior - task.proposal)[:, None], -1e9)
+    odds = task.forms @ jnp.array([prior.odds[name] for name in ODDS]) - 1e3 * ~task.owners.any(axis=0)
+    forms = jax.nn.softmax(log_weights(jax.nn.logsumexp(ratios, axis=0), odds, prior.trust))
+    weights = jax.nn.softmax(ratios, axis=0) @ forms
     off_centre = jnp.abs(weights @ task.pit - 0.5)
     held = [jax.nn.sigmoid((level / 2 - off_centre) / width).mean() for level, width in ((0.9, 0.008), (0.5, 0.02))]
     return jnp.array([QUANTILE_CRPS * weights @ task.gram @ weights, *held])
@@ -68,25 +76,29 @@ def as_free(table: Table) -> Table:
 
 @jax.jit
 @jax.grad
-def gradient(free: Table, first: Table, cached: Hypotheses, members: jax.Array) -> jax.Array:
-    """`members` (families, tasks) marks the tasks to learn from."""
-    ratio, *held = jax.vmap(outcomes, (None, 0))(as_table(free), cached).T
-    log_ratio, mean = jnp.log(jnp.hypot(ratio, 0.005)), members / jnp.maximum(members.sum(axis=1, keepdims=True), 1)
-    loss = mean @ (log_ratio + LOSS_PENALTY * jax.nn.relu(log_ratio - np.log(TOLERATED)) ** 2)
-    off = (mean @ held[0] - 0.9) ** 2 + (mean @ held[1] - 0.5) ** 2 / 2
-    # A law's forecasts may well be too cautious, as the rows cannot show that it will go on.
-    loss += COVERAGE_PENALTY * off * np.array([name != "laws" for name in FAMILIES])
-    return SHARES @ loss + PULL * sum(
-        jnp.sum((a - b) ** 2) for a, b in zip(*map(jax.tree.leaves, (free, first)), strict=True)
-    )
+def gradient(free: Table, first: Table, draws: list[Hypotheses], members: jax.Array, kinds: jax.Array) -> jax.Array:
+    """`members` (families, tasks) marks the tasks to learn from, and `kinds` the groups whose coverage counts."""
+    ratio, *held = sum(jax.vmap(outcomes, (None, 0))(as_table(free), cached).T for cached in draws) / len(draws)
+    log_ratio, kinds = jnp.log(jnp.hypot(ratio, 0.005)), kinds * members.any(axis=0)
+    mean, within = (marks / jnp.maximum(marks.sum(axis=1, keepdims=True), 1) for marks in (members, kinds))
+    loss = mean @ (log_ratio + LOSS_PENALTY * optax.huber_loss(jax.nn.relu(log_ratio - np.log(TOLERATED)), delta=0.5))
+    loss += FAILURE_PENALTY * mean @ jax.nn.sigmoid((log_ratio - np.log(FAILURE)) / 0.1)
+    miscovered = COVERAGE_PENALTY * jnp.sum((within @ held[0] - 0.9) ** 2 + (within @ held[1] - 0.5) ** 2 / 4)
+    moved = {
+        group: sum(jnp.sum((rows[name] - first[group][name]) ** 2) for name in rows) for group, rows in free.items()
+    }
+    # A scaling law's users read its error as a share of the loss, so there the large ratios count for more.
+    sizes = draws[0].relative * members.any(axis=0)
+    relative = RELATIVE_SHARE * jnp.log((sizes @ ratio + 1e-9) / (sizes.sum() + 1e-9))
+    return SHARES @ loss + relative + miscovered + SPREAD_PULL * moved.pop("spread") + PULL * sum(moved.values())
 
 
-def descend(table: Table, cached: Hypotheses, members: np.ndarray) -> Table:
+def descend(table: Table, draws: list[Hypotheses], members: np.ndarray, kinds: np.ndarray) -> Table:
     optimiser = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, STEPS, 0.1))
     free, first = jax.tree.map(jnp.array, (as_free(table), as_free(read(FIRST))))
     state, update = optimiser.init(free), jax.jit(optimiser.update)
     for _ in range(STEPS):
-        change, state = update(gradient(free, first, cached, members), state)
+        change, state = update(gradient(free, first, draws, members, kinds), state)
         free = jax.jit(optax.apply_updates)(free, change)
     return jax.tree.map(lambda value: np.round(np.array(value, float), 2), as_table(free))
 
@@ -109,6 +121,12 @@ def fold_of(task: tasks.Task) -> int:
     """Tasks from one data set share a fold: a scaling law's benchmark, a fleet's two cuts, a wear study's units."""
     parts = re.split(r"[|, ]", task.name)
     return zlib.crc32(parts["|" in task.name].encode()) % FOLDS
+
+
+def kinds_of(each: Sequence[tasks.Task]) -> np.ndarray:
+    """A mask for each kind of real task, such as yearly series. A law's forecasts may well be too cautious."""
+    real = {task.family for task in each if not isinstance(task, Lawful)}
+    return np.array(sorted(real))[:, None] == [task.family for task in each]
 
 
 def summary(scores: np.ndarray, members: np.ndarray) -> pd.DataFrame:
@@ -156,16 +174,18 @@ def main() -> None:
     found = Parallel(arguments.jobs)(delayed(quietly)(searched, task) for task in each)
     table = read(LEARNED if arguments.resume else FIRST)
     for at in range(arguments.rounds):
-        cached = draw_all(found, table, at * len(found), arguments.jobs)
-        start, table = table, descend(table, cached, members)
-        print(summary(scores_of(table, cached), members).to_string(), flush=True)
-    write(table)
+        # Two sets of draws are pooled, so that the descent gains less from the luck of either.
+        draws = [draw_all(found, table, (2 * at + half) * len(found), arguments.jobs) for half in range(2)]
+        table = descend(table, draws, members, kinds_of(each))
+        write(table)
+        print(summary(scores_of(table, draws[0]), members).to_string(), flush=True)
     held_out = np.empty((len(found), 3))
     for fold in range(FOLDS):
-        held_out[folds == fold] = scores_of(descend(start, cached, members & (folds != fold)), cached)[folds == fold]
+        own = descend(read(FIRST), draws, members & (folds != fold), kinds_of(each))
+        held_out[folds == fold] = scores_of(own, draws[0])[folds == fold]
     both = summary(held_out, members)
-    both.insert(1, "Ratio, learned on all", summary(scores_of(table, cached), members)["Ratio"])
-    publish("priors", both)
+    both.insert(1, "Ratio, learned on all", summary(scores_of(table, draws[0]), members)["Ratio"])
+    publish("priors", both[both["Family"] != "laws"])
 
 
 if __name__ == "__main__":

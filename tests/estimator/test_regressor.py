@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from wc_bayes import DataWarning, WeightCaster
+from wc_bayes import DataWarning, WeightCaster, WeightCasterClassifier
 
 GRID = np.linspace(-5, 15, 21)[:, None]
 
@@ -229,3 +229,13 @@ wc_bayes.report.write_report(model, {str(tmp_path / "page.html")!r})
 assert state() == before and jax.jit(lambda: jax.numpy.sin(x))().dtype == "float32"
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_score_leaves_out_rows_with_a_missing_value(smooth, smooth_model):
+    x, y = np.vstack([smooth[0], [[np.nan], [1]]]), np.append(smooth[1], [3, np.nan])
+    expected = 1 - np.mean((smooth_model.predict(smooth[0]) - smooth[1]) ** 2) / smooth[1].var()
+    assert smooth_model.score(x, y) == pytest.approx(expected)
+    assert smooth_model.score(x, y, sample_weight=np.r_[np.ones(150), 9, 9]) == pytest.approx(expected)
+    classifier = WeightCasterClassifier().fit(smooth[0], smooth[1] > 5)
+    accuracy = np.mean(classifier.predict(smooth[0]) == (smooth[1] > 5))
+    assert classifier.score(x[:-1], np.append(smooth[1] > 5, True)) == pytest.approx(accuracy)

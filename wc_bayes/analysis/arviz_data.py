@@ -4,10 +4,12 @@ import warnings
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from wc_bayes.errors import FitWarning
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
+from wc_bayes.infer.modal.noise import BAD_SCALE
 from wc_bayes.model.forecast import Moments, Trace
 from wc_bayes.model.posterior import join
 from wc_bayes.model.predictive import Predictive, class_probabilities
@@ -112,11 +114,21 @@ def _observations(fitted: Fitted, curves: Moments) -> tuple[np.ndarray, np.ndarr
         density = predictive.log_densities(fitted.y)
         if fitted.several_targets:
             density += _copula_terms(predictive.normal_scores(fitted.y), fitted.posterior.correlation)
-        return replicated, density
+        return replicated, density if fitted.set_aside is None else _with_bad_readings(fitted, predictive, density)
     probabilities = class_probabilities(fitted.link.restore(curves.mean))
     replicated = (generator.random(probabilities.shape[:2])[..., None] > probabilities.cumsum(axis=-1)).sum(axis=-1)
     own = probabilities[:, np.arange(len(fitted.y)), fitted.y[:, 0].astype(int)]
     return replicated, np.log(np.maximum(own, 1e-300))
+
+
+def _with_bad_readings(fitted: Fitted, predictive: Predictive, density: np.ndarray) -> np.ndarray:
+    """Any row may be bad, as often as rows were set aside, and then follows a wide Cauchy around the curve."""
+    assert fitted.set_aside is not None
+    share, (mean, _, noise) = fitted.set_aside.total / fitted.n_rows / fitted.y.shape[1], predictive.moments[:3]
+    z = predictive.moments.warp.restore(mean)
+    scale = BAD_SCALE * np.sqrt(noise) * predictive.moments.warp.slope(z) * fitted.link.scale
+    bad = stats.cauchy.logpdf(fitted.y, fitted.link.restore(z), scale)
+    return np.logaddexp(np.log1p(-share) + density, np.log(share) + bad)
 
 
 def _copula_terms(scores: np.ndarray, correlation: np.ndarray) -> np.ndarray:

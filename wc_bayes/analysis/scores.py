@@ -21,7 +21,7 @@ def score_rows(model: Any, X: Any, y: Any, *, level: float = 0.9, method: str = 
     `log_density`. A classifier has `y`, `predicted`, `confidence`, `accuracy`, `brier` and `log_loss`. Both
     have `beyond`. `brier` is the squared error summed over the classes, and halved when there are two.
     """
-    fitted, level = fitted_state(model), checked_level(level)
+    fitted, level = fitted_state(model, X), checked_level(level)
     x, targets, index = fitted.encode_pairs(X, y)
     if fitted.classes:
         return _score_classes(fitted, x, targets[:, 0].astype(int)).set_axis(index)

@@ -4,7 +4,6 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -16,7 +15,6 @@ from wc_bayes.files.output import atomic_write, check_output, write_csv
 from wc_bayes.files.reader import open_table
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted, fitted_state
-from wc_bayes.tables.clocks import on_clock_of
 from wc_bayes.tables.grid import rows_up_to
 
 
@@ -30,7 +28,6 @@ def predict(arguments: Namespace) -> None:
     fitted, missing = fitted_state(model), 0
     with nullcontext(sys.stdout.buffer) if out is None else atomic_write(out) as file:
         for at, inputs in enumerate(_inputs(fitted, arguments)):
-            model._fitted = replace(fitted, scaling=on_clock_of(fitted.scaling, inputs))
             frame = model.predict_frame(inputs) if fitted.classes else model.predict_frame(inputs, level)
             missing += int(frame.iloc[:, -1].isna().sum())
             if fitted.several_targets:

@@ -26,7 +26,7 @@ class WeightCasterClassifier(ClassifierMixin, Caster):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """(rows, classes), in the order of `classes_`, averaged over the weights."""
-        fitted = fitted_state(self)
+        fitted = fitted_state(self, X)
         return fitted.probabilities(fitted.encode(X)[0])
 
     def predict(self, X: Any) -> np.ndarray:
@@ -35,7 +35,7 @@ class WeightCasterClassifier(ClassifierMixin, Caster):
 
     def predict_frame(self, X: Any) -> pd.DataFrame:
         """A table with X's index: the likeliest `class`, `p_<class>` for each class, and `beyond`."""
-        fitted = fitted_state(self)
+        fitted = fitted_state(self, X)
         x, index = fitted.encode(X)
         probabilities = fitted.probabilities(x)
         columns = {f"p_{label}": values for label, values in zip(self.classes_, probabilities.T, strict=True)}
@@ -44,7 +44,7 @@ class WeightCasterClassifier(ClassifierMixin, Caster):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy, over the rows with no missing value."""
         x, codes, weight = self._complete(X, y, sample_weight)
-        return float(np.average(fitted_state(self).probabilities(x).argmax(axis=1) == codes[:, 0], weights=weight))
+        return float(np.average(fitted_state(self, X).probabilities(x).argmax(axis=1) == codes[:, 0], weights=weight))
 
     def _adopt(self, fitted: Fitted) -> Self:
         is_text = any(isinstance(label, str) for label in fitted.classes)

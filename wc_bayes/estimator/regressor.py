@@ -48,7 +48,7 @@ class WeightCaster(RegressorMixin, Caster):
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The predictive mean, and with `return_std` its standard deviation, noise included."""
-        fitted = fitted_state(self)
+        fitted = fitted_state(self, X)
         x, _ = fitted.encode(X)
         summary = fitted.map_predictive(x, "svi", Predictive.summary)
         mean = self._shaped(summary[..., 0])
@@ -59,7 +59,7 @@ class WeightCaster(RegressorMixin, Caster):
 
         "svi" takes the posterior's draws through the real model, and "linearised" is the first-order Gaussian.
         """
-        fitted, levels = fitted_state(self), checked_levels(levels)
+        fitted, levels = fitted_state(self, X), checked_levels(levels)
         x, _ = fitted.encode(X)
         return self._shaped(fitted.map_predictive(x, method, lambda predictive: predictive.quantiles(levels)))
 
@@ -69,7 +69,7 @@ class WeightCaster(RegressorMixin, Caster):
         `beyond` is a row's distance past the training data, as a share of their range. With several targets,
         the columns are (target, statistic).
         """
-        fitted, level = fitted_state(self), checked_level(level)
+        fitted, level = fitted_state(self, X), checked_level(level)
         (x, index), tails = fitted.encode(X), np.array([1 - level, 1 + level]) / 2
 
         def compute(predictive: Predictive) -> np.ndarray:
@@ -93,7 +93,7 @@ class WeightCaster(RegressorMixin, Caster):
 
     def predict_covariance(self, X: Any) -> np.ndarray:
         """The paper's Sigma_y for each row, (rows, outputs, outputs): linearised, with the noise included."""
-        fitted = fitted_state(self)
+        fitted = fitted_state(self, X)
         x, _ = fitted.encode(X)
 
         def compute(rows: np.ndarray) -> np.ndarray:
@@ -105,7 +105,7 @@ class WeightCaster(RegressorMixin, Caster):
 
     def sample(self, X: Any, draws: int = 100, *, noise: bool = True, random_state: int | None = None) -> np.ndarray:
         """(draws, rows), joint over the rows. `noise=False` draws the curve alone. The seed is by default the fit's."""
-        fitted, draws = fitted_state(self), checked_draws(draws)
+        fitted, draws = fitted_state(self, X), checked_draws(draws)
         x, _ = fitted.encode(X)
         shape = (draws, len(x), len(fitted.output_names))
         if np.prod(shape, dtype=float) > MOST_DRAWN:
@@ -145,7 +145,7 @@ class WeightCaster(RegressorMixin, Caster):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R squared, over the rows with no missing value."""
         x, values, weight = self._complete(X, y, sample_weight)
-        predicted = fitted_state(self).map_predictive(x, "svi", Predictive.summary)[..., 0]
+        predicted = fitted_state(self, X).map_predictive(x, "svi", Predictive.summary)[..., 0]
         return float(r2_score(values, predicted, sample_weight=weight))
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:

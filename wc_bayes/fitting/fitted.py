@@ -3,13 +3,14 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from wc_bayes.files.zones import is_fixed
 from wc_bayes.fitting.bounds import Bounds
 from wc_bayes.fitting.interpolation import interpolated
 from wc_bayes.fitting.numerics import numerics
@@ -20,9 +21,10 @@ from wc_bayes.model.modal.forecast import ModalForecaster, shortest_wave
 from wc_bayes.model.posterior import Posterior
 from wc_bayes.model.predictive import Predictive, averaged_probabilities
 from wc_bayes.model.rings import Points
+from wc_bayes.tables.clocks import on_clock_of
 from wc_bayes.tables.columns import Schema, as_frame, typed_frame
 from wc_bayes.tables.scaling import Scaling
-from wc_bayes.tables.sources import paired
+from wc_bayes.tables.sources import in_memory
 
 # Rows predicted at once, which bounds the memory that a prediction takes.
 CHUNK_ROWS = 2048
@@ -100,7 +102,7 @@ class Fitted:
 
     def encode_all_pairs(self, table: Any, y: Any) -> tuple[np.ndarray, np.ndarray, pd.Index, np.ndarray]:
         """Every row, and a mask of the complete ones."""
-        frame, targets = paired(as_frame(table), as_frame(y, "y"))
+        frame, targets = in_memory(table, y)
         if targets.shape[1] != len(self.targets.columns):
             raise ValueError(f"y has {targets.shape[1]} columns, and the model has {len(self.targets.columns)}")
         if targets.shape[1] > 1:
@@ -181,9 +183,12 @@ class Fitted:
         return result
 
 
-def fitted_state(model: Any) -> Fitted:
-    """The record inside a fitted estimator."""
+def fitted_state(model: Any, table: Any = None) -> Fitted:
+    """The record inside a fitted estimator. If it knows only a UTC offset, it takes on the clock of these rows."""
     check_is_fitted(model)
     if not hasattr(model, "_fitted"):
         raise TypeError(f"expected a WeightCaster or a WeightCasterClassifier, not a {type(model).__name__}")
-    return model._fitted
+    fitted = model._fitted
+    if table is None or not any(column.zone and is_fixed(column.zone) for column in fitted.inputs.columns):
+        return fitted
+    return replace(fitted, scaling=on_clock_of(fitted.scaling, as_frame(table)))

@@ -9,8 +9,8 @@ from scipy import special
 from wc_bayes.model.posterior import Check
 
 # Vehtari et al. (2024): above 0.7, importance weights cannot correct a guide. That puts a forecast in doubt only if
-# it depends on them: if reweighting moves an end of its interval by this share of the width.
-PARETO_LIMIT, MOVED_LIMIT = 0.7, 0.3
+# it depends on them: if reweighting moves an end of its interval by this many widths.
+PARETO_LIMIT, MOVED_LIMIT = 0.7, 1.0
 # Fewer draws than this have no tail to measure, and belong to a form of little weight.
 PARETO_DRAWS = 25
 # Vehtari et al. (2021) ask for 1.01 and 400 with long runs; these suit four chains of 500 draws.

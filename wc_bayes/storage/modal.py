@@ -9,6 +9,7 @@ from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
 from wc_bayes.model.modal.frame import Frame
 from wc_bayes.model.modal.kernels import n_dynamics
 from wc_bayes.model.modal.layout import Cycle, Layout
+from wc_bayes.model.modal.priors import UNSEEN
 from wc_bayes.model.modal.sums import Lens, Sums
 from wc_bayes.model.modal.trends import TRENDS
 from wc_bayes.model.modal.units import Spread
@@ -100,6 +101,7 @@ LENS = Record(
         "error_bars": Key("bars", Array("5")),
         "units": Key("n_units", Whole(axis="units")),
         "unit_chain": Key("unit_chain", Whole()),
+        "wander_follows": Key("follow", Number(0, 1)),
     },
     _check_lens,
 )
@@ -161,7 +163,7 @@ MODAL = Record(
         "prior_mean": Key("mean", Array("forms priors")),
         "prior_sd": Key("sd", Array("forms priors", low=0)),
         "power": Key("power", Number(0, 1)),
-        "lasting": Key("lasting", Number()),
+        "law": Key("law", Array(str(len(UNSEEN)))),
         "beta": Key("beta", Number(low=0)),
     },
     _check_ensemble,

@@ -53,7 +53,7 @@ def make(trend="fading", cycles=(), *, fleet=False, profile=0.0, power=1.0, seed
         np.r_[[1.0] * size, [0] * len(UNSEEN)][None],
     )
     return (
-        Ensemble((frame,), np.zeros(1, int), (trend,), np.zeros(1), mean, sd, power, 0.0),
+        Ensemble((frame,), np.zeros(1, int), (trend,), np.zeros(1), mean, sd, power, np.zeros(len(UNSEEN))),
         rows,
         0.6 * generator.standard_normal(size),
     )

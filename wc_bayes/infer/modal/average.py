@@ -7,12 +7,13 @@ from scipy import special, stats
 
 from wc_bayes.infer.diagnostics import check_chains, check_convergence, check_guide
 from wc_bayes.infer.guides import Gaussian
-from wc_bayes.infer.modal.climb import Peaks
+from wc_bayes.infer.modal.forms import find_peaks
 from wc_bayes.infer.nuts import run_nuts
 from wc_bayes.infer.svi import Run, Schedule, diverged, run_svi
 from wc_bayes.model.link import Link
 from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.modal.priors import log_weights
 from wc_bayes.model.posterior import Part, Record, join
 from wc_bayes.model.predictive import Predictive
 from wc_bayes.model.rings import Points
@@ -22,7 +23,7 @@ STEPS, LEARNING_RATE = 40, 0.04
 # Nats. A smaller change in the ELBO does not show in the intervals.
 ELBO_TOLERANCE = 1.0
 # A form with less than this share of the weight is dropped, and one with less than LEADING keeps its first guide.
-NEGLIGIBLE, LEADING = 1e-3, 0.05
+NEGLIGIBLE, LEADING = 3e-3, 0.05
 # By the most sites that they suit: how many forms an engine is run on, and the draws that are reweighted.
 EFFORT = {40: (3, 256), 128: (1, 128), np.inf: (1, 64)}
 # Predictions mix over this many draws. Quasi-random, they match several hundred plain ones.
@@ -35,8 +36,10 @@ BLOCK_SIZE = 2**19
 PROBES = np.array([-0.8, 0.8])
 
 
-def average(ensemble: Ensemble, peaks: Peaks, run: Run, engine: str) -> Part:
-    rough = special.softmax(peaks.evidence + ensemble.odds)
+def average(ensemble: Ensemble, pilots: list[np.ndarray], trust: float, run: Run, engine: str) -> Part:
+    """`pilots` has the dynamics of each frame's pilot, and `trust` is the prior's."""
+    peaks = find_peaks(ensemble, pilots, trust)
+    rough = special.softmax(log_weights(peaks.evidence, ensemble.odds, trust))
     kept = np.argsort(-rough, kind="stable")[: np.sum(rough >= NEGLIGIBLE)]
     ensemble, centre, factor, rough = _keeping(ensemble, kept), peaks.centre[kept], peaks.factor[kept], rough[kept]
     sites = len(ensemble.frames[ensemble.frame_of[0]].sites.z)
@@ -55,13 +58,10 @@ def average(ensemble: Ensemble, peaks: Peaks, run: Run, engine: str) -> Part:
     normal = np.stack([half, -half], axis=1).reshape(len(owners), -1)
     draws = centre[owners] + (factor[owners] @ normal[..., None])[..., 0]
     log_guide = -np.sum(normal**2, axis=1) / 2 - np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(axis=1)[owners]
-    log_weights = np.split(log_joint(ensemble, owners, draws) - log_guide, np.cumsum(counts)[:-1])
-    weight = special.softmax(
-        np.array([np.logaddexp.reduce(one) for one in log_weights]) - np.log(counts) + ensemble.odds
-    )
-    pools = [
-        (own, _flattened(one)) for own, one in zip(np.split(draws, np.cumsum(counts)[:-1]), log_weights, strict=True)
-    ]
+    ratios = np.split(log_joint(ensemble, owners, draws) - log_guide, np.cumsum(counts)[:-1])
+    evidence = np.array([np.logaddexp.reduce(one) for one in ratios]) - np.log(counts)
+    weight = special.softmax(log_weights(evidence, ensemble.odds, trust))
+    pools = [(own, _flattened(one)) for own, one in zip(np.split(draws, np.cumsum(counts)[:-1]), ratios, strict=True)]
     even = [(own, np.full(len(own), 1 / len(own))) for own, _ in pools]
     for form, chains in sampled.items():
         pools[form] = chains.reshape(-1, chains.shape[-1]), np.full(chains[..., 0].size, 1 / chains[..., 0].size)
@@ -78,7 +78,7 @@ def average(ensemble: Ensemble, peaks: Peaks, run: Run, engine: str) -> Part:
         return _difference(ensemble, mixture, mixture._replace(components=components, owners=owners))
 
     record = _worst(records)
-    return Part(ensemble, mixture, record._replace(checks=(*record.checks, check_guide(log_weights[0], moved))))
+    return Part(ensemble, mixture, record._replace(checks=(*record.checks, check_guide(ratios[0], moved))))
 
 
 def quasi_normal(count: int, size: int, generator: np.random.Generator) -> np.ndarray:
@@ -142,9 +142,9 @@ def _worst(records: list[Record]) -> Record:
     return records[0]._replace(checks=tuple(max(checks, key=lambda check: bool(check.problem)) for checks in each))
 
 
-def _flattened(log_weights: np.ndarray) -> np.ndarray:
+def _flattened(ratios: np.ndarray) -> np.ndarray:
     for power in (1, 0.7, 0.5, 0.3, 0.15, 0.05, 0):
-        weights = np.exp(power * (log_weights - log_weights.max()))
+        weights = np.exp(power * (ratios - ratios.max()))
         if weights.sum() ** 2 >= LEAST_EFFICIENCY * len(weights) * (weights @ weights):
             break
     return weights / weights.sum()

@@ -19,8 +19,8 @@ MOST_STEPS = 2**13
 MOST_WEIGHTS = 1500
 # Numbers in the sums of a fleet's units: 400 MB.
 MOST_UNIT_SUMS = 5 * 10**7
-# A change of slope lasts about a third of the range; in a long series of dates, about three years.
-REVERSION, SLOPE_YEARS, FASTEST_REVERSION = 3.0, 3.0, 12.0
+# A change of slope lasts about a quarter of the range; in a long series of dates, about three years.
+REVERSION, SLOPE_YEARS, FASTEST_REVERSION = 4.0, 3.0, 12.0
 
 
 class Brief(NamedTuple):

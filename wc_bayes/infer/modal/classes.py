@@ -12,7 +12,7 @@ import numpy as np
 from wc_bayes.infer.modal.average import average
 from wc_bayes.infer.modal.brief import Brief, layouts
 from wc_bayes.infer.modal.cycles import find_cycles, tuned
-from wc_bayes.infer.modal.forms import find_peaks, offer
+from wc_bayes.infer.modal.forms import offer
 from wc_bayes.infer.modal.pilot import TREND, Pilot, Plan, fit_pilot, settle
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.modal.layout import Layout, row_blocks
@@ -55,10 +55,9 @@ def fit_classes(training: Training, brief: Brief, run: Run) -> Posterior:
     parts = []
     for at, pilot in enumerate(pilots):
         traits = Traits(float(brief.n_rows), NOISE, 0.5, 0.0, 0.0, 0.0, float(len(brief.anchors) > 1), 1.0)
-        ensemble = offer([pilot.frame], prior_for(learned_table(), traits)._replace(power=1.0), brief)
-        parts.append(
-            average(ensemble, find_peaks(ensemble, [pilot.dynamics]), run._replace(seed=(run.seed + at) % 2**32), "svi")
-        )
+        prior = prior_for(learned_table(), traits)._replace(power=1.0)
+        own = run._replace(seed=(run.seed + at) % 2**32)
+        parts.append(average(offer([pilot.frame], prior, brief), [pilot.dynamics], prior.trust, own, "svi"))
     return Posterior(tuple(parts), np.eye(len(curves)))
 
 

@@ -19,8 +19,8 @@ MOST_STEPS = 30
 # The most that one step may change any of the dynamics, and the gain in nats at which the climb stops.
 LONGEST_STEP, SETTLED = 2.0, 0.05
 DIFFERENCE_STEP = 1e-6
-# A climb is given up if PATIENCE more steps as good as its next would leave it this many nats below the best.
-HOPELESS, PATIENCE = 12.0, 8
+# A climb is given up if this many more steps as good as its next would leave it hopelessly far below the best.
+PATIENCE = 8
 
 
 class Peaks(NamedTuple):
@@ -31,17 +31,15 @@ class Peaks(NamedTuple):
     evidence: np.ndarray
 
 
-def climb(process: ModalProcess, start: np.ndarray, odds: np.ndarray | float = 0.0) -> Peaks:
-    """`process` and `start` have a leading axis of forms, which have the log prior weights `odds`."""
+def climb(process: ModalProcess, start: np.ndarray, hopeless: float = 12.0) -> Peaks:
+    """`process` and `start` have a leading axis of forms. `hopeless` is in nats."""
     standard, (height, gradient, curvature) = start.copy(), _slopes(process, start)
     reach, at = np.ones(len(start)), np.arange(len(start))
     for _ in range(MOST_STEPS):
         step = np.linalg.solve(curvature[at], gradient[at, :, None])[..., 0]
         step *= (reach[at] / np.maximum(np.abs(step * process.sd[at]).max(axis=1) / LONGEST_STEP, 1))[:, None]
         promise = np.sum(step * gradient[at], axis=1)
-        going = (promise > 2 * SETTLED) & (
-            (height + odds)[at] + PATIENCE * promise / reach[at] > np.max(height + odds) - HOPELESS
-        )
+        going = (promise > 2 * SETTLED) & (height[at] + PATIENCE * promise / reach[at] > height.max() - hopeless)
         at, step = at[going], step[going]
         if not len(at):
             break

@@ -7,13 +7,15 @@ import numpy as np
 from scipy import ndimage
 
 from wc_bayes.infer.modal.noise import tail_limits
-from wc_bayes.infer.modal.pilot import Pilot
+from wc_bayes.infer.modal.pilot import WANDERING, Pilot
 
 MOST_ROUNDS, MOST_STEPS = 14, 8
 # So far outside the middle 80% of the rows, in widths of that, a row is left out until a pilot vouches for it.
 GROSS = 30
 # Fewer rows cannot outvote one of their number, and no more than this share of them is ever set aside.
 FEWEST_ROWS, MOST_BAD = 10, 0.25
+# Scattered rows that are more than this share of all are how the data are, and none of them is bad.
+MOST_SCATTERED = 0.12
 # Where one value is this share of the rows, as with counts, the others differ from it honestly.
 TIED_SHARE = 0.3
 # Rows among which a bad one must stand out too, since a stretch that the pilot misfits is not bad.
@@ -23,10 +25,10 @@ NEGLIGIBLE = 1e-4
 # Nats that a step must gain beyond the cost of having looked at every row, and those that earn it a trial.
 STEP_MARGIN, PROMISING = 4.0, 5.0
 JUMPS = 8
+# Minus the log of the chance that a row is bad.
+BAD_READING_COST = 5.0
 # A level that lasts at most this share of the rows, or at either end at most END_RUN rows, is a run of bad readings.
 RUN_SHARE, END_RUN = 0.1, 5
-# Above this leverage the curve mostly wanders, and a jump in its last rows is likely to last.
-WANDERING = 0.3
 
 
 class Faults(NamedTuple):
@@ -35,6 +37,15 @@ class Faults(NamedTuple):
     pilot: Pilot
     runs: tuple[tuple[float, float], ...] = ()
     limit: float = np.inf
+
+    def evidence(self) -> float:
+        """That of all the rows, less the cost of each fault, so that two accounts of the rows can be compared."""
+        pilot, bad = self.pilot, ~self.pilot.plan.keep
+        z, lone = pilot.rows.y[:, 0], bad & ~within(pilot.rows.points.u[:, 0], self.runs)
+        # A bad reading could have lain anywhere as far out as it does.
+        spread = 2 * np.abs(z[bad] - np.median(z[~bad])) + np.ptp(z[~bad]) + 1e-12
+        cost = pilot.rows.weight[bad] @ np.log(spread) + BAD_READING_COST * pilot.rows.weight[lone].sum()
+        return pilot.evidence - cost - _step_cost(len(z)) * (len(pilot.plan.layout.steps) + len(self.runs))
 
 
 class Block(NamedTuple):
@@ -54,7 +65,7 @@ def plausible(y: np.ndarray) -> np.ndarray:
 
 def find_faults(pilot: Pilot) -> Faults:
     """Greedy: the most glaring fault first. In the end, rows that the pilot can explain after all come back."""
-    u, blocked = pilot.rows.points.u[:, 0], False
+    u, blocked, first = pilot.rows.points.u[:, 0], False, pilot
     runs: list[tuple[float, float]] = []
     if len(u) < FEWEST_ROWS:
         return Faults(pilot)
@@ -63,16 +74,19 @@ def find_faults(pilot: Pilot) -> Faults:
         bad &= pilot.plan.keep
         block = None if blocked else _best_block(pilot, sizes)
         if block and block.gain > max(PROMISING, np.max((pilot.scores / sizes)[bad] ** 2 / 2, initial=0)):
-            trial, run = _with_block(pilot, block)
+            trial = _with_block(pilot, block)
             blocked, pilot = trial is pilot, trial
-            runs += [run] if run else []
         elif bad.any():
             pilot, blocked = pilot.refit(keep=pilot.plan.keep & ~_worst(pilot, bad), calm=True).with_profile(), False
         else:
             break
+        pilot = _without_runs(pilot, runs)
+    pilot = _without_idle_steps(pilot)
     _, bad, limit = _judge(pilot, runs)
     if ((keep := pilot.plan.keep | ~(bad | within(u, runs))) != pilot.plan.keep).any():
         pilot = pilot.refit(keep=keep).with_profile()
+    if np.average(~keep & ~within(u, runs), weights=pilot.rows.weight) > MOST_SCATTERED + 1 / len(u):
+        return Faults(first)
     return Faults(pilot, tuple(runs), limit)
 
 
@@ -94,6 +108,7 @@ def _judge(pilot: Pilot, runs: list[tuple[float, float]]) -> tuple[np.ndarray, n
     limit, end_limit = tail_limits(scores / sizes, count)
     # The local size is itself uncertain, so it counts only for as much as it surely is.
     sizes[order] = np.maximum(sizes[order], ndimage.median_filter(scores[order], NEIGHBOURS, mode="mirror"))
+    # Where the curve wanders, a jump in its last row is likely to last.
     at_end = (u <= u[keep].min()) | (u >= u[keep].max())
     bad = scores / sizes > np.where(at_end & (pilot.leverage > WANDERING), end_limit, limit)
     ties = np.bincount(np.unique(rows.y[:, 0], return_inverse=True)[1], rows.weight).max() / rows.weight.sum()
@@ -117,9 +132,7 @@ def _best_block(pilot: Pilot, sizes: np.ndarray) -> Block | None:
     order = np.argsort(pilot.rows.points.u[:, 0], kind="stable")
     order = order[pilot.plan.keep[order]]
     u, weight = pilot.rows.points.u[order, 0], (pilot.rows.weight * found.precision)[order]
-    # A single row at either end is judged as a reading.
-    gaps = 1 + np.flatnonzero(np.diff(u) > 1e-9)
-    gaps = gaps[(gaps > 1) & (gaps < len(u) - 1)]
+    gaps = np.setdiff1d(1 + np.flatnonzero(np.diff(u) > 1e-9), np.searchsorted(u, layout.steps))
     if layout.n_chains > 1 or len(layout.steps) >= MOST_STEPS or len(gaps) < FEWEST_ROWS - 3:
         return None
     terms = weight[:, None] * np.column_stack([found.matrix[order], found.values[order], np.ones(len(u))])
@@ -129,7 +142,8 @@ def _best_block(pilot: Pilot, sizes: np.ndarray) -> Block | None:
         free = sums[:, -1] - np.sum(sums[:, :-2] @ found.covariance * sums[:, :-2], axis=1)
         return sums[:, -2] ** 2 / np.maximum(free, 1e-9 * sums[:, -1]) / size**2 / 2
 
-    steps, middles = gain(after, local), (u[gaps] + u[gaps - 1]) / 2
+    # A single row at either end is judged as a reading.
+    steps, middles = gain(after, local) * (gaps > 1) * (gaps < len(u) - 1), (u[gaps] + u[gaps - 1]) / 2
     jumps = np.abs(np.diff(found.values[order]))[gaps - 1] * np.sqrt(weight[gaps])
     edges = np.union1d(np.argsort(-steps)[:JUMPS], np.argsort(-jumps)[:JUMPS])
     first, last = (edges[part] for part in np.triu_indices(len(edges), 1))
@@ -140,27 +154,44 @@ def _best_block(pilot: Pilot, sizes: np.ndarray) -> Block | None:
     return Block(steps[best], middles[best], np.inf)
 
 
+def _without_idle_steps(pilot: Pilot) -> Pilot:
+    """A step that was taken early may have stood in for a fault that is now known."""
+    layout = pilot.plan.layout
+    if not layout.steps:
+        return pilot
+    own = slice(layout.step_start, layout.chain_start(0))
+    gains = pilot.residuals.mean[own] ** 2 / np.maximum(pilot.residuals.covariance.diagonal()[own], 1e-300) / 2
+    if gains.min() > _step_cost(len(pilot.rows.y)):
+        return pilot
+    others = tuple(np.delete(layout.steps, gains.argmin()).tolist())
+    return _without_idle_steps(pilot.refit(layout=layout._replace(steps=others)))
+
+
 def _step_cost(n_rows: int) -> float:
     """More is asked of a step in few rows, where chance fits well."""
     return float((STEP_MARGIN + np.log(n_rows)) * (1 + FEWEST_ROWS / n_rows))
 
 
-def _with_block(pilot: Pilot, block: Block) -> tuple[Pilot, tuple[float, float] | None]:
-    """The same pilot if the evidence does not want the block; else one with its steps, or without it as a run."""
-    layout, keep, u = pilot.plan.layout, pilot.plan.keep, pilot.rows.points.u[:, 0]
-    added = [float(at) for at in block[1:] if np.isfinite(at)]
+def _with_block(pilot: Pilot, block: Block) -> Pilot:
+    """With the block's steps, or the same pilot if the evidence does not want them."""
+    layout, added = pilot.plan.layout, [float(at) for at in block[1:] if np.isfinite(at)]
     trial = pilot.refit(layout=layout._replace(steps=tuple(sorted([*layout.steps, *added]))), calm=True)
-    if trial.evidence - pilot.evidence < _step_cost(len(u)) * (1 + len(added)) / 2:
-        return pilot, None
-    steps = trial.plan.layout.steps
-    for start, stop in zip((-np.inf, *steps), (*steps, np.inf), strict=True):
+    wanted = trial.evidence - pilot.evidence > _step_cost(len(pilot.rows.y)) * (1 + len(added)) / 2
+    return trial.with_profile() if wanted else pilot
+
+
+def _without_runs(pilot: Pilot, runs: list[tuple[float, float]]) -> Pilot:
+    """Sets aside each level that is a run, and adds it to `runs`."""
+    layout, keep, u = pilot.plan.layout, pilot.plan.keep, pilot.rows.points.u[:, 0]
+    for start, stop in zip((-np.inf, *layout.steps), (*layout.steps, np.inf), strict=True) if layout.steps else ():
         inside = keep & within(u, [(start, stop)])
-        if (start in added or stop in added) and (others := _steps_after_run(trial, inside, start, stop)) is not None:
-            return pilot.refit(layout=layout._replace(steps=others), keep=keep & ~inside, calm=True).with_profile(), (
-                start,
-                stop,
-            )
-    return trial.with_profile(), None
+        if (others := _steps_after_run(pilot, inside, start, stop)) is not None:
+            # Rows outside the run that were set aside because of it may come back.
+            before, after = u[u < u[inside].min(initial=np.inf)], u[u > u[inside].max(initial=-np.inf)]
+            runs.append((max(start, before.max(initial=-np.inf)), min(stop, after.min(initial=np.inf))))
+            pilot = pilot.refit(layout=layout._replace(steps=others), keep=keep & ~inside, calm=True)
+            return _without_runs(pilot.with_profile(), runs)
+    return pilot
 
 
 def _steps_after_run(pilot: Pilot, inside: np.ndarray, start: float, stop: float) -> tuple[float, ...] | None:

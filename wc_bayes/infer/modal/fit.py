@@ -8,16 +8,16 @@ import numpy as np
 
 from wc_bayes.infer.modal.average import average
 from wc_bayes.infer.modal.brief import Brief
-from wc_bayes.infer.modal.forms import find_peaks, offer
+from wc_bayes.infer.modal.forms import offer
 from wc_bayes.infer.modal.passes import over_all_rows
 from wc_bayes.infer.modal.search import finished, search, traits_of
 from wc_bayes.infer.svi import Run
-from wc_bayes.model.modal.priors import learned_table, prior_for
+from wc_bayes.model.modal.priors import learned_table, prior_for, ruled_out
 from wc_bayes.model.posterior import Posterior
 from wc_bayes.model.rings import Observed, Training
 
-# A scale whose pilot is this many nats behind the best, after the evidence's power, is not climbed.
-FAR_BEHIND = 40.0
+# A scale is not climbed if its pilot would be ruled out even with this many nats more, which a law may gain.
+FAR_BEHIND = 30.0
 
 
 class Aside(NamedTuple):
@@ -34,14 +34,19 @@ def fit_modal(training: Training, brief: Brief, run: Run, engine: str) -> tuple[
         found = search(training.sample.output(output), brief, zero)
         prior, lead = prior_for(learned_table(), traits_of(found)), found.faults.pilot
         best = max(pilot.evidence for pilot in found.pilots)
-        pilots = [pilot for pilot in found.pilots if (best - pilot.evidence) * prior.power < FAR_BEHIND]
+        pilots = [
+            pilot
+            for pilot in found.pilots
+            if (best - pilot.evidence) * prior.power < FAR_BEHIND + ruled_out(prior.trust)
+        ]
         pilots, tell = [replace(pilot, frame=finished(pilot)) for pilot in pilots], None
         if not training.complete:
             pilots, tell = over_all_rows(training, output, pilots, found.faults)
         ensemble = offer([pilot.frame for pilot in pilots], prior, brief)
-        peaks = find_peaks(ensemble, [pilot.dynamics for pilot in pilots])
-        parts.append(average(ensemble, peaks, run._replace(seed=(run.seed + output) % 2**32), engine))
-        asides.append(Aside(~lead.plan.keep, brief.n_rows - round(pilots[0].frame.sums.n_rows), tell))
+        own = run._replace(seed=(run.seed + output) % 2**32)
+        parts.append(average(ensemble, [pilot.dynamics for pilot in pilots], prior.trust, own, engine))
+        kept = training.sample.weight @ lead.plan.keep if training.complete else pilots[0].frame.sums.n_rows
+        asides.append(Aside(~lead.plan.keep, brief.n_rows - round(kept), tell))
         scores.append(lead.scores * lead.plan.keep)
     return Posterior(tuple(parts), _noise_correlation(np.array(scores), training.sample.weight)), asides
 

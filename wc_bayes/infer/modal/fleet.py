@@ -19,6 +19,8 @@ MEDIANS = np.array([-1.2, -1.8, -2.3, -3.0, -2.0, -0.5])
 SPREADS = np.array([1.5, 1.5, 1.2, 1.5, 1.5, 0.4])
 # This many units settle six numbers.
 MOST_UNITS = 120
+# The climb stops at a step that gains fewer nats than this.
+SETTLED = 0.01
 
 
 def with_spread(pilot: Pilot) -> Pilot:
@@ -55,7 +57,10 @@ def with_spread(pilot: Pilot) -> Pilot:
     start = (
         np.r_[MEDIANS[:5] - dynamics[NOISE] + 1, MEDIANS[5], 0] if old is None else np.r_[np.log(old[:5]), old.pivot, 0]
     )
-    bounds, options = [(-8, 10)] * 5 + [(-2, 2), (-5, 5)], {"maxiter": 25, "eps": 1e-4, "gtol": 0.1, "ftol": 0}
+    bounds, options = (
+        [(-8, 10)] * 5 + [(-2, 2), (-5, 5)],
+        {"maxiter": 25, "eps": 1e-4, "gtol": 0.1, "ftol": SETTLED / max(abs(potential(start)), 1)},
+    )
     found = scipy.optimize.minimize(potential, start, method="L-BFGS-B", bounds=bounds, options=options).x
     dynamics[NOISE] -= found[6]
     new = spread(found)

@@ -11,7 +11,7 @@ from wc_bayes.infer.modal.pilot import CALMER
 from wc_bayes.model.modal.ensemble import Ensemble
 from wc_bayes.model.modal.frame import Frame
 from wc_bayes.model.modal.kernels import MIDPOINT, NOISE, PASSING, RATE, SIZE, WALK, of_chain
-from wc_bayes.model.modal.priors import UNSEEN, Prior, dynamics_names
+from wc_bayes.model.modal.priors import UNSEEN, Prior, dynamics_names, ruled_out
 from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.modal.sites import cholesky
 from wc_bayes.model.modal.trends import TRENDS
@@ -36,15 +36,15 @@ def offer(frames: list[Frame], prior: Prior, brief: Brief) -> Ensemble:
     odds = np.array([prior.form_odds(trend, *scales[at]) for at, trend in forms], float)
     frame_of, trends = zip(*forms, strict=True)
     return Ensemble(
-        tuple(frames), np.array(frame_of), trends, odds, mean, sd, float(prior.power), float(prior.lasting), brief.beta
+        tuple(frames), np.array(frame_of), trends, odds, mean, sd, float(prior.power), prior.law, brief.beta
     )
 
 
-def find_peaks(ensemble: Ensemble, pilots: list[np.ndarray]) -> Peaks:
+def find_peaks(ensemble: Ensemble, pilots: list[np.ndarray], trust: float) -> Peaks:
     """`pilots` has the dynamics of each frame's pilot."""
     found = [
-        climb(process, _start(process, dynamics), ensemble.odds[forms])
-        for (forms, process), dynamics in zip(ensemble.by_frame(np.arange(len(ensemble.trends))), pilots, strict=True)
+        climb(process, _start(process, dynamics), ruled_out(trust))
+        for (_, process), dynamics in zip(ensemble.by_frame(np.arange(len(ensemble.trends))), pilots, strict=True)
     ]
     return Peaks(*map(np.concatenate, zip(*found, strict=True)))
 

@@ -33,17 +33,22 @@ BROAD = GIVEN | {
 }
 # A second start has this much less wander, in logs, as the rings may have been imitating what is now in the plan.
 CALMER = 2.5
+# The noise's log size stays within this of its mean. Beyond that, a few tied rows would decide the whole fit.
+WIDEST_PROFILE = 2.0
+# Above this leverage the curve mostly wanders.
+WANDERING = 0.3
 FLAT = np.zeros(len(NOISE_KNOTS))
 
 
 class Plan(NamedTuple):
-    """`keep` marks the rows of the sample that are not set aside. `profile` is as in `Lens`."""
+    """`keep` marks the rows of the sample that are not set aside. `profile` and `follow` are as in `Lens`."""
 
     layout: Layout
     logged: bool
     keep: np.ndarray
     profile: np.ndarray = FLAT
     spread: Spread | None = None
+    follow: float = 0.0
 
 
 class Residuals(NamedTuple):
@@ -125,7 +130,10 @@ class Pilot:
         position = self.plan.layout.noise_position(self.rows.points.u[keep])
         errors = self.scores[keep] * np.exp(np.interp(position, NOISE_KNOTS, self.plan.profile))
         profile = fit_profile(position, errors, self.rows.weight[keep])
-        return self.refit(profile=profile - np.interp(position, NOISE_KNOTS, profile).mean())
+        profile -= np.interp(position, NOISE_KNOTS, profile).mean()
+        # The residuals speak of the wander only as far as it is what they consist of.
+        follow = min(self.leverage / WANDERING, 1.0) * (self.plan.layout.n_chains == 1)
+        return self.refit(profile=np.clip(profile, -WIDEST_PROFILE, WIDEST_PROFILE), follow=follow)
 
 
 def fit_pilot(
@@ -170,5 +178,5 @@ def _lens(rows: Observed, brief: Brief, zero: float, plan: Plan) -> tuple[Lens, 
         sizes = np.log(kept.sigma / warp.slope(kept.y[:, 0]))
         position = plan.layout.noise_position(kept.points.u)
         bars = np.median(sizes) + fit_profile(position, np.exp(np.clip(sizes - np.median(sizes), -20, 20)), kept.weight)
-    lens = Lens(plan.layout, warp, plan.profile, bars, brief.n_units, brief.unit_chain)
+    lens = Lens(plan.layout, warp, plan.profile, bars, brief.n_units, brief.unit_chain, plan.follow)
     return lens, float(y.max()), float(np.ptp(y))

@@ -6,7 +6,7 @@ import numpy as np
 
 from wc_bayes.infer.modal.brief import Brief, layouts, series_steps
 from wc_bayes.infer.modal.cycles import find_cycles, tuned
-from wc_bayes.infer.modal.faults import Faults, find_faults, plausible
+from wc_bayes.infer.modal.faults import FEWEST_ROWS, Faults, find_faults, plausible
 from wc_bayes.infer.modal.fleet import with_spread
 from wc_bayes.infer.modal.noise import fit_shape
 from wc_bayes.infer.modal.pilot import FLAT, Pilot, Plan, fit_pilot
@@ -17,6 +17,8 @@ from wc_bayes.model.rings import Observed
 
 # A logarithm of y is as good as straight unless y changes by this factor.
 LEAST_RATIO = 1.2
+# Rows are copies where each occurs this many times on average, and an input has fewer values of y than this.
+COPIES = 1.5
 
 
 class Found(NamedTuple):
@@ -28,25 +30,30 @@ class Found(NamedTuple):
 
 def search(rows: Observed, brief: Brief, zero: float) -> Found:
     """For one output, with `zero` as in `Brief.zeros`."""
+    rows = _without_copies(rows) if rows.weight.sum() == brief.n_rows else rows
     plain, keep = layouts(rows, brief), plausible(rows.y[:, 0])
     first = [
         _settled(fit_pilot(rows, brief, zero, Plan(layout, logged, keep)))
         for layout, logged in _scales(plain, rows, keep, zero)
     ]
     lead = max(first, key=lambda pilot: pilot.evidence)
-    for _ in range(2):
-        faults = _examine(lead)
-        pilots = [_like(faults.pilot, *scale, first) for scale in _scales(plain, rows, faults.pilot.plan.keep, zero)]
-        best = max(pilots, key=lambda pilot: pilot.evidence)
-        if best is faults.pilot or not _has_faults(best):
-            break
-        # What looked like a fault may have been the wrong scale, so the best one is examined from the start.
-        lead = best.refit(
-            layout=best.plan.layout._replace(steps=()),
-            keep=keep & (rows.y[:, 0] > zero if best.plan.logged else True),
-            profile=FLAT,
-        )
-    return Found(pilots, faults)
+    faults = _examine(lead)
+
+    def on_each_scale() -> list[Pilot]:
+        return [_like(faults.pilot, *scale, first) for scale in _scales(plain, rows, faults.pilot.plan.keep, zero)]
+
+    # A fault can pass for a bend on one scale, and a bend for a fault on another. So the plain scale has its say
+    # too, and so has the best one if the faults made it so.
+    pilots, found = on_each_scale(), faults
+    best = max(pilots, key=lambda pilot: pilot.evidence)
+    for rival in {id(one): one for one in [pilots[0], *[best] * _has_faults(best)] if one is not found.pilot}.values():
+        if _has_faults(rival):
+            start = keep & (rows.y[:, 0] > zero) if rival.plan.logged else keep
+            rival = rival.refit(layout=rival.plan.layout._replace(steps=(), cycles=()), keep=start, profile=FLAT)
+        account = find_faults(rival) if rival in pilots else _examine(rival)
+        if (_has_faults(account.pilot) or _has_faults(faults.pilot)) and account.evidence() > faults.evidence():
+            faults = account
+    return Found(pilots if faults is found else on_each_scale(), faults)
 
 
 def traits_of(found: Found) -> Traits:
@@ -70,6 +77,16 @@ def finished(pilot: Pilot) -> Frame:
     layout, keep = pilot.plan.layout, pilot.plan.keep
     steps = pilot.residuals.mean[layout.step_start : layout.chain_start(0)]
     return pilot.frame.with_noise(fit_shape(pilot.scores[keep], pilot.rows.weight[keep]), float(np.linalg.norm(steps)))
+
+
+def _without_copies(rows: Observed) -> Observed:
+    """A table that was merged with another repeats its rows. Real replicates would differ from each other."""
+    points = rows.points
+    if rows.weight.mean() < COPIES:
+        return rows
+    inputs = np.column_stack([points.u, points.features, *([] if points.unit is None else [points.unit])])
+    copied = len(np.unique(inputs, axis=0)) > max(len(inputs) / COPIES, FEWEST_ROWS)
+    return rows._replace(weight=np.ones(len(inputs))) if copied else rows
 
 
 def _scales(plain: list[Layout], rows: Observed, keep: np.ndarray, zero: float) -> list[tuple[Layout, bool]]:

@@ -11,7 +11,7 @@ from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.frame import Frame
 from wc_bayes.model.modal.kernels import DRIFT, NOISE, PASSING, WALK, of_cycle
 from wc_bayes.model.modal.layout import Layout
-from wc_bayes.model.modal.priors import N_HORIZONS, UNSEEN, lawfulness
+from wc_bayes.model.modal.priors import UNSEEN, lawfulness
 from wc_bayes.model.modal.process import ModalProcess, Weights
 from wc_bayes.model.modal.rollout import Dynamics
 from wc_bayes.model.modal.sites import bounded
@@ -23,6 +23,8 @@ from wc_bayes.model.program import Process
 N_UNSEEN = len(UNSEEN) + 2
 # A step that has happened may happen again. The log of its chance to add to the walk, as a median and spread.
 STEP_AGAIN = (-3.0, 1.2)
+# The spread, in logs, of how much more than so far a fleet's units will wander.
+UNIT_SURPRISE = 0.5
 
 
 class Mixture(NamedTuple):
@@ -94,6 +96,7 @@ class Ensemble:
     """Implements `Forms`. A form is a trend in a frame.
 
     `mean` and `sd` (forms, dynamics + UNSEEN) are the normal priors, and `odds` the forms' log prior weights.
+    `power` and `law` are as in `Prior`.
     """
 
     frames: tuple[Frame, ...]
@@ -103,7 +106,7 @@ class Ensemble:
     mean: np.ndarray
     sd: np.ndarray
     power: float
-    lasting: float
+    law: np.ndarray
     beta: float = 0.0
 
     @property
@@ -160,25 +163,19 @@ class Ensemble:
                 mean, scale = np.zeros(covariance.shape[:2]), np.ones(len(draws))
             else:
                 mean, covariance, scale = frame.smooth(process.trend, dynamics, columns)
-            values[:, size : size + N_HORIZONS] += self.lasting * lawfulness(layout.n_chains, dynamics, scale)[:, None]
+            values[:, size:] += self.law * lawfulness(frame.lens, dynamics, scale)[:, None]
             unseen = dict(zip(UNSEEN, values[:, size:].T, strict=True))
             # The scale is known to within about this, in logs.
             scale = scale * np.exp(
                 standard[draws, -2] / np.sqrt(2 * (frame.sites.n_rows + frame.sites.prior_count - 2))
             )
-            again = frame.step_sd * np.exp(
-                STEP_AGAIN[0] + STEP_AGAIN[1] * standard[draws, size + UNSEEN.index("surprise")]
-            )
+            surprise = standard[draws, size + UNSEEN.index("surprise")]
+            again = frame.step_sd * np.exp(STEP_AGAIN[0] + STEP_AGAIN[1] * surprise)
             numbers = _numbers(frame, process, dynamics, unseen, scale, again)
             warp = frame.lens.warp._replace(knee=np.minimum(frame.top + frame.height * np.exp(unseen["knee"]), 100))
             covariance *= scale[:, None, None] ** 2
-            fleet = _fleet(frame, scale * np.exp(dynamics[:, NOISE]), np.exp(unseen["surprise"]))
+            fleet = _fleet(frame, scale * np.exp(dynamics[:, NOISE]), np.exp(UNIT_SURPRISE * surprise))
             yield Conditional(draws, layout, warp, frame.shape, numbers, mean, columns, covariance, fleet)
-
-
-def _edge_sizes(frame: Frame) -> np.ndarray:
-    """A lone chain's innovations follow its noise."""
-    return np.exp(frame.lens.profile[[0, -1]] * (frame.layout.n_chains == 1))
 
 
 def _numbers(
@@ -193,7 +190,7 @@ def _numbers(
     growth, turn = sites.growth_and_turn(process.trend, dynamics)
     # An S-curve always levels off, so it needs no horizon.
     fade, grow, bend = (np.where(turn > 0, np.inf, np.exp(unseen[name])[:, None]) for name in UNSEEN[:3])
-    future = (scale * np.exp(unseen["surprise"]))[:, None, None] * _edge_sizes(frame)
+    future = (scale * np.exp(unseen["surprise"]))[:, None, None] * np.exp(frame.lens.wander_profile[[0, -1]])
     level_sd, slope_sd = (np.exp(sites.of_chains(dynamics, which))[..., None] * future for which in (WALK, PASSING))
     drifts = [of_cycle(layout, at, DRIFT) for at in range(len(layout.cycles))]
     return Dynamics(
@@ -218,5 +215,5 @@ def _numbers(
 def _fleet(frame: Frame, noise: np.ndarray, surprise: np.ndarray) -> Fleet | None:
     if frame.spread is None or frame.units is None:
         return None
-    future = (noise * surprise)[:, None] * _edge_sizes(frame)
+    future = (noise * surprise)[:, None] * np.exp(frame.lens.wander_profile[[0, -1]])
     return Fleet(frame.units, frame.lens.unit_chain, noise, frame.spread.walk * future, frame.spread.passing * future)

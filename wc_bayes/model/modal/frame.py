@@ -45,7 +45,7 @@ class Frame:
 
     @cached_property
     def kernels(self) -> list[Kernel]:
-        return kernels(self.layout, self.lens.profile, self.reversion)
+        return kernels(self.layout, self.lens.wander_profile, self.reversion)
 
     @cached_property
     def units(self) -> Units | None:

@@ -51,13 +51,13 @@ def of_cycle(layout: Layout, cycle: int, which: int) -> int:
 
 
 def kernels(layout: Layout, profile: np.ndarray, reversion: float) -> list[Kernel]:
-    """`profile` is the log size of a lone chain's innovations at NOISE_KNOTS."""
+    """`profile` is the log size of the innovations at NOISE_KNOTS."""
     offsets = np.concatenate([[False], layout.is_offset, np.zeros(len(layout.steps), bool)])
     found = [Kernel(FIXED, 0, np.diag(COEFFICIENT_SD**2 * ~offsets))]
     if offsets.any():
         found.append(Kernel(OFFSETS, 0, np.diag(offsets * 1.0)))
     for chain, borders in enumerate(layout.borders):
-        blocks = wander(borders, layout.anchor[chain], profile * (layout.n_chains == 1), reversion)
+        blocks = wander(borders, layout.anchor[chain], profile, reversion)
         start = layout.chain_start(chain)
         found += [Kernel(of_chain(chain, at), start, one) for at, one in zip((WALK, PASSING), blocks, strict=True)]
     for at, cycle in enumerate(layout.cycles):

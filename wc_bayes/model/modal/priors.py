@@ -13,6 +13,7 @@ import numpy as np
 
 from wc_bayes.model.modal.kernels import PASSING, WALK, of_chain
 from wc_bayes.model.modal.layout import Layout
+from wc_bayes.model.modal.sums import Lens
 from wc_bayes.model.rings import Array
 
 Table = dict[str, dict[str, Array]]
@@ -20,8 +21,10 @@ Table = dict[str, dict[str, Array]]
 # These follow the dynamics. The rows say nothing of them, as they act only past the data: how far a slope goes on
 # fading, growing or bending, and a log link compounding; how much more the curve wanders; and what the noise does.
 UNSEEN = ("fade", "grow", "bend", "knee", "surprise", "noise_change", "noise_horizon")
-# The first four are longer for a law, which is a curve that hardly wanders.
-N_HORIZONS = 4
+# The tasks that the priors are learned from have under 3,000 rows. Well past that, the evidence comes to count in
+# full, so that enough rows do settle the form.
+MANY_ROWS, FULL_TRUST = 4500, 20.0
+NEGLIGIBLE_NATS = 9.0
 # Data count as wholly clean where the noise is this share of the target's sd, and as of usual size at this many rows.
 CLEAN_NOISE, USUAL_ROWS = 0.01, 50
 # Medians and spreads that the tasks say little of: category offsets, and a cycle's size, from negligible to all of y.
@@ -49,13 +52,18 @@ class Traits(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """For one data set. Each of the dynamics is a normal with the `median` and `spread` under its name."""
+    """For one data set. Each of the dynamics is a normal with the `median` and `spread` under its name.
+
+    The evidence is raised to `power`, and `trust` is as for `log_weights`. The median of each of UNSEEN rises by
+    its `law` times a draw's `lawfulness`.
+    """
 
     power: Array
+    trust: Array
     odds: dict[str, Array]
     median: dict[str, Array]
     spread: dict[str, Array]
-    lasting: Array
+    law: Array
 
     def form_odds(self, trend: str, log_x: bool, log_y: bool) -> Array:
         """The log prior weight, beside a straight line's."""
@@ -93,7 +101,23 @@ def prior_for(table: Table, traits: Traits) -> Prior:
     for name, (centre, width) in GIVEN.items():
         median[name], spread[name] = centre + 0 * clean, width + 0 * clean
     logit = power["logit"] - power["rows"] * (rows - np.log(USUAL_ROWS))
-    return Prior(1 / (1 + xp.exp(-logit)), odds, median, spread, law["lasting"])
+    many = 1 / (1 + (MANY_ROWS / traits.rows) ** 3)
+    tempered, trust = many + (1 - many) / (1 + xp.exp(-logit)), xp.exp(power["trust"]) + FULL_TRUST * many
+    return Prior(
+        tempered, trust, odds, median, spread, xp.stack([law.get(name, 0 * clean) for name in UNSEEN], axis=-1)
+    )
+
+
+def log_weights(evidence: Array, odds: Array, trust: Array) -> Array:
+    """The forms', up to a constant. Evidence against a form counts in full up to about `trust` nats, and then only
+    as its logarithm: a form that fits these rows worse may still be the one that lasts."""
+    xp = evidence.__array_namespace__()
+    return odds - trust * xp.log1p((evidence.max() - evidence) / trust)
+
+
+def ruled_out(trust: float) -> float:
+    """How many nats behind the best a form must be for its weight to be negligible."""
+    return float(trust * np.expm1(min(NEGLIGIBLE_NATS / trust, 50)))
 
 
 def odds_names(trend: str, log_x: bool, log_y: bool) -> list[str]:
@@ -110,7 +134,8 @@ def dynamics_names(layout: Layout, trend: str) -> list[str]:
     return shared + chain * layout.n_chains + ["smooth", "sharp", "drift"] * len(layout.cycles)
 
 
-def lawfulness(n_chains: int, dynamics: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def lawfulness(lens: Lens, dynamics: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """0 for a curve that wanders by a tenth of the target's sd over the data, and 1 more for each e-fold less."""
-    walk, passing = (np.exp(2 * dynamics[..., of_chain(np.arange(n_chains), which)]) for which in (WALK, PASSING))
-    return np.clip(-np.log(10 * scale * np.sqrt(np.sum(walk + passing / 4, axis=-1))), -3, 4)
+    chains, at_edge = np.arange(lens.layout.n_chains), lens.wander_profile[[0, -1]].max()
+    walk, passing = (np.exp(2 * dynamics[..., of_chain(chains, which)]) for which in (WALK, PASSING))
+    return np.clip(-np.log(10 * scale * np.sqrt(np.sum(walk + passing / 4, axis=-1))) - at_edge, -5, 4)

@@ -42,7 +42,7 @@ class Lens(NamedTuple):
     """A scale for x and for y, and the relative size of each row's noise.
 
     `profile` is the log size of the noise at NOISE_KNOTS, and `bars` that of a typical error bar there. A fleet has
-    `n_units`, which differ along `unit_chain`.
+    `n_units`, which differ along `unit_chain`. The log size of the wander is `follow` times the profile.
     """
 
     layout: Layout
@@ -51,6 +51,11 @@ class Lens(NamedTuple):
     bars: np.ndarray
     n_units: int = 0
     unit_chain: int = 0
+    follow: float = 0.0
+
+    @property
+    def wander_profile(self) -> np.ndarray:
+        return self.follow * self.profile
 
     def see(self, rows: Observed) -> Seen:
         z = rows.y[:, 0]

@@ -44,8 +44,7 @@ class Units(NamedTuple):
 
 
 def unit_wander(lens: Lens, reversion: float) -> tuple[np.ndarray, np.ndarray]:
-    layout = lens.layout
-    return wander(layout.borders[lens.unit_chain], -EDGE, lens.profile * (layout.n_chains == 1), reversion)
+    return wander(lens.layout.borders[lens.unit_chain], -EDGE, lens.wander_profile, reversion)
 
 
 def unit_factor(spread: Spread, borders: np.ndarray, blocks: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

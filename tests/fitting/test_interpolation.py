@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+from wc_bayes.fitting.interpolation import interpolated
+
+X = np.sort(np.random.default_rng(0).uniform(0, 10, 200_000))
+
+
+@pytest.mark.parametrize(
+    ("function", "wave", "share"),
+    [
+        (np.sqrt, np.inf, 0.02),
+        (lambda x: np.abs(x - 3) + (x > 7), np.inf, 0.02),
+        (lambda x: np.sin(5000 * x), 1e-3, 1.1),
+    ],
+    ids=["smooth", "a kink and a jump", "too fast"],
+)
+def test_it_gives_the_exact_values_for_less_work(function, wave, share):
+    asked = []
+
+    def compute(rows):
+        asked.append(len(rows))
+        return function(X[rows, None]) + np.array([5, 5.5])
+
+    np.testing.assert_allclose(interpolated(X, compute, wave), function(X[:, None]) + np.array([5, 5.5]), atol=1e-6)
+    assert sum(asked) < share * len(X)
+
+
+def test_very_many_rows_are_predicted_as_a_few_are(smooth_model):
+    x = np.random.default_rng(0).uniform(-5, 20, (60_000, 1))
+    x[7] = np.nan
+    np.testing.assert_allclose(
+        smooth_model.predict_frame(x)[:300], smooth_model.predict_frame(x[:300]), rtol=1e-6, atol=1e-7
+    )

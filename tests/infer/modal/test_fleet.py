@@ -1,0 +1,60 @@
+"""Units that share a curve, each with its own offset, rate and wander."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from wc_bayes import DataWarning, WeightCaster, load
+
+
+def fleet(count, curve, ages=11, seed=0):
+    """`curve(x, size)` for units whose sizes are near 1."""
+    generator = np.random.default_rng(seed)
+    sizes = generator.normal(1, 0.2, count)
+    table = pd.DataFrame(
+        {"x": np.tile(np.arange(ages, dtype=float), count), "unit": np.repeat([f"u{at}" for at in range(count)], ages)}
+    )
+    table["truth"] = curve(table["x"], np.repeat(sizes, ages))
+    return table.assign(y=table["truth"] + generator.normal(0, 0.05, len(table))), sizes
+
+
+@pytest.fixture(scope="module")
+def wear():
+    table, sizes = fleet(12, lambda x, size: size * x)
+    return WeightCaster().fit(table[["x", "unit"]], table["y"]), sizes
+
+
+def test_each_unit_keeps_its_rate_through_saving(wear, tmp_path):
+    (model, sizes), later = wear, pd.DataFrame({"x": 15.0, "unit": [f"u{at}" for at in range(12)]})
+    np.testing.assert_allclose(model.predict(later), 15 * sizes, atol=0.3)
+    model.save(tmp_path / "m.npz")
+    pd.testing.assert_frame_equal(load(tmp_path / "m.npz").predict_frame(later), model.predict_frame(later))
+
+
+def test_an_unseen_unit_gets_the_fleets_spread(wear):
+    with pytest.warns(DataWarning, match="did not occur"):
+        new = wear[0].predict_frame(pd.DataFrame({"x": [10.0], "unit": "new"})).iloc[0]
+    assert new["mean"] == pytest.approx(10 * wear[1].mean(), abs=0.3)
+    assert new["std"] == pytest.approx(10 * wear[1].std(ddof=1), rel=0.25)
+
+
+def test_samples_are_joint_across_units(wear):
+    rows = pd.DataFrame({"x": [20.0, 20, 21], "unit": ["u0", "u1", "u0"]})
+    paths = wear[0].sample(rows, 4000, noise=False)
+    correlation = np.corrcoef(paths.T)[0]
+    assert 0.1 < correlation[1] < correlation[2] and correlation[2] > 0.97
+    np.testing.assert_allclose(paths.std(axis=0), wear[0].predict_frame(rows)["curve_std"], rtol=0.15)
+
+
+def test_a_young_unit_borrows_the_knee_of_the_old():
+    table, _ = fleet(10, lambda x, size: 20 - size * (0.2 * x + 0.1 * np.maximum(x - 10, 0) ** 2), ages=21)
+    hidden = (table["unit"] == "u0") & (table["x"] > 9)
+    model = WeightCaster().fit(table.loc[~hidden, ["x", "unit"]], table["y"][~hidden])
+    np.testing.assert_allclose(model.predict(table[hidden]), table["truth"][hidden], atol=0.8)
+
+
+def test_two_thousand_units_with_more_rows_than_the_sample():
+    table, sizes = fleet(2000, lambda x, size: size * x, ages=8)
+    model = WeightCaster(trend="linear").fit(table[["x", "unit"]], table["y"])
+    frame = model.predict_frame(table[table["x"] == 0].assign(x=10.0))
+    assert np.sqrt(np.mean((frame["mean"] - 10 * sizes) ** 2)) < 0.06 and frame["std"].max() < 0.3

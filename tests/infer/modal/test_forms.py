@@ -1,0 +1,89 @@
+"""The average over forms: logarithmic scales, error bars, and what the user is told of it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from wc_bayes import WeightCaster, load
+from wc_bayes.cli import main
+
+NOISE = np.random.default_rng(0).standard_normal(60)
+
+
+def test_a_power_law_with_a_floor_is_extended_by_a_decade():
+    x = np.geomspace(1e6, 1e9, 20)[:, None]
+    model = WeightCaster().fit(x, 1.7 + 3.6 * (x[:, 0] / 1e6) ** -0.35 + 0.005 * NOISE[:20])
+    assert model.predict_quantiles([[1e10]], [0.5])[0, 0] == pytest.approx(1.7 + 3.6 * 1e4**-0.35, abs=0.03)
+    forms = model.forms()
+    assert forms["weight"].sum() == pytest.approx(1) and forms["weight"].is_monotonic_decreasing
+    assert forms["weight"] @ forms["log_x"] > 0.99 and " in log x" in forms["form"][0]
+    assert np.abs(model.predict([[0.0], [-1e9]])).max() < 1e4
+
+
+@pytest.mark.parametrize("rate", [0.1, -0.3])
+def test_compounding_has_noise_in_proportion(rate):
+    x = np.arange(60.0)[:, None]
+    frame = WeightCaster().fit(x[:50], np.exp(rate * x[:50, 0] + 0.03 * NOISE[:50])).predict_frame(x[[5, 45, 58]])
+    truth = np.exp(rate * x[[5, 45, 58], 0])
+    np.testing.assert_allclose(frame["mean"], truth, rtol=0.08)
+    np.testing.assert_allclose((frame["noise_std"] / truth)[:2], 0.03, rtol=0.35)
+
+
+@pytest.mark.parametrize(("setting", "trends"), [("linear", {"linear"}), ("exponential", {"fading", "growing"})])
+def test_a_pinned_trend_is_in_plain_x_and_y(smooth, setting, trends):
+    model = WeightCaster(trend=setting).fit(*smooth)
+    forms = model.forms()
+    assert set(forms["trend"]) <= trends and not forms[["log_x", "log_y"]].any().any()
+    assert model.chosen_["trend"] == {"x": setting}
+
+
+def test_error_bars_weigh_the_rows_as_least_squares_does(tmp_path):
+    x, sigma = np.linspace(-1, 1, 60), np.resize([0.01, 3.0], 60)
+    table = pd.DataFrame({"x": x, "y": 2 * x + sigma * NOISE, "bar": sigma})
+    model = WeightCaster().fit(table[["x"]], table["y"], sigma=table["bar"])
+    grid = pd.DataFrame({"x": [-0.5, 0.0, 0.8]})
+    np.testing.assert_allclose(
+        model.predict(grid), np.polyval(np.polyfit(x, table["y"], 1, w=1 / sigma), grid["x"]), atol=0.01
+    )
+    np.testing.assert_allclose(
+        WeightCaster().fit(table[["x"]], table["y"], sigma=7 * sigma).predict(grid), model.predict(grid), atol=1e-6
+    )
+    table.to_csv(tmp_path / "data.csv", index=False)
+    assert (
+        main(["fit", str(tmp_path / "data.csv"), "--target", "y", "--sigma", "bar", "--out", str(tmp_path / "m.npz")])
+        == 0
+    )
+    np.testing.assert_allclose(load(tmp_path / "m.npz").predict(grid), model.predict(grid), atol=1e-6)
+    with pytest.raises(ValueError, match="sigma needs"):
+        WeightCaster(recurrence="matrix").fit(table[["x"]], table["y"], sigma=sigma)
+
+
+def test_noise_may_be_larger_at_both_ends():
+    x = np.linspace(-1, 1, 600)
+    model = WeightCaster().fit(x[:, None], 20 * x + np.random.default_rng(0).normal(0, 0.3 * np.exp(2 * np.abs(x))))
+    np.testing.assert_allclose(model.predict_frame([[-0.9], [0], [0.9]])["noise_std"], [1.81, 0.3, 1.81], rtol=0.25)
+
+
+def test_many_rows_are_followed_closely():
+    generator = np.random.default_rng(0)
+    x, grid = generator.uniform(0, 10, (300_000, 1)), np.linspace(0.1, 9.9, 50)[:, None]
+
+    def curve(x):
+        return np.sqrt(x[:, 0] + 1) + 0.3 * np.exp(-((x[:, 0] - 4) ** 2))
+
+    model = WeightCaster().fit(x, curve(x) + generator.normal(0, 1, len(x)))
+    assert np.sqrt(np.mean((model.predict(grid) - curve(grid)) ** 2)) < 0.015
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    "x",
+    [
+        1 + 1e-12 * np.arange(30),
+        np.repeat(np.arange(15.0), 2) + np.resize([0, 1e-12], 30),
+        np.resize([0, 1e-12, 1], 30),
+    ],
+)
+def test_inputs_that_differ_by_rounding_leak_no_warning(x):
+    y = 5 * (x - x.min()) / np.ptp(x) + 0.1 * NOISE[:30]
+    assert WeightCaster().fit(x[:, None], y).predict([[x.max()]])[0] == pytest.approx(5, abs=0.2)
