@@ -78,7 +78,7 @@ def as_free(table: Table) -> Table:
 @jax.grad
 def gradient(free: Table, first: Table, draws: list[Hypotheses], members: jax.Array, kinds: jax.Array) -> jax.Array:
     """`members` (families, tasks) marks the tasks to learn from, and `kinds` the groups whose coverage counts."""
-    ratio, *held = sum(jax.vmap(outcomes, (None, 0))(as_table(free), cached).T for cached in draws) / len(draws)
+    ratio, *held = jnp.mean(jnp.array([jax.vmap(outcomes, (None, 0))(as_table(free), one) for one in draws]), 0).T
     log_ratio, kinds = jnp.log(jnp.hypot(ratio, 0.005)), kinds * members.any(axis=0)
     mean, within = (marks / jnp.maximum(marks.sum(axis=1, keepdims=True), 1) for marks in (members, kinds))
     loss = mean @ (log_ratio + LOSS_PENALTY * optax.huber_loss(jax.nn.relu(log_ratio - np.log(TOLERATED)), delta=0.5))

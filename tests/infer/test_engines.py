@@ -113,3 +113,10 @@ def test_the_noise_of_a_short_fit_is_not_taken_for_divergence(smooth, seed):
 def test_nuts_is_refused_for_a_matrix_on_rows(smooth):
     with pytest.raises(ValueError, match="needs a small matrix on ring sums"):
         WeightCaster(recurrence="matrix", base_model="mlp", inference="nuts").fit(*smooth)
+
+
+@pytest.mark.filterwarnings("ignore::wc_bayes.FitWarning")
+def test_the_matrix_fits_an_input_with_two_values():
+    x = np.resize([0.0, 1, 1], 60)
+    model = WeightCaster(recurrence="matrix").fit(x[:, None], 3 * x + np.random.default_rng(0).normal(0, 0.1, 60))
+    np.testing.assert_allclose(model.predict([[0], [1]]), [0, 3], atol=0.1)

@@ -76,7 +76,7 @@ def prepare(settings: Settings, x: Any, y: Any, *, classes: bool = False, sigma:
         raise ValueError('sigma needs recurrence="modal": the other recurrences have one size of noise for all rows')
     rows, anchor = survey_rows(source, classes=classes), settings.anchor
     if anchor is None and not modal:
-        anchor = default_anchor(settings, len(rows.encoder.inputs.numeric))
+        anchor = default_anchor(settings, rows.survey.rows[:, rows.encoder.inputs.numeric])
     return scale_rows(rows, choose_scaling(rows, anchor, settings.metric, modal=modal), robust=modal)
 
 

@@ -44,9 +44,12 @@ LOSS_TOLERANCE = 0.005
 _start = quick_jit(0)(Architecture.start)
 
 
-def default_anchor(settings: Settings, n_numeric_inputs: int) -> str:
-    """The paper anchors at the mean. From the centre of a lone input, the rings reach both ends of the data."""
-    return "mean" if uses_paper_loss(settings) or n_numeric_inputs > 1 else "centre"
+def default_anchor(settings: Settings, inputs: np.ndarray) -> str:
+    """The paper anchors at the mean. From the centre of a lone input, the rings reach both ends of the data.
+
+    `inputs` has some rows of the numeric ones. Two values would lie in one ring around their centre.
+    """
+    return "mean" if uses_paper_loss(settings) or inputs.shape[1] > 1 or len(np.unique(inputs)) < 3 else "centre"
 
 
 def fit_learned(

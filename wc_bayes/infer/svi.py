@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from numpyro.infer import SVI, Trace_ELBO
+from numpyro.infer import SVI
 from tqdm import tqdm
 
 from wc_bayes.errors import DivergenceError
 from wc_bayes.infer.compiling import quick_jit
+from wc_bayes.infer.elbo import OrderedELBO
 from wc_bayes.infer.guides import Gaussian, ring_guide
 from wc_bayes.model.program import Process, ring_model
 from wc_bayes.model.rings import Array
@@ -83,7 +84,7 @@ def _svi(start: Gaussian | None, schedule: Schedule, collapsed: bool) -> SVI:
         return schedule.learning_rate * warmed * (1 + jnp.cos(jnp.pi * jnp.minimum(step / schedule.steps, 1))) / 2
 
     optimiser = optax.chain(optax.clip_by_block_rms(CLIP), optax.adabelief(rate))
-    return SVI(ring_model, partial(ring_guide, start=start), optimiser, Trace_ELBO(), collapsed=collapsed)
+    return SVI(ring_model, partial(ring_guide, start=start), optimiser, OrderedELBO(), collapsed=collapsed)
 
 
 @quick_jit(4)
