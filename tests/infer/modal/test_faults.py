@@ -61,6 +61,22 @@ def test_a_spike_does_not_hide_a_cycle():
         assert WeightCaster().fit(X, y).chosen_["periods"] == {"x": [pytest.approx(17.3, rel=0.005)]}
 
 
+@pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
+def test_a_season_a_step_and_a_bad_reading_do_not_hide_each_other():
+    months = pd.date_range("2018-01-01", periods=72, freq="MS")
+    y = (
+        100
+        + X[:72, 0] / 2
+        + 40 * (months.month == 12)
+        + 12 * (X[:72, 0] > 50)
+        + 30 * (X[:72, 0] == 20)
+        + 5 * NOISE[:72]
+    )
+    model = WeightCaster().fit(months, y)
+    assert model.set_aside_.index.tolist() == [20] and model.steps_["size"].tolist() == [pytest.approx(12, abs=2)]
+    assert model.chosen_["periods"] == {"x": [pytest.approx(365.25, abs=0.01)]}
+
+
 def test_honestly_heavy_tails_stay_in_the_intervals():
     x = np.linspace(-1, 1, 2000)[:, None]
     y = np.random.default_rng(0).standard_t(3, 2000)

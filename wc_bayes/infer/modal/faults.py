@@ -23,8 +23,10 @@ NEIGHBOURS = 15
 # A departure of under this share of the target's sd does no harm.
 NEGLIGIBLE = 1e-4
 # Nats that a step must gain beyond the cost of having looked at every row, and those that earn it a trial.
-STEP_MARGIN, PROMISING = 4.0, 5.0
+STEP_MARGIN, PROMISING = 6.0, 5.0
 JUMPS = 8
+# A row is tried as bad if its score is this high, and this many times the third highest.
+SUSPECT, STANDING_OUT = 4.5, 1.5
 # Minus the log of the chance that a row is bad.
 BAD_READING_COST = 5.0
 # A level that lasts at most this share of the rows, or at either end at most END_RUN rows, is a run of bad readings.
@@ -32,11 +34,15 @@ RUN_SHARE, END_RUN = 0.1, 5
 
 
 class Faults(NamedTuple):
-    """`runs` are stretches of the first chain's u. Any other row is bad if its score is above `limit`."""
+    """`runs` are stretches of the first chain's u. Any other row is bad if its score is above `limit`.
+
+    `cleanest` is the pilot before any row came back.
+    """
 
     pilot: Pilot
     runs: tuple[tuple[float, float], ...] = ()
     limit: float = np.inf
+    cleanest: Pilot | None = None
 
     def evidence(self) -> float:
         """That of all the rows, less the cost of each fault, so that two accounts of the rows can be compared."""
@@ -71,7 +77,7 @@ def find_faults(pilot: Pilot) -> Faults:
         return Faults(pilot)
     for _ in range(MOST_ROUNDS):
         sizes, bad, _ = _judge(pilot, runs)
-        bad &= pilot.plan.keep
+        bad = pilot.plan.keep & (bad | _standing_out(pilot, sizes))
         block = None if blocked else _best_block(pilot, sizes)
         if block and block.gain > max(PROMISING, np.max((pilot.scores / sizes)[bad] ** 2 / 2, initial=0)):
             trial = _with_block(pilot, block)
@@ -81,13 +87,13 @@ def find_faults(pilot: Pilot) -> Faults:
         else:
             break
         pilot = _without_runs(pilot, runs)
-    pilot = _without_idle_steps(pilot)
+    pilot = cleanest = _without_idle_steps(pilot)
     _, bad, limit = _judge(pilot, runs)
     if ((keep := pilot.plan.keep | ~(bad | within(u, runs))) != pilot.plan.keep).any():
         pilot = pilot.refit(keep=keep).with_profile()
     if np.average(~keep & ~within(u, runs), weights=pilot.rows.weight) > MOST_SCATTERED + 1 / len(u):
         return Faults(first)
-    return Faults(pilot, tuple(runs), limit)
+    return Faults(pilot, tuple(runs), limit, cleanest)
 
 
 def within(u: np.ndarray, runs: Sequence[tuple[float, float]]) -> np.ndarray:
@@ -115,6 +121,12 @@ def _judge(pilot: Pilot, runs: list[tuple[float, float]]) -> tuple[np.ndarray, n
     if ties > TIED_SHARE or rows.weight @ (bad | ~keep) > MOST_BAD * rows.weight.sum():
         return sizes, ~keep & (scores / sizes > GROSS * end_limit), np.inf
     return sizes, bad, limit * typical
+
+
+def _standing_out(pilot: Pilot, sizes: np.ndarray) -> np.ndarray:
+    """A bad row can spoil a pilot enough to pass for a heavy tail. So one far above the rest is left out on trial."""
+    scores = np.abs(pilot.scores) * pilot.plan.keep / sizes
+    return (scores == scores.max()) & (scores > max(SUSPECT, STANDING_OUT * np.partition(scores, -3)[-3]))
 
 
 def _worst(pilot: Pilot, bad: np.ndarray) -> np.ndarray:

@@ -105,20 +105,25 @@ def _has_faults(pilot: Pilot) -> bool:
 
 def _examine(pilot: Pilot) -> Faults:
     """A sharp season looks like bad readings, and a step like a slow cycle, so each is sought with the other known."""
-    start = pilot.plan.keep
-    faults = find_faults(_settled(tuned(find_cycles(pilot).with_profile())))
-    if faults.pilot.plan.layout.steps or (faults.pilot.plan.keep != start).any():
-        again = find_cycles(faults.pilot)
-        periods = [
-            [(one.clock or round(one.frequency), len(one.harmonics)) for one in p.plan.layout.cycles]
-            for p in (faults.pilot, again)
-        ]
-        if periods[0] != periods[1]:
-            faults = find_faults(
-                tuned(again.refit(layout=again.plan.layout._replace(steps=()), keep=start).with_profile())
-            )
+    start, seasonal = pilot.plan.keep, find_cycles(pilot)
+    everything = pilot.rows.y[:, 0] > (pilot.zero if pilot.plan.logged else -np.inf)
+    if np.sum(everything & ~start) > 1:
+        # Implausible rows that recur are a season's peak.
+        whole = find_cycles(pilot.refit(keep=everything))
+        if sum(count for _, count in _periods(whole)) > sum(count for _, count in _periods(seasonal)):
+            start, seasonal = everything, whole
+    faults = find_faults(_settled(tuned(seasonal.with_profile())))
+    cleanest = faults.cleanest or faults.pilot
+    if cleanest.plan.layout.steps or (cleanest.plan.keep != start).any():
+        if _periods(again := find_cycles(cleanest)) != _periods(cleanest):
+            again = again.refit(layout=again.plan.layout._replace(steps=()), keep=start)
+            faults = find_faults(tuned(again.with_profile()))
         faults = faults._replace(pilot=_settled(faults.pilot))
     return faults
+
+
+def _periods(pilot: Pilot) -> list[tuple[str | int, int]]:
+    return [(cycle.clock or round(cycle.frequency), len(cycle.harmonics)) for cycle in pilot.plan.layout.cycles]
 
 
 def _like(lead: Pilot, layout: Layout, logged: bool, first: list[Pilot]) -> Pilot:

@@ -21,9 +21,9 @@ Table = dict[str, dict[str, Array]]
 # These follow the dynamics. The rows say nothing of them, as they act only past the data: how far a slope goes on
 # fading, growing or bending, and a log link compounding; how much more the curve wanders; and what the noise does.
 UNSEEN = ("fade", "grow", "bend", "knee", "surprise", "noise_change", "noise_horizon")
-# The tasks that the priors are learned from have under 3,000 rows. Well past that, the evidence comes to count in
-# full, so that enough rows do settle the form.
-MANY_ROWS, FULL_TRUST = 4500, 20.0
+# The tasks that the priors are learned from have under 3,000 rows. Well past that, rows trace a curve as clean data
+# do, and take the same priors for it, so that enough of them do settle the form.
+MANY_ROWS = 4500
 NEGLIGIBLE_NATS = 9.0
 # Data count as wholly clean where the noise is this share of the target's sd, and as of usual size at this many rows.
 CLEAN_NOISE, USUAL_ROWS = 0.01, 50
@@ -83,9 +83,18 @@ def prior_for(table: Table, traits: Traits) -> Prior:
     clean = xp.clip(noise / np.log(CLEAN_NOISE), 0, 1)
     logit = gate["bias"] + gate["dated"] * traits.dated + gate["clean"] * clean
     series = traits.stepped / (1 + xp.exp(-logit - gate["leverage"] * xp.log(2 * traits.leverage)))
-    shares = xp.stack([(1 - series) * (1 - clean), (1 - series) * clean, series], axis=-1)
+    many = 1 / (1 + (MANY_ROWS / traits.rows) ** 3)
+
+    def blend(name: str, value: Array) -> Array:
+        own = clean if name in UNSEEN else clean + (1 - clean) * many
+        return (
+            xp.stack([(1 - series) * (1 - own), (1 - series) * own, series], axis=-1) @ value
+            if value.ndim
+            else value + 0 * own
+        )
+
     power, odds, median, spread, law = (
-        {name: shares @ value if value.ndim else value + 0 * clean for name, value in table[group].items()}
+        {name: blend(name, value) for name, value in table[group].items()}
         for group in ("power", "odds", "median", "spread", "law")
     )
     # A series' sizes are counted in steps of its noise: a walk adds up as the root of the rows, and a slope is of
@@ -101,8 +110,7 @@ def prior_for(table: Table, traits: Traits) -> Prior:
     for name, (centre, width) in GIVEN.items():
         median[name], spread[name] = centre + 0 * clean, width + 0 * clean
     logit = power["logit"] - power["rows"] * (rows - np.log(USUAL_ROWS))
-    many = 1 / (1 + (MANY_ROWS / traits.rows) ** 3)
-    tempered, trust = many + (1 - many) / (1 + xp.exp(-logit)), xp.exp(power["trust"]) + FULL_TRUST * many
+    tempered, trust = 1 / (1 + xp.exp(-logit)), xp.exp(power["trust"])
     return Prior(
         tempered, trust, odds, median, spread, xp.stack([law.get(name, 0 * clean) for name in UNSEEN], axis=-1)
     )
