@@ -61,8 +61,7 @@ def fault_facts(fitted: Fitted) -> dict[str, str]:
         ]
         count = "1 bad reading" if bad.total == 1 else f"{bad.total:,} bad readings"
         found["set aside"] = f"{count} of {fitted.n_rows:,} ({_listed(named, bad.total)})"
-    if any(getattr(getattr(part.forecaster, "layout", None), "steps", ()) for part in fitted.posterior.parts):
-        steps = steps_table(fitted)
+    if len(steps := steps_table(fitted)):
         named = [f"{step.size:+.3g} at {step.input} = {in_words(step.at)}" for step in steps[:NAMED].itertuples()]
         found["steps"] = _listed(named, len(steps))
     return found

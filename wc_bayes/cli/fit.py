@@ -38,7 +38,7 @@ def fit_file(arguments: Namespace, *, classes: bool) -> Any:
     use_compilation_cache()
     with open_table(arguments.data, ReadOptions.from_arguments(arguments)) as table:
         targets = [table.resolve(name) for name in arguments.target]
-        sigma = None if (given := getattr(arguments, "sigma", None)) is None else table.resolve(given)
+        sigma = None if arguments.sigma is None else table.resolve(arguments.sigma)
         taken = targets if sigma is None else [*targets, sigma]
         inputs = [table.resolve(name) for name in arguments.input or [table.choose_input(*taken)]]
         if repeated := [name for name in dict.fromkeys(inputs + taken) if (inputs + taken).count(name) > 1]:

@@ -21,8 +21,8 @@ from wc_bayes.model.learned.process import LearnedProcess
 from wc_bayes.model.learned.ring_data import RingRows, RingSums
 from wc_bayes.model.learned.sequences import Matrix, make_sequence
 from wc_bayes.model.learned.stable import StableMatrix
-from wc_bayes.model.posterior import Check, Part, Posterior, Record
-from wc_bayes.model.rings import Observed, Training
+from wc_bayes.model.posterior import Check, Part, Posterior, Record, noise_correlation
+from wc_bayes.model.rings import Observed, Training, add_fields
 from wc_bayes.settings import Settings, paper_settings, uses_paper_loss
 
 # Narrow rings make smaller steps. They cost little on sums with a matrix, and much on rows or when stepped.
@@ -140,7 +140,7 @@ def _ring_data(
     training: Training, settings: Settings, base: BaseModel, sides: Sides, on_sums: bool
 ) -> RingSums | RingRows:
     if on_sums and isinstance(base, Polynomial):
-        return training.reduce(partial(_sums, base, sides), RingSums.merge)
+        return training.reduce(partial(_sums, base, sides), add_fields)
     return RingRows.of(sides.unfolded(training.gather()), len(sides.training), settings.batch_size or BATCH_SIZE)
 
 
@@ -160,8 +160,5 @@ def _check_roll_out(process: LearnedProcess, guide: Guide) -> Check:
 
 
 def _noise_correlation(posterior: Posterior, rows: Observed) -> np.ndarray:
-    """Of the residuals, with one uncorrelated row added so that it can always be factorised."""
     mean, _, noise = posterior.moments(rows.points, "linearised")[:3]
-    scores = np.vstack([np.sqrt(rows.weight[:, None] / noise[0]) * (rows.y - mean[0]), np.eye(rows.y.shape[1])])
-    scores /= np.linalg.norm(scores, axis=0)
-    return scores.T @ scores
+    return noise_correlation((rows.y - mean[0]) / np.sqrt(noise[0]), rows.weight)

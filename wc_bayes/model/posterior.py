@@ -89,6 +89,13 @@ class Posterior:
         return paths.warp.restore(paths.mean + np.sqrt(paths.noise) * noise)
 
 
+def noise_correlation(scores: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Of residuals in sds, (rows, outputs), with one uncorrelated row added so that it can always be factorised."""
+    scores = np.vstack([np.sqrt(weight[:, None]) * scores, np.eye(scores.shape[1])])
+    scores /= np.linalg.norm(scores, axis=0)
+    return scores.T @ scores
+
+
 def join(parts: list[Moments]) -> Moments:
     """The parts' outputs side by side."""
     if len(parts) == 1:

@@ -53,6 +53,14 @@ def test_a_young_unit_borrows_the_knee_of_the_old():
     np.testing.assert_allclose(model.predict(table[hidden]), table["truth"][hidden], atol=0.8)
 
 
+def test_the_curve_is_not_bent_down_where_only_slow_units_are_left():
+    table, sizes = fleet(40, lambda x, size: size * (x / 5 + (x / 8) ** 2), ages=21)
+    seen = table["truth"] <= 6
+    model = WeightCaster().fit(table.loc[seen, ["x", "unit"]], table["y"][seen])
+    later = table[~seen & (table["x"] <= table["x"][seen].max())]
+    assert abs(np.mean(model.predict(later) / later["truth"] - 1)) < 0.005
+
+
 def test_two_thousand_units_with_more_rows_than_the_sample():
     table, sizes = fleet(2000, lambda x, size: size * x, ages=8)
     model = WeightCaster(trend="linear").fit(table[["x", "unit"]], table["y"])

@@ -13,7 +13,7 @@ from wc_bayes.infer.modal.passes import over_all_rows
 from wc_bayes.infer.modal.search import finished, search, traits_of
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.modal.priors import learned_table, prior_for, ruled_out
-from wc_bayes.model.posterior import Posterior
+from wc_bayes.model.posterior import Posterior, noise_correlation
 from wc_bayes.model.rings import Observed, Training
 
 # A scale is not climbed if its pilot would be ruled out even with this many nats more, which a law may gain.
@@ -48,10 +48,4 @@ def fit_modal(training: Training, brief: Brief, run: Run, engine: str) -> tuple[
         kept = training.sample.weight @ lead.plan.keep if training.complete else pilots[0].frame.sums.n_rows
         asides.append(Aside(~lead.plan.keep, brief.n_rows - round(kept), tell))
         scores.append(lead.scores * lead.plan.keep)
-    return Posterior(tuple(parts), _noise_correlation(np.array(scores), training.sample.weight)), asides
-
-
-def _noise_correlation(scores: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Of the residuals in the sample, shrunk a little so that it can always be factorised."""
-    moments = scores * weight @ scores.T + np.eye(len(scores))
-    return moments / np.sqrt(np.outer(np.diag(moments), np.diag(moments)))
+    return Posterior(tuple(parts), noise_correlation(np.array(scores).T, training.sample.weight)), asides

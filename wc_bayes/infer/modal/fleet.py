@@ -7,6 +7,7 @@ import scipy.optimize
 from scipy.linalg import lapack
 
 from wc_bayes.infer.modal.pilot import TREND, Pilot, settle
+from wc_bayes.model.modal.frame import Frame
 from wc_bayes.model.modal.kernels import NOISE, psd_factor
 from wc_bayes.model.modal.sites import cholesky
 from wc_bayes.model.modal.sums import Seen, Sums
@@ -21,13 +22,14 @@ SPREADS = np.array([1.5, 1.5, 1.2, 1.5, 1.5, 0.4])
 MOST_UNITS = 120
 # The climb stops at a step that gains fewer nats than this.
 SETTLED = 0.01
+SHAPE_ROUNDS = 5
 
 
 def with_spread(pilot: Pilot) -> Pilot:
     """One round: the units' spread given the shared curve, and then that curve's dynamics given the spread."""
     frame, dynamics = pilot.frame, pilot.dynamics.copy()
     layout, chain = frame.layout, frame.lens.unit_chain
-    shape = frame.smooth(stacked([TREND]), dynamics[None], slice(0))[0][0, layout.levels(chain)]
+    shape = _shape(frame, dynamics)
     sums, blocks = _of_some_units(pilot), unit_wander(frame.lens, frame.reversion)
     shared = psd_factor(frame.prior_covariance(dynamics, frame.trend_factor(stacked([TREND]), dynamics[None])[0]))
     shared = shared[:, shared.any(axis=0)] * np.exp(-dynamics[NOISE])
@@ -64,9 +66,16 @@ def with_spread(pilot: Pilot) -> Pilot:
     found = scipy.optimize.minimize(potential, start, method="L-BFGS-B", bounds=bounds, options=options).x
     dynamics[NOISE] -= found[6]
     new = spread(found)
-    return settle(
-        replace(pilot, plan=pilot.plan._replace(spread=new), frame=replace(frame, spread=new), dynamics=dynamics)
-    )
+    # The shape depends on the units' multiples of it, most of all where only slow units are old.
+    for _ in range(SHAPE_ROUNDS):
+        new = new._replace(shape=_shape(replace(frame, spread=new), dynamics))
+    plan = pilot.plan._replace(spread=new)
+    return settle(replace(pilot, plan=plan, frame=replace(frame, spread=new), dynamics=dynamics))
+
+
+def _shape(frame: Frame, dynamics: np.ndarray) -> np.ndarray:
+    mean = frame.smooth(stacked([TREND]), dynamics[None], slice(0))[0][0]
+    return mean[frame.layout.levels(frame.lens.unit_chain)]
 
 
 def _of_some_units(pilot: Pilot) -> Sums:

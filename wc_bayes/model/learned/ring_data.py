@@ -30,9 +30,6 @@ class RingSums(NamedTuple):
             sums.append((weight.sum(), weight * x.T @ x, weight * y.T @ x, weight @ y**2, weight * x.T**2 @ x**2))
         return cls(*map(np.array, zip(*sums, strict=True)))
 
-    def merge(self, other: "RingSums") -> "RingSums":
-        return RingSums(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
-
     def squared_errors(self, base: BaseModel, weights: Array) -> Array:
         """(rings, outputs), summed over each ring's rows."""
         return factors.squared_error(self.xx[:, None], self.xy, self.yy, weights.reshape(self.xy.shape))
