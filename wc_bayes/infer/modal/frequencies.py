@@ -114,7 +114,7 @@ def _redness(power: np.ndarray, frequency: float) -> float:
     """How far the residuals' power near a frequency is above white noise. Correlated noise is not a cycle."""
     at, reach = round(frequency * OVERSAMPLING), int(OVERSAMPLING * max(16, 0.3 * frequency))
     sides = [power[max(at - reach, 0) : at], power[at : at + reach]]
-    return max([1.0, *(float(np.median(side)) / np.log(2) for side in sides if len(side) >= 6 * OVERSAMPLING)])
+    return max([1.0, *(_median(side) / np.log(2) for side in sides if len(side) >= 6 * OVERSAMPLING)])
 
 
 def _prominence(power: np.ndarray, frequency: float) -> float:
@@ -122,8 +122,14 @@ def _prominence(power: np.ndarray, frequency: float) -> float:
     at, reach = round(frequency * OVERSAMPLING), int(OVERSAMPLING * max(12, 0.4 * frequency))
     near = np.arange(max(at - reach, OVERSAMPLING), min(at + reach, len(power)))
     near = near[np.abs(near - at) >= OVERSAMPLING]
-    background = max(np.median(power[near]), np.median(power[near] * (near / at) ** 2)) / np.log(2)
+    background = max(_median(power[near]), _median(power[near] * (near / at) ** 2)) / np.log(2)
     return float(power[at - 1 : at + 2].max() / max(background, 1e-300))
+
+
+def _median(values: np.ndarray) -> float:
+    """NumPy's takes ten times as long on a few dozen values, and this is asked for thousands of times."""
+    ordered = np.sort(values)
+    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
 def _refine(residuals: Leftover, u: np.ndarray, frequency: float, highest: float) -> float:
