@@ -19,7 +19,7 @@ def write(name, X, y, later, sigma=None, **settings):
 
 
 days = pd.date_range("2024-02-01", periods=110, tz="Europe/Oslo")
-y = 30 + 0.2 * np.arange(80) + 6 * (days.dayofweek[:80] == 5) + 12 * (np.arange(80) > 60) + 0.4 * noise[:80]
+y = 30 + 0.2 * np.arange(80) + 6 * (days.day_of_week[:80] == 5) + 12 * (np.arange(80) > 60) + 0.4 * noise[:80]
 y[20] = 99
 write("series", pd.DataFrame({"day": days[:80]}), y, pd.DataFrame({"day": days[2::15]}), bounds=(0, 100))
 

@@ -27,7 +27,7 @@ def test_phases_match_pandas():
     np.testing.assert_allclose(12 * turns("months", days), dates.month - 1)
     skipped = ~dates.is_leap_year & (dates.month > 2)
     np.testing.assert_allclose(366 * turns("year", days), dates.dayofyear - 1 + skipped + dates.hour / 24)
-    np.testing.assert_array_equal((np.floor(7 * turns("week", days) + 1e-9) + 3) % 7, dates.dayofweek)
+    np.testing.assert_array_equal((np.floor(7 * turns("week", days) + 1e-9) + 3) % 7, dates.day_of_week)
 
 
 @pytest.mark.parametrize("step", ["MS", "ME"])
@@ -44,7 +44,7 @@ def test_a_season_grows_with_the_level():
 
 def test_working_days_keep_their_weekday():
     dates = pd.bdate_range("2024-01-01", periods=80)
-    model, error = fit(dates, 50 + 10 * (dates.dayofweek == 4), 60, periods=[np.int32(7)])
+    model, error = fit(dates, 50 + 10 * (dates.day_of_week == 4), 60, periods=[np.int32(7)])
     assert error < 2 and names(model) == {"weekly"}
 
 
