@@ -44,10 +44,14 @@ class Mixture(NamedTuple):
 
 
 class Fleet(NamedTuple):
-    """The units, which differ along `chain`. For each draw, the sd that they are measured in, and their wander."""
+    """The units, which differ along `chain` by multiples of `shape`, among other things.
+
+    For each draw, the sd that they are measured in, and their wander.
+    """
 
     units: Units
     chain: int
+    shape: np.ndarray
     size: np.ndarray
     level_sd: np.ndarray
     slope_sd: np.ndarray
@@ -216,4 +220,5 @@ def _fleet(frame: Frame, noise: np.ndarray, surprise: np.ndarray) -> Fleet | Non
     if frame.spread is None or frame.units is None:
         return None
     future = (noise * surprise)[:, None] * np.exp(frame.lens.wander_profile[[0, -1]])
-    return Fleet(frame.units, frame.lens.unit_chain, noise, frame.spread.walk * future, frame.spread.passing * future)
+    spread = frame.spread
+    return Fleet(frame.units, frame.lens.unit_chain, spread.shape, noise, spread.walk * future, spread.passing * future)

@@ -47,14 +47,26 @@ def unit_wander(lens: Lens, reversion: float) -> tuple[np.ndarray, np.ndarray]:
     return wander(lens.layout.borders[lens.unit_chain], -EDGE, lens.wander_profile, reversion)
 
 
+def unit_lines(spread: Spread, borders: np.ndarray) -> np.ndarray:
+    """(borders, 3): what one sd of a unit's offset, rate and multiple each add to its levels."""
+    at_pivot = spread.shape[0] + (spread.pivot + EDGE) * (spread.shape[-1] - spread.shape[0])
+    return np.column_stack([np.ones(len(borders)), borders - spread.pivot, spread.shape - at_pivot]) * spread[:3]
+
+
+def unit_roots(zz: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """For each unit, L with L L' = I + A' Z'Z A, where A is the factor of its `levels`."""
+    gram, eye = levels.T @ zz @ levels, np.eye(levels.shape[1])
+    # The relative jitter is a few rounding errors of the product, which would otherwise break the factorisation.
+    return np.linalg.cholesky(eye + gram * (1 + 1e-14 * eye))
+
+
 def unit_factor(spread: Spread, borders: np.ndarray, blocks: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     """A for which a unit's weights are N(0, noise^2 A A'). `blocks` are from `unit_wander`."""
     lines = np.zeros((N_STATES + len(borders), 3))
-    lines[[SLOPE, MULTIPLE], [1, 2]] = 1
-    at_pivot = spread.shape[0] + (spread.pivot + EDGE) * (spread.shape[-1] - spread.shape[0])
-    lines[N_STATES:] = np.column_stack([np.ones(len(borders)), borders - spread.pivot, spread.shape - at_pivot])
+    lines[[SLOPE, MULTIPLE], [1, 2]] = spread.rate, spread.multiple
+    lines[N_STATES:] = unit_lines(spread, borders)
     wandering = psd_factor(spread.walk**2 * blocks[0] + spread.passing**2 * blocks[1])
-    return np.hstack([lines * spread[:3], wandering[:, wandering.any(axis=0)]])
+    return np.hstack([lines, wandering[:, wandering.any(axis=0)]])
 
 
 def without_units(sums: Sums, factor: np.ndarray) -> Sums:
@@ -79,9 +91,7 @@ def condition_units(sums: Sums, factor: np.ndarray) -> Units:
 
 
 def _project(sums: Sums, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each unit, L with L L' = I + A' Z'Z A, and inv(L) A' Z' [X, y]."""
+    """Each unit's root L, and inv(L) A' Z' [X, y]."""
     levels = factor[N_STATES:]
-    gram, eye = levels.T @ sums.zz @ levels, np.eye(levels.shape[1])
-    # The relative jitter is a few rounding errors of the product, which would otherwise break the factorisation.
-    root = np.linalg.cholesky(eye + gram * (1 + 1e-14 * eye))
+    root = unit_roots(sums.zz, levels)
     return root, np.linalg.solve(root, levels.T @ np.concatenate([sums.zx, sums.zy[..., None]], axis=-1))
