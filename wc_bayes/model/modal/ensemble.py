@@ -23,8 +23,6 @@ from wc_bayes.model.program import Process
 N_UNSEEN = len(UNSEEN) + 2
 # A step that has happened may happen again. The log of its chance to add to the walk, as a median and spread.
 STEP_AGAIN = (-3.0, 1.2)
-# The spread, in logs, of how much more than so far a fleet's units will wander.
-UNIT_SURPRISE = 0.5
 
 
 class Mixture(NamedTuple):
@@ -167,6 +165,8 @@ class Ensemble:
                 mean, scale = np.zeros(covariance.shape[:2]), np.ones(len(draws))
             else:
                 mean, covariance, scale = frame.smooth(process.trend, dynamics, columns)
+            # A fleet's units wander as they will, however lawful their shared curve is.
+            unit_surprise = np.exp(values[:, size + UNSEEN.index("surprise")])
             values[:, size:] += self.law * lawfulness(frame.lens, dynamics, scale)[:, None]
             unseen = dict(zip(UNSEEN, values[:, size:].T, strict=True))
             # The scale is known to within about this, in logs.
@@ -178,7 +178,7 @@ class Ensemble:
             numbers = _numbers(frame, process, dynamics, unseen, scale, again)
             warp = frame.lens.warp._replace(knee=np.minimum(frame.top + frame.height * np.exp(unseen["knee"]), 100))
             covariance *= scale[:, None, None] ** 2
-            fleet = _fleet(frame, scale * np.exp(dynamics[:, NOISE]), np.exp(UNIT_SURPRISE * surprise))
+            fleet = _fleet(frame, scale * np.exp(dynamics[:, NOISE]), unit_surprise)
             yield Conditional(draws, layout, warp, frame.shape, numbers, mean, columns, covariance, fleet)
 
 
