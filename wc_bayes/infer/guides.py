@@ -46,9 +46,10 @@ class Gaussian(NamedTuple):
         return self.centre + (normal * self.factor if self.factor.ndim == 1 else normal @ self.factor.T)
 
     def distribution(self) -> dist.Distribution:
+        """Valid by construction. NumPyro's checks would each be compiled, for a second in all."""
         if self.factor.ndim == 1:
-            return dist.Normal(self.centre, self.factor).to_event(1)
-        return PathGradientNormal(self.centre, scale_tril=self.factor)
+            return dist.Normal(self.centre, self.factor, validate_args=False).to_event(1)
+        return PathGradientNormal(self.centre, scale_tril=self.factor, validate_args=False)
 
 
 class PathGradientNormal(dist.MultivariateNormal):
@@ -59,7 +60,7 @@ class PathGradientNormal(dist.MultivariateNormal):
 
     def log_prob(self, value: Array) -> Array:
         loc, scale_tril = jax.lax.stop_gradient((self.loc, self.scale_tril))
-        return dist.MultivariateNormal(loc, scale_tril=scale_tril).log_prob(value)
+        return dist.MultivariateNormal(loc, scale_tril=scale_tril, validate_args=False).log_prob(value)
 
 
 def ring_guide(process: Process, *, start: Gaussian | None = None, collapsed: bool = False) -> None:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lombscargle
 
 from wc_bayes.model.learned import elbo, outward
 from wc_bayes.model.learned.base_models import Polynomial
@@ -82,5 +81,8 @@ def _strongest(position: np.ndarray, residuals: np.ndarray, weight: np.ndarray, 
     means = np.bincount(which, weight * residuals) / count
     if len(frequencies) < 2 or means.std() < elbo.LEAST_NOISE:
         return 0.0, 0.0
+    # Importing this takes as long as a default fit, which never needs it.
+    from scipy.signal import lombscargle
+
     power = lombscargle(rings, means, frequencies, weights=count, normalize=True, floating_mean=True)
     return frequencies[power.argmax()], min(power.max() * (count @ means**2) / (weight @ residuals**2), 0.999)

@@ -44,7 +44,7 @@ def run_svi(
     process: Process, start: Gaussian | None, schedule: Schedule, run: Run, *, collapsed: bool
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The learned parameters, and the loss at each step."""
-    process, start = jax.tree.map(jnp.array, (process, start))
+    process, start = jax.device_put((process, start))
     total = schedule.steps + schedule.frozen
     arguments, losses = (run.seed, process, start, schedule, collapsed), []
     # A fit of one block starts inside it. A longer one must hand every block a state, or compile twice.

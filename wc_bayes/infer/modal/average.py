@@ -19,11 +19,11 @@ from wc_bayes.model.predictive import Predictive
 from wc_bayes.model.rings import Points
 
 # SVI starts at the Laplace approximation and moves in its sds, so few steps are needed.
-STEPS, LEARNING_RATE = 40, 0.04
+STEPS, LEARNING_RATE = 24, 0.05
 # Nats. A smaller change in the ELBO does not show in the intervals.
 ELBO_TOLERANCE = 1.0
 # A form with less than this share of the weight is dropped, and one with less than LEADING keeps its first guide.
-NEGLIGIBLE, LEADING = 3e-3, 0.05
+NEGLIGIBLE, LEADING = 3e-3, 0.1
 # By the most sites that they suit: how many forms an engine is run on, and the draws that are reweighted.
 EFFORT = {40: (3, 256), 128: (1, 128), np.inf: (1, 64)}
 # Predictions mix over this many draws. Quasi-random, they match several hundred plain ones.

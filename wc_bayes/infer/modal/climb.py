@@ -98,7 +98,8 @@ def _slopes(process: ModalProcess, standard: np.ndarray) -> tuple[np.ndarray, np
     information[:, NOISE, NOISE] += 4 * rest
     information = (precision[:, None, None] * information - pulls[:, :, None] * pulls[:, None, :] / rows) / 2
     # A size that the rows do not want has no average information, though it costs more as it grows.
-    unwanted = np.maximum(-gradient, 0) * ~np.isin(np.arange(size), [MIDPOINT, *of_chain(chains, RATE)])
+    unwanted = np.maximum(-gradient, 0)
+    unwanted[:, MIDPOINT] = unwanted[:, of_chain(chains, RATE)] = 0
     diagonal = np.einsum("fii->fi", information)
     diagonal[...] = np.abs(diagonal) * (1 + 1e-9) + np.minimum(2 * unwanted, 1 + unwanted / 2)
     height = process.power * sites.log_evidence(values, quadratic, log_determinant) - np.sum(standard**2, axis=1) / 2

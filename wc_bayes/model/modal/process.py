@@ -25,7 +25,7 @@ def sample_standard(size: int) -> Array:
     """The site "dynamics", as independent standard normals."""
     if jnp.zeros(()).dtype != np.float64:
         raise ValueError("the modal recurrence needs double precision: run it under `with jax.enable_x64(True):`")
-    return numpyro.sample("dynamics", dist.Normal().expand([size]).to_event(1))
+    return numpyro.sample("dynamics", dist.Normal(validate_args=False).expand([size]).to_event(1))
 
 
 def gaussian_from(mean: Array, factor: Array) -> dist.Distribution:

@@ -64,8 +64,7 @@ class Sites(NamedTuple):
 
     def trend_columns(self, trend: Trend, dynamics: Array) -> Array:
         """(..., sites, 2 chains): the same effects on the sites."""
-        xp = dynamics.__array_namespace__()
-        columns = xp.moveaxis(self.levels @ self.trend_weights(trend, dynamics)[0], -3, -2)
+        columns = (self.levels @ self.trend_weights(trend, dynamics)[0]).swapaxes(-3, -2)
         return columns.reshape(*columns.shape[:-2], -1)
 
     def covariance(self, dynamics: Array, columns: Array) -> tuple[Array, Array]:
