@@ -60,7 +60,7 @@ def test_positive_accepts_zeros_and_neither_dips_nor_explodes(smooth):
     model = WeightCaster(positive=True).fit(x, y)
     assert (y == 0).any() and model.sample(GRID, 500).min() >= 0
     frame = model.predict_frame(GRID)
-    assert (frame["lower"] >= 0).all() and frame["upper"].max() < 10 * y.max()
+    assert (frame["lower"] >= 0).all() and frame["upper"].max() < 3 * 20 * np.exp(-0.5 * GRID.min())
     with pytest.raises(ValueError, match="goes down to -1"):
         WeightCaster(positive=True).fit(x, y - 1)
 

@@ -57,9 +57,9 @@ def test_pareto_k_matches_arviz(tail):
 
 def test_bad_guides_and_chains_fail_their_checks():
     generator = np.random.default_rng(0)
-    assert "nuts" in check_guide(2 * generator.exponential(size=250), lambda: 1.0).problem
+    assert "nuts" in check_guide(2 * generator.exponential(size=250), lambda: 2.0).problem
     assert not check_guide(2 * generator.exponential(size=250), lambda: 0.01).problem
-    assert not check_guide(generator.normal(0, 0.3, 250), lambda: 1.0).problem
+    assert not check_guide(generator.normal(0, 0.3, 250), lambda: 2.0).problem
     apart = generator.normal(size=(4, 200, 2)) + 3 * np.arange(4)[:, None, None]
     assert all(check.problem for check in check_chains(apart, np.ones((4, 200), bool)))
 
