@@ -1,7 +1,8 @@
 """Learn the default's priors from the suite, write them to priors.toml, and cross-validate over data sets.
 
 Each round draws hypotheses for every task under the present priors, and then descends the mean log CRPS ratio of
-their reweighted mixture, with a penalty on each loss to the line and on coverage that is off.
+their reweighted mixture, with a penalty on each loss to the line and on coverage that is off. The priors then move
+half of the way.
 """
 
 import argparse
@@ -35,13 +36,13 @@ FAMILIES: dict[str, Callable[[], Any]] = {
     "laws": partial(laws, 150),
 }
 # Each family's share of the loss. Those whose ratios vary most need least.
-SHARES = np.array([1.0, 0.5, 0.6, 0.1, 0.1])
+SHARES = np.array([1.0, 0.5, 0.6, 0.2, 0.15])
 RELATIVE_SHARE = 0.4
 # The loss on a task grows as half the square of its log ratio past this, and later in proportion.
 TOLERATED, LOSS_PENALTY = 1.05, 12.0
 # A task above this ratio has plainly failed, and costs this much more.
 FAILURE, FAILURE_PENALTY = 1.35, 5.0
-COVERAGE_PENALTY = 1.5
+COVERAGE_PENALTY = 5.0
 # Toward the first priors. A narrow spread can pick out lucky draws, so the spreads' logs are held harder.
 PULL, SPREAD_PULL = 2e-3, 2.5e-2
 # The suite's CRPS leaves out the outer tails and is on a coarser grid, which makes it this much of the integral.
@@ -101,6 +102,11 @@ def descend(table: Table, draws: list[Hypotheses], members: np.ndarray, kinds: n
         change, state = update(gradient(free, first, draws, members, kinds), state)
         free = jax.jit(optax.apply_updates)(free, change)
     return jax.tree.map(lambda value: np.round(np.array(value, float), 2), as_table(free))
+
+
+def halfway(old: Table, new: Table) -> Table:
+    """The draws were made under the old priors, and flatter any that lie far from them."""
+    return jax.tree.map(lambda first, second: np.round((first + second) / 2, 2), old, new)
 
 
 def read(path: Any) -> Table:
@@ -176,15 +182,15 @@ def main() -> None:
     for at in range(arguments.rounds):
         # Two sets of draws are pooled, so that the descent gains less from the luck of either.
         draws = [draw_all(found, table, (2 * at + half) * len(found), arguments.jobs) for half in range(2)]
-        table = descend(table, draws, members, kinds_of(each))
-        write(table)
-        print(summary(scores_of(table, draws[0]), members).to_string(), flush=True)
+        best = descend(table, draws, members, kinds_of(each))
+        write(table := halfway(table, best))
+        print(summary(scores_of(best, draws[0]), members).to_string(), flush=True)
     held_out = np.empty((len(found), 3))
     for fold in range(FOLDS):
         own = descend(read(FIRST), draws, members & (folds != fold), kinds_of(each))
         held_out[folds == fold] = scores_of(own, draws[0])[folds == fold]
     both = summary(held_out, members)
-    both.insert(1, "Ratio, learned on all", summary(scores_of(table, draws[0]), members)["Ratio"])
+    both.insert(1, "Ratio, learned on all", summary(scores_of(best, draws[0]), members)["Ratio"])
     publish("priors", both[both["Family"] != "laws"])
 
 
