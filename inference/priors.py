@@ -47,6 +47,7 @@ COVERAGE_PENALTY = 5.0
 PULL, SPREAD_PULL = 2e-3, 2.5e-2
 # The suite's CRPS leaves out the outer tails and is on a coarser grid, which makes it this much of the integral.
 QUANTILE_CRPS = 1.05
+COLUMNS = ("noisy", "clean", "series")
 STEPS, LEARNING_RATE, FOLDS = 100, 0.07, 5
 
 
@@ -104,9 +105,14 @@ def descend(table: Table, draws: list[Hypotheses], members: np.ndarray, kinds: n
     return jax.tree.map(lambda value: np.round(np.array(value, float), 2), as_table(free))
 
 
-def halfway(old: Table, new: Table) -> Table:
+def halfway(old: Table, new: Table, only: str | None) -> Table:
     """The draws were made under the old priors, and flatter any that lie far from them."""
-    return jax.tree.map(lambda first, second: np.round((first + second) / 2, 2), old, new)
+
+    def moved(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        free = only is None or (first.ndim and np.array(COLUMNS) == only)
+        return np.round(first + free * (second - first) / 2, 2)
+
+    return jax.tree.map(moved, old, new)
 
 
 def read(path: Any) -> Table:
@@ -173,6 +179,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--resume", action="store_true", help="start from the learned priors, and not the first")
+    parser.add_argument("--only", choices=COLUMNS, help="move the priors of this kind of data alone")
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     family, each = zip(*((name, task) for name, load in FAMILIES.items() for task in load()), strict=True)
@@ -183,7 +190,7 @@ def main() -> None:
         # Two sets of draws are pooled, so that the descent gains less from the luck of either.
         draws = [draw_all(found, table, (2 * at + half) * len(found), arguments.jobs) for half in range(2)]
         best = descend(table, draws, members, kinds_of(each))
-        write(table := halfway(table, best))
+        write(table := halfway(table, best, arguments.only))
         print(summary(scores_of(best, draws[0]), members).to_string(), flush=True)
     held_out = np.empty((len(found), 3))
     for fold in range(FOLDS):

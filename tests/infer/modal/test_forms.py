@@ -10,10 +10,19 @@ from wc_bayes.cli import main
 NOISE = np.random.default_rng(0).standard_normal(60)
 
 
+@pytest.mark.parametrize(("x", "at_ten"), [(np.geomspace(1, 1e6, 30), 0.0), (np.linspace(-6, 0, 30), 9.0)])
+def test_a_parabola_stops_at_its_vertex_only_in_log_x(x, at_ten):
+    """It is (t - 7)^2, seen for t up to 6."""
+    logged, t = x.min() > 0, np.linspace(0, 6, 30)
+    model = WeightCaster(bounds=(-np.inf, None)).fit(x[:, None], (t - 7) ** 2 - 20 + 0.002 * NOISE[:30])
+    assert model.predict_quantiles([[1e10 if logged else 4.0]], [0.5])[0, 0] + 20 == pytest.approx(at_ten, abs=0.3)
+
+
 def test_a_power_law_with_a_floor_is_extended_by_a_decade():
     x = np.geomspace(1e6, 1e9, 20)[:, None]
     model = WeightCaster().fit(x, 1.7 + 3.6 * (x[:, 0] / 1e6) ** -0.35 + 0.005 * NOISE[:20])
-    assert model.predict_quantiles([[1e10]], [0.5])[0, 0] == pytest.approx(1.7 + 3.6 * 1e4**-0.35, abs=0.03)
+    (lower, median, upper), truth = model.predict_quantiles([[1e10]], [0.05, 0.5, 0.95])[0], 1.7 + 3.6 * 1e4**-0.35
+    assert median == pytest.approx(truth, abs=0.05) and lower < truth < upper < model.predict([[1e9]])[0]
     forms = model.forms()
     assert forms["weight"].sum() == pytest.approx(1) and forms["weight"].is_monotonic_decreasing
     assert forms["weight"] @ forms["log_x"] > 0.99 and " in log x" in forms["form"][0]

@@ -26,7 +26,7 @@ def test_phases_match_pandas():
     days = ((dates - pd.Timestamp(0)) / pd.Timedelta(days=1)).to_numpy()
     np.testing.assert_allclose(12 * turns("months", days), dates.month - 1)
     skipped = ~dates.is_leap_year & (dates.month > 2)
-    np.testing.assert_allclose(366 * turns("year", days), dates.dayofyear - 1 + skipped + dates.hour / 24)
+    np.testing.assert_allclose(366 * turns("year", days), dates.day_of_year - 1 + skipped + dates.hour / 24)
     np.testing.assert_array_equal((np.floor(7 * turns("week", days) + 1e-9) + 3) % 7, dates.day_of_week)
 
 

@@ -10,7 +10,7 @@ from wc_bayes.model.forecast import NoiseShape
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.frame import Frame
 from wc_bayes.model.modal.kernels import DRIFT, NOISE, PASSING, WALK, of_cycle
-from wc_bayes.model.modal.layout import Layout
+from wc_bayes.model.modal.layout import CURVATURE, SLOPE, Layout
 from wc_bayes.model.modal.priors import UNSEEN, lawfulness
 from wc_bayes.model.modal.process import ModalProcess, Weights
 from wc_bayes.model.modal.rollout import Dynamics
@@ -175,7 +175,7 @@ class Ensemble:
             )
             surprise = standard[draws, size + UNSEEN.index("surprise")]
             again = frame.step_sd * np.exp(STEP_AGAIN[0] + STEP_AGAIN[1] * surprise)
-            numbers = _numbers(frame, process, dynamics, unseen, scale, again)
+            numbers = _numbers(frame, process, dynamics, unseen, scale, again)._replace(vertex=_vertex(layout, mean))
             warp = frame.lens.warp._replace(knee=np.minimum(frame.top + frame.height * np.exp(unseen["knee"]), 100))
             covariance *= scale[:, None, None] ** 2
             fleet = _fleet(frame, scale * np.exp(dynamics[:, NOISE]), unit_surprise)
@@ -214,6 +214,14 @@ def _numbers(
         cycle_growth=np.array([[cycle.growth for cycle in layout.cycles]]),
         drift=scale[:, None] * np.exp(dynamics[:, drifts]),
     )
+
+
+def _vertex(layout: Layout, mean: np.ndarray) -> np.ndarray:
+    """Scaling and dose curves that level off in log x stay level. A parabola in plain x is free to turn."""
+    starts = np.array([layout.chain_start(chain) for chain in range(layout.n_chains)])
+    slope, curvature = mean[:, starts + SLOPE], mean[:, starts + CURVATURE]
+    bound = (layout.log_span != 0) & (curvature != 0)
+    return np.divide(-slope, 2 * curvature, out=np.full(slope.shape, np.inf), where=bound)
 
 
 def _fleet(frame: Frame, noise: np.ndarray, surprise: np.ndarray) -> Fleet | None:

@@ -28,6 +28,8 @@ CYCLE_HORIZON = 1.0
 LINEAR_HORIZON = 4.0
 # The distance, in ranges, over which the noise takes on its size beyond the data.
 NOISE_SETTLING = 0.15
+# A parabola in log x that has turned inside the data bends on for at most this many times as far as it was seen to.
+TURN_TRUST = 5.0
 
 
 class Dynamics(NamedTuple):
@@ -44,6 +46,7 @@ class Dynamics(NamedTuple):
             bending. After that the slope stays as it is.
         level_sd, slope_sd: (draws, chains, 2) the random walk and the passing slope, below and above the data.
         shift, cycle_growth, drift: (draws, cycles) added radians, the amplitude's rate, and its random walk.
+        vertex: (draws, chains) how far from the anchor a parabola is level, where it must not turn back unseen.
     """
 
     noise: np.ndarray
@@ -61,9 +64,10 @@ class Dynamics(NamedTuple):
     shift: np.ndarray
     cycle_growth: np.ndarray
     drift: np.ndarray
+    vertex: np.ndarray | None = None
 
     def take(self, draws: np.ndarray) -> "Dynamics":
-        return Dynamics(*(part[draws] if len(part) == len(self.noise) else part for part in self))
+        return Dynamics(*(part if part is None or len(part) != len(self.noise) else part[draws] for part in self))
 
     def noise_variance(self, layout: Layout, u: np.ndarray) -> np.ndarray:
         """(draws, rows)."""
@@ -138,6 +142,9 @@ class Slope(NamedTuple):
         reached = offset + self.side * curved
         gained = real_mode(reached, growth, turn) - real_mode(np.array(offset), growth, turn)
         gained += self.side * np.exp(np.minimum(growth * reached, 100)) * (self.span - curved)
+        if self.dynamics.vertex is not None:
+            ahead = self.side * (self.dynamics.vertex[:, [self.chain]] - offset)
+            bend = np.minimum(bend, np.maximum(ahead, -TURN_TRUST * ahead))
         bent = np.minimum(self.span, bend)
         parabola = (2 * self.side * offset + bent) * bent + 2 * (self.side * offset + bent) * (self.span - bent)
         return np.stack(np.broadcast_arrays(gained, parabola, self.side * self._wander().carried()), axis=1)
