@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/wc-bayes demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ import pytest
 import scoringrules
 from scipy import stats
 
+from wc_bayes import WeightCaster
 from wc_bayes.analysis import compare_methods, reliability, score_rows, summarise_scores
 from wc_bayes.analysis.line import straight_line, student_crps
 
@@ -34,8 +35,9 @@ def test_uniform_pit_is_reliable():
     np.testing.assert_allclose(reliability(rows)["observed"], reliability(rows)["stated"], atol=2e-3)
 
 
-def test_methods_are_compared_with_nuts(smooth_model, nuts_model):
-    table = compare_methods(smooth_model, X, Y, nuts=True)
+def test_methods_are_compared_with_nuts(smooth):
+    model, nuts_model = (WeightCaster(trend="linear", inference=name).fit(*smooth) for name in ("svi", "nuts"))
+    table = compare_methods(model, X, Y, nuts=True)
     assert table.index.unique("method").tolist() == ["svi", "linearised", "nuts"]
     assert table.loc[("nuts", "all"), "width"] == pytest.approx(score_rows(nuts_model, X, Y)["width"].mean())
     assert table.loc["svi", "width"].iloc[1:].is_monotonic_increasing

@@ -16,7 +16,8 @@ def test_bands_widen_both_ways_and_split_into_curve_and_noise(smooth_model, smoo
     frame = smooth_model.predict_frame(GRID)
     assert frame["curve_std"][15:].is_monotonic_increasing and frame["curve_std"][:5].is_monotonic_decreasing
     np.testing.assert_allclose(np.hypot(frame["curve_std"], frame["noise_std"]), frame["std"])
-    assert frame["noise_std"][10] == pytest.approx(0.2, rel=0.15)
+    x, y = smooth[0][:, 0], smooth[1]
+    assert frame["noise_std"][10] == pytest.approx(np.std((y - 2 * np.sqrt(x + 1))[np.abs(x - 5) < 2.5]), rel=0.15)
     assert frame["beyond"][10] == 0
     assert frame["beyond"][20] == pytest.approx((15 - smooth[0].max()) / np.ptp(smooth[0]))
 

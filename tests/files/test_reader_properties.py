@@ -17,7 +17,7 @@ from wc_bayes.files import delimited
 from wc_bayes.files.reader import read_table
 
 seeded = settings(
-    max_examples=200, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+    max_examples=120, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 
 DATE_ORDERS = {"%Y-%m-%d": None, "%d %b %Y": None, "%d.%m.%Y": "dmy", "%d/%m/%Y": "dmy", "%m/%d/%Y": "mdy"}

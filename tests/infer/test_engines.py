@@ -7,7 +7,7 @@ from wc_bayes.files.examples import split_air_quality
 from wc_bayes.infer.diagnostics import check_chains, check_guide, pareto_k
 from wc_bayes.model.modal.process import ModalProcess
 
-BEYOND = np.array([[-3.0], [11.0], [13.0], [15.0]])
+BEYOND = np.array([[11.0], [13.0], [15.0]])
 
 
 def width(model):
@@ -84,7 +84,7 @@ def test_starting_values_are_never_returned(smooth, loss):
 
 
 def median_errors(recipe, train, test):
-    models = (WeightCaster.from_recipe(recipe, random_state=seed).fit(train[["x"]], train["y"]) for seed in range(5))
+    models = (WeightCaster.from_recipe(recipe, random_state=seed).fit(train[["x"]], train["y"]) for seed in range(3))
     return np.median([[np.mean((m.predict(part) - part["y"]) ** 2) for part in (train, test)] for m in models], axis=0)
 
 

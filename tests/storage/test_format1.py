@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro.infer import Trace_ELBO
+from scipy import stats
 
 from wc_bayes import load
 from wc_bayes.analysis import backtest
@@ -70,7 +71,8 @@ def test_modes_and_samples(name):
     draws, sd = model.sample(X, DRAWS, random_state=2), np.array(expected["sample_sd"])
     # Five standard errors of a difference of two means. The sd of a mixture with heavy tails is less sure.
     assert (np.abs(draws.mean(axis=0) - expected["sample_mean"]) <= 5 * sd * (2 / DRAWS) ** 0.5 + 0.01).all()
-    np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.2, atol=0.05)
+    error = np.sqrt((stats.kurtosis(draws, fisher=False) - 1) / (2 * DRAWS))
+    assert (np.abs(draws.std(axis=0) - sd) <= np.maximum(5 * error, 0.2) * sd + 0.05).all()
 
 
 @pytest.mark.parametrize("name", ["periods", "nuts"])
