@@ -77,17 +77,17 @@ def published_rows(data: str) -> list[dict[str, str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("air_quality", nargs="?", help="AirQualityUCI.csv; downloaded if not given")
-    parser.add_argument("--ours", action="store_true", help="keep the other methods' rows, and the picture")
+    parser.add_argument("--ours", action="store_true", help="keep the other methods' rows")
     arguments = parser.parse_args()
     air = split_air_quality(load_air_quality(arguments.air_quality))
-    peers, figure = {} if arguments.ours else available_peers(), Figure((13, 5.2), layout="constrained")
-    for data, axes in zip(RECIPE_FILES, figure.subplots(2, len(peers) + 2, sharey="row"), strict=True):
+    peers, figure = {} if arguments.ours else available_peers(), Figure((10, 5.2), layout="constrained")
+    for data, axes in zip(RECIPE_FILES, figure.subplots(2, 3, sharey="row"), strict=True):
         recipe, rows = read_recipe(RECIPES / RECIPE_FILES[data]), []
         methods = {"Default": ours(), "Matrix, at its defaults": ours(recurrence="matrix")}
         methods["Paper's recipe"] = ours(**recipe)
         if recipe["anchor"] == "centre":
             methods["The recipe, anchored at the mean"] = ours(**recipe | {"anchor": "mean"})
-        panels = dict(zip(["Default", "Paper's recipe", *peers], axes, strict=True))
+        panels = dict(zip(methods, axes, strict=False))
         splits = [make_cosine(random_state=seed) if data == "Cosine" else air for seed in SEEDS]
         for name, method in (methods | peers).items():
             found = Parallel(n_jobs=-1)(delayed(run)(method, splits[seed], recipe, seed) for seed in SEEDS)
@@ -99,8 +99,7 @@ def main() -> None:
         if arguments.ours:
             rows += [row for row in published_rows(data) if row["Method"] not in methods]
         publish(data, pd.DataFrame(rows))
-    if not arguments.ours:
-        figure.savefig(IMAGES / "paper.png", dpi=90)
+    figure.savefig(IMAGES / "paper.png", dpi=90)
 
 
 if __name__ == "__main__":

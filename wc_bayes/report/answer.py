@@ -164,16 +164,22 @@ class Question:
         lead = "around" if self.axis.column.kind == "date" else f"when {self.axis.column.name} is about"
         return f"{lead} {position(self.axis, value, within)}"
 
+    def _of_kind(self, labels: str) -> str:
+        """Such as "pump 7", unless the label already says so."""
+        kind = str(self._unit.name)
+        return labels if labels.casefold().startswith(kind.casefold()) else f"{kind} {labels}"
+
     def _fleet_sentences(self, passage: Crossing, labels: list[str], left: np.ndarray, first: int) -> list[str]:
         limit, sentences = f"{passage.limit:.12g}", []
         if past := [labels[at] for at in np.flatnonzero(left <= 0)]:
             more = f" and {len(past) - UNITS_NAMED:,} more" * (len(past) > UNITS_NAMED)
             verb = "has" if len(past) == 1 else "have"
-            sentences.append(f"{self._unit.name} {', '.join(past[:UNITS_NAMED])}{more} {verb} already reached {limit}.")
+            sentences.append(f"{self._of_kind(', '.join(past[:UNITS_NAMED]))}{more} {verb} already reached {limit}.")
         if 0 < left[first] < np.inf:
             _, interval, within = self._when(passage.quantiles[first])
+            unit = f"Of the others, {labels[first]}" if past else self._of_kind(labels[first])
             sentences.append(
-                f"{'Of the others,' if past else self._unit.name} {labels[first]} has the least life left: it reaches "
+                f"{unit} has the least life left: it reaches "
                 f"{limit} {self._about(passage.quantiles[first, 1], within)} ({self._percent} interval: {interval})."
             )
         due, never = (passage.quantiles[:, 1] <= self.to).sum(), np.isinf(left).sum()

@@ -40,8 +40,10 @@ def picture(description: str, plot: Callable[..., Any], *arguments: Any, wide: b
         for ax in figure.axes:
             if wide and ax.get_legend():
                 legend(ax)
-        # Laying out once, and not again while saving, takes half the time.
-        figure.tight_layout(pad=0.4)
+        # Laying out here, and not again while saving, is quicker. A tall legend squeezes the plot, which changes its
+        # ticks, and so needs a second pass.
+        for _ in range(1 + wide):
+            figure.tight_layout(pad=0.4)
         figure.set_layout_engine(None)
         figure.savefig(buffer := io.BytesIO(), format="png", dpi=DOTS_PER_INCH * (1.4 if drawn else 1))
         drawn.append(base64.b64encode(buffer.getvalue()).decode())
