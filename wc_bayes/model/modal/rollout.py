@@ -30,6 +30,7 @@ LINEAR_HORIZON = 4.0
 NOISE_SETTLING = 0.15
 # A parabola in log x that has turned inside the data bends on for at most this many times as far as it was seen to.
 TURN_TRUST = 5.0
+NO_VERTEX = np.empty(0)
 
 
 class Dynamics(NamedTuple):
@@ -64,10 +65,10 @@ class Dynamics(NamedTuple):
     shift: np.ndarray
     cycle_growth: np.ndarray
     drift: np.ndarray
-    vertex: np.ndarray | None = None
+    vertex: np.ndarray = NO_VERTEX
 
     def take(self, draws: np.ndarray) -> "Dynamics":
-        return Dynamics(*(part if part is None or len(part) != len(self.noise) else part[draws] for part in self))
+        return Dynamics(*(part[draws] if len(part) == len(self.noise) else part for part in self))
 
     def noise_variance(self, layout: Layout, u: np.ndarray) -> np.ndarray:
         """(draws, rows)."""
@@ -142,7 +143,7 @@ class Slope(NamedTuple):
         reached = offset + self.side * curved
         gained = real_mode(reached, growth, turn) - real_mode(np.array(offset), growth, turn)
         gained += self.side * np.exp(np.minimum(growth * reached, 100)) * (self.span - curved)
-        if self.dynamics.vertex is not None:
+        if self.dynamics.vertex.size:
             ahead = self.side * (self.dynamics.vertex[:, [self.chain]] - offset)
             bend = np.minimum(bend, np.maximum(ahead, -TURN_TRUST * ahead))
         bent = np.minimum(self.span, bend)
