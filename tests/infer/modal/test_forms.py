@@ -96,3 +96,11 @@ def test_many_rows_are_followed_closely():
 def test_inputs_that_differ_by_rounding_leak_no_warning(x):
     y = 5 * (x - x.min()) / np.ptp(x) + 0.1 * NOISE[:30]
     assert WeightCaster().fit(x[:, None], y).predict([[x.max()]])[0] == pytest.approx(5, abs=0.2)
+
+
+def test_a_random_walk_on_plain_numbers_goes_on_wandering_as_it_did():
+    x, sds = np.arange(100.0)[:, None], []
+    for seed in range(5):
+        model = WeightCaster().fit(x, np.cumsum(np.random.default_rng(seed).normal(0.2, 1, 100)))
+        sds.append(np.ptp(model.predict_quantiles([[103.0], [109.0]], [0.05, 0.95]), axis=1) / 3.29)
+    np.testing.assert_allclose(np.mean(sds, axis=0), np.sqrt([4, 10]), rtol=0.25)

@@ -194,7 +194,9 @@ def _numbers(
     growth, turn = sites.growth_and_turn(process.trend, dynamics)
     # An S-curve always levels off, so it needs no horizon.
     fade, grow, bend = (np.where(turn > 0, np.inf, np.exp(unseen[name])[:, None]) for name in UNSEEN[:3])
-    future = (scale * np.exp(unseen["surprise"]))[:, None, None] * np.exp(frame.lens.wander_profile[[0, -1]])
+    # Wander that the rows hardly show may die down. Wander that is most of their scatter goes on.
+    surprise = np.maximum(unseen["surprise"], unseen["surprise"] * (1 - lens.follow**2))
+    future = (scale * np.exp(surprise))[:, None, None] * np.exp(frame.lens.wander_profile[[0, -1]])
     level_sd, slope_sd = (np.exp(sites.of_chains(dynamics, which))[..., None] * future for which in (WALK, PASSING))
     drifts = [of_cycle(layout, at, DRIFT) for at in range(len(layout.cycles))]
     return Dynamics(
