@@ -112,8 +112,10 @@ def _judge(pilot: Pilot, runs: list[tuple[float, float]]) -> tuple[np.ndarray, n
     typical = max(np.quantile(scores[keep], 0.7, weights=count[keep], method="inverted_cdf") / 1.036, 1e-3)
     sizes = np.maximum(typical, NEGLIGIBLE * np.sqrt(pilot.residuals.precision * pilot.unexplained))
     limit, end_limit = tail_limits(scores / sizes, count)
+    # As a column, since SciPy 1.15's filter for vectors corrupts memory (its issue 22586).
+    local = ndimage.median_filter(scores[order, None], (NEIGHBOURS, 1), mode="mirror")[:, 0]
     # The local size is itself uncertain, so it counts only for as much as it surely is.
-    sizes[order] = np.maximum(sizes[order], ndimage.median_filter(scores[order], NEIGHBOURS, mode="mirror"))
+    sizes[order] = np.maximum(sizes[order], local)
     # Where the curve wanders, a jump in its last row is likely to last.
     at_end = (u <= u[keep].min()) | (u >= u[keep].max())
     bad = scores / sizes > np.where(at_end & (pilot.leverage > WANDERING), end_limit, limit)
