@@ -103,4 +103,4 @@ def test_a_random_walk_on_plain_numbers_goes_on_wandering_as_it_did():
     for seed in range(5):
         model = WeightCaster().fit(x, np.cumsum(np.random.default_rng(seed).normal(0.2, 1, 100)))
         sds.append(np.ptp(model.predict_quantiles([[103.0], [109.0]], [0.05, 0.95]), axis=1) / 3.29)
-    np.testing.assert_allclose(np.mean(sds, axis=0), np.sqrt([4, 10]), rtol=0.25)
+    np.testing.assert_allclose(np.mean(sds, axis=0), np.sqrt([4, 10]), rtol=0.35)

@@ -23,6 +23,8 @@ from wc_bayes.model.program import Process
 N_UNSEEN = len(UNSEEN) + 2
 # A step that has happened may happen again. The log of its chance to add to the walk, as a median and spread.
 STEP_AGAIN = (-3.0, 1.2)
+# The most, in logs, that being far from a law takes off the future wander of a curve that mostly wanders.
+MOST_CALMING = 0.65
 
 
 class Mixture(NamedTuple):
@@ -169,6 +171,9 @@ class Ensemble:
             unit_surprise = np.exp(values[:, size + UNSEEN.index("surprise")])
             values[:, size:] += self.law * lawfulness(frame.lens, dynamics, scale)[:, None]
             unseen = dict(zip(UNSEEN, values[:, size:].T, strict=True))
+            # Wander that the rows hardly show may die down. Wander that is most of their scatter goes on.
+            calmest = np.log(unit_surprise) - MOST_CALMING / max(frame.lens.follow**2, 1e-9)
+            unseen["surprise"] = np.maximum(unseen["surprise"], calmest)
             # The scale is known to within about this, in logs.
             scale = scale * np.exp(
                 standard[draws, -2] / np.sqrt(2 * (frame.sites.n_rows + frame.sites.prior_count - 2))
@@ -194,9 +199,7 @@ def _numbers(
     growth, turn = sites.growth_and_turn(process.trend, dynamics)
     # An S-curve always levels off, so it needs no horizon.
     fade, grow, bend = (np.where(turn > 0, np.inf, np.exp(unseen[name])[:, None]) for name in UNSEEN[:3])
-    # Wander that the rows hardly show may die down. Wander that is most of their scatter goes on.
-    surprise = np.maximum(unseen["surprise"], unseen["surprise"] * (1 - lens.follow**2))
-    future = (scale * np.exp(surprise))[:, None, None] * np.exp(frame.lens.wander_profile[[0, -1]])
+    future = (scale * np.exp(unseen["surprise"]))[:, None, None] * np.exp(frame.lens.wander_profile[[0, -1]])
     level_sd, slope_sd = (np.exp(sites.of_chains(dynamics, which))[..., None] * future for which in (WALK, PASSING))
     drifts = [of_cycle(layout, at, DRIFT) for at in range(len(layout.cycles))]
     return Dynamics(
