@@ -106,7 +106,7 @@ def test_the_answer_has_the_inputs_type(line, origin):
     assert abs(model.crossing(25)["median"][0] - origin - pd.Timedelta(days=12)) < pd.Timedelta(hours=6)
     never = model.crossing(25, stop=str(origin + pd.Timedelta(days=11)))
     assert never["median"].isna().all() and never["median"].dtype.kind == pd.Series([origin]).dtype.kind
-    assert getattr(never["median"].dtype, "tz", None) == getattr(origin, "tz", None)
+    assert str(getattr(never["median"].dtype, "tz", None)) == str(getattr(origin, "tz", None))
     with pytest.raises(ValueError, match="stop takes a d"):
         model.crossing(25, stop=11)
 
