@@ -33,7 +33,7 @@ FAMILIES: dict[str, Callable[[], Any]] = {
     "series": tasks.series,
     "curves": tasks.curves,
     "fleets": tasks.fleets,
-    "laws": partial(laws, 150),
+    "laws": partial(laws, 180),
 }
 # Each family's share of the loss. Those whose ratios vary most need least.
 SHARES = np.array([1.0, 0.5, 0.6, 0.2, 0.15])
@@ -47,6 +47,7 @@ COVERAGE_PENALTY = 5.0
 PULL, SPREAD_PULL = 2e-3, 2.5e-2
 # The suite's CRPS leaves out the outer tails and is on a coarser grid, which makes it this much of the integral.
 QUANTILE_CRPS = 1.05
+Names = list[str] | None
 COLUMNS = ("noisy", "clean", "series")
 STEPS, LEARNING_RATE, FOLDS = 100, 0.07, 5
 
@@ -95,24 +96,30 @@ def gradient(free: Table, first: Table, draws: list[Hypotheses], members: jax.Ar
     return SHARES @ loss + relative + miscovered + SPREAD_PULL * moved.pop("spread") + PULL * sum(moved.values())
 
 
-def descend(table: Table, draws: list[Hypotheses], members: np.ndarray, kinds: np.ndarray) -> Table:
+def kept(slopes: Table, only: Names) -> Table:
+    """Zero outside the priors named, if any are, and outside the kinds of data named, if any are."""
+    names, columns = set(only or ()) - set(COLUMNS), np.isin(COLUMNS, only or ())
+
+    def own(name: str, slope: jax.Array) -> jax.Array:
+        in_column = True if not columns.any() else columns if slope.ndim else name in names
+        return slope * in_column * (name in names or not names)
+
+    return {group: {name: own(name, slope) for name, slope in rows.items()} for group, rows in slopes.items()}
+
+
+def descend(table: Table, draws: list[Hypotheses], members: np.ndarray, kinds: np.ndarray, only: Names = None) -> Table:
     optimiser = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, STEPS, 0.1))
     free, first = jax.tree.map(jnp.array, (as_free(table), as_free(read(FIRST))))
     state, update = optimiser.init(free), jax.jit(optimiser.update)
     for _ in range(STEPS):
-        change, state = update(gradient(free, first, draws, members, kinds), state)
+        change, state = update(kept(gradient(free, first, draws, members, kinds), only), state)
         free = jax.jit(optax.apply_updates)(free, change)
     return jax.tree.map(lambda value: np.round(np.array(value, float), 2), as_table(free))
 
 
-def halfway(old: Table, new: Table, only: str | None) -> Table:
+def halfway(old: Table, new: Table) -> Table:
     """The draws were made under the old priors, and flatter any that lie far from them."""
-
-    def moved(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        free = only is None or (first.ndim and np.array(COLUMNS) == only)
-        return np.round(first + free * (second - first) / 2, 2)
-
-    return jax.tree.map(moved, old, new)
+    return jax.tree.map(lambda first, second: np.round((first + second) / 2, 2), old, new)
 
 
 def read(path: Any) -> Table:
@@ -179,7 +186,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--resume", action="store_true", help="start from the learned priors, and not the first")
-    parser.add_argument("--only", choices=COLUMNS, help="move the priors of this kind of data alone")
+    names = sorted({*COLUMNS, *(name for rows in read(FIRST).values() for name in rows)})
+    parser.add_argument(
+        "--only", nargs="+", choices=names, metavar="NAME", help="move only these priors, for these kinds of data"
+    )
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     family, each = zip(*((name, task) for name, load in FAMILIES.items() for task in load()), strict=True)
@@ -189,8 +199,8 @@ def main() -> None:
     for at in range(arguments.rounds):
         # Two sets of draws are pooled, so that the descent gains less from the luck of either.
         draws = [draw_all(found, table, (2 * at + half) * len(found), arguments.jobs) for half in range(2)]
-        best = descend(table, draws, members, kinds_of(each))
-        write(table := halfway(table, best, arguments.only))
+        best = descend(table, draws, members, kinds_of(each), arguments.only)
+        write(table := halfway(table, best))
         print(summary(scores_of(best, draws[0]), members).to_string(), flush=True)
     held_out = np.empty((len(found), 3))
     for fold in range(FOLDS):
