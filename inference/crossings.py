@@ -30,6 +30,15 @@ def simulated(seed: int, bend: float) -> tuple[pd.DataFrame, pd.Series]:
     return pd.DataFrame({"unit": lives.index[unit], "x": hours[at], "y": y}), lives
 
 
+def three_stages(seed: int) -> tuple[pd.DataFrame, pd.Series]:
+    """A lone unit that runs in, wears steadily and wears out, seen for five sixths of its life."""
+    generator, share = np.random.default_rng(seed), np.linspace(0, 1, 61)
+    run_in, fading, wear_out, growth = generator.uniform([0, 5, 1, 3], [1, 25, 4, 8])
+    wear = share - run_in * np.expm1(-fading * share) + wear_out * np.exp(growth * (share - 1))
+    y = WEAR_LIMIT * wear[:51] / wear[-1] + generator.normal(0, 0.08, 51)
+    return pd.DataFrame({"x": 1000 * share[:51], "y": y}), pd.Series([1000.0])
+
+
 def virkler() -> Iterator[tuple[pd.DataFrame, pd.Series]]:
     """Each third of the specimens in turn is cut short. One that was not seen to reach the limit is not scored."""
     table = pd.read_csv(DATA / "fleets.csv", dtype={"unit": str}).query("name == 'virkler'")
@@ -50,7 +59,8 @@ def scored(fleets: list[tuple[pd.DataFrame, pd.Series]], limit: float, inputs: l
     tables = []
     for rows, lives in fleets:
         model = WeightCaster(progress=False).fit(rows[inputs], rows["y"])
-        tables.append(model.crossing(limit, pd.DataFrame({"unit": lives.index})).assign(life=lives.to_numpy()))
+        units = pd.DataFrame({"unit": lives.index}) if "unit" in inputs else None
+        tables.append(model.crossing(limit, units).assign(life=lives.to_numpy()))
     found = pd.concat(tables)
     return {
         "Units": len(found),
@@ -66,6 +76,8 @@ def main() -> None:
         {"Fleet": name} | scored([simulated(seed, bend) for seed in range(SEEDS)], WEAR_LIMIT, ["x", "unit"])
         for name, bend in {"simulated, steady wear": 0.0, "simulated, wear that speeds up": 0.4}.items()
     ]
+    lone = scored([three_stages(seed) for seed in range(UNITS)], WEAR_LIMIT, ["x"])
+    rows.append({"Fleet": "simulated, lone units that wear in three stages"} | lone)
     if (DATA / "fleets.csv").exists():
         rows.append({"Fleet": "Virkler's cracks"} | scored(list(virkler()), CRACK_LIMIT, ["x", "unit"]))
     else:

@@ -33,10 +33,13 @@ from wc_bayes.model.modal.priors import (
     prior_for,
 )
 from wc_bayes.model.modal.sites import gaussian_terms
+from wc_bayes.model.modal.trends import TRENDS
 from wc_bayes.model.predictive import Predictive
 from wc_bayes.model.rings import Points
 
-DRAWS, TEST_ROWS, MOST_FORMS = 320, 48, 24
+DRAWS, TEST_ROWS = 320, 48
+# A lone input has the most: its trends on four scales.
+MOST_FORMS = sum(1 + 3 * kind.logged for kind in TRENDS.values() if kind.one)
 # Distances from a test value, in CRPS of the baseline, at which each draw's CDF is taken.
 OFFSETS = np.geomspace(0.002, 60, 13)
 ODDS = list(learned_table()["odds"])

@@ -17,6 +17,11 @@ LAWS: dict[str, Law] = {
     "S-curve": lambda t, draw: np.tanh(draw.uniform(2.5, 7) * (t - draw.uniform(0.3, 0.7))),
     "growth": lambda t, draw: np.exp(draw.uniform(0.8, 3) * t),
     "parabola": lambda t, draw: (t - draw.uniform(0, 0.7)) ** 2,
+    "three stages": lambda t, draw: (
+        t
+        - draw.uniform(0, 1) * np.exp(-draw.uniform(5, 20) * t)
+        + draw.uniform(0.3, 1.5) * np.exp(draw.uniform(3, 6) * (t - 1))
+    ),
 }
 
 

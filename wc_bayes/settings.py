@@ -86,7 +86,7 @@ class Settings:
     trend: str | None = _setting(
         None,
         "one trend in plain x and y, in place of the average over forms",
-        choices=(None, "level", "linear", "exponential", "quadratic", "logistic"),
+        choices=(None, "level", "linear", "exponential", "quadratic", "logistic", "bathtub"),
         only=MODAL,
     )
     loss: str | None = _setting(

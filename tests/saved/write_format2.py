@@ -35,6 +35,9 @@ write(
     pd.DataFrame({"x": [-9, 0.4, 6, 60]}),
 )
 
+wear = 2 - 2 * np.exp(-x - 5) + 0.2 * np.exp(0.45 * x) + 0.02 * noise[:90]
+write("bathtub", pd.DataFrame({"x": x}), wear, pd.DataFrame({"x": [-9, 0.4, 6, 20]}))
+
 fleet = pd.DataFrame({"x": np.tile(np.arange(-4.0, 4), 5), "unit": np.repeat(list("abcde"), 8)})
 y = (fleet["x"] + 4) ** 1.5 * np.repeat([0.8, 0.9, 1, 1.1, 1.3], 8) + 0.1 * noise[:40]
 write("fleet", fleet, y, pd.DataFrame({"x": [1.5, 6, 9, 6], "unit": list("aaez")}))

@@ -12,7 +12,7 @@ SAVED = Path(__file__).parents[1] / "saved"
 
 
 @pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
-@pytest.mark.parametrize("name", ["series", "power", "cycle", "fleet", "matrix"])
+@pytest.mark.parametrize("name", ["series", "power", "cycle", "bathtub", "fleet", "matrix"])
 def test_predictions_are_kept(name):
     model, expected = load(SAVED / f"format2_{name}.npz"), pd.read_csv(SAVED / f"format2_{name}.csv")
     rows = expected.assign(day=pd.to_datetime(expected["day"], utc=True)) if "day" in expected else expected

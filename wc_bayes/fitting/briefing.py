@@ -21,8 +21,8 @@ LEAST_FACTOR, MOST_FACTOR = 3.0, 1e14
 def brief_of(settings: Settings, training: ScaledRows) -> Brief:
     scaling, link, survey = training.scaler.scaling, training.scaler.link, training.rows.survey
     n_chains, n_outputs = len(scaling.chain_names), training.sample.y.shape[1]
-    if settings.trend == "logistic" and n_chains > 1:
-        raise ValueError('trend="logistic" needs a single chain of rings: one numeric input, or radial rings')
+    if settings.trend in ("logistic", "bathtub") and n_chains > 1:
+        raise ValueError(f'trend="{settings.trend}" needs a single chain of rings: one numeric input, or radial rings')
     log_spans, zeros = np.zeros(n_chains), np.full(n_outputs, np.nan)
     if link is not None and settings.trend is None:
         log_spans = (

@@ -29,6 +29,37 @@ def test_a_power_law_with_a_floor_is_extended_by_a_decade():
     assert np.abs(model.predict([[0.0], [-1e9]])).max() < 1e4
 
 
+def three_stages(x):
+    return 2 - 2 * np.exp(-0.9 * x) + 0.05 * x + 0.02 * np.exp(0.45 * x)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_wear_that_runs_in_and_then_speeds_up_reaches_its_limit_on_time(sign, tmp_path):
+    x = np.linspace(0, 10, 60)[:, None]
+    WeightCaster().fit(x, sign * three_stages(x[:, 0]) + 0.015 * NOISE).save(tmp_path / "m.npz")
+    model = load(tmp_path / "m.npz")
+    found = model.crossing(sign * three_stages(12.0)).iloc[0]
+    np.testing.assert_allclose(found[["lower", "median", "upper"]].astype(float), 12, atol=0.5)
+    assert model.chosen_["trend"] == {"x": "bathtub"}
+    modes = model.modes().set_index("kind")
+    assert modes.loc["trend", "growth"] == pytest.approx(0.45, abs=0.15)
+    assert modes.loc["run-in", "amplitude"] == pytest.approx(1, abs=0.2)
+    assert not modes.loc[["trend", "steady slope"], "bounded"].any()
+
+
+def test_a_run_in_is_not_followed_far_back():
+    x = np.linspace(0, 10, 60)[:, None]
+    model = WeightCaster(trend="bathtub").fit(x, three_stages(x[:, 0]) - 5 + 0.015 * NOISE)
+    before = model.predict([[-9.0], [-6.0], [-3.0]])
+    assert before[1] - before[0] == pytest.approx(before[2] - before[1], rel=0.02)
+
+
+@pytest.mark.parametrize("trend", ["logistic", "bathtub"])
+def test_a_trend_with_a_midpoint_is_refused_for_several_inputs(trend):
+    with pytest.raises(ValueError, match=f'trend="{trend}" needs a single chain'):
+        WeightCaster(trend=trend).fit(NOISE.reshape(30, 2), NOISE[:30])
+
+
 @pytest.mark.parametrize("rate", [0.1, -0.3])
 def test_compounding_has_noise_in_proportion(rate):
     x = np.arange(60.0)[:, None]

@@ -20,11 +20,11 @@ from wc_bayes.model.modal import curve
 from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.frame import Frame
-from wc_bayes.model.modal.kernels import NOISE, PASSING, RATE, WALK, n_dynamics, of_chain, wander
+from wc_bayes.model.modal.kernels import MIDPOINT, NOISE, PASSING, RATE, WALK, n_dynamics, of_chain, wander
 from wc_bayes.model.modal.layout import N_STATES, Cycle, Layout
 from wc_bayes.model.modal.priors import UNSEEN
 from wc_bayes.model.modal.sums import Lens
-from wc_bayes.model.modal.trends import TRENDS, stacked
+from wc_bayes.model.modal.trends import RUN_IN, TRENDS, stacked
 from wc_bayes.model.modal.units import Spread, unit_factor, unit_wander
 from wc_bayes.model.program import ring_model
 from wc_bayes.model.rings import Observed, Points, add_fields
@@ -124,6 +124,21 @@ def test_the_roll_out_continues_the_same_recurrence():
     np.testing.assert_allclose(np.cov((paths - paths[:, :1]).T), expected, rtol=0.04, atol=0.01)
 
 
+def test_a_bathtub_is_three_modes_of_one_linear_recurrence():
+    ensemble, _, standard = make("bathtub")
+    (prior,) = ensemble.condition(np.zeros(1, int), np.pad(standard, (0, N_UNSEEN))[None], prior=True)
+    factor = ensemble.frames[0].trend_factor(stacked(ensemble.trends), standard[None] - 0.5)[0]
+    weights, times = factor @ [0.7, -1.2], np.r_[BORDERS, 0.7, 1.5]
+    (found,) = curve.paths(prior, np.zeros(1, int), weights[None], points(times), None)
+    growth, trough = np.exp(standard[of_chain(0, RATE)] - 0.5), standard[MIDPOINT] - 0.5
+    # The level, and the growing, steady and fading slopes. The first and last are equal at the trough.
+    drift = np.array([[0, 1, 1, 1], [0, growth, 0, 0], [0, 0, 0, 0], [0, 0, 0, -RUN_IN]])
+    growing, steady = weights[1:3]
+    at_trough = growing * np.exp(growth * (trough + 0.5))
+    stepped = np.array([(linalg.expm((at - trough) * drift) @ [0, at_trough, steady, at_trough])[0] for at in times])
+    np.testing.assert_allclose(found - found[0], stepped - stepped[0], atol=1e-9)
+
+
 @pytest.mark.parametrize(
     "options",
     [{"trend": name} for name in TRENDS] + [{"cycles": (CYCLE,), "profile": 0.5}, {"fleet": True, "profile": 0.5}],
@@ -153,7 +168,7 @@ def test_a_units_curve_equals_a_dense_calculation():
     np.testing.assert_allclose(found.curve[0, :, 0], square * np.diag(joint[:, :3] - gain @ joint[:, 3:].T), rtol=1e-6)
 
 
-@pytest.mark.parametrize("trend", ["growing", "logistic"])
+@pytest.mark.parametrize("trend", ["growing", "logistic", "bathtub"])
 def test_the_climb_ends_where_the_numpyro_model_is_level(x64, trend):
     ensemble, _, standard = make(trend, (CYCLE,), power=0.6)
     ((_, stack),) = ensemble.by_frame(np.zeros(1, int))

@@ -27,12 +27,12 @@ def offer(frames: list[Frame], prior: Prior, brief: Brief) -> Ensemble:
         for name, kind in TRENDS.items()
         if (kind.several if several else kind.one) and brief.trend in (None, kind.setting)
     ]
-    forms = list(itertools.product(range(len(frames)), kinds))
+    scales = [(bool(frame.layout.log_span.any()), bool(frame.lens.warp.logged)) for frame in frames]
+    forms = [(at, name) for at, logs in enumerate(scales) for name in kinds if TRENDS[name].logged or not any(logs)]
     names = [[*dynamics_names(frames[at].layout, trend), *UNSEEN] for at, trend in forms]
     mean, sd = (np.array([[part[name] for name in own] for own in names]) for part in (prior.median, prior.spread))
     if brief.known_scale:
         mean[:, NOISE], sd[:, NOISE] = 0, 1e-6
-    scales = [(bool(frame.layout.log_span.any()), bool(frame.lens.warp.logged)) for frame in frames]
     odds = np.array([prior.form_odds(trend, *scales[at]) for at, trend in forms], float)
     frame_of, trends = zip(*forms, strict=True)
     return Ensemble(
@@ -66,23 +66,23 @@ def _start(process: ModalProcess, pilot: np.ndarray) -> np.ndarray:
 
 
 def _best_shapes(process: ModalProcess, calm: np.ndarray) -> np.ndarray:
-    """(forms, 2): the midpoint and rate on a grid. The trend is one column, so one factorisation serves them all."""
+    """(forms, 2): the midpoint and rate on a grid. The trend is two columns, so one factorisation serves them all."""
     sites, places = process.sites, [MIDPOINT, of_chain(0, RATE)]
     grid = [
         (form, midpoint, rate)
-        for form, (sign, logistic) in enumerate(zip(process.trend.sign, process.trend.logistic, strict=True))
-        for midpoint, rate in itertools.product(MIDPOINT_STARTS if logistic else [0], RATE_STARTS if sign else [0])
+        for form, (sign, middle) in enumerate(zip(process.trend.sign, process.trend.middle, strict=True))
+        for midpoint, rate in itertools.product(MIDPOINT_STARTS if middle else [0], RATE_STARTS if sign else [0])
     ]
     owners, standard = np.array(grid)[:, 0].astype(int), np.array(grid)[:, 1:]
     values, tried = np.tile(calm, (len(grid), 1)), forms_of(process, owners)
     values[:, places] = tried.mean[:, places] + tried.sd[:, places] * standard
     values[:, of_chain(0, SIZE)] = np.maximum(calm[of_chain(0, SIZE)], 0)
     root = cholesky(sites.covariance(calm, np.zeros((len(sites.z), 1)))[0])
-    white = lapack.dtrtrs(
-        root, np.column_stack([sites.z, sites.trend_columns(tried.trend, values)[..., 0].T]), lower=1
-    )[0]
-    z, gram = white[:, 0], 1 + np.sum(white[:, 1:] ** 2, axis=0)
-    quadratic = np.maximum(z @ z - (z @ white[:, 1:]) ** 2 / gram, 0)
-    heights = process.power * sites.log_evidence(values, quadratic, np.log(gram)) - np.sum(standard**2, axis=1) / 2
+    white = lapack.dtrtrs(root, np.column_stack([sites.z, *sites.trend_columns(tried.trend, values)]), lower=1)[0]
+    z, columns = white[:, 0], white[:, 1:].T.reshape(len(grid), 2, -1)
+    gram, seen = np.eye(2) + columns @ columns.mT, columns @ z
+    quadratic = np.maximum(z @ z - np.sum(seen * np.linalg.solve(gram, seen[..., None])[..., 0], axis=1), 0)
+    evidence = sites.log_evidence(values, quadratic, np.linalg.slogdet(gram)[1])
+    heights = process.power * evidence - np.sum(standard**2, axis=1) / 2
     best = [np.flatnonzero(owners == form)[np.argmax(heights[owners == form])] for form in range(len(process.mean))]
     return values[best][:, places]

@@ -11,6 +11,7 @@ from wc_bayes.model.modal.calendar import turns
 from wc_bayes.model.rings import EDGE, PAST, Points, interpolation
 
 # A chain's weights start with these four states, which carry it past the data. Its levels follow.
+# A bathtub, which has no curvature, keeps its steady slope in that place.
 SLOPE, CURVATURE, LOWER_SLOPE, UPPER_SLOPE, N_STATES = range(5)
 # A cycle's start with the errors in its frequency and growth. Complex amplitudes follow, as pairs.
 SHIFT, GROWTH, N_CYCLE_STATES = range(3)

@@ -14,6 +14,7 @@ import numpy as np
 from wc_bayes.model.modal.kernels import PASSING, WALK, of_chain
 from wc_bayes.model.modal.layout import Layout
 from wc_bayes.model.modal.sums import Lens
+from wc_bayes.model.modal.trends import TRENDS
 from wc_bayes.model.rings import Array
 
 Table = dict[str, dict[str, Array]]
@@ -135,10 +136,9 @@ def odds_names(trend: str, log_x: bool, log_y: bool) -> list[str]:
 
 def dynamics_names(layout: Layout, trend: str) -> list[str]:
     """The name of the prior of each of a form's dynamics, in the order of kernels.py."""
-    rate = {"fading": "fading_rate", "growing": "growing_rate", "logistic": "logistic_rate", "curved": "input_rate"}
     size = "unused" if trend == "level" else "input_size" if layout.n_chains > 1 else "size"
-    shared = ["noise", "midpoint" if trend == "logistic" else "unused", "offsets"]
-    chain = [size, rate.get(trend, "unused"), "walk", "passing"]
+    shared = ["noise", TRENDS[trend].midpoint, "offsets"]
+    chain = [size, TRENDS[trend].rate, "walk", "passing"]
     return shared + chain * layout.n_chains + ["smooth", "sharp", "drift"] * len(layout.cycles)
 
 

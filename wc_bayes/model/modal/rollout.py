@@ -19,7 +19,7 @@ from wc_bayes.model.modal.layout import (
     Cycle,
     Layout,
 )
-from wc_bayes.model.modal.trends import real_mode
+from wc_bayes.model.modal.trends import RUN_IN, mode_slope, real_mode
 from wc_bayes.model.rings import EDGE, PAST, Points
 
 # A cycle grows for at most this many ranges past the data, so far predictions stay finite.
@@ -139,16 +139,19 @@ class Slope(NamedTuple):
         """(draws, columns, rows): how much each state adds to the outermost level."""
         growth, turn, fade, grow, bend = (part[:, [self.chain]] for part in self.dynamics[5:10])
         offset = self.layout.borders[self.chain][-(self.side > 0)] - self.layout.anchor[self.chain]
-        curved = np.minimum(self.span, np.where(self.side * growth > 0, grow, fade))
+        # A run-in is a start, so it is not followed far back.
+        horizon = np.where(self.side * growth > 0, grow, np.where(turn < 0, 1 / RUN_IN, fade))
+        curved = np.minimum(self.span, horizon)
         reached = offset + self.side * curved
         gained = real_mode(reached, growth, turn) - real_mode(np.array(offset), growth, turn)
-        gained += self.side * np.exp(np.minimum(growth * reached, 100)) * (self.span - curved)
+        gained += self.side * mode_slope(reached, growth, turn) * (self.span - curved)
         if self.dynamics.vertex.size:
             ahead = self.side * (self.dynamics.vertex[:, [self.chain]] - offset)
             bend = np.minimum(bend, np.maximum(ahead, -TURN_TRUST * ahead))
         bent = np.minimum(self.span, bend)
         parabola = (2 * self.side * offset + bent) * bent + 2 * (self.side * offset + bent) * (self.span - bent)
-        return np.stack(np.broadcast_arrays(gained, parabola, self.side * self._wander().carried()), axis=1)
+        second = np.where(turn < 0, self.side * self.span, parabola)
+        return np.stack(np.broadcast_arrays(gained, second, self.side * self._wander().carried()), axis=1)
 
     def variance(self) -> np.ndarray:
         return self._wander().variance()

@@ -7,7 +7,7 @@ import numpy as np
 from wc_bayes.model.forecast import Labels, Mode
 from wc_bayes.model.modal.ensemble import Conditional
 from wc_bayes.model.modal.layout import CURVATURE, GROWTH, SHIFT, SLOPE, Cycle, Layout
-from wc_bayes.model.modal.trends import real_mode
+from wc_bayes.model.modal.trends import RUN_IN, real_mode
 from wc_bayes.model.rings import EDGE
 
 CLOCK_NAMES = {"day": "daily", "week": "weekly", "year": "yearly", "months": "yearly"}
@@ -32,15 +32,16 @@ def modal_spectrum(given: Conditional, unit: np.ndarray, weights: np.ndarray) ->
     layout, dynamics, found, zero = given.layout, given.dynamics, [], np.zeros(len(weights))
     scaled = weights * unit[:, None]
     for chain, borders in enumerate(layout.borders):
-        start, growth = layout.chain_start(chain), dynamics.growth[:, chain]
-        offsets = np.linspace(-EDGE, EDGE, 9) - layout.anchor[chain]
-        logistic = bool(dynamics.turn[:, chain].any())
-        swing = np.abs(scaled[:, start + SLOPE]) * np.ptp(
-            real_mode(offsets, growth[:, None], dynamics.turn[:, [chain]]), axis=1
-        )
+        start, growth, turn = layout.chain_start(chain), dynamics.growth[:, chain], dynamics.turn[:, chain]
+        offsets, slope = np.linspace(-EDGE, EDGE, 9) - layout.anchor[chain], np.abs(scaled[:, start + SLOPE])
+        logistic = bool((turn > 0).any())
+        swing = slope * np.ptp(real_mode(offsets, growth[:, None], np.maximum(turn, 0)[:, None]), axis=1)
         # An S-curve's slope fades at the same rate in both directions.
         own = [("S-curve" if logistic else "trend", -abs(growth) if logistic else growth, swing / 2)]
-        if np.abs(weights[:, start + CURVATURE]).max() > UNUSED:
+        if (turn < 0).any():
+            own.append(("steady slope", zero, np.abs(scaled[:, start + CURVATURE]) * EDGE))
+            own.append(("run-in", zero - RUN_IN, -turn * slope * np.ptp(np.exp(-RUN_IN * offsets)) / RUN_IN / 2))
+        elif np.abs(weights[:, start + CURVATURE]).max() > UNUSED:
             own.append(("curvature", zero, np.abs(scaled[:, start + CURVATURE]) * np.ptp(offsets**2) / 2))
         own.append(("random walk", zero, unit * dynamics.level_sd[:, chain, 1]))
         own.append(("passing slope", -dynamics.reversion, unit * dynamics.slope_sd[:, chain, 1] / dynamics.reversion))
@@ -78,7 +79,7 @@ def named_dynamics(given: Conditional, weights: np.ndarray, labels: Labels) -> d
         "noise": np.exp(dynamics.noise[:, dynamics.noise.shape[1] // 2]),
         "noise_slope": dynamics.noise[:, -1] - dynamics.noise[:, 0],
         "reversion": dynamics.reversion,
-        "turn": dynamics.turn[:, 0],
+        "turn": np.maximum(dynamics.turn[:, 0], 0),
     }
     for chain, name in enumerate(labels.chains):
         named[f"growth({name})"] = dynamics.growth[:, chain]
