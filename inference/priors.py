@@ -47,7 +47,6 @@ COVERAGE_PENALTY = 5.0
 PULL, SPREAD_PULL = 2e-3, 2.5e-2
 # The suite's CRPS leaves out the outer tails and is on a coarser grid, which makes it this much of the integral.
 QUANTILE_CRPS = 1.05
-Names = list[str] | None
 COLUMNS = ("noisy", "clean", "series")
 STEPS, LEARNING_RATE, FOLDS = 100, 0.07, 5
 
@@ -96,18 +95,21 @@ def gradient(free: Table, first: Table, draws: list[Hypotheses], members: jax.Ar
     return SHARES @ loss + relative + miscovered + SPREAD_PULL * moved.pop("spread") + PULL * sum(moved.values())
 
 
-def kept(slopes: Table, only: Names) -> Table:
+def kept(slopes: Table, only: Sequence[str]) -> Table:
     """Zero outside the priors named, if any are, and outside the kinds of data named, if any are."""
-    names, columns = set(only or ()) - set(COLUMNS), np.isin(COLUMNS, only or ())
+    names, columns = set(only) - set(COLUMNS), np.isin(COLUMNS, only)
 
     def own(name: str, slope: jax.Array) -> jax.Array:
-        in_column = True if not columns.any() else columns if slope.ndim else name in names
-        return slope * in_column * (name in names or not names)
+        if not slope.ndim:  # It serves all kinds of data, so naming a kind does not move it.
+            return slope * (name in names or not only)
+        return slope * (name in names or not names) * (columns if columns.any() else 1)
 
     return {group: {name: own(name, slope) for name, slope in rows.items()} for group, rows in slopes.items()}
 
 
-def descend(table: Table, draws: list[Hypotheses], members: np.ndarray, kinds: np.ndarray, only: Names = None) -> Table:
+def descend(
+    table: Table, draws: list[Hypotheses], members: np.ndarray, kinds: np.ndarray, only: Sequence[str] = ()
+) -> Table:
     optimiser = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, STEPS, 0.1))
     free, first = jax.tree.map(jnp.array, (as_free(table), as_free(read(FIRST))))
     state, update = optimiser.init(free), jax.jit(optimiser.update)
@@ -188,7 +190,12 @@ def main() -> None:
     parser.add_argument("--resume", action="store_true", help="start from the learned priors, and not the first")
     names = sorted({*COLUMNS, *(name for rows in read(FIRST).values() for name in rows)})
     parser.add_argument(
-        "--only", nargs="+", choices=names, metavar="NAME", help="move only these priors, for these kinds of data"
+        "--only",
+        nargs="+",
+        default=[],
+        choices=names,
+        metavar="NAME",
+        help="move only these priors, for these kinds of data",
     )
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()

@@ -9,6 +9,7 @@ import pandas as pd
 from wc_bayes.infer.modal.brief import Brief
 from wc_bayes.infer.modal.cycles import MOST_PERIODS
 from wc_bayes.infer.modal.frequencies import MOST_CYCLES
+from wc_bayes.model.modal.trends import TRENDS
 from wc_bayes.names import list_names, match_name
 from wc_bayes.settings import Settings
 from wc_bayes.tables.scaling import Scaling
@@ -21,7 +22,7 @@ LEAST_FACTOR, MOST_FACTOR = 3.0, 1e14
 def brief_of(settings: Settings, training: ScaledRows) -> Brief:
     scaling, link, survey = training.scaler.scaling, training.scaler.link, training.rows.survey
     n_chains, n_outputs = len(scaling.chain_names), training.sample.y.shape[1]
-    if settings.trend in ("logistic", "bathtub") and n_chains > 1:
+    if n_chains > 1 and not any(kind.several and settings.trend in (None, kind.setting) for kind in TRENDS.values()):
         raise ValueError(f'trend="{settings.trend}" needs a single chain of rings: one numeric input, or radial rings')
     log_spans, zeros = np.zeros(n_chains), np.full(n_outputs, np.nan)
     if link is not None and settings.trend is None:
