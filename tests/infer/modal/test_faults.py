@@ -122,3 +122,13 @@ def test_bad_readings_outside_the_sample_are_set_aside_too(inputs):
     assert model.predict_frame([[0.5] * inputs])[["mean", "noise_std"]].iloc[0].tolist() == pytest.approx(
         [0.5 * inputs, 0.1], abs=0.005
     )
+
+
+def test_of_the_rows_beyond_the_sample_only_the_bad_one_is_set_aside():
+    generator = np.random.default_rng(0)
+    x = generator.uniform(0, 10, 10**6)
+    y, bad = 3 * (1 - np.exp(-x / 4)) + generator.normal(0, 0.1, len(x)), np.argsort(x)[3]
+    y[bad] = 99
+    with pytest.warns(DataWarning, match="set aside 1 bad reading of"):
+        model = WeightCaster().fit(x[:, None], y)
+    assert list(model.set_aside_.iloc[:, 0]) == [x[bad]]

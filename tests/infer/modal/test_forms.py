@@ -115,6 +115,26 @@ def test_many_rows_are_followed_closely():
     assert np.sqrt(np.mean((model.predict(grid) - curve(grid)) ** 2)) < 0.015
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("error_bars", [False, True])
+def test_the_noise_of_the_sample_does_not_choose_the_scale_for_many_rows(seed, error_bars):
+    """With error bars the rows are summed one by one, and without them in bins."""
+    generator = np.random.default_rng(seed)
+    x = generator.uniform(0, 10, (10**6, 1))
+    y = 3 * (1 - np.exp(-x[:, 0] / 4)) + generator.normal(0, 0.1, len(x))
+    model = WeightCaster().fit(x, y, sigma=np.full(len(x), 0.1) if error_bars else None)
+    np.testing.assert_allclose(model.predict([[0], [13], [20]]), [0, 2.8837, 2.9798], atol=0.01)
+    np.testing.assert_allclose(model.predict_frame([[0.1], [2.5], [5], [7.5], [9.9]])["noise_std"], 0.1, rtol=0.01)
+
+
+@pytest.mark.parametrize("growth", [0.0, 0.1])
+def test_the_noise_of_many_rows_is_right_where_the_sample_is_thin(growth):
+    generator = np.random.default_rng(0)
+    x, grid = generator.uniform(0, 10, 10**6), np.array([1e-4, 1e-2, 1, 5])
+    model = WeightCaster().fit(x[:, None], x**0.6 + generator.normal(0, 0.1 * x**growth))
+    np.testing.assert_allclose(model.predict_frame(grid[:, None])["noise_std"], 0.1 * grid**growth, rtol=0.2)
+
+
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize(
     "x",

@@ -129,11 +129,15 @@ class Pilot:
         keep = self.plan.keep
         position = self.plan.layout.noise_position(self.rows.points.u[keep])
         errors = self.scores[keep] * np.exp(np.interp(position, NOISE_KNOTS, self.plan.profile))
-        profile = fit_profile(position, errors, self.rows.weight[keep])
-        profile -= np.interp(position, NOISE_KNOTS, profile).mean()
+        profile = self.centred(fit_profile(position, errors, self.rows.weight[keep]))
         # The residuals speak of the wander only as far as it is what they consist of.
         follow = min(self.leverage / WANDERING, 1.0) * (self.plan.layout.n_chains == 1)
-        return self.refit(profile=np.clip(profile, -WIDEST_PROFILE, WIDEST_PROFILE), follow=follow)
+        return self.refit(profile=profile, follow=follow)
+
+    def centred(self, profile: np.ndarray) -> np.ndarray:
+        """With the mean 0 over the kept rows, and held near it."""
+        position = self.plan.layout.noise_position(self.rows.points.u[self.plan.keep])
+        return np.clip(profile - np.interp(position, NOISE_KNOTS, profile).mean(), -WIDEST_PROFILE, WIDEST_PROFILE)
 
 
 def fit_pilot(

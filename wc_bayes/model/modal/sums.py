@@ -65,6 +65,12 @@ class Lens(NamedTuple):
             log_size += np.clip(np.log(rows.sigma) + log_slope - self.bars.mean(), -20, 20)
         return Seen(rows.points, self.warp.standardise(z), rows.weight, np.exp(-2 * log_size), log_slope - log_size)
 
+    def curve(self, points: Points, weights: np.ndarray) -> np.ndarray:
+        values = np.empty(len(points.u))
+        for block in row_blocks(len(values)):
+            values[block] = self.layout.design(points.take(block)) @ weights
+        return values
+
     def unit_design(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The borders that make up each row's level on the units' chain, and their coefficients."""
         chain = self.unit_chain
