@@ -6,6 +6,7 @@ import numpy as np
 
 from wc_bayes.infer.modal import seasons
 from wc_bayes.infer.modal.frequencies import FEWEST_CYCLES, MARGIN, highest_frequency, propose
+from wc_bayes.infer.modal.persistence import gain
 from wc_bayes.infer.modal.pilot import Pilot
 from wc_bayes.infer.modal.residuals import left_by, left_by_stiff_trend
 from wc_bayes.model.modal.calendar import CLOCKS
@@ -38,7 +39,7 @@ def find_cycles(pilot: Pilot) -> Pilot:
     for chain in np.flatnonzero(np.ptp(days, axis=1)).tolist() if clock is not None else ():
         for name, highest in seasons.offered(clock[:, chain]).items():  # type: ignore[index]
             trial = _known(pilot, _cycle(chain, np.ptp(days[chain]) / CLOCKS[name], name), highest)
-            pilot = trial if trial.evidence - pilot.evidence > SEASON_GAIN else pilot
+            pilot = trial if gain(trial, pilot) > SEASON_GAIN else pilot
     return _searched(pilot)
 
 
@@ -124,7 +125,7 @@ def _sharpened(pilot: Pilot, at: int, highest: int | None = None) -> Pilot:
         cycles[at] = _up_to(pilot, cycle, count)
         trials.append(_with(pilot, cycles))
     best = max(trials, key=lambda trial: trial.evidence, default=pilot)
-    if best.evidence - pilot.evidence < HARMONIC_GAIN:
+    if gain(best, pilot) < HARMONIC_GAIN:
         return pilot
     # Weaker harmonics show once the strong ones are gone. A period that was searched for competes for its turn.
     return tuned(best) if cycle.shift_sd > GIVEN_SHIFT_SD else _sharpened(best, at, highest)
@@ -141,12 +142,12 @@ def _searched(pilot: Pilot) -> Pilot:
             cycle = _cycle(chain, frequency, "", SEARCHED_SHIFT_SD)._replace(waveform=amplitude[None])
             trial = tuned(_with(pilot, [*pilot.plan.layout.cycles, cycle]))
             if trial.plan.layout.cycles[-1].frequency > 0.95 * FEWEST_CYCLES:
-                trials.append(((trial.evidence - pilot.evidence) / redness - cost - deficit, trial))
+                trials.append((gain(trial, pilot, redness) - cost - deficit, trial))
         # More harmonics compete with a new frequency, as one that drifts enough can pass for it.
         cycles = pilot.plan.layout.cycles
         for at in (at for at, cycle in enumerate(cycles) if not cycle.clock):
             if (trial := _sharpened(pilot, at)) is not pilot:
-                trials.append((trial.evidence - pilot.evidence - HARMONIC_GAIN - deficit, trial))
+                trials.append((gain(trial, pilot) - HARMONIC_GAIN - deficit, trial))
         if not trials:
             break
         surplus, pilot = max(trials, key=lambda pair: pair[0])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from wc_bayes.infer.modal import persistence
 from wc_bayes.infer.modal.noise import tail_limits
 from wc_bayes.infer.modal.pilot import WANDERING, Pilot
 
@@ -190,7 +191,7 @@ def _with_block(pilot: Pilot, block: Block) -> Pilot:
     """With the block's steps, or the same pilot if the evidence does not want them."""
     layout, added = pilot.plan.layout, [float(at) for at in block[1:] if np.isfinite(at)]
     trial = pilot.refit(layout=layout._replace(steps=tuple(sorted([*layout.steps, *added]))), calm=True)
-    wanted = trial.evidence - pilot.evidence > _step_cost(len(pilot.rows.y)) * (1 + len(added)) / 2
+    wanted = persistence.gain(trial, pilot) > _step_cost(len(pilot.rows.y)) * (1 + len(added)) / 2
     return trial.with_profile() if wanted else pilot
 
 
