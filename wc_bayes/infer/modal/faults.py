@@ -143,9 +143,7 @@ def _worst(pilot: Pilot, bad: np.ndarray) -> np.ndarray:
 
 def _best_block(pilot: Pilot, sizes: np.ndarray) -> Block | None:
     """By generalised least squares: of a step at every gap, and of a run between two of the largest jumps."""
-    layout, found = pilot.plan.layout, pilot.residuals
-    order = np.argsort(pilot.rows.points.u[:, 0], kind="stable")
-    order = order[pilot.plan.keep[order]]
+    layout, found, order = pilot.plan.layout, pilot.residuals, pilot.order
     u, weight = pilot.rows.points.u[order, 0], (pilot.rows.weight * found.precision)[order]
     gaps = np.setdiff1d(1 + np.flatnonzero(np.diff(u) > 1e-9), np.searchsorted(u, layout.steps))
     if layout.n_chains > 1 or len(layout.steps) >= MOST_STEPS or len(gaps) < FEWEST_ROWS - 3:

@@ -8,6 +8,7 @@ import numpy as np
 
 from wc_bayes.infer.modal.brief import Brief, check_size
 from wc_bayes.infer.modal.climb import climb
+from wc_bayes.infer.modal.memory import Memory
 from wc_bayes.infer.modal.noise import fit_profile
 from wc_bayes.model.link import Warp, mean_and_sd
 from wc_bayes.model.modal.frame import Frame
@@ -114,22 +115,55 @@ class Pilot:
         return self.residuals.values * np.sqrt(self.residuals.precision / self.unexplained)
 
     @cached_property
+    def order(self) -> np.ndarray:
+        """The kept rows, along the first input."""
+        order = np.argsort(self.rows.points.u[:, 0], kind="stable")
+        return order[self.plan.keep[order]]
+
+    @cached_property
+    def outruns_rings(self) -> bool:
+        """Whether the rows follow each other along one curve, more closely than its rings do."""
+        u, layout = self.rows.points.u[:, 0], self.plan.layout
+        lone = layout.n_chains == 1 and not self.brief.n_units
+        return lone and len(np.unique(u)) > max(len(u) / 1.1, len(layout.borders[0]))
+
+    @cached_property
+    def memory(self) -> Memory | None:
+        """Of the residuals, if they clearly have one."""
+        found = Memory.of(self.scores[self.order]) if self.outruns_rings else None
+        return found if found and found.nats > np.log(len(self.order)) else None
+
+    @cached_property
     def leverage(self) -> float:
+        """A typical row's. Wide rings hide a random walk's, so there it is what a ring for each row would give."""
+        if not self.outruns_rings:
+            return self._ring_leverage
+        layout, found, order = self.plan.layout, self.residuals, self.order
+        levels, position = layout.levels(0), layout.positions(self.rows.points.u[order])[:, 0]
+        path = (found.values + self.design[:, levels] @ found.mean[levels])[order]
+        changes = np.diff(path) * np.sqrt(found.precision[order[1:]])
+        walk = np.exp(2 * (self.dynamics[of_chain(0, WALK)] - self.dynamics[NOISE])) * np.median(np.diff(position))
+        # A change has the walk's variance and twice the noise's. This is the steady smoother's gain for the two.
+        return float(np.clip(np.sqrt(walk / max(2 * changes.var() - walk, walk)), self._ring_leverage, 0.999))
+
+    @cached_property
+    def _ring_leverage(self) -> float:
         return float(np.clip(np.median(self.residuals.leverage[self.plan.keep]), 1e-3, 0.999))
 
     @cached_property
     def roughness(self) -> float:
         """The typical sd of a row around what the others predict for it."""
         return float(
-            np.exp(-np.mean(np.log(self.residuals.precision[self.plan.keep])) / 2) / np.sqrt(1 - self.leverage)
+            np.exp(-np.mean(np.log(self.residuals.precision[self.plan.keep])) / 2) / np.sqrt(1 - self._ring_leverage)
         )
 
     def with_profile(self) -> "Pilot":
         """With noise that changes across the data as these residuals do."""
-        keep = self.plan.keep
-        position = self.plan.layout.noise_position(self.rows.points.u[keep])
-        errors = self.scores[keep] * np.exp(np.interp(position, NOISE_KNOTS, self.plan.profile))
-        profile = self.centred(fit_profile(position, errors, self.rows.weight[keep]))
+        position = self.plan.layout.noise_position(self.rows.points.u[self.order])
+        errors = self.scores[self.order] * np.exp(np.interp(position, NOISE_KNOTS, self.plan.profile))
+        # Errors that persist are larger in wider rings, and what each row adds to them is not.
+        errors = self.memory.innovations(errors) if self.memory else errors
+        profile = self.centred(fit_profile(position, errors, self.rows.weight[self.order]))
         # The residuals speak of the wander only as far as it is what they consist of.
         follow = min(self.leverage / WANDERING, 1.0) * (self.plan.layout.n_chains == 1)
         return self.refit(profile=profile, follow=follow)
