@@ -174,10 +174,11 @@ def _without_idle_steps(pilot: Pilot) -> Pilot:
         return pilot
     own = slice(layout.step_start, layout.chain_start(0))
     gains = pilot.residuals.mean[own] ** 2 / np.maximum(pilot.residuals.covariance.diagonal()[own], 1e-300) / 2
-    if gains.min() > _step_cost(len(pilot.rows.y)):
+    cost = _step_cost(len(pilot.rows.y))
+    if gains.min() > cost and pilot.memory is None:
         return pilot
-    others = tuple(np.delete(layout.steps, gains.argmin()).tolist())
-    return _without_idle_steps(pilot.refit(layout=layout._replace(steps=others)))
+    fewer = pilot.refit(layout=layout._replace(steps=tuple(np.delete(layout.steps, gains.argmin()).tolist())))
+    return pilot if gains.min() > cost and persistence.gain(pilot, fewer) > cost else _without_idle_steps(fewer)
 
 
 def _step_cost(n_rows: int) -> float:

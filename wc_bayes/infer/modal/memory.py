@@ -10,6 +10,8 @@ from scipy.linalg import lapack
 SHARES = np.append(1 - np.geomspace(1, 0.004, 24), 1)
 # The spectrum is pooled in at most this many bands, of equal width in octaves.
 BANDS = 200
+# Of an innovation's variance, so that two rows at nearly one place need not agree exactly.
+LEAST_WHITE = 0.01
 
 
 class Memory(NamedTuple):
@@ -32,7 +34,19 @@ class Memory(NamedTuple):
         kept, undone = np.unravel_index(np.argmax(np.tril(nats)), nats.shape)
         return cls(SHARES[kept], SHARES[undone], float(nats[kept, undone]) / 2)
 
-    def innovations(self, values: np.ndarray) -> np.ndarray:
-        """e from n, down each column. The first row stays as it is, so the map has the determinant 1."""
-        changes = np.concatenate([values[:1], values[1:] - self.kept * values[:-1]])
-        return lapack.dtbtrs(np.tile([[1], [-self.undone]], len(values)), changes, uplo="L")[0]
+    def whiten(self, values: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Kalman filter's innovations down each column, for rows at the rising `u`, and their relative variances.
+
+        The noise is a swing that decays with the gap between two rows, plus white noise.
+        """
+        gaps = np.append(1, np.diff(u) * (len(u) - 1) / np.ptp(u))
+        ratio = self.undone / self.kept if self.kept else 1.0
+        kept, white, swing = self.kept**gaps, max(ratio, LEAST_WHITE), (1 - ratio) * (1 - self.kept * self.undone)
+        added = swing * (gaps if self.kept == 1 else (1 - kept**2) / (1 - self.kept**2))
+        variances, doubt = np.empty(len(u)), 0.0
+        for at, (share, new) in enumerate(zip(kept.tolist(), added.tolist(), strict=True)):
+            variances[at] = total = share**2 * doubt + new + white
+            doubt = white * (1 - white / total)
+        changes = np.concatenate([values[:1], values[1:] - kept[1:, None] * values[:-1]])
+        bands = np.array([np.ones(len(u)), np.append(-kept[1:] * white / variances[:-1], 0)])
+        return lapack.dtbtrs(bands, changes, uplo="L")[0], variances

@@ -6,7 +6,6 @@ when both pilots may have noise with a memory.
 """
 
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,25 +13,30 @@ from wc_bayes.infer.modal.memory import Memory
 from wc_bayes.infer.modal.pilot import Pilot, settle
 from wc_bayes.infer.modal.residuals import left_by_stiff_trend
 
-_KNOWN: WeakKeyDictionary[Pilot, float] = WeakKeyDictionary()
-
 
 def gain(trial: Pilot, pilot: Pilot, redness: float = 1.0) -> float:
-    """The nats by which `trial` explains the same rows better, whether or not their errors persist."""
+    """The nats by which `trial` explains the same rows better, whether or not their errors persist.
+
+    With independent errors the gain is first divided by `redness`.
+    """
     plain = (trial.evidence - pilot.evidence) / redness
-    return min(plain, _evidence(trial) - _evidence(pilot)) if plain > 0 and trial.memory else plain
+    if plain <= 0 or trial.memory is None:
+        return plain
+    # Both are offered the same memories, or one would win by a luckier estimate.
+    memories = {(one.kept, one.undone): one for one in (*_memories(trial), *_memories(pilot))}.values()
+    new, old = (max(one.evidence, *(_evidence(one, memory) for memory in memories)) for one in (trial, pilot))
+    return min(plain, new - old)
 
 
-def _evidence(pilot: Pilot) -> float:
-    """The rings hide the slowest swings from the pilot's residuals, and a stiff trend adds to them. Both are tried."""
-    if pilot not in _KNOWN:
-        memories = (Memory.of(errors[pilot.order]) for errors in (pilot.scores, left_by_stiff_trend(pilot).values))
-        _KNOWN[pilot] = max(pilot.evidence, *(_with_memory(pilot, memory) for memory in memories))
-    return _KNOWN[pilot]
+def _memories(pilot: Pilot) -> list[Memory]:
+    """The rings hide the slowest swings from the pilot's residuals, and a stiff trend adds to them."""
+    return [Memory.of(errors[pilot.order]) for errors in (pilot.scores, left_by_stiff_trend(pilot).values)]
 
 
-def _with_memory(pilot: Pilot, memory: Memory) -> float:
+def _evidence(pilot: Pilot, memory: Memory) -> float:
     lens, order = pilot.frame.lens, pilot.order
-    seen, white = lens.see(pilot.rows.take(order)), memory.innovations(np.c_[pilot.design, pilot.seen.y][order])
+    seen = lens.see(pilot.rows.take(order))
+    white, variances = memory.whiten(np.c_[pilot.design[order], seen.y], seen.points.u[:, 0])
+    seen = seen._replace(precision=seen.precision / variances, log_slope=seen.log_slope - np.log(variances) / 2)
     sums = lens.summarise(seen._replace(y=white[:, -1]), white[:, :-1])
     return settle(replace(pilot, frame=replace(pilot.frame, sums=sums)), calm=True).evidence

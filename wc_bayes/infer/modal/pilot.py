@@ -161,8 +161,10 @@ class Pilot:
         """With noise that changes across the data as these residuals do."""
         position = self.plan.layout.noise_position(self.rows.points.u[self.order])
         errors = self.scores[self.order] * np.exp(np.interp(position, NOISE_KNOTS, self.plan.profile))
-        # Errors that persist are larger in wider rings, and what each row adds to them is not.
-        errors = self.memory.innovations(errors) if self.memory else errors
+        if self.memory:
+            # Errors that persist are larger in wider rings, and what each row adds to them is not.
+            innovations, variances = self.memory.whiten(errors[:, None], self.rows.points.u[self.order, 0])
+            errors = innovations[:, 0] / np.sqrt(variances)
         profile = self.centred(fit_profile(position, errors, self.rows.weight[self.order]))
         # The residuals speak of the wander only as far as it is what they consist of.
         follow = min(self.leverage / WANDERING, 1.0) * (self.plan.layout.n_chains == 1)
