@@ -15,6 +15,7 @@ from wc_bayes.infer.modal.average import log_joint, quasi_normal
 from wc_bayes.infer.modal.brief import Brief
 from wc_bayes.infer.modal.fit import Aside
 from wc_bayes.infer.modal.forms import find_peaks, offer
+from wc_bayes.infer.modal.persistence import discounted
 from wc_bayes.infer.modal.search import finished, search, traits_of
 from wc_bayes.model.link import Link
 from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
@@ -103,7 +104,8 @@ def searched(task: Task) -> Searched:
     unit = float(2 * np.maximum(LEVELS * error, (LEVELS - 1) * error).mean())
     unit = task.unit if isinstance(task, Lawful) else unit
     relative = unit / task.y_test.mean() if task.family in ("vision", "language") else 0.0
-    frames, pilots = list(map(finished, found.pilots)), [pilot.dynamics for pilot in found.pilots]
+    frames = discounted(list(map(finished, found.pilots)), found.faults.pilot)
+    pilots = [pilot.dynamics for pilot in found.pilots]
     return Searched(
         frames, pilots, brief, traits_of(found), link, points, ends, task.y_test[rows, None], unit, relative
     )

@@ -172,13 +172,17 @@ def _without_idle_steps(pilot: Pilot) -> Pilot:
     layout = pilot.plan.layout
     if not layout.steps:
         return pilot
-    own = slice(layout.step_start, layout.chain_start(0))
-    gains = pilot.residuals.mean[own] ** 2 / np.maximum(pilot.residuals.covariance.diagonal()[own], 1e-300) / 2
-    cost = _step_cost(len(pilot.rows.y))
+    gains, cost = _step_gains(pilot), _step_cost(len(pilot.rows.y))
     if gains.min() > cost and pilot.memory is None:
         return pilot
     fewer = pilot.refit(layout=layout._replace(steps=tuple(np.delete(layout.steps, gains.argmin()).tolist())))
     return pilot if gains.min() > cost and persistence.gain(pilot, fewer) > cost else _without_idle_steps(fewer)
+
+
+def _step_gains(pilot: Pilot) -> np.ndarray:
+    """The nats that each step gains, given the others, if the errors are independent."""
+    own = slice(pilot.plan.layout.step_start, pilot.plan.layout.chain_start(0))
+    return pilot.residuals.mean[own] ** 2 / np.maximum(pilot.residuals.covariance.diagonal()[own], 1e-300) / 2
 
 
 def _step_cost(n_rows: int) -> float:
@@ -217,5 +221,8 @@ def _steps_after_run(pilot: Pilot, inside: np.ndarray, start: float, stop: float
         return None
     if np.isinf([start, stop]).any():
         return others if stuck or (count <= END_RUN and pilot.leverage <= WANDERING) else None
-    rise, fall = (pilot.residuals.mean[layout.step_start + layout.steps.index(at)] for at in (start, stop))
-    return others if stuck or abs(rise + fall) < abs(rise - fall) / 4 else None
+    edges = [layout.steps.index(at) for at in (start, stop)]
+    rise, fall = pilot.residuals.mean[layout.step_start :][edges]
+    # Two idle steps may cancel by chance.
+    clear = _step_gains(pilot)[edges].min() > PROMISING * (pilot.memory.span if pilot.memory else 1)
+    return others if stuck or (clear and abs(rise + fall) < abs(rise - fall) / 4) else None

@@ -10,6 +10,7 @@ from wc_bayes.infer.modal.average import average
 from wc_bayes.infer.modal.brief import Brief
 from wc_bayes.infer.modal.forms import offer
 from wc_bayes.infer.modal.passes import over_all_rows
+from wc_bayes.infer.modal.persistence import discounted
 from wc_bayes.infer.modal.search import finished, search, traits_of
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.modal.priors import learned_table, prior_for, ruled_out
@@ -42,7 +43,7 @@ def fit_modal(training: Training, brief: Brief, run: Run, engine: str) -> tuple[
         pilots, tell = [replace(pilot, frame=finished(pilot)) for pilot in pilots], None
         if not training.complete:
             pilots, tell = over_all_rows(training, output, pilots, found.faults)
-        ensemble = offer([pilot.frame for pilot in pilots], prior, brief)
+        ensemble = offer(discounted([pilot.frame for pilot in pilots], lead), prior, brief)
         own = run._replace(seed=(run.seed + output) % 2**32)
         parts.append(average(ensemble, [pilot.dynamics for pilot in pilots], prior.trust, own, engine))
         kept = training.sample.weight @ lead.plan.keep if training.complete else pilots[0].frame.sums.n_rows

@@ -31,8 +31,18 @@ class Memory(NamedTuple):
         response = 1 + SHARES[:, None] ** 2 - 2 * SHARES[:, None] * np.cos(angle)
         logs = np.log(response) @ count
         nats = -count.sum() * np.log(response * power @ (1 / response).T / power.sum()) + logs[:, None] - logs
-        kept, undone = np.unravel_index(np.argmax(np.tril(nats)), nats.shape)
-        return cls(SHARES[kept], SHARES[undone], float(nats[kept, undone]) / 2)
+        # Errors that alternate are left to count as white.
+        nats[SHARES[:, None] < SHARES] = -np.inf
+        kept, undone = np.unravel_index(np.argmax(nats), nats.shape)
+        return cls(float(SHARES[kept]), float(SHARES[undone]), float(nats[kept, undone]) / 2)
+
+    @property
+    def span(self) -> float:
+        """How many rows it takes to say as much of their mean as one independent row would."""
+        if self.kept == 1:
+            return np.inf if self.undone < 1 else 1.0
+        first = (self.kept - self.undone) * (1 - self.kept * self.undone)
+        return 1 + 2 * first / (1 + self.undone**2 - 2 * self.kept * self.undone) / (1 - self.kept)
 
     def whiten(self, values: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Kalman filter's innovations down each column, for rows at the rising `u`, and their relative variances.
