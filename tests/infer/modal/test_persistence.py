@@ -33,6 +33,12 @@ def test_a_long_random_walk_has_no_cycle_or_fault_and_spreads_as_the_root_of_the
     assert model.predict(x[-1:])[0] == pytest.approx(y[-1], abs=1.5 * np.sqrt(ahead))
 
 
+@pytest.mark.parametrize("kept", [0.6, 1])
+def test_a_year_with_many_harmonics_is_not_fitted_to_the_swings_of_twenty_months(kept):
+    for seed in range(600, 604):
+        assert WeightCaster().fit(days(600), errors(kept, 600, seed)).chosen_["periods"]["x"] == []
+
+
 def test_a_walk_read_at_uneven_times_has_no_slow_cycle():
     for seed in (101, 102):
         generator = np.random.default_rng(seed)

@@ -41,6 +41,11 @@ def test_each_kind_of_curve_is_extended_to_within_its_noise(name):
     assert curve_scores(CURVES[name], 0)[0] <= 4
 
 
+@pytest.mark.parametrize("seed", [17, 23])
+def test_a_fundamental_that_the_rings_hide_is_found_from_its_harmonic(seed):
+    assert curve_scores(CURVES["season with harmonics"], seed)[0] <= 4
+
+
 @pytest.mark.filterwarnings("ignore::wc_bayes.FitWarning")
 @pytest.mark.parametrize("corner", [7, 8, 9])
 def test_a_corner_is_not_taken_for_explosive_growth(corner):

@@ -1,12 +1,13 @@
 """Choosing the cycles by a pilot's evidence: those given, the calendar's, and then any that a search finds."""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
 from wc_bayes.infer.modal import seasons
 from wc_bayes.infer.modal.frequencies import FEWEST_CYCLES, MARGIN, highest_frequency, propose
-from wc_bayes.infer.modal.persistence import gain
+from wc_bayes.infer.modal.persistence import gain, harmonics_gain
 from wc_bayes.infer.modal.pilot import Pilot
 from wc_bayes.infer.modal.residuals import left_by, left_by_stiff_trend
 from wc_bayes.model.modal.calendar import CLOCKS
@@ -39,7 +40,7 @@ def find_cycles(pilot: Pilot) -> Pilot:
     for chain in np.flatnonzero(np.ptp(days, axis=1)).tolist() if clock is not None else ():
         for name, highest in seasons.offered(clock[:, chain]).items():  # type: ignore[index]
             trial = _known(pilot, _cycle(chain, np.ptp(days[chain]) / CLOCKS[name], name), highest)
-            pilot = trial if gain(trial, pilot) > SEASON_GAIN else pilot
+            pilot = trial if harmonics_gain(trial, pilot) > SEASON_GAIN else pilot
     return _searched(pilot)
 
 
@@ -125,7 +126,7 @@ def _sharpened(pilot: Pilot, at: int, highest: int | None = None) -> Pilot:
         cycles[at] = _up_to(pilot, cycle, count)
         trials.append(_with(pilot, cycles))
     best = max(trials, key=lambda trial: trial.evidence, default=pilot)
-    if gain(best, pilot) < HARMONIC_GAIN:
+    if harmonics_gain(best, pilot) < HARMONIC_GAIN:
         return pilot
     # Weaker harmonics show once the strong ones are gone. A period that was searched for competes for its turn.
     return tuned(best) if cycle.shift_sd > GIVEN_SHIFT_SD else _sharpened(best, at, highest)
@@ -147,7 +148,9 @@ def _searched(pilot: Pilot) -> Pilot:
         cycles = pilot.plan.layout.cycles
         for at in (at for at, cycle in enumerate(cycles) if not cycle.clock):
             if (trial := _sharpened(pilot, at)) is not pilot:
-                trials.append((gain(trial, pilot) - HARMONIC_GAIN - deficit, trial))
+                trials.append((harmonics_gain(trial, pilot) - HARMONIC_GAIN - deficit, trial))
+        if all(surplus <= 0 for surplus, _ in trials):
+            trials += [(gain(trial, pilot) - MARGIN - deficit, trial) for trial in _lowered(pilot)]
         if not trials:
             break
         surplus, pilot = max(trials, key=lambda pair: pair[0])
@@ -159,6 +162,15 @@ def _searched(pilot: Pilot) -> Pilot:
         else:
             deficit = -surplus
     return best
+
+
+def _lowered(pilot: Pilot) -> Iterator[Pilot]:
+    """A lone frequency as the second or third harmonic, where the residuals hint that the rings hide a fundamental."""
+    cycles = pilot.plan.layout.cycles
+    for (at, cycle), order in itertools.product(enumerate(cycles), (2, 3)):
+        if not cycle.clock and len(cycle.harmonics) == 1 and cycle.frequency >= order * FEWEST_CYCLES and pilot.memory:
+            slower = _up_to(pilot, _cycle(cycle.chain, cycle.frequency / order, "", SEARCHED_SHIFT_SD), 2 * order)
+            yield tuned(_with(pilot, [*cycles[:at], slower, *cycles[at + 1 :]]))
 
 
 def _merged(pilot: Pilot) -> Pilot:

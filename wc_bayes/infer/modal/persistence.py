@@ -10,24 +10,34 @@ from dataclasses import replace
 import numpy as np
 
 from wc_bayes.infer.modal.memory import Memory
-from wc_bayes.infer.modal.pilot import Pilot, settle
+from wc_bayes.infer.modal.pilot import WANDERING, Pilot, settle
 from wc_bayes.infer.modal.residuals import left_by_stiff_trend
 from wc_bayes.model.modal.frame import Frame
 from wc_bayes.model.modal.sums import Sums
 
+# A gain this large settles any choice, so it need not be known exactly.
+DECISIVE = 50.0
+
 
 def gain(trial: Pilot, pilot: Pilot, redness: float = 1.0) -> float:
-    """The nats by which `trial` explains the same rows better, whether or not their errors persist.
+    """The nats that a step or one frequency adds to the `pilot`, whether or not the errors persist.
 
-    With independent errors the gain is first divided by `redness`.
+    With independent errors the gain is first divided by `redness`. The memory is that of what the trial leaves,
+    since a true cycle that is left out looks like one too.
     """
     plain = (trial.evidence - pilot.evidence) / redness
     if plain <= 0 or trial.memory is None:
         return plain
-    # Both are offered the same memories, or one would win by a luckier estimate.
-    memories = {(one.kept, one.undone): one for one in (*_memories(trial), *_memories(pilot))}.values()
-    new, old = (max(one.evidence, *(_evidence(one, memory) for memory in memories)) for one in (trial, pilot))
-    return min(plain, new - old)
+    return min(plain, _gain_under([trial.memory, _slow_memory(trial)], trial, pilot))
+
+
+def harmonics_gain(trial: Pilot, pilot: Pilot) -> float:
+    """The same for many harmonics. They can absorb the swings and leave no memory, so the pilot's counts too."""
+    plain, memory = trial.evidence - pilot.evidence, trial.memory or pilot.memory
+    if plain <= 0 or not (memory or (pilot.outruns_rings and pilot.leverage > WANDERING)):
+        return plain
+    memories = [_slow_memory(trial), _slow_memory(pilot), *([memory] if memory else [])]
+    return min(plain, _gain_under(memories, trial, pilot))
 
 
 def discounted(frames: list[Frame], lead: Pilot) -> list[Frame]:
@@ -41,9 +51,19 @@ def discounted(frames: list[Frame], lead: Pilot) -> list[Frame]:
     return [replace(frame, sums=Sums(*(part / span for part in frame.sums))) for frame in frames]  # type: ignore[arg-type]
 
 
-def _memories(pilot: Pilot) -> list[Memory]:
-    """The rings hide the slowest swings from the pilot's residuals, and a stiff trend adds to them."""
-    return [Memory.of(errors[pilot.order]) for errors in (pilot.scores, left_by_stiff_trend(pilot).values)]
+def _slow_memory(pilot: Pilot) -> Memory:
+    """The rings hide the slowest swings from a pilot's residuals, and a stiff trend does not."""
+    return Memory.of(left_by_stiff_trend(pilot).values[pilot.order])
+
+
+def _gain_under(memories: list[Memory], trial: Pilot, pilot: Pilot) -> float:
+    """Each takes the best of these memories, or none."""
+
+    def best(one: Pilot) -> float:
+        return max(one.evidence, *(_evidence(one, memory) for memory in memories))
+
+    rival = best(pilot)
+    return (trial.evidence if trial.evidence - rival > DECISIVE else best(trial)) - rival
 
 
 def _evidence(pilot: Pilot, memory: Memory) -> float:
