@@ -16,6 +16,8 @@ SHARED_RINGS, FEWEST_RINGS, MOST_OF_SEVERAL = 80, 4, 16
 SERIES_RINGS, FINE_RINGS, WIDENING = 126, 32, 1.25
 # More rows than are searched on are treated as a series of up to this many steps.
 MOST_STEPS = 2**13
+# Up to this many rows for each distinct value of an input count as one at each.
+ROWS_PER_VALUE = 1.1
 MOST_WEIGHTS = 1500
 # Numbers in the sums of a fleet's units: 400 MB.
 MOST_UNIT_SUMS = 5 * 10**7
@@ -60,7 +62,7 @@ class Brief(NamedTuple):
 def series_steps(rows: Observed) -> int | None:
     """The steps that span a lone input, if there is about one row at each."""
     u = rows.points.u
-    if u.shape[1] > 1 or rows.weight.sum() > 1.1 * len(np.unique(u)):
+    if u.shape[1] > 1 or rows.weight.sum() > ROWS_PER_VALUE * len(np.unique(u)):
         return None
     steps = even_steps(u[:, 0])
     return steps if steps and steps < 3 * len(u) else None

@@ -181,7 +181,7 @@ def _without_idle_steps(pilot: Pilot) -> Pilot:
 
 def _step_gains(pilot: Pilot) -> np.ndarray:
     """The nats that each step gains, given the others, if the errors are independent."""
-    own = slice(pilot.plan.layout.step_start, pilot.plan.layout.chain_start(0))
+    own = pilot.plan.layout.step_weights
     return pilot.residuals.mean[own] ** 2 / np.maximum(pilot.residuals.covariance.diagonal()[own], 1e-300) / 2
 
 
@@ -222,7 +222,7 @@ def _steps_after_run(pilot: Pilot, inside: np.ndarray, start: float, stop: float
     if np.isinf([start, stop]).any():
         return others if stuck or (count <= END_RUN and pilot.leverage <= WANDERING) else None
     edges = [layout.steps.index(at) for at in (start, stop)]
-    rise, fall = pilot.residuals.mean[layout.step_start :][edges]
+    rise, fall = pilot.residuals.mean[layout.step_weights][edges]
     # Two idle steps may cancel by chance.
     clear = _step_gains(pilot)[edges].min() > PROMISING * (pilot.memory.span if pilot.memory else 1)
     return others if stuck or (clear and abs(rise + fall) < abs(rise - fall) / 4) else None

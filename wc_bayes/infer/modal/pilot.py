@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wc_bayes.infer.modal.brief import Brief, check_size
+from wc_bayes.infer.modal.brief import ROWS_PER_VALUE, Brief, check_size
 from wc_bayes.infer.modal.climb import climb
 from wc_bayes.infer.modal.memory import Memory
 from wc_bayes.infer.modal.noise import fit_profile
@@ -125,7 +125,7 @@ class Pilot:
         """Whether the rows follow each other along one curve, more closely than its rings do."""
         u, layout = self.rows.points.u[:, 0], self.plan.layout
         lone = layout.n_chains == 1 and not self.brief.n_units
-        return lone and len(np.unique(u)) > max(len(u) / 1.1, len(layout.borders[0]))
+        return lone and len(np.unique(u)) > max(len(u) / ROWS_PER_VALUE, len(layout.borders[0]))
 
     @cached_property
     def memory(self) -> Memory | None:

@@ -75,7 +75,7 @@ def traits_of(found: Found) -> Traits:
 def finished(pilot: Pilot) -> Frame:
     """The pilot's frame, with the shape of its noise and the size of its steps."""
     layout, keep = pilot.plan.layout, pilot.plan.keep
-    steps = pilot.residuals.mean[layout.step_start : layout.chain_start(0)]
+    steps = pilot.residuals.mean[layout.step_weights]
     return pilot.frame.with_noise(fit_shape(pilot.scores[keep], pilot.rows.weight[keep]), float(np.linalg.norm(steps)))
 
 

@@ -93,6 +93,10 @@ class Layout(NamedTuple):
     def step_start(self) -> int:
         return 1 + len(self.is_offset)
 
+    @property
+    def step_weights(self) -> slice:
+        return slice(self.step_start, self.chain_start(0))
+
     def chain_start(self, chain: int) -> int:
         return self.step_start + len(self.steps) + chain * N_STATES + sum(map(len, self.borders[:chain]))
 
@@ -129,7 +133,7 @@ class Layout(NamedTuple):
         matrix = np.zeros((len(rows), self.n_weights))
         matrix[:, 0] = 1
         matrix[:, 1 : self.step_start] = points.features
-        matrix[:, self.step_start : self.chain_start(0)] = points.u[:, :1] > np.array(self.steps)
+        matrix[:, self.step_weights] = points.u[:, :1] > np.array(self.steps)
         for chain, borders in enumerate(self.borders):
             nearest, values = interpolation(positions[:, chain], borders)
             matrix[rows, self.levels(chain).start + nearest] = values
