@@ -17,6 +17,7 @@ from inference.results import publish, show
 from inference.simulated import CASES, Case
 from inference.tasks import LEVELS, SHARED, crps
 from wc_bayes import DataWarning, FitWarning, WeightCaster
+from wc_bayes.settings import NAMES
 
 SEEDS = 5
 LEAST_COVERAGE = 0.75
@@ -47,15 +48,15 @@ def fixed_cases() -> Iterator[tuple[str, Case]]:
 
 
 def run(name: str, case: Case, seeds: range) -> dict[str, Any]:
+    row = {"Case": name, "Group": case.group, "Median ratio": np.nan, "Limit": float(case.limit), "Worst seed": np.nan}
+    if unknown := sorted(set(case.settings) - set(NAMES)):
+        return row | {"90% holds": "", "Met": f"**no**: there is no setting `{unknown[0]}`"}
     start = time.perf_counter()
     ratios, held = np.transpose([judge(case.make(np.random.default_rng(seed)), case.settings) for seed in seeds])
     each = " ".join(f"{ratio:.2f} ({share:.0%})" for ratio, share in zip(ratios, held, strict=True))
     print(f"{name:42} limit {case.limit:<4} {time.perf_counter() - start:5.1f} s  {each}", file=sys.stderr, flush=True)
-    return {
-        "Case": name,
-        "Group": case.group,
+    return row | {
         "Median ratio": np.median(ratios),
-        "Limit": float(case.limit),
         "Worst seed": ratios.max() if len(seeds) > 1 else np.nan,
         "90% holds": f"{held.mean():.0%}",
         "Met": "yes" if np.median(ratios) <= case.limit and held.mean() >= LEAST_COVERAGE else "**no**",

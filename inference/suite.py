@@ -19,7 +19,7 @@ from tqdm import tqdm
 import wc_bayes
 from inference import cache
 from inference.results import publish, show
-from inference.suite_peers import PEERS
+from inference.suite_peers import LABELS, PEERS
 from inference.tasks import GROUPS, LEVELS, LISTS, Task, score, summarise
 from wc_bayes import FitWarning, WeightCaster
 
@@ -34,22 +34,29 @@ def default(task: Task) -> np.ndarray:
     return WeightCaster(progress=False).fit(task.x_train, task.y_train).predict_quantiles(task.x_test, LEVELS)
 
 
-def attempt(forecast: Callable[[Task], np.ndarray], task: Task) -> dict[str, Any]:
-    """A task that fails has no score, and leaves its family without a mean ratio."""
+def default_with_mean(task: Task) -> tuple[np.ndarray, np.ndarray]:
+    model = WeightCaster(progress=False).fit(task.x_train, task.y_train)
+    return model.predict_quantiles(task.x_test, LEVELS), model.predict(task.x_test)
+
+
+def attempt(forecast: Callable[[Task], Any], task: Task) -> dict[str, Any]:
+    """`forecast` gives quantiles, or those and the mean. A task that fails leaves its family without a ratio."""
     start, error = time.perf_counter(), ""
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            quantiles = forecast(task)
+            found = forecast(task)
         except Exception as problem:
-            quantiles, error = np.full((len(task.y_test), len(LEVELS)), np.nan), repr(problem)
+            found, error = np.full((len(task.y_test), len(LEVELS)), np.nan), repr(problem)
     seconds = time.perf_counter() - start
+    quantiles, mean = found if isinstance(found, tuple) else (found, None)
     said = dict.fromkeys(str(warning.message) for warning in caught or () if warning.category is FitWarning)
     error = error or ("" if np.isfinite(quantiles).all() else "the quantiles are not finite")
-    return score(task, quantiles) | {"seconds": seconds, "warning": "; ".join(said), "error": error}
+    error = error or ("" if mean is None or np.isfinite(mean).all() else "the mean is not finite")
+    return score(task, quantiles, mean) | {"seconds": seconds, "warning": "; ".join(said), "error": error}
 
 
 def run(method: str, tasks: list[Task], code: str, jobs: int) -> pd.DataFrame:
-    forecast = default if method == OURS else PEERS[method].forecast
+    forecast = default_with_mean if method == OURS else PEERS[method].forecast
     work = (delayed(cache.cached)(method, code, task, partial(attempt, forecast, task)) for task in tasks)
     rows = Parallel(jobs, return_as="generator")(work)
     scores = pd.DataFrame(list(tqdm(rows, method, len(tasks), leave=False, disable=None)))
@@ -76,19 +83,23 @@ def summary_row(label: str, scores: pd.DataFrame) -> dict[str, Any]:
 
 def peer_scores(group: str, tasks: list[Task], *, rerun: bool, record: bool, jobs: int) -> dict[str, pd.DataFrame]:
     recorded, found = pd.read_csv(RECORDED), {}
-    for name, peer in ((name, peer) for name, peer in PEERS.items() if group in peer.groups):
+    for name, label in LABELS.items():
         own = (recorded["group"] == group) & (recorded["method"] == name)
-        if rerun and find_spec(peer.needs) is None:
-            print(f'{peer.label} keeps its recorded scores; `pip install ".[peers]"` lets it run.')
+        if not own.any():
+            continue
+        if rerun and (name not in PEERS or group not in PEERS[name].groups):
+            print(f"{label} keeps its recorded scores, as the suite has no code to run it on {group}.")
+        elif rerun and find_spec(PEERS[name].needs) is None:
+            print(f'{label} keeps its recorded scores; `pip install ".[peers]"` lets it run.')
         elif rerun:
             code = cache.fingerprint(HERE / file for file in ("suite.py", "suite_peers.py", "peers.py", "tasks.py"))
-            found[peer.label] = scores = run(name, tasks, code, jobs)
+            found[label] = scores = run(name, tasks, code, jobs)
             if record:
                 recorded = pd.concat([recorded[~own], scores.assign(group=group, method=name)[recorded.columns]])
                 recorded = recorded.sort_values(["group", "family", "task", "method"], ignore_index=True)
                 recorded.to_csv(RECORDED, index=False, float_format="%.4g")
             continue
-        found[peer.label] = recorded[own & recorded["task"].isin([task.name for task in tasks])]
+        found[label] = recorded[own & recorded["task"].isin([task.name for task in tasks])]
     return found
 
 
@@ -104,17 +115,21 @@ def study(group: str, code: str, arguments: argparse.Namespace) -> None:
     methods = {OURS: scores} | peer_scores(group, tasks, rerun=arguments.peers, record=record, jobs=arguments.jobs)
     table = pd.DataFrame(summary_row(label, found) for label, found in methods.items())
     caption = (
-        f"{len(tasks)} of the {listed} {group}. Each kind has its ratio, and the share that its 90% interval holds. "
+        f"{len(tasks)} of the {listed} tasks. Each kind has its ratio, and the share that its 90% interval holds. "
         f"A fit and forecast took {scores['seconds'].median():.2f} s (median), or {scores['seconds'].mean():.2f} s "
         f"(mean). Each task's scores are in `inference/{folder.name}/{group}.csv`."
     )
+    if "mean ratio" in (found := summarise(scores)):
+        caption += (
+            f" The mean's RMSE over the median's is {found['mean ratio']:.3f}, is above 2 on "
+            f"{found['mean over 2']:.1%} of the tasks, and is {found['worst mean']:.3g} at worst."
+        )
     if failed := (scores["error"] != "").sum():
         caption += f" **{failed} failed.**"
     (partial(publish, group) if record else show)(table, caption)
-    print(
-        "\nWorst:",
-        ", ".join(f"{row.task} {row.ratio:.2f}" for row in scores.nlargest(WORST_SHOWN, "ratio").itertuples()),
-    )
+    for title, column in {"Worst": "ratio", "Worst means": "mean_ratio"}.items():
+        worst = scores.nlargest(WORST_SHOWN, column)[["task", column]].to_numpy()
+        print(f"\n{title}:", ", ".join(f"{task} {ratio:.3g}" for task, ratio in worst))
 
 
 def main() -> None:

@@ -17,7 +17,8 @@ SEASONS = {"quarterly": 4, "monthly": 12}
 
 
 class Peer(NamedTuple):
-    label: str
+    """A method that can be run again on these `groups`, where the package that it `needs` is installed."""
+
     groups: tuple[str, ...]
     needs: str
     forecast: Callable[[Task], np.ndarray]
@@ -135,12 +136,23 @@ def _fit_formula(
     return aicc, mean, error / (n - k) * (1 + np.sum((jacobian @ np.linalg.pinv(jacobian[:n])) ** 2, axis=1)), n - k
 
 
-# By their names in task_lists/peers.csv.
+# By their names in task_lists/peers.csv, which has the scores of each.
+LABELS = {
+    "gp": "Gaussian process",
+    "ets": "ETS",
+    "theta": "Theta",
+    "mstl": "MSTL",
+    "prophet": "Prophet",
+    "chronos": "Chronos-2",
+    "formulas": "Best of six formulas",
+    "mixed": "Mixed model",
+    "ours_by_unit": "Release e193adb, a fit for each series",
+}
 PEERS = {
-    "gp": Peer("Gaussian process", ("tables", "curves"), "sklearn", gp),
-    "ets": Peer("ETS", ("series",), "statsforecast", ets),
-    "theta": Peer("Theta", ("series",), "statsforecast", theta),
-    "prophet": Peer("Prophet", ("series",), "prophet", prophet),
-    "formulas": Peer("Best of six formulas", ("curves",), "scipy", formulas),
-    "mixed": Peer("Mixed model", ("fleets",), "statsmodels", mixed),
+    "gp": Peer(("tables", "curves", "surfaces"), "sklearn", gp),
+    "ets": Peer(("series", "more_series"), "statsforecast", ets),
+    "theta": Peer(("series", "more_series"), "statsforecast", theta),
+    "prophet": Peer(("series",), "prophet", prophet),
+    "formulas": Peer(("curves", "more_curves"), "scipy", formulas),
+    "mixed": Peer(("fleets",), "statsmodels", mixed),
 }

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from inference import cache, results, suite, tasks
+from inference import cache, cases, results, suite, tasks
 from inference.simulated import CASES
 from inference.suite_peers import formulas
 
@@ -30,6 +30,35 @@ def test_a_task_that_fails_is_not_left_out_of_the_mean():
     scores = pd.DataFrame([suite.attempt(tasks.baseline, TASK), suite.attempt(lambda task: 1 / 0, TASK)])
     assert scores["ratio"][0] == 1 and "ZeroDivisionError" in scores["error"][1]
     assert np.isnan(tasks.summarise(scores)["ratio"])
+
+
+def test_the_mean_is_scored_against_the_median():
+    quantiles = np.tile(TASK.y_test[:, None] + 0.1, len(tasks.LEVELS))
+    forecasts = [(quantiles, TASK.y_test + error) for error in (0.05, -0.2 / 3, 0.3)]
+    scores = pd.DataFrame([suite.attempt(lambda _, found=found: found, TASK) for found in forecasts])
+    np.testing.assert_allclose(tasks.summarise(scores)[["mean ratio", "mean over 2", "worst mean"]], [1, 1 / 3, 3])
+
+
+@pytest.mark.parametrize("group", ["more_curves", "records", "panels", "surfaces"])
+def test_a_group_has_the_recorded_tasks_or_says_why_not(group, tmp_path, monkeypatch, capsys):
+    with monkeypatch.context() as patch:
+        patch.setattr(tasks, "DATA", tmp_path)
+        assert not list(tasks.GROUPS[group]()) and "WC_BAYES_SHARED" in capsys.readouterr().err
+    if not (found := [task.name for task in tasks.GROUPS[group]()]):
+        pytest.skip(capsys.readouterr().err)
+    assert sorted(found) == sorted(set(pd.read_csv(suite.RECORDED).query("group == @group")["task"]))
+
+
+def test_an_hourly_panel_has_a_line_for_each_unit():
+    x = pd.DataFrame({"date": pd.date_range("2024", periods=12, freq="h").repeat(2), "unit": ["a", "b"] * 12})
+    y = np.outer(np.arange(12.0), [1, -2]).ravel()
+    task = tasks.Task("two", "panel", x[:16], y[:16], x[16:], y[16:])
+    np.testing.assert_allclose(tasks.baseline(task)[:, 9], y[16:], atol=1e-6)
+
+
+def test_a_case_that_needs_an_unknown_setting_is_not_met():
+    case = CASES["bad_reading"]._replace(settings={"moon": "full"})
+    assert cases.run("lunar", case, range(1))["Met"] == "**no**: there is no setting `moon`"
 
 
 def test_the_formulas_find_a_power_law():
