@@ -12,6 +12,14 @@ from wc_bayes import DataWarning, WeightCaster, WeightCasterClassifier
 GRID = np.linspace(-5, 15, 21)[:, None]
 
 
+def test_the_median_is_the_last_column(either_model):
+    frame = either_model.predict_frame(GRID)
+    assert list(frame) == ["mean", "std", "lower", "upper", "beyond", "curve_std", "noise_std", "median"]
+    below = np.mean(either_model.sample(GRID, 4000) < frame["median"].to_numpy(), axis=0)
+    np.testing.assert_allclose(below, 0.5, atol=0.05)
+    np.testing.assert_allclose(frame["median"], either_model.predict_quantiles(GRID, [0.5])[:, 0], atol=1e-5)
+
+
 def test_bands_widen_both_ways_and_split_into_curve_and_noise(smooth_model, smooth):
     frame = smooth_model.predict_frame(GRID)
     assert frame["curve_std"][15:].is_monotonic_increasing and frame["curve_std"][:5].is_monotonic_decreasing

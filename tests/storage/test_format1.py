@@ -43,7 +43,7 @@ def assert_close(found, expected):
 def test_tables_of_predictions(name, tmp_path):
     expected = pd.read_csv(SAVED / f"format1_{name}.csv", parse_dates=["day"])
     for model in copies(load(SAVED / f"format1_{name}.npz"), tmp_path):
-        frame = model.predict_frame(expected)
+        frame = model.predict_frame(expected).drop(columns="median", errors="ignore")
         pd.testing.assert_frame_equal(frame, expected[frame.columns], rtol=1e-7, check_dtype=False)
 
 
@@ -57,7 +57,8 @@ def test_predictions_near_and_far(name, tmp_path):
             continue
         assert_close(model.predict_covariance(X), expected["covariance"])
         for method in ("svi", "linearised"):
-            assert_close(model.predict_frame(X, method=method), expected[f"frame_{method}"])
+            frame = model.predict_frame(X, method=method)
+            assert_close(frame.loc[:, frame.columns.get_level_values(-1) != "median"], expected[f"frame_{method}"])
             assert_close(model.predict_quantiles(X, expected["levels"], method), expected[f"quantiles_{method}"])
 
 

@@ -17,7 +17,7 @@ def test_predictions_are_kept(name):
     model, expected = load(SAVED / f"format2_{name}.npz"), pd.read_csv(SAVED / f"format2_{name}.csv")
     rows = expected.assign(day=pd.to_datetime(expected["day"], utc=True)) if "day" in expected else expected
     for method in ("svi", "linearised"):
-        found = model.predict_frame(rows, method=method).add_prefix(f"{method}_")
+        found = model.predict_frame(rows, method=method).drop(columns="median").add_prefix(f"{method}_")
         np.testing.assert_allclose(found, expected[found.columns], rtol=1e-5, atol=1e-7)
 
 

@@ -29,7 +29,7 @@ def predict(arguments: Namespace) -> None:
     with nullcontext(sys.stdout.buffer) if out is None else atomic_write(out) as file:
         for at, inputs in enumerate(_inputs(fitted, arguments)):
             frame = model.predict_frame(inputs) if fitted.classes else model.predict_frame(inputs, level)
-            missing += int(frame.iloc[:, -1].isna().sum())
+            missing += int(frame.isna().all(axis=1).sum())
             if fitted.several_targets:
                 frame.columns = ["_".join(names) for names in frame.columns]
             inputs = inputs.rename(columns={name: f"input_{name}" for name in frame.columns})

@@ -14,7 +14,7 @@ from wc_bayes.errors import warn_data
 from wc_bayes.estimator.base import Caster
 from wc_bayes.fitting import steps
 from wc_bayes.fitting.checks import checked_draws, checked_level, checked_levels
-from wc_bayes.fitting.fitted import fitted_state
+from wc_bayes.fitting.fitted import fitted_state, mean_and_sds
 from wc_bayes.model.predictive import Predictive
 
 # Numbers in one call's draws: 4 GB.
@@ -50,9 +50,8 @@ class WeightCaster(RegressorMixin, Caster):
         """The predictive mean, and with `return_std` its standard deviation, noise included."""
         fitted = fitted_state(self, X)
         x, _ = fitted.encode(X)
-        summary = fitted.map_predictive(x, "svi", Predictive.summary)
-        mean = self._shaped(summary[..., 0])
-        return (mean, self._shaped(np.sqrt(summary[..., 1] + summary[..., 2]))) if return_std else mean
+        mean, curve, noise = self._shaped(fitted.map_predictive(x, "svi", mean_and_sds)).swapaxes(0, 1)
+        return (mean.copy(), np.hypot(curve, noise)) if return_std else mean.copy()
 
     def predict_quantiles(self, X: Any, levels: Any, method: str = "svi") -> np.ndarray:
         """(rows, levels).
@@ -64,30 +63,22 @@ class WeightCaster(RegressorMixin, Caster):
         return self._shaped(fitted.map_predictive(x, method, lambda predictive: predictive.quantiles(levels)))
 
     def predict_frame(self, X: Any, level: float = 0.9, method: str = "svi") -> pd.DataFrame:
-        """A table with X's index: mean, std, lower, upper, beyond, curve_std and noise_std.
+        """A table with X's index: mean, std, lower, upper, beyond, curve_std, noise_std and median.
 
         `beyond` is a row's distance past the training data, as a share of their range. With several targets,
         the columns are (target, statistic).
         """
         fitted, level = fitted_state(self, X), checked_level(level)
-        (x, index), tails = fitted.encode(X), np.array([1 - level, 1 + level]) / 2
+        (x, index), levels = fitted.encode(X), np.array([1 - level, 1, 1 + level]) / 2
 
         def compute(predictive: Predictive) -> np.ndarray:
-            return np.concatenate([predictive.summary(), predictive.quantiles(tails).mT], axis=-1)
+            return np.concatenate([mean_and_sds(predictive), predictive.quantiles(levels)], axis=1)
 
         frames, beyond = {}, fitted.beyond(x)
-        for name, values in zip(
-            fitted.output_names, fitted.map_predictive(x, method, compute).swapaxes(0, 1), strict=True
-        ):
-            mean, curve, noise, lower, upper = values.T
-            columns = {
-                "mean": mean,
-                "std": np.sqrt(curve + noise),
-                "lower": lower,
-                "upper": upper,
-                "beyond": beyond,
-            }
-            frames[name] = pd.DataFrame(columns | {"curve_std": np.sqrt(curve), "noise_std": np.sqrt(noise)})
+        for name, values in zip(fitted.output_names, fitted.map_predictive(x, method, compute).T, strict=True):
+            mean, curve, noise, lower, median, upper = values
+            columns = {"mean": mean, "std": np.hypot(curve, noise), "lower": lower, "upper": upper, "beyond": beyond}
+            frames[name] = pd.DataFrame(columns | {"curve_std": curve, "noise_std": noise, "median": median})
         frame = pd.concat(frames, axis=1) if fitted.several_targets else frames.popitem()[1]
         return frame.set_axis(index)
 
@@ -145,7 +136,7 @@ class WeightCaster(RegressorMixin, Caster):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R squared, over the rows with no missing value."""
         x, values, weight = self._complete(X, y, sample_weight)
-        predicted = fitted_state(self, X).map_predictive(x, "svi", Predictive.summary)[..., 0]
+        predicted = fitted_state(self, X).map_predictive(x, "svi", mean_and_sds)[:, 0]
         return float(r2_score(values, predicted, sample_weight=weight))
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:

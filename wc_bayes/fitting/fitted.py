@@ -134,10 +134,16 @@ class Fitted:
         return np.clip(self.link.restore(drawn), *self.bounds.at(points.u))
 
     def map_predictive(self, x: np.ndarray, method: str, compute: Callable[[Predictive], np.ndarray]) -> np.ndarray:
-        """As `map_rows`, for a function of the predictive alone. Very many rows of one input are interpolated."""
+        """As `map_rows`, for a function of the predictive that gives (rows, statistics, outputs) in the targets' units.
 
-        def exact(some: np.ndarray) -> np.ndarray:
-            return self.map_rows(some, lambda rows: compute(self.predictive(some[rows], method)))
+        Very many rows of one input are interpolated.
+        """
+
+        def exact(some: np.ndarray, function: Callable[[Predictive], np.ndarray] = compute) -> np.ndarray:
+            return self.map_rows(some, lambda rows: function(self.predictive(some[rows], method)))
+
+        def sd(predictive: Predictive) -> np.ndarray:
+            return np.linalg.norm(mean_and_sds(predictive)[:, 1:], axis=1, keepdims=True)
 
         forecasters = [part.forecaster for part in self.posterior.parts]
         if len(x) < INTERPOLATED_ROWS or x.shape[1] > 1 or not isinstance(forecasters[0], ModalForecaster):
@@ -146,7 +152,9 @@ class Fitted:
         # Missing values sort last, as one.
         distinct, back = np.unique(x[:, 0], return_inverse=True)
         known = distinct[~np.isnan(distinct)]
-        found = interpolated(known, lambda rows: exact(known[rows, None]), wave)
+        found = interpolated(
+            known, lambda rows: exact(known[rows, None]), lambda rows: exact(known[rows, None], sd), wave
+        )
         return np.concatenate([found, np.full((1, *found.shape[1:]), np.nan)])[back]
 
     def map_rows(self, x: np.ndarray, compute: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -181,6 +189,12 @@ class Fitted:
         result, complete = np.full(len(x), np.nan), ~np.isnan(x).any(axis=1)
         result[complete] = self.scaling.beyond(x[complete])
         return result
+
+
+def mean_and_sds(predictive: Predictive) -> np.ndarray:
+    """(rows, 3, outputs): the mean, and the sds of the curve and of the noise."""
+    mean, curve, noise = np.moveaxis(predictive.summary(), -1, 0)
+    return np.stack([mean, np.sqrt(curve), np.sqrt(noise)], axis=1)
 
 
 def fitted_state(model: Any, table: Any = None) -> Fitted:
