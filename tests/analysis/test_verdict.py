@@ -25,6 +25,26 @@ def test_forecasts_that_overlap_count_as_fewer_checks():
     assert end.held[-1].distance == 2 and end.line_ratio == pytest.approx(0.5)
 
 
+@pytest.mark.parametrize(
+    ("level", "rows", "missed", "finding"),
+    [
+        (0.9, 100, 19, "held"),
+        (0.9, 100, 22, "failed"),
+        (0.95, 100, 12, "failed"),
+        (0.99, 100, 7, "failed"),
+        (0.99, 100, 3, "fell short"),
+        (0.99, 30, 0, "few checks"),
+        (0.99, 300, 3, "held"),
+        (0.5, 100, 65, "failed"),
+    ],
+)
+def test_the_margins_scale_with_the_level(level, rows, missed, finding):
+    pit = np.where(np.arange(rows) < missed, 0.998, 0.5)
+    scored = pd.DataFrame({"origin": np.arange(rows), "distance": 1, "pit": pit, "input": "x", "side": "upper"})
+    (band,) = weigh_end(scored.assign(y=1, lower=0, crps=1, line_crps=2), None, level).bands
+    assert band.finding == finding
+
+
 def test_a_nearer_failure_stands_farther_out():
     def findings(*found):
         end = End("x", None, "upper", [Band(2**at, 0.9, 0, 1, 9, one) for at, one in enumerate(found)], 9, 99, 1)

@@ -17,6 +17,8 @@ CHANCE = 0.005
 GROSS_LEVEL, GROSS_SHARE, GROSS_ROWS = 0.999, 0.08, 3
 # The intervals have held only if the data rule out a coverage this far under their level, over this many stretches.
 DOUBT, LEAST_STRETCHES = 0.25, 1.9
+# Those two margins are for intervals that should miss this often, or more. They shrink in step with a rarer miss.
+USUAL_MISS = 0.1
 # The normal score of a 90% range.
 SCORE = 1.645
 # Steps that differ by less than this, as months do, count as equal.
@@ -110,11 +112,12 @@ def _band(rows: pd.DataFrame, level: float) -> Band:
     # Wilson's interval.
     centre = (count * coverage + SCORE**2 / 2) / (count + SCORE**2)
     half = SCORE * np.sqrt(count * coverage * (1 - coverage) + SCORE**2 / 4) / (count + SCORE**2)
+    margin = min(round((1 - level) / USUAL_MISS, 9), 1)
     if gross_share > GROSS_SHARE and rows.index[gross].nunique() >= GROSS_ROWS:
         finding = FAILED
-    elif coverage < level - SHORTFALL:
+    elif coverage < level - margin * SHORTFALL:
         # The binomial's tail, for a count that need not be whole.
         finding = FAILED if special.betainc(count * (1 - coverage), count * coverage + 1, 1 - level) < CHANCE else SHORT
     else:
-        finding = HELD if centre - half > level - DOUBT and stretches >= LEAST_STRETCHES else FEW
+        finding = HELD if centre - half > level - margin * DOUBT and stretches >= LEAST_STRETCHES else FEW
     return Band(float(far.max()), coverage, max(centre - half, 0), min(centre + half, 1), count, finding)
