@@ -66,6 +66,19 @@ def test_monthly_dates_go_on_in_months(run, smooth):
     assert {"a_mean", "b_upper"} <= set(found)
 
 
+def test_zoned_dates_for_a_model_without_a_zone_warn(run, smooth, tmp_path):
+    hours = pd.date_range("2024-01-01", periods=24, freq="h")
+    pd.DataFrame({"time": hours, "y": np.sort(smooth[1][:24])}).to_csv("data.csv", index=False)
+    run("fit data.csv --target y --out model.npz")
+    for offset, hour in {"-08:00": "09", "Z": "01", "": "01"}.items():
+        (tmp_path / "new.csv").write_text(f"time\n{(date := f'2024-01-02T01:00{offset}')}\n")
+        for command in ("predict model.npz new.csv", f"predict model.npz --to {date}"):
+            out, err = run(command)
+            assert table(out)["time"].iloc[-1] == f"2024-01-02 {hour}:00:00"
+            assert ("has a time zone" in err) == (hour == "09")
+    assert "--from 2024-01-01T12:00+09:00 has" in run("when model.npz --limit 5 --from 2024-01-01T12:00+09:00")[1]
+
+
 def test_classes_and_formula_safe_output(run, smooth):
     pd.DataFrame({"x": smooth[0][:, 0], "kind": np.where(smooth[1] > 5, "=1+1", "low")}).to_csv("data.csv", index=False)
     run("fit data.csv --target kind --classify --out model.npz")

@@ -1,6 +1,7 @@
 """Dates keep their local clock."""
 
 import datetime
+import warnings
 import zoneinfo
 
 import numpy as np
@@ -63,6 +64,15 @@ def test_dates_without_a_zone_are_utc_and_a_zoned_model_says_so():
     column = Column("when", "date", zone="Europe/Oslo")
     with pytest.warns(DataWarning, match="read as UTC"):
         np.testing.assert_array_equal(column.encode(naive), column.encode(HOURS))
+
+
+@pytest.mark.parametrize("form", ["datetime", "object", "str"])
+def test_a_model_without_a_zone_says_that_it_converts_zoned_dates(form):
+    column, local = Column("when", "date"), HOURS.dt.tz_convert("Asia/Tokyo")
+    with warnings.catch_warnings(action="error"):
+        expected = column.encode(HOURS)
+    with pytest.warns(DataWarning, match="'when' has a time zone, so it was converted to UTC"):
+        np.testing.assert_array_equal(column.encode(local if form == "datetime" else local.astype(form)), expected)
 
 
 def scaling_of(x):

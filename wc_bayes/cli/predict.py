@@ -32,7 +32,7 @@ def predict(arguments: Namespace) -> None:
             missing += int(frame.isna().all(axis=1).sum())
             if fitted.several_targets:
                 frame.columns = ["_".join(names) for names in frame.columns]
-            inputs = inputs.rename(columns={name: f"input_{name}" for name in frame.columns})
+            inputs = _as_written(fitted, inputs).rename(columns={name: f"input_{name}" for name in frame.columns})
             write_csv(pd.concat([inputs, frame], axis=1), file, header=not at)
     if missing:
         tell(f"wc-bayes: warning: {missing:,} row(s) have a missing input, and were left blank")
@@ -46,9 +46,13 @@ def _inputs(fitted: Fitted, arguments: Namespace) -> Iterator[pd.DataFrame]:
         by_position = not fitted.inputs.named and len(table.names) == len(fitted.inputs.columns)
         names = table.names if by_position else fitted.inputs.names
         columns = dict(zip(map(table.resolve, names), fitted.inputs.columns, strict=True))
-        for chunk in table.chunks(names, kinds={name: column.kind for name, column in columns.items()}):
-            # Dates are written back in UTC, unless the model has a local clock.
-            for name, column in columns.items():
-                if column.zone is None and isinstance(chunk[name].dtype, pd.DatetimeTZDtype):
-                    chunk[name] = chunk[name].dt.tz_convert(None)
-            yield chunk
+        yield from table.chunks(names, kinds={name: column.kind for name, column in columns.items()})
+
+
+def _as_written(fitted: Fitted, inputs: pd.DataFrame) -> pd.DataFrame:
+    """Dates are written back in UTC, unless the model has a local clock."""
+    inputs = inputs.copy(deep=False)
+    for name, column in zip(list(inputs), fitted.inputs.columns, strict=True):
+        if column.zone is None and isinstance(inputs[name].dtype, pd.DatetimeTZDtype):
+            inputs[name] = inputs[name].dt.tz_convert(None)
+    return inputs

@@ -100,6 +100,11 @@ def parse_date(text: str, date_order: str | None = None, zone: str | None = None
     return date - pd.Timedelta(seconds=int(seconds_ahead_at_wall(zone, np.array([date.timestamp()]))[0]))
 
 
+def is_off_utc(text: str) -> bool:
+    """Whether one date is written with a UTC offset other than zero."""
+    return bool(np.abs(parse_dates(pa.array([text.strip()])).ahead[0]) > 0)
+
+
 def looks_like_date(cell: str) -> bool:
     """Whether one cell is a date in some order."""
     stamp = _ANY_STAMP.match(cell.lower())

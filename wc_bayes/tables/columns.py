@@ -50,6 +50,8 @@ class Column:
                     f"column {quote(self.name)} has no time zone here, so it was read as UTC, but in training it was "
                     f"on the clock of {self.zone}; if these are local times, give their zone or UTC offset"
                 )
+            if self.zone is None and _is_off_utc(values):
+                self.warn_of_zone(f"column {quote(self.name)}")
             return (in_utc(values) - _EPOCH) / _DAY
         if kind == "duration":
             return values.to_numpy() / _DAY
@@ -61,6 +63,13 @@ class Column:
                 f"column {quote(self.name)} holds {what} in row {values.index[at]}; correct it or make it missing"
             )
         return numbers
+
+    def warn_of_zone(self, what: str) -> None:
+        """For dates that come with a UTC offset, where this column had none."""
+        warn_data(
+            f"{what} has a time zone, so it was converted to UTC, but the training dates had none; "
+            "if those were local times, leave the zone out here, or fit again with it"
+        )
 
     def decode(self, values: np.ndarray) -> Any:
         """Back to the user's type."""
@@ -228,6 +237,12 @@ def paired(x: pd.DataFrame, y: pd.DataFrame, what: str = "y") -> tuple[pd.DataFr
 def is_dask(value: object) -> bool:
     module = sys.modules.get("dask.dataframe")
     return module is not None and isinstance(value, module.DataFrame | module.Series)
+
+
+def _is_off_utc(dates: pd.Series) -> bool:
+    return isinstance(dates.dtype, pd.DatetimeTZDtype) and not dates.dt.tz_localize(None).equals(
+        dates.dt.tz_convert(None)
+    )
 
 
 def _has_names(frame: pd.DataFrame) -> bool:

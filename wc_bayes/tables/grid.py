@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 
 from wc_bayes.errors import warn_data
-from wc_bayes.files.dates import parse_date
+from wc_bayes.files.dates import is_off_utc, parse_date
 from wc_bayes.files.durations import parse_durations
 from wc_bayes.files.zones import DAY, seconds_ahead_at_wall
 from wc_bayes.names import list_names
@@ -51,6 +51,8 @@ def read_value(column: Column, text: str, flag: str, date_order: str | None) -> 
     """An option's value for an input, encoded. A date with no zone of its own is on the input's local clock."""
     try:
         if column.kind == "date":
+            if column.zone is None and is_off_utc(text):
+                column.warn_of_zone(f"{flag} {text}")
             return parse_date(text, date_order, column.zone).timestamp() / DAY
         value = _days(text, flag) if column.kind == "duration" else float(text)
     except ValueError as error:
