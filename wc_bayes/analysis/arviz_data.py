@@ -21,13 +21,20 @@ NO_LOO = (
 )
 
 
+def ring_count(fitted: Fitted) -> int:
+    """That of the finest chain of any output."""
+    return max(max(part.forecaster.n_rings) for part in fitted.posterior.parts)
+
+
 def traces(fitted: Fitted, x: np.ndarray, draws: int, *, prior: bool = False, past: float = 0.0) -> list[Trace]:
-    """Joint draws from each part of the posterior, with the curve at the rows x."""
-    generator = np.random.default_rng([fitted.seed, prior])
+    """Joint draws from each part of the posterior, on the same rings, with the curve at the rows x."""
+    generator, parts = np.random.default_rng([fitted.seed, prior]), fitted.posterior.parts
+    # Only the modal recurrence has several parts, each of which chooses its own rings.
+    common = {"count": ring_count(fitted)} if len(parts) > 1 else {}
     with numerics():
         return [
-            part.forecaster.trace(fitted.points(x), draws, generator, fitted.labels, prior=prior, past=past)
-            for part in fitted.posterior.parts
+            part.forecaster.trace(fitted.points(x), draws, generator, fitted.labels, prior=prior, past=past, **common)
+            for part in parts
         ]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from wc_bayes.analysis.arviz_data import traces, weight_names
+from wc_bayes.analysis.arviz_data import ring_count, traces, weight_names
 from wc_bayes.fitting.fitted import fitted_state
 from wc_bayes.model.rings import EDGE
 from wc_bayes.names import match_name
@@ -19,7 +19,7 @@ def plot_weights(model: Any, weights: list[str] | None = None, *, beyond: float 
     """mu_t with a band of sigma_t, over the rings and `beyond` ranges past them. By default, the first six weights."""
     fitted, ax = fitted_state(model), axes(ax)
     found = traces(fitted, fitted.x[:0], 200, past=beyond)
-    names, count = weight_names(fitted, found), max(fitted.posterior.parts[0].forecaster.n_rings)
+    names, count = weight_names(fitted, found), ring_count(fitted)
     values, rings = (
         np.concatenate([trace.ring_weights for trace in found], axis=-1),
         (found[0].u + EDGE) * count,

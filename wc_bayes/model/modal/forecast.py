@@ -81,9 +81,10 @@ class ModalForecaster:
         *,
         prior: bool,
         past: float,
+        count: int | None = None,
     ) -> Trace:
-        """The rings are as many as the finest chain's. A ring's weights are what each mode adds at its border."""
-        layout, count = self.layout, max(self.n_rings)
+        """At `count` rings, or as many as the finest chain's. A ring's weights are what each mode adds at its border."""
+        layout, count = self.layout, count or max(self.n_rings)
         extra = round(past * count)
         u = np.arange(-extra * int(layout.anchor.max() > -EDGE), count + 1 + extra) / count - EDGE
         borders = Points(np.repeat(u[:, None], layout.n_chains, axis=1), np.zeros((len(u), len(layout.is_offset))))
