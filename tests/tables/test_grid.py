@@ -11,10 +11,11 @@ from wc_bayes.tables.scaling import choose_scaling
 from wc_bayes.tables.sources import source_of
 
 
-def rows_to(x, text, count=None, **others):
+def rows_to(x, text, count=None, seasonal=False, **others):
     frame = pd.DataFrame({"x": x, **others})
     rows = survey_rows(source_of(frame, np.arange(len(frame)), classes=False), classes=False)
-    found = rows_up_to(choose_scaling(rows, None, None, modal=True), rows.survey.rows[:, :-1], text, count, None)
+    scaling = choose_scaling(rows, None, None, modal=True)
+    found = rows_up_to(scaling, rows.survey.rows[:, :-1], text, count, None, seasonal=seasonal)
     return found if others else found["x"].tolist()
 
 
@@ -58,6 +59,19 @@ def test_times_of_day_stay_on_the_local_clock_unless_they_never_were():
 def test_a_sample_of_many_rows_shows_its_calendar():
     hours = pd.date_range("2010-01-01", periods=40_048, freq="h")
     assert rows_to(hours[:-48], str(hours[-1])) == hours[-48:].tolist()
+
+
+@pytest.mark.parametrize("count", [70, 70_000])
+def test_a_season_of_numbered_working_days_skips_the_weekends(count):
+    days = np.arange(count)
+    assert rows_to(days[days % 7 < 5], str(count + 8.5), seasonal=True) == [
+        count + day for day in (0, 1, 2, 3, 4, 7, 8)
+    ]
+
+
+def test_rows_that_are_missing_by_chance_make_no_pattern():
+    days = np.flatnonzero(np.random.default_rng(0).random(300) < 0.75)
+    assert rows_to(days, "400", seasonal=True) == list(range(days[-1] + 1, 401))
 
 
 def test_numbers_go_on_by_steps_or_by_factors():

@@ -3,7 +3,7 @@
 import datetime
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -76,18 +76,29 @@ class Axis:
         """Whether paths go on between rings. A learned recurrence jumps from one ring's model to the next."""
         return "periods" in self._chosen
 
+    @cached_property
+    def seasonal(self) -> bool:
+        """Whether an output cycles along this input. A season is known only at the data's own steps."""
+        scaling, outputs = self.fitted.scaling, range(len(self.fitted.posterior.parts))
+        if not self.continuous or (scaling.radial and len(scaling.varying) > 1):
+            return False
+        return any(self._periods(output) for output in outputs)
+
+    def _periods(self, output: int) -> list[float]:
+        periods = self._chosen["periods"]
+        periods = periods[self.fitted.output_names[output]] if len(self.fitted.posterior.parts) > 1 else periods
+        return periods.get("distance" if self.fitted.scaling.radial else self.column.name, [])
+
     def resolution(self, output: int) -> float:
         """A step that misses no cycle: infinite if there is none, and half a ring for a learned recurrence."""
         found, scaling = self._chosen, self.fitted.scaling
         chain, pace = self.column.name, 1.0
         if scaling.radial:
-            ends = self.rows(self.fitted.x[:1], np.linspace(self.low, self.high, 65))
+            ends = self.rows(self.typical(), np.linspace(self.low, self.high, 65))
             chain, pace = "distance", np.abs(np.diff(scaling.distance(ends))).max() * 64 / (self.high - self.low)
         if not self.continuous:
             return float(scaling.chain_ranges[0] / pace / found["n_rings"][chain] / 2)
-        periods = found["periods"]
-        periods = periods[self.fitted.output_names[output]] if self.fitted.several_targets else periods
-        shortest = min(periods.get(chain, ()), default=np.inf) / pace
+        shortest = min(self._periods(output), default=np.inf) / pace
         return float(np.clip(np.median(np.diff(self.seen)), shortest / PERIOD_POINTS[1], shortest / PERIOD_POINTS[0]))
 
     def moved(self, value: float, distance: float) -> float:
@@ -111,22 +122,53 @@ class Axis:
         below, above = self.distance(self.low, first) / whole, self.distance(self.high, last) / whole
         return float(np.copysign(below, self.low - first)), float(np.copysign(above, last - self.high))
 
-    def calendar(self, first: float, last: float, most: int) -> np.ndarray | None:
-        """The data's own dates, continued both ways, if they keep to a calendar and are at most so many."""
-        step = np.median(np.diff(self.seen))
-        if self.column.kind != "date" or (last - first) / step > most:
+    def steps(self, first: float, last: float, most: int) -> np.ndarray | None:
+        """The data's own values, continued both ways, if there are at most about so many.
+
+        Dates have them if they keep to a calendar, and other inputs if they are evenly spaced and have a season.
+        """
+        step, dated = np.median(np.diff(self.seen)), self.column.kind == "date"
+        if not (dated or self.seasonal) or (last - first) / step > most:
             return None
-        sampled, ends = len(self.fitted.x) < self.fitted.n_rows, (min(first, self.low), max(last, self.high + step))
-        both = [spacing.calendar(self.seen, self.column.zone, self.high, end, sampled=sampled) for end in ends]
+        rule = partial(spacing.calendar, self.seen, self.column.zone) if dated else partial(spacing.numbered, self.seen)
+        ends = min(first, self.low), max(last, self.high + step)
+        both = [rule(self.high, end, sampled=self._sampled) for end in ends]
         if None in both:
             return None
         values = np.unique(np.concatenate([[self.high], *(steps.values for steps in both if steps)]))
         return values[(first - step / 1000 <= values) & (values <= last + step / 1000)]
 
+    def steps_around(self, first: float, last: float) -> np.ndarray | None:
+        """A season's steps, from one before `first` to one after `last`."""
+        margin = 1.5 * np.diff(self.seen).max()
+        return self.steps(first - margin, last + margin, spacing.MOST_STEPS) if self.seasonal else None
+
+    def snapped(self, values: np.ndarray) -> np.ndarray:
+        """Each value at the nearest of a season's steps, if there are any."""
+        if not self.seasonal or not values.size:
+            return values
+        steps = self.steps_around(values.min(), values.max())
+        if steps is None:
+            return spacing.on_grid(values, self.seen, sampled=self._sampled)
+        return spacing.nearest(values, steps)
+
+    @property
+    def _sampled(self) -> bool:
+        return len(self.fitted.x) < self.fitted.n_rows
+
     def typical(self) -> np.ndarray:
-        """One encoded row, with each input at its median or commonest level."""
-        pairs = zip(self.fitted.inputs.columns, self.fitted.x.T, strict=True)
-        return np.array([[np.bincount(x.astype(int)).argmax() if c.levels else np.median(x) for c, x in pairs]], float)
+        """One encoded row, with each input at its commonest level or its median: a reading's, if it has a season."""
+        return self._typical.copy()
+
+    @cached_property
+    def _typical(self) -> np.ndarray:
+        fitted, row = self.fitted, []
+        for at, (column, x) in enumerate(zip(fitted.inputs.columns, fitted.x.T, strict=True)):
+            if column.levels:
+                row.append(np.bincount(x.astype(int)).argmax())
+            else:
+                row.append(np.quantile(x, 0.5, method="lower") if Axis(fitted, at).seasonal else np.median(x))
+        return np.array([row], float)
 
     def spaced(self, first: float, last: float, count: int) -> np.ndarray:
         return (np.geomspace if self.logarithmic and min(first, last) > 0 else np.linspace)(first, last, count)

@@ -74,7 +74,7 @@ def crossing(
         if last <= first:
             raise ValueError("stop must lie above start, which by default is the smallest training value")
         if len(distinct):
-            found[complete] = paths.on_calendar(first, last).summarise(distinct, first, last, level)[which]
+            found[complete] = paths.on_steps(first, last).summarise(distinct, first, last, level)[which]
     x[:, axis.at] = np.where(np.isfinite(found[:, 1]), found[:, 1], np.nan)
     columns = {name: axis.decode(found[:, at]) for at, name in enumerate(("lower", "median", "upper"))}
     beyond = np.where(np.isinf(found[:, 1]), np.inf, fitted.beyond(x))
@@ -134,14 +134,14 @@ def _given_rows(axis: Axis, table: Any) -> tuple[np.ndarray, pd.Index]:
 
 @dataclass(frozen=True)
 class _Paths:
-    """Draws of one output along an axis, measured from the limit. With `dates`, at those alone."""
+    """Draws of one output along an axis, measured from the limit. With `steps`, they are straight between those."""
 
     axis: Axis
     output: int
     limit: float
     noise: bool
     generator: np.random.Generator
-    dates: np.ndarray | None = None
+    steps: np.ndarray | None = None
 
     def default_stop(self, start: float) -> float:
         """Nearer than the reach where a cycle is short, or where a learned recurrence runs away."""
@@ -157,12 +157,9 @@ class _Paths:
                 reach /= 2
         return edge + reach
 
-    def on_calendar(self, start: float, stop: float) -> "_Paths":
-        """A sharp season is known only at the data's own dates, and its harmonics overshoot between them."""
-        if not (self.axis.continuous and np.isfinite(self._resolution)):
-            return self
-        dates = self.axis.calendar(start, stop, 4 * MOST_CYCLE_POINTS)
-        return self if dates is None or len(dates) < 2 else replace(self, dates=dates)
+    def on_steps(self, start: float, stop: float) -> "_Paths":
+        """A sharp season is known only at the data's own steps, and its harmonics overshoot between them."""
+        return replace(self, steps=self.axis.steps_around(start, stop)) if np.isfinite(self._resolution) else self
 
     def summarise(self, x: np.ndarray, start: float, stop: float, level: float) -> np.ndarray:
         """For each row: three quantiles, the share that arrive, and whether it had left the limit behind."""
@@ -181,6 +178,11 @@ class _Paths:
     def _resolution(self) -> float:
         return self.axis.resolution(self.output)
 
+    @cached_property
+    def _slack(self) -> float:
+        """A value this close to a step is on it."""
+        return 1e-4 * float(np.median(np.diff(self.axis.seen)))
+
     def _coarse_grid(self, start: float, stop: float) -> np.ndarray:
         axis, edge = self.axis, min(max(start, self.axis.high), stop)
         seen = axis.seen[:: -(-len(axis.seen) // SEEN_POINTS)]
@@ -191,9 +193,10 @@ class _Paths:
     def _merged(self, start: float, stop: float, *values: Any) -> np.ndarray:
         """One grid from `start` to `stop`, without points that only rounding tells apart."""
         grid = np.concatenate([np.linspace(start, stop, 8), *values]).clip(start, stop)
-        if self.dates is not None:
-            after = np.searchsorted(self.dates, grid)
-            grid = np.append(start, self.dates[np.append(after - 1, after).clip(0, len(self.dates) - 1)])
+        if self.steps is not None:
+            after = np.searchsorted(self.steps, grid)
+            around = self.steps[np.append(after - 1, after).clip(0, len(self.steps) - 1)]
+            grid = np.append([start, stop], around[(start + self._slack < around) & (around < stop - self._slack)])
         grid = np.unique(grid)
         return grid[np.diff(grid, prepend=-np.inf) > np.minimum(1e-13 * np.abs(grid), (stop - start) / 16)]
 
@@ -227,7 +230,7 @@ class _Paths:
 
     def _passage(self, x: np.ndarray, side: np.ndarray, grid: np.ndarray, draws: int) -> np.ndarray:
         """(draws, rows). Each block holds whole paths."""
-        found, walk = np.empty((draws, len(x))), self.axis.continuous and self.dates is None
+        found, walk = np.empty((draws, len(x))), self.axis.continuous and self.steps is None
         width = max(BLOCK_SIZE // (draws * len(grid)), 1)
         for rows in (slice(at, at + width) for at in range(0, len(x), width)):
             for some in np.array_split(np.arange(draws), -(-draws // max(BLOCK_SIZE // len(grid), 16))):
@@ -237,11 +240,19 @@ class _Paths:
 
     def _gaps(self, x: np.ndarray, grid: np.ndarray, draws: int) -> np.ndarray:
         """(draws, rows, grid)."""
-        rows = self.axis.rows(x, grid)
+        before, after = grid.copy(), grid.copy()
+        if (steps := self.steps) is not None:
+            at = np.searchsorted(steps, grid).clip(1, len(steps) - 1)
+            between = (steps[at - 1] + self._slack < grid) & (grid < steps[at] - self._slack)
+            before[between], after[between] = steps[at[between] - 1], steps[at[between]]
+        off = np.flatnonzero(before < after)
+        rows = self.axis.rows(x, np.append(before, after[off]))
         values = self._sample(rows, draws, self.generator)
         if self.noise:
             values = values + self._reading_errors(draws) * self._noise_sd(rows)
-        return values.reshape(draws, len(x), len(grid)) - self.limit
+        values, later = np.split(values.reshape(draws, len(x), -1) - self.limit, [len(grid)], axis=-1)
+        values[..., off] += (grid - before)[off] / (after - before)[off] * (later - values[..., off])
+        return values
 
     def _reading_errors(self, draws: int) -> np.ndarray:
         """One for each path, in sds, with the shape of the noise at the training row nearest to the limit."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from wc_bayes.analysis.axis import Axis
 from wc_bayes.cli.process import tell
 from wc_bayes.estimator.loading import load
 from wc_bayes.files.options import ReadOptions
@@ -40,7 +41,10 @@ def predict(arguments: Namespace) -> None:
 
 def _inputs(fitted: Fitted, arguments: Namespace) -> Iterator[pd.DataFrame]:
     if arguments.to is not None:
-        yield rows_up_to(fitted.scaling, fitted.x, arguments.to, arguments.rows, arguments.date_order)
+        seasonal = Axis.named(fitted, None).seasonal
+        yield rows_up_to(
+            fitted.scaling, fitted.x, arguments.to, arguments.rows, arguments.date_order, seasonal=seasonal
+        )
         return
     with open_table(arguments.data, ReadOptions.from_arguments(arguments)) as table:
         by_position = not fitted.inputs.named and len(table.names) == len(fitted.inputs.columns)

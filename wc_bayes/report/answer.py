@@ -222,19 +222,21 @@ def _default_end(axis: Axis, passage: Crossing | None) -> float:
         _, median, upper = np.quantile(arrived, 0.75, axis=0, method="inverted_cdf")
         end = max(end, min(upper, axis.moved(median, axis.distance(axis.high, median))))
     if axis.column.kind == "date":
-        own = axis.calendar(axis.high, end + 1.2 * np.median(np.diff(axis.seen)), 10**5)
-        return float(own[-1]) if own is not None and own[-1] > axis.high else end
+        own = axis.steps(axis.high, end + 1.2 * np.median(np.diff(axis.seen)), 10**5)
+        return float(own[-1] if own is not None and own[-1] > axis.high else axis.snapped(np.array([end]))[0])
     digit = 10 ** np.floor(np.log10(end if axis.logarithmic else (end - axis.high) / 2))
-    return float(np.ceil(end / digit) * digit)
+    end = float(np.ceil(end / digit) * digit)
+    steps = axis.steps_around(end, end)
+    return end if steps is None else float(steps[steps > end - 1e-9 * (end - axis.low)][0])
 
 
 def _table_values(axis: Axis, to: float) -> np.ndarray:
-    """A few round values, or dates of the data's own calendar, from the data out to `to`."""
+    """A few round values, or the data's own steps, from the data out to `to`."""
     edge = float(np.clip(to, axis.low, axis.high))
     if edge == to:
         return np.array([to])
     ends = sorted([edge, to])
-    values = axis.calendar(ends[0], ends[1], 10**5)
+    values = axis.steps(ends[0], ends[1], 10**5) if axis.column.kind == "date" else None
     if values is not None:
         values = values[:: int(np.sign(to - edge))][1:]
         values = values[:: -max(-(-len(values) // TABLE_ROWS), 1)][::-1]
@@ -247,6 +249,6 @@ def _table_values(axis: Axis, to: float) -> np.ndarray:
         values = unit * np.asarray(ticks)
     else:
         values = np.linspace(edge, to, TABLE_ROWS + 1)
-    slack = 1e-6 * axis.distance(edge, to)
+    values, slack = np.unique(axis.snapped(values)), 1e-6 * axis.distance(edge, to)
     values = values[(ends[0] + slack < values) & (values < ends[1] - slack)]
     return np.append(values[np.argsort(np.abs(values - edge))], to)

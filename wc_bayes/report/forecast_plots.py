@@ -102,12 +102,14 @@ def label_axis(ax: Axes, axis: Axis, note: str = "") -> None:
 
 
 def grid(axis: Axis, output: int, first: float, last: float) -> np.ndarray:
-    """A monthly season is constant within a month, so a dated series is drawn at its own dates where it can be."""
-    own = axis.calendar(first, last, GRID_POINTS[1])
-    if own is not None and len(own) > 3:
+    """A season is drawn at the data's own steps, or some of them. So is any dated series that has few enough."""
+    own = axis.steps(first, last, GRID_POINTS[1])
+    if own is not None and 3 < len(own) <= 2 * GRID_POINTS[1]:
         return own
     step = np.inf if axis.fitted.classes else axis.resolution(output)
-    return axis.spaced(first, last, int(np.clip(2 * (last - first) / step or 600, *GRID_POINTS)))
+    return np.unique(
+        axis.snapped(axis.spaced(first, last, int(np.clip(2 * (last - first) / step or 600, *GRID_POINTS))))
+    )
 
 
 def output_number(fitted: Fitted, name: str | None) -> int:
@@ -157,7 +159,7 @@ class _Canvas:
         colours: Sequence[str] = COLOURS
         roles = [f"{units.column.name} "] * len(codes)
         if len(codes) > COLOURED_UNITS:
-            ends = self._means(self.axis.rows(units.rows(self.axis.typical(), codes), np.array([self.last])))
+            ends = self._means(self.axis.rows(units.rows(self.axis.typical(), codes), self.grid[-1:]))
             ranked = codes[np.argsort(ends)]
             self._threads(units, ranked[np.unique(np.linspace(0, len(codes) - 1, MOST_UNITS).round().astype(int))])
             codes, colours = ranked[[-1, len(codes) // 2, 0]], COLOURS[1:]
@@ -198,6 +200,7 @@ class _Canvas:
         values = np.array(
             [axis.spaced(x[own, axis.at].max(initial=self.first), self.last, UNIT_POINTS) for own in owned]
         )
+        values = axis.snapped(values)
         rows = np.repeat(units.rows(axis.typical(), codes), UNIT_POINTS, axis=0)
         rows[:, axis.at] = values.ravel()
         ahead = np.stack([shown(axis, values), self._means(rows).reshape(values.shape)], axis=-1)

@@ -14,6 +14,8 @@ MOST_STEPS = 10**6
 COMPLETE = 0.8
 # In a sample of many rows, a time of day is part of the calendar once it is seen about this often.
 WELL_SEEN = 20
+# Gaps in a count of steps make a pattern once they have come this often, at most so many steps apart.
+LEAST_REPEATS, LONGEST_PATTERN = 3, 400
 
 _HOUR = 3600
 _MONTH = 365.25 / 12 * DAY
@@ -30,13 +32,61 @@ class Steps(NamedTuple):
     only: bool = False
 
 
-def even(known: np.ndarray, edge: float, end: float) -> Steps | None:
-    """For distinct, sorted values on an even grid."""
-    steps = even_steps((known - known[0]) / np.ptp(known)) if len(known) > 1 else None
-    if steps is None or abs(end - edge) / np.ptp(known) * steps > MOST_STEPS:
+def even(known: np.ndarray, edge: float, end: float, *, sampled: bool = False) -> Steps | None:
+    """For distinct, sorted values on an even grid. `sampled` says that they are only some of the data's."""
+    size = _step_size(known, sampled)
+    if size is None or abs(end - edge) / size > MOST_STEPS:
         return None
-    step = np.copysign(np.ptp(known) / steps, end - edge)
+    step = np.copysign(size, end - edge)
     return Steps(edge + step * np.arange(1, int((end - edge) / step + 1e-9) + 1))
+
+
+def numbered(known: np.ndarray, edge: float, end: float, *, sampled: bool) -> Steps | None:
+    """As `even`, but gaps that repeat go on too: the weekends of numbered days, or the nights of numbered hours."""
+    steps, size = even(known, edge, end, sampled=sampled), _step_size(known, sampled)
+    if steps is None or size is None:
+        return None
+    seen, wanted = (np.round((values - known[0]) / size).astype(np.int64) for values in (known, steps.values))
+    kept = _pattern(seen, sampled)
+    return steps if kept.all() else Steps(steps.values[kept[wanted % len(kept)]], True)
+
+
+def nearest(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """For each value, the nearest of the steps."""
+    steps = np.sort(steps)
+    return steps[np.searchsorted((steps[1:] + steps[:-1]) / 2, values)]
+
+
+def on_grid(values: np.ndarray, known: np.ndarray, *, sampled: bool) -> np.ndarray:
+    """Each value at the nearest point of the known values' even grid, if they have one, however far out it lies."""
+    # Whole seconds gather no rounding over the steps.
+    unit = DAY if np.abs(known * DAY - np.round(known * DAY)).max() < 1e-4 < np.diff(known * DAY).min() / 1e3 else None
+    known, values = (np.round(known * unit), values * unit) if unit else (known, values)
+    size = _step_size(known, sampled)
+    return (values if size is None else known[-1] + size * np.round((values - known[-1]) / size)) / (unit or 1)
+
+
+def _step_size(known: np.ndarray, sampled: bool) -> float | None:
+    if len(known) < 2:
+        return None
+    shares = (known - known[0]) / np.ptp(known)
+    count = even_steps(shares)
+    if count is None and sampled:
+        # Most of a sample's gaps are of many steps, but its least is one.
+        count = round(1 / max(np.diff(shares).min(), 1e-10))
+        count = count if np.abs(shares * count - np.round(shares * count)).max() < 1e-3 else None
+    return None if count is None else float(np.ptp(known) / count)
+
+
+def _pattern(seen: np.ndarray, sampled: bool) -> np.ndarray:
+    """Which steps of a repeating stretch the data keep, for their counts of steps from the first."""
+    best, total = np.ones(1, bool), seen[-1] + 1
+    for length in range(2, min(total // LEAST_REPEATS, LONGEST_PATTERN) + 1) if len(seen) < total else ():
+        kept = np.bincount(seen % length, minlength=length) > 0
+        enough = len(seen) >= (WELL_SEEN * kept.sum() if sampled else COMPLETE * kept.mean() * total)
+        # A longer stretch could leave out a step or two by chance.
+        best = kept if enough and kept.mean() < 0.9 * best.mean() else best
+    return best
 
 
 def calendar(days: np.ndarray, zone: str | None, edge: float, end: float, *, sampled: bool) -> Steps | None:
@@ -44,7 +94,7 @@ def calendar(days: np.ndarray, zone: str | None, edge: float, end: float, *, sam
     seconds = np.round(days * DAY)
     # A float of days is good to a microsecond or so.
     if np.abs(days * DAY - seconds).max() > 1e-4:
-        return even(days, edge, end)
+        return even(days, edge, end, sampled=sampled)
     clock = zone or "UTC"
     wall = np.unique(seconds + seconds_ahead(clock, seconds)).astype(np.int64)
     limits = np.round(np.array([edge, end]) * DAY)
@@ -53,7 +103,7 @@ def calendar(days: np.ndarray, zone: str | None, edge: float, end: float, *, sam
     steps = _monthly(wall, start, low, high) or _weekly(wall, low, high, sampled) or _exact(wall, start, stop)
     if steps is None:
         # In whole seconds, the steps gather no rounding.
-        steps = even(np.unique(seconds), *limits)
+        steps = even(np.unique(seconds), *limits, sampled=sampled)
         return steps and Steps(steps.values / DAY)
     found = np.unique(steps.values - seconds_ahead_at_wall(clock, steps.values))
     found = found[(found >= limits.min()) & (found <= limits.max()) & (found != limits[0])]
