@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from wc_bayes.analysis.summary import chosen
+from wc_bayes.analysis.units import leading_input
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.names import list_names, match_name, quote
 from wc_bayes.tables import spacing
@@ -31,10 +32,10 @@ class Axis:
 
     @classmethod
     def named(cls, fitted: Fitted, name: str | int | None) -> "Axis":
-        """The first input that varies, unless a name or a position says which."""
+        """The leading input, unless a name or a position says which."""
         moving = {fitted.inputs.names[at]: at for at in fitted.scaling.varying_columns}
         if name is None:
-            return cls(fitted, next(iter(moving.values())))
+            return cls(fitted, leading_input(fitted))
         if isinstance(name, str):
             return cls(fitted, moving[match_name(name, moving, what="numeric input")])
         if name not in moving.values():

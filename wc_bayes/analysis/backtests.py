@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.line import line_crps
+from wc_bayes.analysis.order import sorted_rows
 from wc_bayes.analysis.scores import score_rows, summarise_scores
 from wc_bayes.analysis.splitter import CUTS, SIDES, Cut, cut_rows
 from wc_bayes.errors import DataWarning, FitWarning
@@ -90,9 +91,9 @@ def rolling_backtest(model: Any, axis: Axis, sides: Sequence[str], level: float)
     main = axis.column.name if axis.column.name in positions else "distance"
     sides = sides if main == axis.column.name else ("upper",)
     count = (QUICK_ORIGINS if quick else SLOW_ORIGINS)[len(sides) - 1]
-    for name in dict.fromkeys([main, *positions]):
+    for name in dict.fromkeys([main, *sorted(positions)]):
         shares = 0.5 + np.arange(count) / (2 * count)
-        cuts = _distinct(positions[name], *((shares, sides) if name == main else (CUTS[1:2], SIDES)))
+        cuts = _distinct(fitted, positions[name], *((shares, sides) if name == main else (CUTS[1:2], SIDES)))
         cuts = [cut for cut in cuts if len(cut.train) >= LEAST_TRAINING_ROWS]
         planned += [_thinned(fitted, _Step(name, positions[name], cut), len(fitted.x) // (2 * count)) for cut in cuts]
     return _run_all(model, [step._replace(linearise=at % 4 == 0) for at, step in enumerate(planned)], level, True)
@@ -125,14 +126,14 @@ def _plan(fitted: Fitted, cuts: Sequence[float] | None, sides: Sequence[str]) ->
     if cuts is None:
         cuts = CUTS if len(positions) <= MOST_INPUTS_FOR_ALL_CUTS else CUTS[1:2]
     for name, position in positions.items():
-        yield from (_Step(name, position, cut) for cut in _distinct(position, cuts, sides))
+        yield from (_Step(name, position, cut) for cut in _distinct(fitted, position, cuts, sides))
 
 
-def _distinct(position: np.ndarray, shares: Any, sides: Sequence[str]) -> list[Cut]:
+def _distinct(fitted: Fitted, position: np.ndarray, shares: Any, sides: Sequence[str]) -> list[Cut]:
     """Tied inputs can make two cuts the same. Test rows are put in order of distance."""
     cuts = {(cut.side, len(cut.test)): cut for cut in cut_rows(position, shares, sides)}.values()
-    signs = {"upper": 1, "lower": -1}
-    return [c._replace(test=c.test[np.argsort(signs[c.side] * position[c.test], kind="stable")]) for c in cuts]
+    outward = {"upper": sorted_rows(fitted, position), "lower": sorted_rows(fitted, -position)}
+    return [cut._replace(test=outward[cut.side][np.isin(outward[cut.side], cut.test)]) for cut in cuts]
 
 
 def _thinned(fitted: Fitted, step: _Step, stride: int) -> _Step:

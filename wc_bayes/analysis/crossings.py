@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.order import by_name, sorted_rows
 from wc_bayes.analysis.passage import first_passage
+from wc_bayes.analysis.units import end_rows, safe_side
 from wc_bayes.errors import DivergenceError, FitWarning, warn_data
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted
@@ -33,16 +35,25 @@ DRAWS, BUDGET = (400, 4000), 10**7
 BLOCK_SIZE, BLOCK_ROWS = 2**21, 32
 # The side of the limit that the curve starts on is in doubt if this share of the paths start on the other.
 DOUBT = 0.02
+# After its median passage, the curve has come back where this share of the paths are on their first side again.
+BACK = 0.9
 
 
 class Crossing(NamedTuple):
-    """`table` is the public answer. `stop` and `quantiles`, which are its first three columns, are encoded."""
+    """`table` is the public answer. `stop` and `quantiles`, which are its first three columns, are encoded.
+
+    For each row, `side` is 1 if the curve starts above the limit and -1 if below, and `past` is whether that is the
+    wrong side. Where only the latest cycle was followed, `earlier` has the first passage of all, and is otherwise NaN.
+    """
 
     table: pd.DataFrame
     quantiles: np.ndarray
     output: int
     limit: float
     stop: float
+    side: np.ndarray
+    past: np.ndarray
+    earlier: np.ndarray
 
 
 def crossing(
@@ -55,8 +66,9 @@ def crossing(
     stop: Any = None,
     level: float = 0.9,
     noise: bool = False,
+    latest: bool = False,
 ) -> Crossing:
-    """See `WeightCaster.crossing`."""
+    """See `WeightCaster.crossing`. With `latest`, a curve that has been through the limit before is taken up again."""
     if fitted.classes:
         raise ValueError("a classifier has no curve to reach a limit; predict its probabilities along the input")
     if along is None and len(fitted.scaling.varying) > 1:
@@ -66,23 +78,47 @@ def crossing(
     paths = _Paths(axis, *read_limit(fitted, limit), noise, np.random.default_rng(fitted.seed))
     x, index = rows_seen(axis) if X is None else _given_rows(axis, X)
     complete = ~np.isnan(x).any(axis=1)
-    distinct, which = np.unique(x[complete], axis=0, return_inverse=True)
-    first = axis.low if start is None else axis.encode(start, "start")
-    found = np.full((len(x), 5), np.nan)
+    _, kept, which = np.unique(x[complete][:, by_name(fitted)], axis=0, return_index=True, return_inverse=True)
+    distinct, first = x[complete][kept], axis.low if start is None else axis.encode(start, "start")
+    found = np.full((len(x), len(_Found._fields)), np.nan)
     with numerics():
         last = paths.default_stop(first) if stop is None else axis.encode(stop, "stop")
         if last <= first:
             raise ValueError("stop must lie above start, which by default is the smallest training value")
         if len(distinct):
-            found[complete] = paths.on_steps(first, last).summarise(distinct, first, last, level)[which]
-    x[:, axis.at] = np.where(np.isfinite(found[:, 1]), found[:, 1], np.nan)
-    columns = {name: axis.decode(found[:, at]) for at, name in enumerate(("lower", "median", "upper"))}
-    beyond = np.where(np.isinf(found[:, 1]), np.inf, fitted.beyond(x))
-    table = pd.DataFrame(columns).assign(probability=found[:, 3], beyond=beyond).set_axis(index)
-    if (past := found[:, 4] == 1).any():
-        whose = f"for {list_names(list(index[past]))}, " if len(index) > 1 else ""
-        warn_data(f"{whose}the curve is already past the limit at the start, so the answer is for its coming back")
-    return Crossing(table, found[:, :3], paths.output, paths.limit, last)
+            paths = paths.on_steps(first, last)
+            each = paths.summarise(distinct, first, last, level)
+            if start is None and not noise:
+                each = paths.with_restarts(distinct, each, last)
+            found[complete] = np.column_stack(paths.restarted(distinct, each, last, level) if latest else each)[which]
+    each, quantiles = _Found(*found.T), found[:, :3]
+    past = each.side * each.safe < 0
+    if (stays := past & (each.probability < 0.5)).any():
+        warn_data(
+            f"{_whose(fitted, x, index, stays)}the curve is already past the limit at the start, so the answer is for "
+            "its coming back"
+        )
+    if (old := np.isfinite(each.restart)).any():
+        warn_data(
+            f"{_whose(fitted, x, index, old)}the answer is the passage of an earlier cycle, as before a recharge or a "
+            "clean-up; for the latest cycle, give start (--from on the command line), such as "
+            + str(axis.decode(each.restart[old])[0]).removesuffix(" 00:00:00")
+        )
+    x[:, axis.at] = np.where(np.isfinite(each.median), each.median, np.nan)
+    columns = {name: axis.decode(values) for name, values in zip(_Found._fields[:3], quantiles.T, strict=True)}
+    beyond = np.where(np.isinf(each.median), np.inf, fitted.beyond(x))
+    table = pd.DataFrame(columns).assign(probability=each.probability, beyond=beyond).set_axis(index)
+    return Crossing(table, quantiles, paths.output, paths.limit, last, each.side, past, each.earlier)
+
+
+def _whose(fitted: Fitted, x: np.ndarray, index: pd.Index, which: np.ndarray) -> str:
+    """How a warning about some of the rows begins: with their units' names, or else with their labels."""
+    names = list(index[which])
+    if fitted.unit is not None:
+        levels = fitted.inputs.columns[fitted.unit].levels
+        codes = x[which, fitted.unit].astype(int)
+        names = [levels[code] if code < len(levels) else f"row {name}" for code, name in zip(codes, names, strict=True)]
+    return f"for {list_names(list(dict.fromkeys(names)))}, " if len(index) > 1 else ""
 
 
 def read_limit(fitted: Fitted, limit: Any) -> tuple[int, float]:
@@ -132,6 +168,23 @@ def _given_rows(axis: Axis, table: Any) -> tuple[np.ndarray, pd.Index]:
     return np.insert(others.encode(others.select(frame)), axis.at, axis.low, axis=1), frame.index
 
 
+class _Found(NamedTuple):
+    """Arrays with a value for each row. `side` and `safe` are 1 above the limit and -1 below it.
+
+    `restart` is where the latest cycle can be taken up, if the passage is of an earlier one. Once that has been done,
+    `earlier` has that passage. Both are otherwise NaN.
+    """
+
+    lower: np.ndarray
+    median: np.ndarray
+    upper: np.ndarray
+    probability: np.ndarray
+    side: np.ndarray
+    safe: np.ndarray
+    restart: np.ndarray
+    earlier: np.ndarray
+
+
 @dataclass(frozen=True)
 class _Paths:
     """Draws of one output along an axis, measured from the limit. With `steps`, they are straight between those."""
@@ -151,7 +204,7 @@ class _Paths:
         while reach > axis.high - axis.low:
             try:
                 with warnings.catch_warnings(action="error", category=FitWarning):
-                    self._sample(axis.rows(axis.fitted.x[:1], np.array([edge + reach])), 1, self.generator)
+                    self._sample(axis.rows(axis.typical(), np.array([edge + reach])), 1, self.generator)
                 break
             except (DivergenceError, FitWarning):
                 reach /= 2
@@ -161,8 +214,8 @@ class _Paths:
         """A sharp season is known only at the data's own steps, and its harmonics overshoot between them."""
         return replace(self, steps=self.axis.steps_around(start, stop)) if np.isfinite(self._resolution) else self
 
-    def summarise(self, x: np.ndarray, start: float, stop: float, level: float) -> np.ndarray:
-        """For each row: three quantiles, the share that arrive, and whether it had left the limit behind."""
+    def summarise(self, x: np.ndarray, start: float, stop: float, level: float) -> _Found:
+        """Outside a fleet, the safe side is the one on which most of these rows begin."""
         coarse, found = self._coarse_grid(start, stop), np.empty((len(x), 4))
         sides = np.empty((2, len(x)))
         for rows in np.array_split(np.arange(len(x)), -(-len(x) // BLOCK_ROWS)):
@@ -172,7 +225,47 @@ class _Paths:
             passage = self._passage(x[rows], sides[1, rows], grid, draws)
             found[rows, :3] = np.quantile(passage, [(1 - level) / 2, 0.5, (1 + level) / 2], 0, method="inverted_cdf").T
             found[rows, 3] = np.isfinite(passage).mean(axis=0)
-        return np.column_stack([found, (sides[1] * sides[0].sum() < 0) & (found[:, 3] < 0.5)])
+        fitted = self.axis.fitted
+        safe = (
+            np.sign(sides[0].sum()) if fitted.unit is None else safe_side(fitted, self.axis.at, self.output, self.limit)
+        )
+        return _Found._make([*found.T, sides[1], np.full(len(x), safe), *np.full((2, len(x)), np.nan)])
+
+    def with_restarts(self, x: np.ndarray, found: _Found, stop: float) -> _Found:
+        """A passage within the data is of an earlier cycle if the curve comes back, or if it was a unit's recovery.
+
+        The latest cycle is taken up where the curve was last on its first side, or else where its data end.
+        """
+        edges, restart = self._edges(x), found.restart.copy()
+        coarse = self._coarse_grid(self.axis.low, stop)
+        for row in np.flatnonzero(found.median <= edges):
+            grid = self._merged(self.axis.low, stop, coarse, [edges[row]])
+            back = np.mean(found.side[row] * self._gaps(x[[row]], grid, PILOT_DRAWS)[:, 0] > 0, axis=0) > BACK
+            back &= grid > found.median[row]
+            recovered = self.axis.fitted.unit is not None and found.side[row] != found.safe[row]
+            if (back.any() or recovered) and edges[row] < stop:
+                seen = grid[back & (grid <= edges[row] + self._slack)]
+                restart[row] = min(seen[-1], edges[row]) if len(seen) else edges[row]
+        return found._replace(restart=restart)
+
+    def restarted(self, x: np.ndarray, found: _Found, stop: float, level: float) -> _Found:
+        """With each row that has a restart followed from there."""
+        table = np.column_stack(found)
+        for start in np.unique(found.restart[np.isfinite(found.restart)]):
+            rows = found.restart == start
+            again = self.summarise(x[rows], start, stop, level)
+            safe = again.side if self.axis.fitted.unit is None else again.safe
+            table[rows] = np.column_stack(again._replace(safe=safe, earlier=found.median[rows]))
+        return _Found(*table.T)
+
+    def _edges(self, x: np.ndarray) -> np.ndarray:
+        """Where each row's data end. A unit that was not seen has none."""
+        fitted = self.axis.fitted
+        if (unit := fitted.unit) is None:
+            return np.full(len(x), self.axis.high)
+        edges, last = np.full(len(fitted.inputs.columns[unit].levels) + 1, -np.inf), end_rows(fitted, self.axis.at)[1]
+        edges[fitted.x[last, unit].astype(int)] = fitted.x[last, self.axis.at]
+        return edges[x[:, unit].astype(int)]
 
     @cached_property
     def _resolution(self) -> float:
@@ -257,7 +350,7 @@ class _Paths:
     def _reading_errors(self, draws: int) -> np.ndarray:
         """One for each path, in sds, with the shape of the noise at the training row nearest to the limit."""
         fitted, seed = self.axis.fitted, self.generator.integers(2**63)
-        row = fitted.x[[np.abs(fitted.y[:, self.output] - self.limit).argmin()]]
+        row = fitted.x[sorted_rows(fitted, np.abs(fitted.y[:, self.output] - self.limit))[:1]]
         noisy, clean = (self._sample(row, draws, np.random.default_rng(seed), noise) for noise in (True, False))
         return (noisy - clean) / np.maximum(self._noise_sd(row), 1e-300)
 

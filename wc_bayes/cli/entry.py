@@ -70,7 +70,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     report = command("report", "write a page with a file's forecast, and how far to trust it", settings)
     _add_fit_arguments(report, "PAGE", "the HTML file to write")
-    report.add_argument("--to", metavar="VALUE", help="forecast to this value of the first input of numbers or dates")
+    report.add_argument("--to", metavar="VALUE", help="forecast to this date, duration or number")
     report.add_argument("--limit", type=_limit, metavar="VALUE", help=f"say when the curve reaches {LIMIT_HELP}")
     for subparser in (predict, when, report):
         subparser.add_argument("--level", type=float, default=0.9, help="the interval's probability (%(default)s)")

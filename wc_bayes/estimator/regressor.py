@@ -128,6 +128,7 @@ class WeightCaster(RegressorMixin, Caster):
             X: The other inputs, such as the unit. By default, a row for each level seen in training.
             along: The input that moves, where more than one can.
             start, stop: By default the smallest training value, and about ten training ranges past the largest.
+                After a recharge or a clean-up, give a `start` in the latest cycle; a warning suggests one.
             noise: The limit is one noisy reading, and the answer is where it was taken: an inverse calibration.
         """
         fitted = fitted_state(self)

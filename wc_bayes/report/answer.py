@@ -1,5 +1,7 @@
 """The top of the page: the forecast that was asked for, and the crossing, in sentences and a short table."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,16 +10,20 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.crossings import Crossing, crossing
+from wc_bayes.analysis.crossings import REACH, Crossing, crossing
 from wc_bayes.analysis.evidence import FAILED, FEW, HELD, SHORT, UNCHECKED
+from wc_bayes.analysis.order import by_name
+from wc_bayes.analysis.units import end_rows
 from wc_bayes.analysis.verdict import Verdict
 from wc_bayes.analysis.wording import named, number, position, span, time_span, time_unit
+from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.report.forecast_plots import mean_and_band
 from wc_bayes.tables.columns import Column
 
 # Without `to`, the forecast goes this many training ranges ahead, but no more than this many steps of a short cycle.
 DEFAULT_RANGES, DEFAULT_STEPS = 0.25, 600
 TABLE_ROWS, UNITS_NAMED = 5, 4
+SIDES = {1: "above", -1: "below"}
 INSIDE = "within the data"
 CAUTIONS = {
     HELD: "which the backtests cover",
@@ -37,9 +43,27 @@ class Answer(NamedTuple):
     table: pd.DataFrame
 
 
+def axis_for(fitted: Fitted, read_to: Callable[[Axis], float] | None) -> Axis:
+    """The leading input. But a `to`, which `read_to` encodes, is for the first input wherever it suits that."""
+    leading, first = Axis.named(fitted, None), Axis(fitted, fitted.scaling.varying_columns[0])
+    if read_to is None or leading.at == first.at:
+        return leading
+
+    def ranges_out(axis: Axis) -> float:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                value = read_to(axis)
+        except ValueError:
+            return np.inf
+        return max(axis.ranges(value, value))
+
+    same_kind, out = first.column.kind == leading.column.kind, ranges_out(first)
+    return first if np.isfinite(out) and not (same_kind and out > max(REACH, ranges_out(leading))) else leading
+
+
 @dataclass(frozen=True)
 class Question:
-    """`rows` are encoded: one with the other inputs at typical values, or one for each unit, seen up to `edges`."""
+    """`rows` are encoded: one with the other inputs at typical values, or each unit's last, which is at `edges`."""
 
     axis: Axis
     rows: np.ndarray
@@ -51,14 +75,16 @@ class Question:
     @classmethod
     def of(cls, axis: Axis, to: Any, limit: Any, level: float) -> "Question":
         fitted, rows, edges, passage = axis.fitted, axis.typical(), np.array([axis.high]), None
-        if (unit := fitted.unit) is not None:
-            each = pd.DataFrame(fitted.x).groupby(unit, as_index=False)
-            rows, edges = each.last().sort_index(axis=1).to_numpy(), each.max()[axis.at].to_numpy()
+        if fitted.unit is not None:
+            rows = fitted.x[end_rows(fitted, axis.at)[1]]
+            edges = rows[:, axis.at]
         end = None if to is None else axis.encode(to, "to")
         if end is not None and axis.logarithmic and end <= 0:
             raise ValueError(f"to must be above zero, as {axis.column.name!r} is on a logarithmic scale")
         if limit is not None:
-            passage = crossing(fitted, limit, fitted.inputs.decode(rows), along=axis.at, level=level)
+            passage = crossing(fitted, limit, fitted.inputs.decode(rows), along=axis.at, level=level, latest=True)
+            # A unit that starts past the limit has no life left, whenever it may come back.
+            passage.quantiles[passage.past] = axis.low
         return cls(axis, rows, edges, _default_end(axis, passage) if end is None else end, level, passage)
 
     @property
@@ -84,9 +110,8 @@ class Question:
             sentences = [*self._crossing_sentences(name, passage), *sentences]
             asked = ("The crossing", passage.quantiles[0, 1]) if np.isfinite(passage.quantiles[0, 1]) else asked
         others = [
-            f"{column.name} = {position(Axis(fitted, at), value) if not column.levels else column.levels[int(value)]}"
-            for at, (column, value) in enumerate(zip(fitted.inputs.columns, self.rows[0], strict=True))
-            if at != axis.at and (column.levels or at in fitted.scaling.varying_columns)
+            f"{column.name} = {column.levels[int(value)] if column.levels else position(Axis(fitted, at), value)}"
+            for (at, column), value in zip(self._others.items(), self.rows[0, list(self._others)], strict=True)
         ]
         sentences += [f"This is for {', '.join(others)}."] * bool(others)
         return Answer(sentences, *self._caution(verdict, asked[0], axis.high, asked[1]), table)
@@ -94,7 +119,7 @@ class Question:
     def _for_fleet(self, output: int, verdict: Verdict, passage: Crossing | None) -> Answer:
         axis, fitted = self.axis, self.axis.fitted
         column, name = self._unit, fitted.output_names[output]
-        labels = [str(column.levels[int(code)]) for code in self.rows[:, fitted.inputs.columns.index(column)]]
+        labels = [str(column.levels[int(code)]) for code in self.rows[:, fitted.unit]]
         x = axis.rows(self.rows, np.array([self.to]))
         forecasts, means = self._forecasts(x, output), self._summary(x, output)[:, 0]
         low, high = (forecasts["forecast"].iloc[at] for at in (means.argmin(), means.argmax()))
@@ -109,6 +134,8 @@ class Question:
                 self._crossing_columns(passage, left),
                 "The next crossing",
             )
+        if others := [other.name for other in self._others.values()]:
+            sentences.append(f"This is for {', '.join(others)} as in each unit's last row.")
         if len(fitted.x) < fitted.n_rows:
             sentences.append(
                 f"The units listed, and their last rows, are those in a sample of {len(fitted.x):,} rows."
@@ -124,6 +151,13 @@ class Question:
     @property
     def _unit(self) -> Column:
         return self.axis.fitted.inputs.columns[self.axis.fitted.unit or 0]
+
+    @property
+    def _others(self) -> dict[int, Column]:
+        """The inputs that are held fixed, by position."""
+        fitted = self.axis.fitted
+        columns = {at: fitted.inputs.columns[at] for at in by_name(fitted) if at not in (self.axis.at, fitted.unit)}
+        return {at: column for at, column in columns.items() if column.levels or at in fitted.scaling.varying_columns}
 
     @property
     def _percent(self) -> str:
@@ -143,7 +177,8 @@ class Question:
     def _when(self, quantiles: np.ndarray) -> tuple[str, str, float]:
         """The median and the interval in words, and how finely they are given."""
         lower, median, upper = quantiles
-        within = min(median - lower, upper - median) / 5 or (self.axis.high - self.axis.low) / 1000
+        within = np.inf if np.isinf(median) else min(median - lower, upper - median) / 5
+        within = within or (self.axis.high - self.axis.low) / 1000
         first, middle, last = (position(self.axis, v, within) if np.isfinite(v) else "" for v in quantiles)
         return middle, f"{first} to {last}" if last else f"{first} or later" if first else "", within
 
@@ -151,14 +186,23 @@ class Question:
         axis, (lower, median, _) = self.axis, passage.quantiles[0]
         limit, chance = f"{passage.limit:.12g}", passage.table["probability"].iloc[0]
         by = named(axis, passage.stop, (passage.stop - axis.high) / 20)
+        earlier = []
+        if np.isfinite(before := passage.earlier[0]):
+            earlier = [f"That is for the latest cycle: it had reached {limit} before, at {named(axis, before)}."]
         if np.isinf(median):
             odds = f"{chance:.0%}" if chance >= 0.01 else "under 1%"
             early = f" It could come as early as {named(axis, lower)}." if np.isfinite(lower) else ""
-            return [f"{name} is not expected to reach {limit}.", f"The chance that it does by {by} is {odds}.{early}"]
+            return [
+                f"{name} is not expected to reach {limit}{' again' * bool(earlier)}.",
+                f"The chance that it does by {by} is {odds}.{early}",
+                f"It is {SIDES[passage.side[0]]} {limit} where the data end.",
+                *earlier,
+            ]
         _, interval, within = self._when(passage.quantiles[0])
-        verb = "reaches" if median > axis.high else "reached"
-        answer = f"{name} first {verb} {limit} {self._about(median, within)} ({self._percent} interval: {interval})."
-        return [answer] + [f"The chance that it has not by {by} is {1 - chance:.0%}."] * bool(chance < 0.99)
+        verb = ("next reaches", "last reached") if earlier else ("first reaches", "first reached")
+        when = f"{self._about(median, within)} ({self._percent} interval: {interval})"
+        doubt = [f"The chance that it has not by {by} is {1 - chance:.0%}."] * bool(chance < 0.99)
+        return [f"{name} {verb[int(median <= axis.high)]} {limit} {when}.", *earlier, *doubt]
 
     def _about(self, value: float, within: float) -> str:
         lead = "around" if self.axis.column.kind == "date" else f"when {self.axis.column.name} is about"
@@ -169,18 +213,28 @@ class Question:
         kind = str(self._unit.name)
         return labels if labels.casefold().startswith(kind.casefold()) else f"{kind} {labels}"
 
+    def _some(self, labels: list[str], which: np.ndarray) -> str:
+        """A few of the units by name, and the verb "have" to go with them."""
+        some = [labels[at] for at in np.flatnonzero(which)]
+        more = f" and {len(some) - UNITS_NAMED:,} more" * (len(some) > UNITS_NAMED)
+        return f"{self._of_kind(', '.join(some[:UNITS_NAMED]))}{more} {'has' if len(some) == 1 else 'have'}"
+
     def _fleet_sentences(self, passage: Crossing, labels: list[str], left: np.ndarray, first: int) -> list[str]:
         limit, sentences = f"{passage.limit:.12g}", []
-        if past := [labels[at] for at in np.flatnonzero(left <= 0)]:
-            more = f" and {len(past) - UNITS_NAMED:,} more" * (len(past) > UNITS_NAMED)
-            verb = "has" if len(past) == 1 else "have"
-            sentences.append(f"{self._of_kind(', '.join(past[:UNITS_NAMED]))}{more} {verb} already reached {limit}.")
+        if past := (left <= 0).any():
+            sentences.append(f"{self._some(labels, left <= 0)} already reached {limit}.")
+        if np.isinf(left).all():
+            sentences.append(f"Every unit is {SIDES[passage.side[0]]} {limit} at its last row.")
         if 0 < left[first] < np.inf:
             _, interval, within = self._when(passage.quantiles[first])
             unit = f"Of the others, {labels[first]}" if past else self._of_kind(labels[first])
             sentences.append(
                 f"{unit} has the least life left: it reaches "
                 f"{limit} {self._about(passage.quantiles[first, 1], within)} ({self._percent} interval: {interval})."
+            )
+        if (again := np.isfinite(passage.earlier) & (left > 0)).any():
+            sentences.append(
+                f"{self._some(labels, again)} been past {limit} before; only the latest cycle counts here."
             )
         due, never = (passage.quantiles[:, 1] <= self.to).sum(), np.isinf(left).sum()
         doubt = f", and {never:,} may never" * bool(never)
@@ -189,8 +243,8 @@ class Question:
 
     def _crossing_columns(self, passage: Crossing, left: np.ndarray) -> pd.DataFrame:
         rows = []
-        for quantiles, life in zip(passage.quantiles, left, strict=True):
-            middle, interval, within = self._when(quantiles)
+        for quantiles, life, past in zip(passage.quantiles, left, passage.past, strict=True):
+            middle, interval, within = ("already past it", "", 0.0) if past else self._when(quantiles)
             amount = "" if not 0 < life < np.inf else number(life, within)
             amount = time_span(life) if amount and self.axis.column.kind != "number" else amount
             rows.append(("none" if life <= 0 else amount, middle or "not expected", interval))

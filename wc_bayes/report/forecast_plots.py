@@ -42,7 +42,8 @@ def plot_forecast(
 
     Args:
         X, y: Held-out rows to draw as well.
-        input, output: Which to draw, by name. The first by default.
+        input, output: Which to draw, by name. By default a date, a duration, a fleet's age or else the first input,
+            and the first output.
         beyond: How many training ranges to go past the data, or (below, above). By default as far as X, or 0.5.
             On a logarithmic axis, these are ranges of the logarithm.
     """

@@ -13,7 +13,6 @@ from matplotlib.axes import Axes
 from sklearn.base import clone
 
 import wc_bayes
-from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.backtests import Backtest, rolling_backtest
 from wc_bayes.analysis.comparison import comparison_table
 from wc_bayes.analysis.scores import DISTANCE_BINS, summarise_scores
@@ -24,7 +23,7 @@ from wc_bayes.analysis.words import in_words
 from wc_bayes.files.output import atomic_write
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted, fitted_state
-from wc_bayes.report.answer import Question
+from wc_bayes.report.answer import Question, axis_for
 from wc_bayes.report.calibration_plots import plot_comparison, plot_coverage, plot_pit, plot_reliability
 from wc_bayes.report.findings import findings
 from wc_bayes.report.forecast_plots import GRID_POINTS, plot_forecast, shown
@@ -52,9 +51,11 @@ def write_report(
 
     Args:
         model: A fitted `WeightCaster`, or any `WeightCaster` together with the rows X and y to fit it on.
-        to: Where the forecast ends, on the first input of numbers or dates. By default a quarter of the data's
-            range ahead, or far enough to show the crossing.
-        limit: Also say when the curve first reaches this, as `crossing` does.
+        to: Where the forecast ends. By default a quarter of the data's range ahead, or far enough to show the crossing.
+        limit: Also say when the curve reaches this, as `crossing` does, but in its latest cycle.
+
+    Both run along a date, a duration or a fleet's age, or else the first input of numbers. A `to` that suits the first
+    input of numbers or dates is for that one.
     """
     level = checked_level(level)
     if X is not None:
@@ -63,7 +64,8 @@ def write_report(
     if fitted.classes:
         raise ValueError("the report judges intervals, and a classifier has none; use backtest and plot_reliability")
     with atomic_write(path) as file:
-        question = Question.of(Axis.named(fitted, None), to, limit, level)
+        axis = axis_for(fitted, None if to is None else lambda axis: axis.encode(to, "to"))
+        question = Question.of(axis, to, limit, level)
         asked = to is not None or limit is not None
         test = rolling_backtest(model, question.axis, _sides(question, asked), level)
         outputs = [_output(model, question, test, at) for at in range(len(fitted.output_names))]
@@ -100,7 +102,7 @@ def _output(model: Any, question: Question, test: Backtest, at: int) -> dict[str
     verdict = judge(fitted, test, name)
     answer = question.answer(at, verdict)
     forecasts = [picture(f"The forecast of {name}", _plot_answer, model, question, verdict, at, wide=True)]
-    for along in (fitted.inputs.names[column] for column in fitted.scaling.varying_columns[1:]):
+    for along in sorted(fitted.inputs.names[one] for one in fitted.scaling.varying_columns if one != question.axis.at):
         options = {"input": along, "output": name, "level": test.level, "beyond": 0.25}
         forecasts.append(picture(f"The forecast of {name} along {along}", plot_forecast, model, wide=True, **options))
     cycles = question.axis.continuous and seasons(question.axis, at)
@@ -111,7 +113,13 @@ def _output(model: Any, question: Question, test: Backtest, at: int) -> dict[str
         "table": table(answer.table, UNITS_SHOWN),
         "forecasts": forecasts,
         "findings": findings(model, question.axis, name),
-        "parts": [picture("The trend and the seasons", plot_parts, model, output=name, wide=True)] if cycles else [],
+        "parts": [
+            picture(
+                "The trend and the seasons", plot_parts, model, input=question.axis.column.name, output=name, wide=True
+            )
+        ]
+        if cycles
+        else [],
         "ends": None,
     }
     return section | (_calibration(test, verdict, name) if verdict.ends else {})
@@ -128,7 +136,9 @@ def _plot_answer(model: Any, question: Question, verdict: Verdict, output: int, 
     if axis.continuous and to > axis.high:
         first = max(first, last - max(GRID_POINTS[1] * axis.resolution(output), 2 * (to - axis.high)))
     name = axis.fitted.output_names[output]
-    plot_forecast(model, output=name, beyond=axis.ranges(first, last), level=question.level, ax=ax)
+    plot_forecast(
+        model, input=axis.column.name, output=name, beyond=axis.ranges(first, last), level=question.level, ax=ax
+    )
     if question.passage and question.passage.output == output:
         limit, quantiles = question.passage.limit, question.passage.quantiles
         bottom, top = ax.get_ylim()

@@ -83,7 +83,7 @@ class ModalForecaster:
         past: float,
         count: int | None = None,
     ) -> Trace:
-        """At `count` rings, or as many as the finest chain's. A ring's weights are what each mode adds at its border."""
+        """At `count` rings, or else the finest chain's. A ring's weights are what each mode adds at its border."""
         layout, count = self.layout, count or max(self.n_rings)
         extra = round(past * count)
         u = np.arange(-extra * int(layout.anchor.max() > -EDGE), count + 1 + extra) / count - EDGE
