@@ -1,0 +1,153 @@
+"""Every public method works on every kind of fit, and they all describe one distribution."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+from wc_bayes import WeightCaster, WeightCasterClassifier, analysis, load, report
+from wc_bayes.estimator.base import Caster
+
+pytestmark = pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning", "ignore::wc_bayes.FitWarning")
+
+T = np.linspace(0, 10, 60)
+NOISE = np.random.default_rng(0).normal(0, 0.05, 60)
+X = pd.DataFrame({"t": T})
+DAYS = pd.date_range("2024-03-01", periods=60, tz="Europe/Oslo")
+PLANE = pd.DataFrame(np.random.default_rng(1).uniform(0, 3, (60, 2)), columns=["t", "s"])
+WIDE = np.linspace(0, 10, 150)
+# X, y, the settings, and what else `fit` takes.
+FITS = {
+    "targets": (
+        WIDE[:, None],
+        np.c_[WIDE, np.sqrt(WIDE)] + np.random.default_rng(0).normal(0, 0.05, (150, 1)) * [1, -1],
+        {},
+        {},
+    ),
+    "fleet": (X.assign(unit=list("abc") * 20), T * np.tile([1, 1.2, 0.9], 20) + NOISE, {}, {}),
+    "dates": (pd.DataFrame({"day": DAYS}), T + 2 * (DAYS.day_of_week < 5) + NOISE, {}, {}),
+    "radial": (PLANE, np.hypot(PLANE["t"], PLANE["s"]) + NOISE, {"anchor": [0, 0]}, {}),
+    "sigma": (X, T + NOISE * (1 + T / 5), {"bounds": (-5, 50)}, {"sigma": 1 + T / 5}),
+    "gru": (X, T + NOISE, {"recurrence": "gru", "steps": 60}, {}),
+    "classes": (X, np.array(["low", "mid", "high"])[np.digitize(T + 10 * NOISE, [3, 7])], {}, {}),
+}
+SESSION_FITS = ("smooth_model", "matrix_model", "nuts_model")
+
+
+class Fit(NamedTuple):
+    kind: str
+    model: Caster
+    x: pd.DataFrame
+    y: np.ndarray
+
+    @property
+    def is_modal(self):
+        return self.model.recurrence == "modal"
+
+
+@pytest.fixture(scope="module")
+def fits(request, tmp_path_factory):
+    found = {}
+
+    def fit_of(kind):
+        if kind in found:
+            return found[kind]
+        if kind in SESSION_FITS:
+            found[kind] = Fit(kind, request.getfixturevalue(kind), *request.getfixturevalue("smooth"))
+        elif kind == "loaded":
+            fit_of("targets").model.save(path := tmp_path_factory.mktemp("saved") / "model.npz")
+            found[kind] = fit_of("targets")._replace(kind=kind, model=load(path))
+        else:
+            x, y, settings, options = FITS[kind]
+            estimator = WeightCasterClassifier if kind == "classes" else WeightCaster
+            found[kind] = Fit(kind, estimator(**settings).fit(x, y, **options), x, np.asarray(y))
+        return found[kind]
+
+    return fit_of
+
+
+def subplot():
+    return Figure().subplots()
+
+
+class Watched:
+    """A model that notes which of its attributes were used."""
+
+    def __init__(self, model):
+        self.model, self.used = model, set()
+
+    def __getattr__(self, name):
+        self.used.add(name)
+        return getattr(self.model, name)
+
+
+def check_any(model, fit, path):
+    assert model.chosen_["n_rings"] and len(model.diagnostics())
+    model.save(path)
+    pd.testing.assert_frame_equal(load(path).predict_frame(fit.x), model.predict_frame(fit.x))
+    data = model.to_arviz(draws=8)
+    assert data.posterior_predictive["y"].shape[2:] == fit.y.shape and np.isfinite(data.log_likelihood["y"]).all()
+    assert data.posterior["ring_weights"].shape[2] == data.constant_data["ring_position"].size
+    program, guide, _ = model.to_numpyro()
+    assert callable(program) and callable(guide)
+    if fit.is_modal:
+        assert model.forms()["weight"].sum() == pytest.approx(len(fit.model._fitted.posterior.parts))
+    else:
+        with pytest.raises(ValueError, match="only recurrence"):
+            model.forms()
+    if fit.kind == "gru":
+        with pytest.raises(ValueError, match="matrix"):
+            model.modes()
+    else:
+        assert np.isfinite(model.modes()["amplitude"]).all()
+    assert model.score(fit.x, fit.y) > 0.8
+
+
+def check_classifier(model, fit):
+    shares = model.predict_proba(fit.x)
+    np.testing.assert_allclose(shares.sum(axis=1), 1)
+    assert (model.predict(fit.x) == model.classes_[shares.argmax(axis=1)]).all()
+
+
+def check_regressor(model, fit):
+    x = fit.x[::10]
+    (mean, sd), quantiles = model.predict(x, return_std=True), model.predict_quantiles(x, [0.05, 0.5, 0.95])
+    frame = model.predict_frame(x)
+    for name, expected in {"mean": mean, "std": sd, "lower": quantiles[:, 0], "median": quantiles[:, 1]}.items():
+        found = frame.xs(name, axis=1, level=1) if fit.y.ndim > 1 else frame[name]
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+    assert np.mean(model.sample(x, 400) < quantiles[:, 2]) == pytest.approx(0.95, abs=0.03)
+    variances = np.diagonal(model.predict_covariance(x), axis1=1, axis2=2).reshape(sd.shape)
+    assert np.median(np.sqrt(variances) / sd) == pytest.approx(1, abs=0.3)
+    assert model.set_aside_.empty and model.steps_.empty
+    # The curve reaches what it predicts for a row no later than at that row.
+    row, limit = pd.DataFrame(x)[3:4], np.ravel(quantiles[3, 1])[0]
+    at = row.iloc[0, 0]
+    stop = pd.DataFrame(fit.x).iloc[:, 0].max()
+    found = model.crossing({"y0": limit} if fit.y.ndim > 1 else limit, row, along=0, stop=stop, level=0.98)
+    assert found["lower"].iloc[0] <= at and found["probability"].iloc[0] > 0.5
+
+
+@pytest.mark.parametrize("kind", [*SESSION_FITS, *FITS, "loaded"])
+def test_every_method(fits, kind, tmp_path):
+    fit = fits(kind)
+    model = Watched(fit.model)
+    check_any(model, fit, tmp_path / "model.npz")
+    (check_classifier if kind == "classes" else check_regressor)(model, fit)
+    own = {name for base in (type(fit.model), Caster) for name in vars(base) if not name.startswith(("_", "set_"))}
+    assert own - model.used == {"fit", "from_recipe"}, "a public method is not checked here"
+
+    rows = analysis.score_rows(fit.model, fit.x, fit.y)
+    assert len(rows) == fit.y.size and len(analysis.summarise_scores(rows))
+    plots = [report.plot_forecast, report.plot_weights]
+    plots += [report.plot_eigenvalues] * (kind != "gru") + [report.plot_elbo] * (kind != "nuts_model")
+    drawn = [plot(fit.model, ax=subplot()) for plot in plots] + [report.plot_reliability(rows, ax=subplot())]
+    drawn += report.plot_parts(fit.model, ax=subplot()) if fit.is_modal and kind != "classes" else []
+    assert all(np.isfinite(ax.lines[0].get_xydata()).all() for ax in drawn)
+
+
+def test_the_targets_here_have_different_rings(fits):
+    first, second = (part.forecaster.n_rings for part in fits("targets").model._fitted.posterior.parts)
+    assert first != second
