@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import pandas as pd
 
 from inference.results import publish
-from wc_bayes.storage import schema
-from wc_bayes.storage.format2 import CONTENT
-from wc_bayes.storage.schema import Array, Code, Kind, Many, Nullable, Number, OneOf, Record, Text, Whole
+from wc_bayes import schema
+from wc_bayes.storage.content import CONTENT
+from wc_bayes.schema import Array, Code, Kind, Many, Nullable, Number, OneOf, Record, Text, Whole
 
 WORDS: dict[type, str] = {schema.Flag: "true or false", schema.Label: "text or number"}
 

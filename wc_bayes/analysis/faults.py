@@ -7,6 +7,7 @@ from wc_bayes.analysis.words import in_words
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.rings import EDGE
 
 NAMED = 3
@@ -26,15 +27,16 @@ def steps_table(fitted: Fitted) -> pd.DataFrame:
     """A step lies half way between the rows on either side of it."""
     scaling, rows = fitted.scaling, []
     for at, part in enumerate(fitted.posterior.parts):
-        if isinstance(forecaster := part.forecaster, ModalForecaster) and forecaster.layout.steps:
-            places = (np.array(forecaster.layout.steps) + EDGE) * scaling.chain_ranges[0]
+        if isinstance(forecaster := part.forecaster, ModalForecaster) and (steps := forecaster.form.all(Steps)[0]).at:
+            places = (np.array(steps.at) + EDGE) * scaling.chain_ranges[steps.input]
             if not scaling.radial:
-                column = fitted.inputs.columns[scaling.varying_columns[0]]
-                places = pd.Series(column.decode(places + scaling.low[scaling.varying[0]])).tolist()
+                column = fitted.inputs.columns[scaling.varying_columns[steps.input]]
+                places = pd.Series(column.decode(places + scaling.low[scaling.varying[steps.input]])).tolist()
             with numerics():
                 sizes = forecaster.step_sizes() * fitted.link.scale[at]
             rows += [
-                (scaling.chain_names[0], *pair, fitted.output_names[at]) for pair in zip(places, sizes, strict=True)
+                (scaling.chain_names[steps.input], *pair, fitted.output_names[at])
+                for pair in zip(places, sizes, strict=True)
             ]
     table = pd.DataFrame(rows, columns=["input", "at", "size", "output"])
     return table if fitted.several_targets else table.drop(columns="output")

@@ -14,9 +14,10 @@ from wc_bayes.fitting.numerics import numerics
 from wc_bayes.model.forecast import Mode
 from wc_bayes.model.modal.calendar import CLOCKS
 from wc_bayes.model.modal.forecast import ModalForecaster
-from wc_bayes.model.modal.layout import Cycle, Layout
-from wc_bayes.model.modal.spectrum import cycle_name
-from wc_bayes.model.modal.trends import TRENDS
+from wc_bayes.model.modal.form import Form
+from wc_bayes.model.modal.parts.chain import Chain
+from wc_bayes.model.modal.parts.cycle import Cycle
+from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.posterior import Part
 
 # Modes with the eigenvalue 1 that grow as a power of the distance.
@@ -58,14 +59,10 @@ def modes_table(fitted: Fitted, level: float) -> pd.DataFrame:
 def forms_table(fitted: Fitted) -> pd.DataFrame:
     rows, several = [], len(fitted.posterior.parts) > 1
     for output, forecaster in zip(fitted.output_names, _modal(fitted, "forms"), strict=True):
-        for form in forecaster.ranking:
-            trend, layout, log_y = (
-                str(forecaster.forms.trends[form]),
-                forecaster.forms.layout(form),
-                forecaster.forms.log_y[form],
-            )
-            row = {"form": _form_words(fitted, trend, layout, log_y, output), "weight": forecaster.guide.weight[form]}
-            row |= {"trend": trend, "log_x": bool(layout.log_span.any()), "log_y": log_y}
+        for at in forecaster.ranking:
+            form, trend = forecaster.forms.forms[at], forecaster.forms.trends[at]
+            row = {"form": _form_words(fitted, trend, form, output), "weight": forecaster.guide.weight[at]}
+            row |= {"trend": trend, "log_x": bool(form.noise.log_spans.any()), "log_y": bool(form.link.logged)}
             rows.append(({"output": output} if several else {}) | row)
     return pd.DataFrame(rows)
 
@@ -74,8 +71,8 @@ def parts(fitted: Fitted, x: np.ndarray) -> dict[str, np.ndarray]:
     """The "trend" and each cycle by name, as (rows, outputs) in the target's units. They add up to the curve."""
     found: dict[str, np.ndarray] = {}
     for at, forecaster in enumerate(_modal(fitted, "a trend and seasons to show apart")):
-        layout = forecaster.layout
-        names = ["trend", *(cycle_name(layout, one) or f"period {_period(fitted, one):.4g}" for one in layout.cycles)]
+        cycles = forecaster.form.all(Cycle)
+        names = ["trend", *(one.name(cycles) or f"period {_period(fitted, one):.4g}" for one in cycles)]
         shares = fitted.map_rows(x, lambda rows, own=forecaster: own.parts(fitted.points(x[rows])))  # type: ignore[misc]
         totals = fitted.link.output(at).restore(np.cumsum(shares, axis=1))
         for name, values in zip(names, np.diff(totals, prepend=0).T, strict=True):
@@ -112,7 +109,8 @@ def facts(fitted: Fitted) -> dict[str, str]:
         found["forms"] = "; ".join(
             f"{p}{row.form} ({row.weight:.0%})" for p, row in zip(prefixes, heavy.itertuples(), strict=True)
         )
-        seasons = [cycle_name(one.layout, cycle) for one in _modal(fitted, "") for cycle in one.layout.cycles]
+        each = [one.form.all(Cycle) for one in _modal(fitted, "")]
+        seasons = [cycle.name(cycles) for cycles in each for cycle in cycles]
         found |= {"seasons": ", ".join(dict.fromkeys(filter(None, seasons)))} if any(seasons) else {}
     return found | fault_facts(fitted) | settled
 
@@ -131,20 +129,18 @@ def _chosen_modes(fitted: Fitted, part: Part) -> dict[str, dict[str, Any]]:
     """The trend is the value of `trend=` whose forms weigh most."""
     if not isinstance(forecaster := part.forecaster, ModalForecaster):
         return {}
-    names, weights = fitted.scaling.chain_names, Counter[str]()
-    for trend, weight in zip(forecaster.forms.trends, forecaster.guide.weight, strict=True):
-        weights[TRENDS[trend].setting] += weight
+    names, trends = fitted.scaling.chain_names, dict[str, Counter[str]]()
+    for form, weight in zip(forecaster.forms.forms, forecaster.guide.weight, strict=True):
+        for chain in form.all(Chain):
+            trends.setdefault(names[chain.rings.input], Counter())[TRENDS[chain.trend].setting] += weight
     periods: dict[str, list[float]] = {name: [] for name in names}
-    for cycle in forecaster.layout.cycles:
-        periods[names[cycle.chain]].append(_period(fitted, cycle))
-    return {
-        "trend": dict(zip(names, forecaster.forms.chain_trends(weights.most_common(1)[0][0]), strict=True)),
-        "periods": periods,
-    }
+    for cycle in forecaster.form.all(Cycle):
+        periods[names[cycle.input]].append(_period(fitted, cycle))
+    return {"trend": {name: weights.most_common(1)[0][0] for name, weights in trends.items()}, "periods": periods}
 
 
 def _period(fitted: Fitted, cycle: Cycle) -> float:
-    return CLOCKS.get(cycle.clock) or float(fitted.scaling.chain_ranges[cycle.chain] / cycle.frequency)
+    return CLOCKS.get(cycle.clock) or float(fitted.scaling.chain_ranges[cycle.input] / cycle.frequency)
 
 
 def _modal(fitted: Fitted, what: str) -> list[ModalForecaster]:
@@ -154,11 +150,12 @@ def _modal(fitted: Fitted, what: str) -> list[ModalForecaster]:
     return found
 
 
-def _form_words(fitted: Fitted, trend: str, layout: Layout, log_y: bool, output: str) -> str:
-    logged = [name for name, span in zip(fitted.scaling.chain_names, layout.log_span, strict=True) if span]
-    words = TRENDS[trend].words + (" in each input" if layout.n_chains > 1 and trend != "level" else "")
-    words += (", with log " if layout.n_chains > 1 else " in log ") + " and log ".join(logged) if logged else ""
-    return words + (f", for log {output}" if log_y else "")
+def _form_words(fitted: Fitted, trend: str, form: Form, output: str) -> str:
+    logged = [name for name, span in zip(fitted.scaling.chain_names, form.noise.log_spans, strict=True) if span]
+    several = len(form.all(Chain)) > 1
+    words = TRENDS[trend].words + (" in each input" if several and trend != "level" else "")
+    words += (", with log " if several else " in log ") + " and log ".join(logged) if logged else ""
+    return words + (f", for log {output}" if form.link.logged else "")
 
 
 def _mode_row(fitted: Fitted, mode: Mode, size: float, level: float) -> dict[str, Any]:

@@ -65,7 +65,9 @@ class Caster(Settings, BaseEstimator):
         if isinstance(part.process, LearnedProcess):
             return ring_model, ring_guide, replace(part.process, start=part.guide.centre.copy())
         form = int(np.argmax(cast(Mixture, part.guide).weight))
-        start = Gaussian(part.guide.centre[form], part.guide.factor[form])
+        # A factor that was saved in another order of the dynamics is not triangular.
+        upper = np.linalg.qr(part.guide.factor[form].T, mode="r")
+        start = Gaussian(part.guide.centre[form], upper.T * np.sign(np.diag(upper)))
         start, process = copy.deepcopy((start, part.process.process(form)))
         return ring_model, partial(ring_guide, start=start), process
 

@@ -17,7 +17,7 @@ from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import SetAside
 from wc_bayes.model.forecast import Labels, Moments
 from wc_bayes.model.link import Link
-from wc_bayes.model.modal.forecast import ModalForecaster, shortest_wave
+from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.posterior import Posterior
 from wc_bayes.model.predictive import Predictive, averaged_probabilities
 from wc_bayes.model.rings import Points
@@ -148,7 +148,7 @@ class Fitted:
         forecasters = [part.forecaster for part in self.posterior.parts]
         if len(x) < INTERPOLATED_ROWS or x.shape[1] > 1 or not isinstance(forecasters[0], ModalForecaster):
             return exact(x)
-        wave = min(shortest_wave(one.layout) for one in forecasters) * self.scaling.chain_ranges[0]  # type: ignore[attr-defined]
+        wave = min(one.shortest_wave for one in forecasters) * self.scaling.chain_ranges[0]  # type: ignore[attr-defined]
         # Missing values sort last, as one.
         distinct, back = np.unique(x[:, 0], return_inverse=True)
         known = distinct[~np.isnan(distinct)]

@@ -9,10 +9,10 @@ import numpy as np
 
 from wc_bayes.errors import FitWarning
 from wc_bayes.fitting.bounds import Bounds, declared, floored
-from wc_bayes.fitting.briefing import brief_of
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import list_set_aside
+from wc_bayes.fitting.specifying import specify
 from wc_bayes.infer.learned import default_anchor, fit_learned
 from wc_bayes.infer.modal.classes import LOGIT_UNIT, fit_classes
 from wc_bayes.infer.modal.fit import Aside, fit_modal
@@ -40,9 +40,9 @@ def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None)
             noise = None if link is None or settings.noise is None else settings.noise / link.scale
             posterior = fit_learned(training, settings, run, scaling.standardised_anchor, noise, classes=classes)
         elif classes:
-            posterior = fit_classes(training, brief_of(settings, training), run)
+            posterior = fit_classes(training, specify(settings, training), run)
         else:
-            posterior, asides = fit_modal(training, brief_of(settings, training), run, settings.inference)
+            posterior, asides = fit_modal(training, specify(settings, training), run, settings.inference)
     for problem in dict.fromkeys(c.problem for part in posterior.parts for c in part.record.checks if c.problem):
         warnings.warn(problem, FitWarning, stacklevel=3)
     count, survey = len(posterior.correlation), rows.survey

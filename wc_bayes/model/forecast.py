@@ -1,10 +1,11 @@
 """What a fitted recurrence can be asked. Results are NumPy arrays on the standardised scale."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Annotated, NamedTuple, Protocol
 
 import numpy as np
 
+from wc_bayes import schema
 from wc_bayes.model.link import Warp
 from wc_bayes.model.rings import Points
 
@@ -14,9 +15,12 @@ METHODS = ("svi", "linearised")
 class NoiseShape(NamedTuple):
     """Noise of size 1 as a mixture of Gaussians. The fields' first axis runs over them."""
 
-    share: np.ndarray
-    mean: np.ndarray
-    sd: np.ndarray
+    share: Annotated[np.ndarray, schema.Array("kinds", low=0)]
+    mean: Annotated[np.ndarray, schema.Array("kinds")]
+    sd: Annotated[np.ndarray, schema.Array("kinds", low=schema.POSITIVE)]
+
+    def check(self, place: schema.Place) -> None:
+        place.require(len(self.share) in (1, 3) and np.isclose(self.share.sum(), 1), "have 1 or 3 shares of 1")
 
 
 GAUSSIAN = NoiseShape(np.ones(1), np.zeros(1), np.ones(1))

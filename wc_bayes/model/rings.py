@@ -25,31 +25,32 @@ class Points(NamedTuple):
     """Rows as the model sees them: ring coordinates (rows, chains) and other features (rows, features).
 
     `clock` (rows, chains) has the local time of each date, in days since 1970. `unit` has a fleet's codes.
+    `sigma` has the rows' error bars, up to a common factor.
     """
 
     u: np.ndarray
     features: np.ndarray
     clock: np.ndarray | None = None
     unit: np.ndarray | None = None
+    sigma: np.ndarray | None = None
+
+    def days(self, input: int) -> np.ndarray:
+        assert self.clock is not None
+        return self.clock[:, input]
 
     def take(self, rows: np.ndarray | slice) -> "Points":
         return Points(self.u[rows], self.features[rows], *(None if part is None else part[rows] for part in self[2:]))
 
 
 class Observed(NamedTuple):
-    """Scaled training rows. `y` is (rows, outputs), and a row stands for `weight` rows.
-
-    `sigma` has the rows' error bars, up to a common factor.
-    """
+    """Scaled training rows. `y` is (rows, outputs), and a row stands for `weight` rows."""
 
     points: Points
     y: np.ndarray
     weight: np.ndarray
-    sigma: np.ndarray | None = None
 
     def take(self, rows: np.ndarray | slice) -> "Observed":
-        sigma = None if self.sigma is None else self.sigma[rows]
-        return Observed(self.points.take(rows), self.y[rows], self.weight[rows], sigma)
+        return Observed(self.points.take(rows), self.y[rows], self.weight[rows])
 
     def output(self, at: int) -> "Observed":
         return self._replace(y=self.y[:, [at]])

@@ -15,6 +15,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from wc_bayes.schema import Refusal
+
 DESCRIPTION = "wc_bayes"
 # Room for half a million category levels. Parsed, text takes up to twelve times its size...
 MAX_DESCRIPTION_BYTES = 2**24
@@ -27,10 +29,6 @@ BLOCK_BYTES = 2**20
 
 _BROKEN = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError, MemoryError, OverflowError)
 _MALFORMED = (ValueError, TypeError, LookupError, SyntaxError, RuntimeError)
-
-
-class Refusal(ValueError):
-    """Why a file cannot be opened, worded to follow its name."""
 
 
 class Archive:

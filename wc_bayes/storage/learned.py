@@ -8,8 +8,8 @@ from wc_bayes.model.learned.process import Belief, LearnedProcess
 from wc_bayes.model.learned.ring_data import RingRows, RingSums
 from wc_bayes.model.learned.sequences import Gru, Matrix, OwnSequence
 from wc_bayes.model.learned.stable import StableMatrix
+from wc_bayes.schema import POSITIVE, Array, Code, Flag, Key, Nullable, Number, OneOf, Place, Record, Whole
 from wc_bayes.settings import MAX_RINGS
-from wc_bayes.storage.schema import POSITIVE, Array, Code, Flag, Key, Nullable, Number, OneOf, Place, Record, Whole
 
 # Above any size that the settings allow, and low enough that a damaged one takes little memory.
 MOST_STATES = 2000

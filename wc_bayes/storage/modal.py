@@ -1,47 +1,54 @@
 """The schema of the modal recurrence and its guide. It gives the axes "dynamics" and "part_outputs" their lengths."""
 
+import importlib
+import inspect
+import pkgutil
+
 import numpy as np
 
-from wc_bayes.model.forecast import NoiseShape
 from wc_bayes.model.link import Warp
-from wc_bayes.model.modal.calendar import CLOCKS
+from wc_bayes.model.modal import parts
 from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
-from wc_bayes.model.modal.frame import Frame
-from wc_bayes.model.modal.kernels import n_dynamics
-from wc_bayes.model.modal.layout import Cycle, Layout
+from wc_bayes.model.modal.form import Form
+from wc_bayes.model.modal.noise import Noise
+from wc_bayes.model.modal.parts.base import Part
+from wc_bayes.model.modal.parts.chain import Chain
+from wc_bayes.model.modal.parts.local import LocalPart
+from wc_bayes.model.modal.parts.steps import Steps
+from wc_bayes.model.modal.parts.trends import TRENDS
+from wc_bayes.model.modal.parts.units import Units
 from wc_bayes.model.modal.priors import UNSEEN
-from wc_bayes.model.modal.sums import Lens, Sums
-from wc_bayes.model.modal.trends import TRENDS
-from wc_bayes.model.modal.units import Spread
-from wc_bayes.storage.schema import POSITIVE, Array, Flag, Key, Many, Nullable, Number, Place, Record, Text, Whole
+from wc_bayes.model.modal.regression import Regression
+from wc_bayes.model.modal.sums import Sums
+from wc_bayes.schema import POSITIVE, Array, Flag, Key, Many, Nullable, Number, OneOf, Place, Record, Text
 
 
-def _check_cycle(cycle: Cycle, place: Place) -> None:
-    place.require(cycle.chain < place.lengths["chains"], "run on one of the chains")
-    place.require(cycle.n_drifting <= len(cycle.harmonics), "have the harmonics that drift")
+def _kinds_of_part() -> dict[str, Record]:
+    """Each class in `parts/` that has fields, under its name."""
+    modules = (importlib.import_module(f"{parts.__name__}.{one.name}") for one in pkgutil.iter_modules(parts.__path__))
+    classes = {name: found for module in modules for name, found in inspect.getmembers(module, inspect.isclass)}
+    records = {name.lower(): Record.of(found) for name, found in sorted(classes.items()) if issubclass(found, Part)}
+    return {name: record for name, record in records.items() if record.keys}
 
 
-def _check_layout(layout: Layout, place: Place) -> None:
-    place.require(all(len(own) > 1 and (np.diff(own) > 0).all() for own in layout.borders), "have rising borders")
-    place.bind("noise_terms", layout.n_chains + 1)
-    place.bind("weights", layout.n_weights)
-
-
-def _check_lens(lens: Lens, place: Place) -> None:
-    place.require(lens.unit_chain < lens.layout.n_chains, "have its units on one of the chains")
-    place.bind("unit_borders", len(lens.layout.borders[lens.unit_chain]))
-
-
-def _check_frame(frame: Frame, place: Place) -> None:
-    place.require((frame.spread is None) == (not frame.lens.n_units), "have a spread if, and only if, it has units")
-    place.require(
-        len(frame.shape.share) in (1, 3) and np.isclose(frame.shape.share.sum(), 1), "have 1 or 3 shares of 1"
-    )
+def _check_form(form: Form, place: Place) -> None:
+    chained, local = [chain.rings.input for chain in form.all(Chain)], form.all(LocalPart)
+    place.require(chained and len(set(chained)) == len(chained), "have a chain, and at most one along each input")
+    place.require(len(form.all(Steps)) == 1 and len(local) <= 1, "have one part of steps, and at most one local part")
+    place.require(bool(form.all(Units)) == bool(place.lengths["units"]), "have units if, and only if, its inputs have")
+    for units in form.all(Units):
+        shared = [chain.rings.borders for chain in form.all(Chain) if chain.rings.input == units.rings.input]
+        place.require(shared and np.array_equal(shared[0], units.rings.borders), "have its units on a chain's rings")
+    place.bind("features", sum(part.n_features for part in form.parts))
+    place.bind("weights", form.n_weights)
+    for axis, length in zip(("groups", "places"), local[0].shape if local else (0, 0), strict=True):
+        place.bind(axis, length)
 
 
 def _check_ensemble(ensemble: Ensemble, place: Place) -> None:
-    for frame in ensemble.frames:
-        place.bind("dynamics", n_dynamics(frame.layout))
+    for form in ensemble.forms:
+        place.require(all(chain.has_room_for(chain.trend) for chain in form.all(Chain)), "have room for its trends")
+        place.bind("dynamics", len(form.priors))
     place.bind("dynamics", ensemble.n_dynamics)
     place.bind("part_outputs", 1)
 
@@ -52,36 +59,6 @@ def _check_mixture(mixture: Mixture, place: Place) -> None:
     place.require((mixture.chains is None) == (mixture.chain_owners is None), "have a form for each sampled draw")
 
 
-CYCLE = Record(
-    Cycle,
-    {
-        "chain": Key("chain", Whole()),
-        "frequency": Key("frequency", Number(low=POSITIVE)),
-        "harmonics": Key("harmonics", Array("harmonics", int, low=1, high=1000)),
-        "drifting": Key("n_drifting", Whole(1, axis="drifting")),
-        "rings": Key("n_rings", Whole(1, 64)),
-        "drift_sizes": Key("spectrum", Array("drifting")),
-        "waveform": Key("waveform", Array("harmonics 2")),
-        "growth": Key("growth", Number(-50, 50)),
-        "frequency_sd": Key("shift_sd", Number(low=0)),
-        "calendar": Key("clock", Text("", *CLOCKS)),
-    },
-    _check_cycle,
-)
-LAYOUT = Record(
-    Layout,
-    {
-        "borders": Key("borders", Many(Array("_"), axis="chains")),
-        "anchor": Key("anchor", Array("chains")),
-        "log_span": Key("log_span", Array("chains", low=0, high=100)),
-        "is_offset": Key("is_offset", Array("features", bool)),
-        "noise_axis": Key("noise_axis", Array("noise_terms")),
-        "local_days": Key("days", Array("chains 2")),
-        "steps": Key("steps", Many(Number())),
-        "cycles": Key("cycles", Many(CYCLE, most=16)),
-    },
-    _check_layout,
-)
 WARP = Record(
     Warp,
     {
@@ -92,79 +69,42 @@ WARP = Record(
         "knee": Key("knee", Number(high=700)),
     },
 )
-LENS = Record(
-    Lens,
+FORM = Record(
+    Form,
     {
-        "weights": Key("layout", LAYOUT),
-        "target": Key("warp", WARP),
-        "noise_profile": Key("profile", Array("5", low=-50, high=50)),
-        "error_bars": Key("bars", Array("5")),
-        "units": Key("n_units", Whole(axis="units")),
-        "unit_chain": Key("unit_chain", Whole()),
-        "wander_follows": Key("follow", Number(0, 1)),
+        "terms": Key("parts", Many(OneOf(_kinds_of_part()), 1, 512)),
+        "noise": Key("noise", Record.of(Noise)),
+        "link": Key("link", WARP),
+        "local_days": Key("days", Array("chains 2")),
     },
-    _check_lens,
+    _check_form,
 )
-SUMS = Record(
-    Sums,
+REGRESSION = Record(
+    Regression,
     {
-        "rows": Key("n_rows", Number(low=2)),
-        "log_slope": Key("log_slope", Number()),
-        "xx": Key("xx", Array("weights weights")),
-        "xy": Key("xy", Array("weights")),
-        "yy": Key("yy", Number(low=0)),
-        "zz": Key("zz", Array("units unit_borders unit_borders")),
-        "zx": Key("zx", Array("units unit_borders weights")),
-        "zy": Key("zy", Array("units unit_borders")),
-    },
-)
-SPREAD = Record(
-    Spread,
-    {
-        "offset_sd": Key("offset", Number(low=0)),
-        "rate_sd": Key("rate", Number(low=0)),
-        "multiple_sd": Key("multiple", Number(low=0)),
-        "walk_sd": Key("walk", Number(low=0)),
-        "slope_sd": Key("passing", Number(low=0)),
-        "pivot": Key("pivot", Number()),
-        "shape": Key("shape", Array("unit_borders")),
-    },
-)
-NOISE = Record(
-    NoiseShape,
-    {
-        "shares": Key("share", Array("kinds", low=0)),
-        "means": Key("mean", Array("kinds")),
-        "sds": Key("sd", Array("kinds", low=POSITIVE)),
-    },
-)
-FRAME = Record(
-    Frame,
-    {
-        "view": Key("lens", LENS),
-        "sums": Key("sums", SUMS),
-        "reversion": Key("reversion", Number(low=POSITIVE)),
-        "unit_spread": Key("spread", Nullable(SPREAD)),
+        "form": Key("form", FORM),
+        "sums": Key("sums", Record.of(Sums)),
         "known_scale": Key("known_scale", Flag()),
-        "noise_shape": Key("shape", NOISE),
         "top": Key("top", Number()),
         "height": Key("height", Number(low=0)),
-        "step_sd": Key("step_sd", Number(low=0)),
     },
-    _check_frame,
 )
+# What the forms have in format 2 as well.
+FORMS = {
+    "trends": Key("trends", Many(Text(*TRENDS), 1, 256, axis="forms")),
+    "log_odds": Key("odds", Array("forms")),
+    "prior_mean": Key("mean", Array("forms priors")),
+    "prior_sd": Key("sd", Array("forms priors", low=0)),
+    "power": Key("power", Number(0, 1)),
+    "law": Key("law", Array(str(len(UNSEEN)))),
+    "beta": Key("beta", Number(low=0)),
+}
 MODAL = Record(
     Ensemble,
     {
-        "frames": Key("frames", Many(FRAME, 1, 16, axis="frames")),
-        "trends": Key("trends", Many(Text(*TRENDS), 1, 256, axis="forms")),
-        "frame": Key("frame_of", Array("forms", int, indexes="frames")),
-        "log_odds": Key("odds", Array("forms")),
-        "prior_mean": Key("mean", Array("forms priors")),
-        "prior_sd": Key("sd", Array("forms priors", low=0)),
-        "power": Key("power", Number(0, 1)),
-        "law": Key("law", Array(str(len(UNSEEN)))),
-        "beta": Key("beta", Number(low=0)),
+        "regressions": Key("regressions", Many(REGRESSION, 1, 16, axis="regressions")),
+        **FORMS,
+        "regression": Key("regression_of", Array("forms", int, indexes="regressions")),
     },
     _check_ensemble,
 )

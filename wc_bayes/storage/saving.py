@@ -11,13 +11,15 @@ import wc_bayes
 from wc_bayes.files.output import atomic_write
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
+from wc_bayes.schema import Many, Place, Text, Whole
 from wc_bayes.storage.archive import Archive, Refusal, open_archive, pack
+from wc_bayes.storage.content import CONTENT, Content, content_schema
 from wc_bayes.storage.format1.description import read_content
-from wc_bayes.storage.format2 import CONTENT, Content
-from wc_bayes.storage.schema import Many, Place, Text, Whole
+from wc_bayes.storage.format2.schema import MODAL_2
+from wc_bayes.storage.format2.upgrade import upgraded
 from wc_bayes.storage.settings import OWN, own_code
 
-FORMAT = 2
+FORMAT = 3
 # Training rows whose predictions show whether the code given to `load` is the code that was fitted.
 WITNESS_ROWS = 16
 
@@ -65,8 +67,12 @@ def _content(archive: Archive, code: Mapping[str, Any]) -> Content:
     try:
         if version == FORMAT:
             return CONTENT.read(description["content"], place)
+        if version == 1:
+            content = read_content(archive, code)
+        else:
+            content = upgraded(content_schema(MODAL_2).read(description["content"], place))
         place = Place({}, code)
-        return CONTENT.read(CONTENT.write(read_content(archive, code), place), place)
+        return CONTENT.read(CONTENT.write(content, place), place)
     except Refusal:
         raise
     except _MISMATCH as error:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from wc_bayes.schema import Place
 from wc_bayes.settings import NAMES, Settings, check_settings
-from wc_bayes.storage.schema import Place
 
 # Settings that may hold a user's code, which a file cannot, and how each is given to `load`.
 OWN = {"base_model": "(function, weights)", "recurrence": "your_sequence_model", "metric": "your_function"}

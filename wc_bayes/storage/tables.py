@@ -5,8 +5,7 @@ import numpy as np
 from wc_bayes.files.zones import time_zone
 from wc_bayes.model.link import Link
 from wc_bayes.model.rings import NORMS
-from wc_bayes.storage.archive import Refusal
-from wc_bayes.storage.schema import (
+from wc_bayes.schema import (
     POSITIVE,
     Array,
     Code,
@@ -21,6 +20,7 @@ from wc_bayes.storage.schema import (
     Text,
     Whole,
 )
+from wc_bayes.storage.archive import Refusal
 from wc_bayes.tables.columns import MAX_INPUTS, Column, Schema
 from wc_bayes.tables.scaling import Radial, Scaling
 

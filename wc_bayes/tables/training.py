@@ -37,7 +37,7 @@ class Scaler:
         if self.link is None:
             y = (y == np.arange(int(self.n_classes == 2), self.n_classes)).astype(float)
         y = y if self.link is None else self.link.standardise(y)
-        return Observed(self.scaling.points(rows), y, weight, rows[:, -1] if self.has_sigma else None)
+        return Observed(self.scaling.points(rows)._replace(sigma=rows[:, -1] if self.has_sigma else None), y, weight)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,6 @@ from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.priors import log_weights
 from wc_bayes.model.posterior import Part, Record, join
 from wc_bayes.model.predictive import Predictive
-from wc_bayes.model.rings import Points
 
 # SVI starts at the Laplace approximation and moves in its sds, so few steps are needed.
 STEPS, LEARNING_RATE = 24, 0.05
@@ -24,7 +23,7 @@ STEPS, LEARNING_RATE = 24, 0.05
 ELBO_TOLERANCE = 1.0
 # A form with less than this share of the weight is dropped, and one with less than LEADING keeps its first guide.
 NEGLIGIBLE, LEADING = 3e-3, 0.1
-# By the most sites that they suit: how many forms an engine is run on, and the draws that are reweighted.
+# By the most pseudo-observations that they suit: how many forms an engine is run on, and the draws that are reweighted.
 EFFORT = {40: (3, 256), 128: (1, 128), np.inf: (1, 64)}
 # Predictions mix over this many draws. Quasi-random, they match several hundred plain ones.
 COMPONENTS = 64
@@ -37,13 +36,13 @@ PROBES = np.array([-0.8, 0.8])
 
 
 def average(ensemble: Ensemble, pilots: list[np.ndarray], trust: float, run: Run, engine: str) -> Part:
-    """`pilots` has the dynamics of each frame's pilot, and `trust` is the prior's."""
+    """`pilots` has the dynamics of each regression's pilot, and `trust` is the prior's."""
     peaks = find_peaks(ensemble, pilots, trust)
     rough = special.softmax(log_weights(peaks.evidence, ensemble.odds, trust))
     kept = np.argsort(-rough, kind="stable")[: np.sum(rough >= NEGLIGIBLE)]
     ensemble, centre, factor, rough = _keeping(ensemble, kept), peaks.centre[kept], peaks.factor[kept], rough[kept]
-    sites = len(ensemble.frames[ensemble.frame_of[0]].sites.z)
-    n_leading, n_draws = next(effort for most, effort in EFFORT.items() if sites <= most)
+    size = len(ensemble.regressions[ensemble.regression_of[0]].marginal.z)
+    n_leading, n_draws = next(effort for most, effort in EFFORT.items() if size <= most)
     sampled: dict[int, np.ndarray] = {}
     records = []
     for form in range(int(np.clip(np.sum(rough >= LEADING), 1, n_leading))):
@@ -89,9 +88,9 @@ def quasi_normal(count: int, size: int, generator: np.random.Generator) -> np.nd
 def log_joint(ensemble: Ensemble, owners: np.ndarray, standard: np.ndarray) -> np.ndarray:
     """That of the collapsed `ring_model`, less the prior's constant, in NumPy for many draws at once."""
     found = -np.sum(standard**2, axis=1) / 2
-    size = max(BLOCK_SIZE // max(len(frame.sites.z) for frame in ensemble.frames) ** 2, 1)
+    size = max(BLOCK_SIZE // max(len(one.marginal.z) for one in ensemble.regressions) ** 2, 1)
     for start in range(0, len(owners), size):
-        for draws, process in ensemble.by_frame(owners[start : start + size]):
+        for draws, process in ensemble.by_regression(owners[start : start + size]):
             found[start + draws] += process.log_predictive(standard[start + draws], None)
             if process.beta:
                 found[start + draws] -= process.beta * process.kl_to_prior(standard[start + draws])
@@ -99,17 +98,19 @@ def log_joint(ensemble: Ensemble, owners: np.ndarray, standard: np.ndarray) -> n
 
 
 def _keeping(ensemble: Ensemble, forms: np.ndarray) -> Ensemble:
-    used, frame_of = np.unique(ensemble.frame_of[forms], return_inverse=True)
+    used, regression_of = np.unique(ensemble.regression_of[forms], return_inverse=True)
     own = {name: getattr(ensemble, name)[forms] for name in ("odds", "mean", "sd")}
     own["trends"] = tuple(ensemble.trends[at] for at in forms)
-    return replace(ensemble, frames=tuple(ensemble.frames[at] for at in used), frame_of=frame_of, **own)
+    return replace(
+        ensemble, regressions=tuple(ensemble.regressions[at] for at in used), regression_of=regression_of, **own
+    )
 
 
 def _run_engine(
     ensemble: Ensemble, form: int, start: Gaussian, run: Run, engine: str
 ) -> tuple[Gaussian, np.ndarray | None, Record]:
     """On the padded process. Its spare dynamics start at their prior, and stay there."""
-    process, places = ensemble.process(form, collapsed=True).padded()
+    process, places = ensemble.process(form, collapsed=True).padded(), np.arange(ensemble.n_dynamics)
     padded, own = Gaussian(np.zeros(len(process.mean)), np.eye(len(process.mean))), np.ix_(places, places)
     padded.centre[places], padded.factor[own] = start
     run = run._replace(seed=(run.seed + 1000 * form) % 2**32)
@@ -177,9 +178,8 @@ def _with_chains(
 
 def _difference(ensemble: Ensemble, first: Mixture, second: Mixture) -> float:
     """How far apart two guides put the ends of a 90% interval past the data, as a share of its width."""
-    frame, ends = ensemble.frames[0], []
-    u = np.repeat(PROBES[:, None], frame.layout.n_chains, axis=1)
-    points = Points(u, np.zeros((len(u), len(frame.layout.is_offset))), None, np.zeros(len(u), int))
+    form, ends = ensemble.forms[0], []
+    points = form.probe(np.repeat(PROBES[:, None], len(form.days), axis=1))._replace(unit=np.zeros(len(PROBES), int))
     for guide in (first, second):
         predictive = Predictive(
             join([ModalForecaster(ensemble, guide).moments(points, "svi")]), Link(np.zeros(1), np.ones(1))

@@ -10,15 +10,15 @@ from functools import partial
 import numpy as np
 
 from wc_bayes.infer.modal.average import average
-from wc_bayes.infer.modal.brief import Brief, layouts
-from wc_bayes.infer.modal.cycles import find_cycles, tuned
 from wc_bayes.infer.modal.forms import offer
-from wc_bayes.infer.modal.pilot import TREND, Pilot, Plan, fit_pilot, settle
+from wc_bayes.infer.modal.pilot import TREND, Pilot, Sample, fit_pilot, settle
+from wc_bayes.infer.modal.search.cycles import cycles, tuned
+from wc_bayes.infer.modal.search.loop import grow
+from wc_bayes.infer.modal.specification import Specification, first_forms
 from wc_bayes.infer.svi import Run
-from wc_bayes.model.modal.layout import Layout, row_blocks
+from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.priors import Traits, learned_table, prior_for
-from wc_bayes.model.modal.sums import Lens, Sums
-from wc_bayes.model.modal.trends import stacked
+from wc_bayes.model.modal.sums import Sums
 from wc_bayes.model.posterior import Posterior
 from wc_bayes.model.predictive import class_probabilities
 from wc_bayes.model.rings import Observed, Points, Training, add_fields
@@ -31,38 +31,39 @@ LEAST_PRECISION = 2e-3
 # Logits take the priors of a curve with this share of noise.
 NOISE = 0.3
 
-Curve = tuple[Layout, np.ndarray] | None
+Curve = tuple[Form, np.ndarray] | None
 
 
-def fit_classes(training: Training, brief: Brief, run: Run) -> Posterior:
+def fit_classes(training: Training, spec: Specification, run: Run) -> Posterior:
     """One logit at a time, given the others. Cycles are sought at even odds, where every row counts alike."""
-    sample, brief = training.sample, brief._replace(known_scale=True)
+    sample, spec = training.sample, spec._replace(known_scale=True)
     curves: list[Curve] = [None] * sample.y.shape[1]
     pilots: list[Pilot] = []
     for at in range(len(curves)):
         rows = _working(curves, at, sample)
-        plan = Plan(layouts(rows, brief)[0], False, np.ones(len(rows.y), bool))
-        pilots.append(find_cycles(fit_pilot(rows, brief, np.nan, plan)))
+        first = fit_pilot(Sample(rows, spec, np.nan, np.ones(len(rows.y), bool)), first_forms(rows, spec)[0])
+        pilots.append(grow(first, [cycles]))
     for step in range(NEWTON_STEPS + (0 if training.complete else PASSES)):
         for at, pilot in enumerate(pilots):
             if step >= NEWTON_STEPS:
-                sums = training.reduce(partial(_summarise, curves, at, pilot.frame.lens), add_fields)
-                pilots[at] = settle(replace(pilot, frame=replace(pilot.frame, sums=sums)))
+                sums = training.reduce(partial(_summarise, curves, at, pilot.form), add_fields)
+                pilots[at] = settle(replace(pilot, regression=replace(pilot.regression, sums=sums)))
             elif step:
-                pilots[at] = tuned(fit_pilot(_working(curves, at, sample), brief, np.nan, pilot.plan, pilot))
-            frame = pilots[at].frame
-            curves[at] = frame.layout, frame.smooth(stacked([TREND]), pilots[at].dynamics[None], slice(0))[0][0]
+                pilots[at] = tuned(
+                    fit_pilot(pilot.sample._replace(rows=_working(curves, at, sample)), pilot.form, pilot)
+                )
+            curves[at] = pilots[at].form, pilots[at].regression.smooth(TREND, pilots[at].dynamics[None], slice(0))[0][0]
     parts = []
     for at, pilot in enumerate(pilots):
-        traits = Traits(float(brief.n_rows), NOISE, 0.5, 0.0, 0.0, 0.0, float(len(brief.anchors) > 1), 1.0)
+        traits = Traits(float(spec.n_rows), NOISE, 0.5, 0.0, 0.0, 0.0, float(len(spec.anchors) > 1), 1.0)
         prior = prior_for(learned_table(), traits)._replace(power=1.0)
         own = run._replace(seed=(run.seed + at) % 2**32)
-        parts.append(average(offer([pilot.frame], prior, brief), [pilot.dynamics], prior.trust, own, "svi"))
+        parts.append(average(offer([pilot.regression], prior, spec), [pilot.dynamics], prior.trust, own, "svi"))
     return Posterior(tuple(parts), np.eye(len(curves)))
 
 
-def _summarise(curves: list[Curve], at: int, lens: Lens, rows: Observed) -> Sums:
-    return lens.summarise(lens.see(_working(curves, at, rows)))
+def _summarise(curves: list[Curve], at: int, form: Form, rows: Observed) -> Sums:
+    return form.summarise(form.weigh(_working(curves, at, rows)))
 
 
 def _working(curves: list[Curve], at: int, rows: Observed) -> Observed:
@@ -70,10 +71,10 @@ def _working(curves: list[Curve], at: int, rows: Observed) -> Observed:
     p = class_probabilities(logits)[:, at - len(curves)]
     precision = np.maximum(p * (1 - p), LEAST_PRECISION)
     y = logits[:, at] + (rows.y[:, at] - p) / precision
-    return Observed(rows.points, y[:, None] / LOGIT_UNIT, rows.weight, 1 / (LOGIT_UNIT * np.sqrt(precision)))
+    return Observed(
+        rows.points._replace(sigma=1 / (LOGIT_UNIT * np.sqrt(precision))), y[:, None] / LOGIT_UNIT, rows.weight
+    )
 
 
 def _evaluate(curve: Curve, points: Points) -> np.ndarray:
-    if curve is None:
-        return np.zeros(len(points.u))
-    return np.concatenate([curve[0].design(points.take(rows)) @ curve[1] for rows in row_blocks(len(points.u))])
+    return np.zeros(len(points.u)) if curve is None else curve[0].curve(points, curve[1])

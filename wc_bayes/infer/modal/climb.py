@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from wc_bayes.model.modal.kernels import MIDPOINT, NOISE, RATE, SIZE, of_chain
+from wc_bayes.model.modal.algebra import cholesky
+from wc_bayes.model.modal.form import NOISE
+from wc_bayes.model.modal.marginal import bounded
 from wc_bayes.model.modal.process import ModalProcess
-from wc_bayes.model.modal.sites import bounded, cholesky
-from wc_bayes.model.modal.trends import Trend
 
 MOST_STEPS = 30
 # The most that one step may change any of the dynamics, and the gain in nats at which the climb stops.
@@ -56,40 +56,44 @@ def climb(process: ModalProcess, start: np.ndarray, hopeless: float = 12.0) -> P
 
 
 def forms_of(process: ModalProcess, at: np.ndarray) -> ModalProcess:
-    return replace(
-        process, trend=Trend(*(part[at] for part in process.trend)), mean=process.mean[at], sd=process.sd[at]
-    )
+    return replace(process, trend=process.trend[at], mean=process.mean[at], sd=process.sd[at])
 
 
 def _slopes(process: ModalProcess, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The log joint density less the prior's constant, its gradient, and a positive definite curvature."""
-    sites, (count, size) = process.sites, standard.shape
-    values, chains, n_sites = bounded(process.mean + process.sd * standard), np.arange(len(sites.anchor)), len(sites.z)
-    moved = np.stack([values] * 3)
-    moved[1][:, of_chain(chains, RATE)] += DIFFERENCE_STEP
-    moved[2][:, MIDPOINT] += DIFFERENCE_STEP
-    columns = sites.trend_columns(process.trend, moved)
-    # The change in each trend column with its chain's size, its chain's rate, and the midpoint.
+    marginal, (count, size) = process.marginal, standard.shape
+    values, n_observations = bounded(process.mean + process.sd * standard), len(marginal.z)
+    # Where each chain's size lies among the dynamics, and each of its parameters. A repeated slot counts once.
+    slots = [marginal.trend_sizes, *{tuple(own): own for own in marginal.parameters.T}.values()]
+    moved = np.stack([values] * len(slots))
+    for one, own in zip(moved[1:], slots[1:], strict=True):
+        one[:, own] += DIFFERENCE_STEP
+    columns = marginal.trend_columns(process.trend, moved)
+    # The change in each trend column with those.
     changes = np.concatenate([columns[:1], (columns[1:] - columns[0]) / DIFFERENCE_STEP])
-    inverse, log_determinant = _inverses(sites.covariance(values, columns[0])[0])
-    solved, variances = inverse @ sites.z, np.exp(2 * values)
+    inverse, log_determinant = _inverses(marginal.covariance(values, columns[0])[0])
+    solved, variances = inverse @ marginal.z, np.exp(2 * values)
     # For each of the dynamics, dC times `solved`, and the trace of inv(C) dC.
-    pushed, traces = np.zeros((count, size, n_sites)), np.zeros((count, size))
-    scale = 2 * variances[:, sites.sizes]
-    pushed[:, sites.sizes] = scale[..., None] * (sites.kernels @ solved.T).transpose(2, 0, 1)
-    traces[:, sites.sizes] = scale * (inverse.reshape(count, -1) @ sites.kernels.reshape(len(sites.sizes), -1).T)
+    pushed, traces = np.zeros((count, size, n_observations)), np.zeros((count, size))
+    scale = 2 * variances[:, marginal.sizes]
+    pushed[:, marginal.sizes] = scale[..., None] * (marginal.kernels @ solved.T).transpose(2, 0, 1)
+    traces[:, marginal.sizes] = scale * (
+        inverse.reshape(count, -1) @ marginal.kernels.reshape(len(marginal.sizes), -1).T
+    )
     pushed[:, NOISE] = 2 * variances[:, [NOISE]] * solved
-    traces[:, NOISE] = 2 * variances[:, NOISE] * np.einsum("fii->f", inverse) + 2 * sites.n_rest
+    traces[:, NOISE] = 2 * variances[:, NOISE] * np.einsum("fii->f", inverse) + 2 * marginal.n_rest
     both = changes * (solved[:, None] @ columns[0]) + columns[0] * (solved[:, None] @ changes)
-    both = (both[..., ::2] + both[..., 1::2]).mT
     own = 2 * np.sum(changes * (inverse @ columns[0]), axis=-2)
-    own = own[..., ::2] + own[..., 1::2]
-    for order, which in enumerate((SIZE, RATE)):
-        pushed[:, of_chain(chains, which)], traces[:, of_chain(chains, which)] = both[order], own[order]
-    pushed[:, MIDPOINT], traces[:, MIDPOINT] = both[2].sum(axis=1), own[2].sum(axis=1)
+    both, own = (part.reshape(*part.shape[:-1], len(marginal.anchor), -1).sum(axis=-1) for part in (both, own))
+    for at, places in enumerate(slots):
+        pushed[:, places], traces[:, places] = both[at].mT, own[at]
 
-    quadratic, rest, rows = solved @ sites.z, sites.rest / variances[:, NOISE], sites.n_rows + sites.prior_count
-    precision = rows / (sites.squares(values, quadratic) + sites.prior_count)
+    quadratic, rest, rows = (
+        solved @ marginal.z,
+        marginal.rest / variances[:, NOISE],
+        marginal.n_rows + marginal.prior_count,
+    )
+    precision = rows / (marginal.squares(values, quadratic) + marginal.prior_count)
     pulls = (pushed @ solved[..., None])[..., 0]
     pulls[:, NOISE] += 2 * rest
     pulls *= precision[:, None]
@@ -99,10 +103,10 @@ def _slopes(process: ModalProcess, standard: np.ndarray) -> tuple[np.ndarray, np
     information = (precision[:, None, None] * information - pulls[:, :, None] * pulls[:, None, :] / rows) / 2
     # A size that the rows do not want has no average information, though it costs more as it grows.
     unwanted = np.maximum(-gradient, 0)
-    unwanted[:, MIDPOINT] = unwanted[:, of_chain(chains, RATE)] = 0
+    unwanted[:, marginal.parameters] = 0
     diagonal = np.einsum("fii->fi", information)
     diagonal[...] = np.abs(diagonal) * (1 + 1e-9) + np.minimum(2 * unwanted, 1 + unwanted / 2)
-    height = process.power * sites.log_evidence(values, quadratic, log_determinant) - np.sum(standard**2, axis=1) / 2
+    height = process.power * marginal.log_evidence(values, quadratic, log_determinant) - np.sum(standard**2, axis=1) / 2
     curvature = process.power * information * process.sd[:, :, None] * process.sd[:, None, :] + np.eye(size)
     return height, process.power * gradient * process.sd - standard, curvature
 

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from wc_bayes.infer.modal.average import average
-from wc_bayes.infer.modal.brief import Brief
 from wc_bayes.infer.modal.forms import offer
 from wc_bayes.infer.modal.passes import over_all_rows
-from wc_bayes.infer.modal.persistence import discounted
-from wc_bayes.infer.modal.search import finished, search, traits_of
+from wc_bayes.infer.modal.search.scales import finished, search, traits_of
+from wc_bayes.infer.modal.specification import Specification
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.modal.priors import learned_table, prior_for, ruled_out
 from wc_bayes.model.posterior import Posterior, noise_correlation
@@ -29,10 +28,10 @@ class Aside(NamedTuple):
     tell: Callable[[Observed], np.ndarray] | None = None
 
 
-def fit_modal(training: Training, brief: Brief, run: Run, engine: str) -> tuple[Posterior, list[Aside]]:
+def fit_modal(training: Training, spec: Specification, run: Run, engine: str) -> tuple[Posterior, list[Aside]]:
     parts, asides, scores = [], [], []
-    for output, zero in enumerate(brief.zeros):
-        found = search(training.sample.output(output), brief, zero)
+    for output, zero in enumerate(spec.zeros):
+        found = search(training.sample.output(output), spec, zero)
         prior, lead = prior_for(learned_table(), traits_of(found)), found.faults.pilot
         best = max(pilot.evidence for pilot in found.pilots)
         pilots = [
@@ -40,13 +39,13 @@ def fit_modal(training: Training, brief: Brief, run: Run, engine: str) -> tuple[
             for pilot in found.pilots
             if (best - pilot.evidence) * prior.power < FAR_BEHIND + ruled_out(prior.trust)
         ]
-        pilots, tell = [replace(pilot, frame=finished(pilot)) for pilot in pilots], None
+        pilots, tell = [replace(pilot, regression=finished(pilot)) for pilot in pilots], None
         if not training.complete:
             pilots, tell = over_all_rows(training, output, pilots, found.faults)
-        ensemble = offer(discounted([pilot.frame for pilot in pilots], lead), prior, brief)
+        ensemble = offer([pilot.regression for pilot in pilots], prior, spec)
         own = run._replace(seed=(run.seed + output) % 2**32)
         parts.append(average(ensemble, [pilot.dynamics for pilot in pilots], prior.trust, own, engine))
-        kept = training.sample.weight @ lead.plan.keep if training.complete else pilots[0].frame.sums.n_rows
-        asides.append(Aside(~lead.plan.keep, brief.n_rows - round(kept), tell))
-        scores.append(lead.scores * lead.plan.keep)
+        kept = training.sample.weight @ lead.keep if training.complete else pilots[0].regression.sums.n_rows
+        asides.append(Aside(~lead.keep, spec.n_rows - round(kept), tell))
+        scores.append(lead.scores * lead.keep)
     return Posterior(tuple(parts), noise_correlation(np.array(scores).T, training.sample.weight)), asides

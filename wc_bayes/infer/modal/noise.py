@@ -4,10 +4,10 @@ import numpy as np
 from scipy import special
 
 from wc_bayes.model.forecast import NoiseShape
-from wc_bayes.model.modal.layout import NOISE_KNOTS
+from wc_bayes.model.modal.noise import KNOTS
 
 # The log size at the knots is a constant, a tilt, a bowl and two ripples, with these prior scales and heavy tails.
-PROFILE_TERMS = np.array([np.ones(5), NOISE_KNOTS, 2 * np.abs(NOISE_KNOTS) - 0.5, [-1, 2, 0, -2, 1], [1, -2, 2, -2, 1]])
+PROFILE_TERMS = np.array([np.ones(5), KNOTS, 2 * np.abs(KNOTS) - 0.5, [-1, 2, 0, -2, 1], [1, -2, 2, -2, 1]])
 PROFILE_SCALES, PROFILE_FREEDOM = np.array([30, 0.5, 0.2, 0.03, 0.02]), 3
 # The residuals count as Student's t here, so that one large one does not make its region noisy.
 RESIDUAL_FREEDOM = 8
@@ -22,8 +22,8 @@ SCORE_GRID = np.geomspace(3, 1e4, 120)
 
 
 def fit_profile(position: np.ndarray, errors: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """The log size of the errors at NOISE_KNOTS, by Fisher scoring."""
-    terms = np.array([np.interp(position, NOISE_KNOTS, term) for term in PROFILE_TERMS])
+    """The log size of the errors at KNOTS, by Fisher scoring."""
+    terms = np.array([np.interp(position, KNOTS, term) for term in PROFILE_TERMS])
     squares, freedom = errors**2 + 1e-12, RESIDUAL_FREEDOM
     information = 2 * freedom / (freedom + 3) * terms * count @ terms.T
     found, variance = np.zeros(len(terms)), PROFILE_SCALES**2

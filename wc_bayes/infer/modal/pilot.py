@@ -1,28 +1,27 @@
-"""A quick, flexible fit of the sample under one plan. The search reads its residuals and compares its evidence."""
+"""A quick, flexible fit of the sample under one form. The search reads its residuals and compares its evidence."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from wc_bayes.infer.modal.brief import ROWS_PER_VALUE, Brief, check_size
 from wc_bayes.infer.modal.climb import climb
-from wc_bayes.infer.modal.memory import Memory
 from wc_bayes.infer.modal.noise import fit_profile
+from wc_bayes.infer.modal.specification import PILOT_TREND, ROWS_PER_VALUE, Specification, check_size
 from wc_bayes.model.link import Warp, mean_and_sd
-from wc_bayes.model.modal.frame import Frame
-from wc_bayes.model.modal.kernels import NOISE, PASSING, WALK, of_chain
-from wc_bayes.model.modal.layout import N_STATES, NOISE_KNOTS, Layout
-from wc_bayes.model.modal.priors import GIVEN, dynamics_names
+from wc_bayes.model.modal.form import NOISE, Form
+from wc_bayes.model.modal.marginal import bounded, trend_codes
+from wc_bayes.model.modal.noise import FLAT, KNOTS
+from wc_bayes.model.modal.parts.base import Part
+from wc_bayes.model.modal.parts.chain import Chain
+from wc_bayes.model.modal.priors import GIVEN
 from wc_bayes.model.modal.process import ModalProcess
-from wc_bayes.model.modal.sites import bounded
-from wc_bayes.model.modal.sums import Lens, Seen
-from wc_bayes.model.modal.trends import stacked
-from wc_bayes.model.modal.units import Spread
+from wc_bayes.model.modal.regression import Regression
+from wc_bayes.model.modal.sums import Weighted
 from wc_bayes.model.rings import Observed
 
-TREND = "quadratic"
+TREND = trend_codes(PILOT_TREND)
 # Broad medians and spreads of log sizes, from nearly clean to all noise. The learned priors depend on a pilot.
 BROAD = GIVEN | {
     "noise": (-1.5, 2.0),
@@ -32,28 +31,34 @@ BROAD = GIVEN | {
     "passing": (-0.7, 1.8),
     "drift": (-3.0, 1.5),
 }
-# A second start has this much less wander, in logs, as the rings may have been imitating what is now in the plan.
+# A second start has this much less wander, in logs, as the rings may have been imitating what is now in the form.
 CALMER = 2.5
 # The noise's log size stays within this of its mean. Beyond that, a few tied rows would decide the whole fit.
 WIDEST_PROFILE = 2.0
 # Above this leverage the curve mostly wanders.
 WANDERING = 0.3
-FLAT = np.zeros(len(NOISE_KNOTS))
 
 
-class Plan(NamedTuple):
-    """`keep` marks the rows of the sample that are not set aside. `profile` and `follow` are as in `Lens`."""
+class Sample(NamedTuple):
+    """The `rows` of one output, of which those that it would not `keep` are set aside.
 
-    layout: Layout
-    logged: bool
+    `zero` is as in `Specification.zeros`. `runs` are stretches of the leading input's u that are bad throughout.
+    """
+
+    rows: Observed
+    spec: Specification
+    zero: float
     keep: np.ndarray
-    profile: np.ndarray = FLAT
-    spread: Spread | None = None
-    follow: float = 0.0
+    runs: tuple[tuple[float, float], ...] = ()
+
+    @property
+    def u(self) -> np.ndarray:
+        """Along the leading input."""
+        return self.rows.points.u[:, self.spec.lead]
 
 
 class Residuals(NamedTuple):
-    """Of each row of the sample, kept or not, on the lens's scale.
+    """Of each row of the sample, kept or not, on the form's scale.
 
     The curve is `matrix` times the weights, which have the posterior `mean` and `covariance`. A row's noise has
     the `precision`, and its `leverage` is the curve's variance there over that of the noise.
@@ -69,45 +74,71 @@ class Residuals(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """`rows` is the sample, for one output. `evidence` is that of the kept rows."""
+    """`evidence` is that of the kept rows."""
 
-    rows: Observed
-    brief: Brief
-    zero: float
-    plan: Plan
-    frame: Frame
-    seen: Seen
+    sample: Sample
+    regression: Regression
+    weighted: Weighted
     design: np.ndarray
     dynamics: np.ndarray
     evidence: float
 
-    def refit(self, *, calm: bool = False, **changes: Any) -> "Pilot":
-        """With these fields of the plan changed."""
-        plan = self.plan._replace(**changes)
-        return fit_pilot(self.rows, self.brief, self.zero, plan, self, calm=calm)
+    @property
+    def form(self) -> Form:
+        return self.regression.form
+
+    @property
+    def rows(self) -> Observed:
+        return self.sample.rows
+
+    @property
+    def spec(self) -> Specification:
+        return self.sample.spec
+
+    @property
+    def keep(self) -> np.ndarray:
+        return self.sample.keep
+
+    @property
+    def chain(self) -> Chain:
+        """That of the leading input."""
+        return self.form.chain_along(self.spec.lead)
+
+    def refit(self, form: Form | None = None, *, keep: np.ndarray | None = None, calm: bool = False) -> "Pilot":
+        sample = self.sample if keep is None else self.sample._replace(keep=keep)
+        return fit_pilot(sample, form or self.form, self, calm=calm)
+
+    def with_runs(self, runs: tuple[tuple[float, float], ...]) -> "Pilot":
+        return replace(self, sample=self.sample._replace(runs=runs))
+
+    def columns_of(self, part: Part) -> np.ndarray:
+        return self.design[:, self.form.weights_of(part)]
+
+    def mean_of(self, part: Part) -> np.ndarray:
+        return self.residuals.mean[self.form.weights_of(part)]
+
+    def variance_of(self, part: Part) -> np.ndarray:
+        return self.residuals.covariance.diagonal()[self.form.weights_of(part)]
 
     @cached_property
     def residuals(self) -> Residuals:
-        mean, covariance, scale = (part[0] for part in self.frame.smooth(stacked([TREND]), self.dynamics[None]))
-        noise = self.frame.sites.covariance(
-            self.dynamics, self.frame.sites.trend_columns(stacked([TREND]), self.dynamics[None])[0]
-        )[1]
-        matrix, y, known = self.design, self.seen.y, 0.0
-        if (units := self.frame.units) is not None and (unit := self.rows.points.unit) is not None:
-            nearest, values = self.frame.lens.unit_design(self.rows.points)
-            own = unit[:, None], N_STATES + nearest
-            matrix = matrix - np.einsum("rk,rkw->rw", values, units.gain[own])
-            y = y - np.sum(values * units.mean[own], axis=1)
-            known = np.sum(np.einsum("rk,rkq->rq", values, units.root.mT[own]) ** 2, axis=1)
-        leverage = self.seen.precision * (known + np.maximum(np.sum(matrix @ covariance * matrix, axis=1), 0) / noise)
-        precision = self.seen.precision / (scale**2 * noise)
-        return Residuals(y - matrix @ mean, matrix, mean, scale**2 * covariance, precision, leverage)
+        regression, marginal, precision = self.regression, self.regression.marginal, self.weighted.precision
+        mean, covariance, scale = (part[0] for part in regression.smooth(TREND, self.dynamics[None]))
+        noise = marginal.covariance(self.dynamics, marginal.trend_columns(TREND, self.dynamics))[1]
+        matrix, y, known = self.design, self.weighted.y, np.zeros(1)
+        if regression.local is not None:
+            added = regression.local.at(self.rows.points).inside()
+            matrix, y, known = matrix - added.gain, y - added.mean, added.variance
+        leverage = precision * (known + np.maximum(np.sum(matrix @ covariance * matrix, axis=1), 0) / noise)
+        return Residuals(
+            y - matrix @ mean, matrix, mean, scale**2 * covariance, precision / (scale**2 * noise), leverage
+        )
 
     @cached_property
     def unexplained(self) -> np.ndarray:
         """A residual's variance, over that of the row's noise."""
         leverage = self.residuals.leverage
-        return np.where(self.plan.keep, np.maximum(1 - leverage, 1e-6), 1 + leverage)
+        return np.where(self.keep, np.maximum(1 - leverage, 1e-6), 1 + leverage)
 
     @cached_property
     def scores(self) -> np.ndarray:
@@ -116,107 +147,101 @@ class Pilot:
 
     @cached_property
     def order(self) -> np.ndarray:
-        """The kept rows, along the first input."""
-        order = np.argsort(self.rows.points.u[:, 0], kind="stable")
-        return order[self.plan.keep[order]]
+        """The kept rows, along the leading input."""
+        order = np.argsort(self.sample.u, kind="stable")
+        return order[self.keep[order]]
 
     @cached_property
     def outruns_rings(self) -> bool:
         """Whether the rows follow each other along one curve, more closely than its rings do."""
-        u, layout = self.rows.points.u[:, 0], self.plan.layout
-        lone = layout.n_chains == 1 and not self.brief.n_units
-        return lone and len(np.unique(u)) > max(len(u) / ROWS_PER_VALUE, len(layout.borders[0]))
+        u, lone = self.sample.u, self.chain.alone and not self.spec.n_units
+        return lone and len(np.unique(u)) > max(len(u) / ROWS_PER_VALUE, len(self.chain.rings.borders))
 
     @cached_property
-    def memory(self) -> Memory | None:
-        """Of the residuals, if they clearly have one."""
-        found = Memory.of(self.scores[self.order]) if self.outruns_rings else None
-        return found if found and found.nats > np.log(len(self.order)) else None
+    def persists(self) -> bool:
+        """Whether each residual clearly carries over to the next."""
+        scores = self.scores[self.order].clip(-3, 3)
+        correlation = scores[1:] @ scores[:-1] / max(scores @ scores, 1e-300)
+        return self.outruns_rings and correlation > np.sqrt(2 * np.log(len(scores)) / len(scores))
 
     @cached_property
     def leverage(self) -> float:
         """A typical row's. Wide rings hide a random walk's, so there it is what a ring for each row would give."""
-        if not self.outruns_rings:
+        if not self.outruns_rings or self.regression.local is not None:
             return self._ring_leverage
-        layout, found, order = self.plan.layout, self.residuals, self.order
-        levels, position = layout.levels(0), layout.positions(self.rows.points.u[order])[:, 0]
-        path = (found.values + self.design[:, levels] @ found.mean[levels])[order]
-        changes = np.diff(path) * np.sqrt(found.precision[order[1:]])
-        walk = np.exp(2 * (self.dynamics[of_chain(0, WALK)] - self.dynamics[NOISE])) * np.median(np.diff(position))
+        chain, found, order = self.chain, self.residuals, self.order
+        changes = np.diff((found.values + self.columns_of(chain) @ self.mean_of(chain))[order])
+        changes *= np.sqrt(found.precision[order[1:]])
+        gap = np.median(np.diff(chain.rings.positions(self.rows.points)[order]))
+        walk = np.exp(2 * (self.form.dynamics_of(chain, self.dynamics)["walk"] - self.dynamics[NOISE])) * gap
         # A change has the walk's variance and twice the noise's. This is the steady smoother's gain for the two.
         return float(np.clip(np.sqrt(walk / max(2 * changes.var() - walk, walk)), self._ring_leverage, 0.999))
 
     @cached_property
     def _ring_leverage(self) -> float:
-        return float(np.clip(np.median(self.residuals.leverage[self.plan.keep]), 1e-3, 0.999))
+        return float(np.clip(np.median(self.residuals.leverage[self.keep]), 1e-3, 0.999))
 
     @cached_property
     def roughness(self) -> float:
         """The typical sd of a row around what the others predict for it."""
-        return float(
-            np.exp(-np.mean(np.log(self.residuals.precision[self.plan.keep])) / 2) / np.sqrt(1 - self._ring_leverage)
-        )
+        log_precision = np.mean(np.log(self.residuals.precision[self.keep]))
+        return float(np.exp(-log_precision / 2) / np.sqrt(1 - self._ring_leverage))
 
     def with_profile(self) -> "Pilot":
         """With noise that changes across the data as these residuals do."""
-        position = self.plan.layout.noise_position(self.rows.points.u[self.order])
-        errors = self.scores[self.order] * np.exp(np.interp(position, NOISE_KNOTS, self.plan.profile))
-        if self.memory:
-            # Errors that persist are larger in wider rings, and what each row adds to them is not.
-            innovations, variances = self.memory.whiten(errors[:, None], self.rows.points.u[self.order, 0])
-            errors = innovations[:, 0] / np.sqrt(variances)
+        noise = self.form.noise
+        position = noise.position(self.rows.points.u[self.order])
+        errors = self.scores[self.order] * np.exp(np.interp(position, KNOTS, noise.profile))
         profile = self.centred(fit_profile(position, errors, self.rows.weight[self.order]))
         # The residuals speak of the wander only as far as it is what they consist of.
-        follow = min(self.leverage / WANDERING, 1.0) * (self.plan.layout.n_chains == 1)
-        return self.refit(profile=profile, follow=follow)
+        follow = min(self.leverage / WANDERING, 1.0) * self.chain.alone
+        return self.refit(replace(self.form, noise=noise._replace(profile=profile, follow=follow)))
 
     def centred(self, profile: np.ndarray) -> np.ndarray:
         """With the mean 0 over the kept rows, and held near it."""
-        position = self.plan.layout.noise_position(self.rows.points.u[self.plan.keep])
-        return np.clip(profile - np.interp(position, NOISE_KNOTS, profile).mean(), -WIDEST_PROFILE, WIDEST_PROFILE)
+        position = self.form.noise.position(self.rows.points.u[self.keep])
+        return np.clip(profile - np.interp(position, KNOTS, profile).mean(), -WIDEST_PROFILE, WIDEST_PROFILE)
 
 
-def fit_pilot(
-    rows: Observed, brief: Brief, zero: float, plan: Plan, earlier: Pilot | None = None, *, calm: bool = False
-) -> Pilot:
+def fit_pilot(sample: Sample, form: Form, earlier: Pilot | None = None, *, calm: bool = False) -> Pilot:
     """It starts from the dynamics of an `earlier` one, and with `calm` from a quieter version of them too."""
-    check_size(plan.layout, brief)
-    lens, top, height = _lens(rows, brief, zero, plan)
-    seen = lens.see(rows)
-    design = earlier.design if earlier and earlier.plan.layout is plan.layout else plan.layout.design(rows.points)
-    sums = lens.summarise(seen._replace(weight=seen.weight * plan.keep), design)
-    frame = Frame(lens, sums, brief.reversion, plan.spread, brief.known_scale, top=top, height=height)
-    return settle(
-        Pilot(rows, brief, zero, plan, frame, seen, design, earlier.dynamics if earlier else FLAT[:0], 0.0), calm=calm
+    check_size(form, sample.spec)
+    form, top, height = _standardised(sample, form)
+    weighted, known = form.weigh(sample.rows), earlier.form.parts if earlier else ()
+    design = np.hstack(
+        [earlier.columns_of(one) if earlier and one in known else one.columns(weighted.points) for one in form.parts]
     )
+    sums = form.summarise(weighted._replace(weight=weighted.weight * sample.keep), design)
+    start = dict(zip(earlier.form.keys, earlier.dynamics, strict=True)) if earlier else {}
+    dynamics = np.array([start.get(key, BROAD[prior][0]) for key, prior in zip(form.keys, form.priors, strict=True)])
+    regression = Regression(form, sums, sample.spec.known_scale, top, height)
+    return settle(Pilot(sample, regression, weighted, design, dynamics, 0.0), calm=calm)
 
 
 def settle(pilot: Pilot, *, calm: bool = False) -> Pilot:
-    """Climb from the pilot's dynamics to the mode of its frame."""
-    layout = pilot.frame.layout
-    mean, sd = np.array([BROAD[name] for name in dynamics_names(layout, TREND)]).T
-    start = np.tile(mean, (1 + calm, 1))
-    start[:, : len(pilot.dynamics)] = pilot.dynamics[: len(mean)]
-    for which in (WALK, PASSING):
-        start[1:, of_chain(np.arange(layout.n_chains), which)] -= CALMER
-    if pilot.brief.known_scale:
+    """Climb from the pilot's dynamics to the mode of its regression."""
+    mean, sd = np.array([BROAD[name] for name in pilot.form.priors]).T
+    start = np.array([pilot.dynamics, calmer(pilot.form, pilot.dynamics)][: 1 + calm])
+    if pilot.spec.known_scale:
         mean[NOISE], sd[NOISE], start[:, NOISE] = 0, 1e-6, 0
     priors = np.tile(mean, (len(start), 1)), np.tile(sd, (len(start), 1))
-    peaks = climb(ModalProcess(pilot.frame.sites, stacked([TREND] * len(start)), *priors, 1.0), (start - mean) / sd)
+    peaks = climb(ModalProcess(pilot.regression.marginal, TREND.repeat(len(start)), *priors, 1.0), (start - mean) / sd)
     best = np.argmax(peaks.evidence)
     return replace(pilot, dynamics=bounded(mean + sd * peaks.centre[best]), evidence=float(peaks.evidence[best]))
 
 
-def _lens(rows: Observed, brief: Brief, zero: float, plan: Plan) -> tuple[Lens, float, float]:
-    """The kept rows are standardised anew. Returns the lens, and the `top` and `height` of a frame."""
-    kept = rows.take(plan.keep)
-    y = np.log(kept.y - zero) if plan.logged else kept.y
+def calmer(form: Form, dynamics: np.ndarray) -> np.ndarray:
+    wandering = [form.slots(chain)[name] for chain in form.all(Chain) for name in chain.wandering]
+    return dynamics - CALMER * np.isin(np.arange(len(dynamics)), wandering)
+
+
+def _standardised(sample: Sample, form: Form) -> tuple[Form, float, float]:
+    """The form with the kept rows standardised anew, and the `top` and `height` of its regression."""
+    kept = sample.rows.take(sample.keep)
+    y = form.link._replace(centre=0.0, scale=1.0).standardise(kept.y)
     centre, scale = (float(part[0]) for part in mean_and_sd(y, kept.weight))
-    warp = Warp() if brief.known_scale else Warp(centre, scale or 1.0, plan.logged, zero if plan.logged else 0.0)
-    bars = FLAT
-    if kept.sigma is not None and not brief.known_scale:
-        sizes = np.log(kept.sigma / warp.slope(kept.y[:, 0]))
-        position = plan.layout.noise_position(kept.points.u)
+    link, bars = Warp() if sample.spec.known_scale else form.link._replace(centre=centre, scale=scale or 1.0), FLAT
+    if kept.points.sigma is not None and not sample.spec.known_scale:
+        sizes, position = np.log(kept.points.sigma / link.slope(kept.y[:, 0])), form.noise.position(kept.points.u)
         bars = np.median(sizes) + fit_profile(position, np.exp(np.clip(sizes - np.median(sizes), -20, 20)), kept.weight)
-    lens = Lens(plan.layout, warp, plan.profile, bars, brief.n_units, brief.unit_chain, plan.follow)
-    return lens, float(y.max()), float(np.ptp(y))
+    return replace(form, link=link, noise=form.noise._replace(bars=bars)), float(y.max()), float(np.ptp(y))

@@ -5,6 +5,7 @@ import numpy as np
 YEAR = 365.2425
 # The length of each clock in days. "months" is the year of monthly or quarterly data, and moves a month at a time.
 CLOCKS = {"day": 1.0, "week": 7.0, "year": YEAR, "months": YEAR}
+SEASON_NAMES = {"day": "daily", "week": "weekly", "year": "yearly", "months": "yearly"}
 # Dates and weekdays repeat after this many days.
 GREGORIAN_CYCLE = 146_097
 # The days before each month of a leap year. Other years skip 29 February, so that a date keeps its place.
@@ -14,7 +15,7 @@ ROUNDING = 1e-7
 
 
 def turns(clock: str, days: np.ndarray) -> np.ndarray:
-    """The share of the cycle that has passed, for local times in days since 1970."""
+    """The share of the cycle that has passed, for local times in days since 1970. "month" is one month."""
     if clock in ("day", "week"):
         return days / CLOCKS[clock] % 1
     days = days % GREGORIAN_CYCLE
@@ -22,4 +23,5 @@ def turns(clock: str, days: np.ndarray) -> np.ndarray:
     month = months.astype(int) % 12
     if clock == "months":
         return month / 12
-    return (MONTH_STARTS[month] + days - months.astype("datetime64[D]").astype(int)) / 366
+    first, following = (one.astype("datetime64[D]").astype(int) for one in (months, months + 1))
+    return (days - first) / (following - first) if clock == "month" else (MONTH_STARTS[month] + days - first) / 366

@@ -2,27 +2,23 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from wc_bayes.model.forecast import NoiseShape
-from wc_bayes.model.link import Warp
-from wc_bayes.model.modal.frame import Frame
-from wc_bayes.model.modal.kernels import DRIFT, NOISE, PASSING, WALK, of_cycle
-from wc_bayes.model.modal.layout import CURVATURE, SLOPE, Layout
+from wc_bayes.model.modal.curve import Conditional
+from wc_bayes.model.modal.form import NOISE, Form
+from wc_bayes.model.modal.marginal import bounded, trend_codes
+from wc_bayes.model.modal.parts.base import Future
 from wc_bayes.model.modal.priors import UNSEEN, lawfulness
 from wc_bayes.model.modal.process import ModalProcess, Weights
-from wc_bayes.model.modal.rollout import Dynamics
-from wc_bayes.model.modal.sites import bounded
-from wc_bayes.model.modal.trends import TRENDS, Trend, stacked
-from wc_bayes.model.modal.units import Units
+from wc_bayes.model.modal.regression import Regression
 from wc_bayes.model.program import Process
 
 # A draw's standard normals end with those of UNSEEN, one for the scale, and one that picks its kind of noise.
-N_UNSEEN = len(UNSEEN) + 2
-# A step that has happened may happen again. The log of its chance to add to the walk, as a median and spread.
-STEP_AGAIN = (-3.0, 1.2)
+EXTRAS = (*UNSEEN, "scale", "kind")
+N_UNSEEN = len(EXTRAS)
 # The most, in logs, that being far from a law takes off the future wander of a curve that mostly wanders.
 MOST_CALMING = 0.65
 
@@ -43,48 +39,15 @@ class Mixture(NamedTuple):
     chain_owners: np.ndarray | None = None
 
 
-class Fleet(NamedTuple):
-    """The units, which differ along `chain` by multiples of `shape`, among other things.
-
-    For each draw, the sd that they are measured in, and their wander.
-    """
-
-    units: Units
-    chain: int
-    shape: np.ndarray
-    size: np.ndarray
-    level_sd: np.ndarray
-    slope_sd: np.ndarray
-
-
-class Conditional(NamedTuple):
-    """The smoother's Gaussian, for those `draws` that share a layout. `covariance` is among `columns` only."""
-
-    draws: np.ndarray
-    layout: Layout
-    warp: Warp
-    shape: NoiseShape
-    dynamics: Dynamics
-    mean: np.ndarray
-    columns: np.ndarray
-    covariance: np.ndarray
-    fleet: Fleet | None = None
-
-
 class Forms(Protocol):
     """What a forecast needs of the forms."""
 
     @property
-    def trends(self) -> tuple[str, ...]:
-        """A key of TRENDS for each form."""
+    def forms(self) -> tuple[Form, ...]: ...
 
     @property
-    def log_y(self) -> list[bool]: ...
-
-    def layout(self, form: int) -> Layout: ...
-
-    def chain_trends(self, heaviest: str) -> list[str]:
-        """The value of `trend=` that describes each chain, given the one whose forms weigh most."""
+    def trends(self) -> tuple[str, ...]:
+        """A key of TRENDS for each form."""
 
     def process(self, form: int) -> Process:
         """For `ring_model`, with its ring weights."""
@@ -97,14 +60,14 @@ class Forms(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """Implements `Forms`. A form is a trend in a frame.
+    """Implements `Forms`. Each form is that of one of the `regressions`, with one of the `trends`.
 
     `mean` and `sd` (forms, dynamics + UNSEEN) are the normal priors, and `odds` the forms' log prior weights.
     `power` and `law` are as in `Prior`.
     """
 
-    frames: tuple[Frame, ...]
-    frame_of: np.ndarray
+    regressions: tuple[Regression, ...]
+    regression_of: np.ndarray
     trends: tuple[str, ...]
     odds: np.ndarray
     mean: np.ndarray
@@ -117,121 +80,66 @@ class Ensemble:
     def n_dynamics(self) -> int:
         return self.mean.shape[1] - len(UNSEEN)
 
-    @property
-    def log_y(self) -> list[bool]:
-        return [bool(self.frames[at].lens.warp.logged) for at in self.frame_of]
-
-    def layout(self, form: int) -> Layout:
-        return self.frames[self.frame_of[form]].layout
-
-    def chain_trends(self, heaviest: str) -> list[str]:
-        return [heaviest] * self.frames[0].layout.n_chains
+    @cached_property
+    def forms(self) -> tuple[Form, ...]:
+        pairs = zip(self.regression_of, self.trends, strict=True)
+        return tuple(self.regressions[at].form.with_trend(trend) for at, trend in pairs)
 
     def process(self, form: int, *, collapsed: bool = False) -> ModalProcess:
-        frame, own = self.frames[self.frame_of[form]], slice(self.n_dynamics)
-        trend = TRENDS[self.trends[form]].trend
-        priors = self.mean[form, own], self.sd[form, own], np.float64(self.power)
-        return ModalProcess(
-            frame.sites,
-            Trend(*np.array(trend)),
-            *priors,
-            None if collapsed else Weights.of(frame),
-            self.beta,
-        )
+        regression = self.regressions[self.regression_of[form]]
+        return self._process(regression, form, None if collapsed else Weights.of(regression))
 
-    def by_frame(self, owners: np.ndarray) -> Iterator[tuple[np.ndarray, ModalProcess]]:
-        """Which of these draws share a frame, and one collapsed process with a leading axis over them."""
-        for at in np.unique(self.frame_of[owners]):
-            draws = np.flatnonzero(self.frame_of[owners] == at)
-            forms, own = owners[draws], slice(self.n_dynamics)
-            priors = self.mean[forms, own], self.sd[forms, own], np.float64(self.power)
-            yield (
-                draws,
-                ModalProcess(
-                    self.frames[at].sites, stacked([self.trends[at] for at in forms]), *priors, None, self.beta
-                ),
-            )
+    def by_regression(self, owners: np.ndarray) -> Iterator[tuple[np.ndarray, ModalProcess]]:
+        """Which of these draws share their sums, and one collapsed process with a leading axis over them."""
+        for at in np.unique(self.regression_of[owners]):
+            draws = np.flatnonzero(self.regression_of[owners] == at)
+            yield draws, self._process(self.regressions[at], owners[draws], None)
 
     def condition(
         self, owners: np.ndarray, standard: np.ndarray, *, outer: bool = False, prior: bool = False
     ) -> Iterator[Conditional]:
-        for draws, process in self.by_frame(owners):
-            forms = owners[draws]
-            frame, size = self.frames[self.frame_of[forms[0]]], self.n_dynamics
-            values = self.mean[forms] + self.sd[forms] * standard[draws, : self.mean.shape[1]]
-            dynamics, layout = bounded(values[:, :size]), frame.layout
-            columns = layout.outer_columns() if outer and frame.spread is None else np.arange(layout.n_weights)
+        for at in np.unique(owners):
+            draws, form = np.flatnonzero(owners == at), self.forms[at]
+            regression, trend = self.regressions[self.regression_of[at]], trend_codes(self.trends[at])
+            dynamics = self.dynamics(at, standard[draws])
+            columns = form.outer_columns() if outer and regression.local is None else np.arange(form.n_weights)
             if prior:
-                factors = frame.trend_factor(process.trend, dynamics)
-                covariance = np.array(list(map(frame.prior_covariance, dynamics, factors)))
+                factors = regression.trend_factor(trend, dynamics)
+                covariance = np.array(list(map(regression.prior_covariance, dynamics, factors)))
                 mean, scale = np.zeros(covariance.shape[:2]), np.ones(len(draws))
             else:
-                mean, covariance, scale = frame.smooth(process.trend, dynamics, columns)
-            # A fleet's units wander as they will, however lawful their shared curve is.
-            unit_surprise = np.exp(values[:, size + UNSEEN.index("surprise")])
-            values[:, size:] += self.law * lawfulness(frame.lens, dynamics, scale)[:, None]
-            unseen = dict(zip(UNSEEN, values[:, size:].T, strict=True))
-            # Wander that the rows hardly show may die down. Wander that is most of their scatter goes on.
-            calmest = np.log(unit_surprise) - MOST_CALMING / max(frame.lens.follow**2, 1e-9)
-            unseen["surprise"] = np.maximum(unseen["surprise"], calmest)
-            # The scale is known to within about this, in logs.
-            scale = scale * np.exp(
-                standard[draws, -2] / np.sqrt(2 * (frame.sites.n_rows + frame.sites.prior_count - 2))
+                mean, covariance, scale = regression.smooth(trend, dynamics, columns)
+            future = self._future(at, standard[draws], scale)
+            knee = np.minimum(regression.top + regression.height * np.exp(future.unseen["knee"]), 100)
+            outlooks = {
+                part: part.outlook(form.dynamics_of(part, dynamics), mean[:, form.weights_of(part)], future)
+                for part in form.parts
+            }
+            covariance *= future.scale[:, None, None] ** 2
+            link, noise = form.link._replace(knee=knee), form.noise.outlook(future)
+            yield Conditional(
+                draws, form, regression.form, link, noise, outlooks, mean, columns, covariance, regression.local
             )
-            surprise = standard[draws, size + UNSEEN.index("surprise")]
-            again = frame.step_sd * np.exp(STEP_AGAIN[0] + STEP_AGAIN[1] * surprise)
-            numbers = _numbers(frame, process, dynamics, unseen, scale, again)._replace(vertex=_vertex(layout, mean))
-            warp = frame.lens.warp._replace(knee=np.minimum(frame.top + frame.height * np.exp(unseen["knee"]), 100))
-            covariance *= scale[:, None, None] ** 2
-            fleet = _fleet(frame, scale * np.exp(dynamics[:, NOISE]), unit_surprise)
-            yield Conditional(draws, layout, warp, frame.shape, numbers, mean, columns, covariance, fleet)
 
+    def dynamics(self, form: int, standard: np.ndarray) -> np.ndarray:
+        own = slice(self.n_dynamics)
+        return bounded(self.mean[form, own] + self.sd[form, own] * standard[:, own])
 
-def _numbers(
-    frame: Frame,
-    process: ModalProcess,
-    dynamics: np.ndarray,
-    unseen: dict[str, np.ndarray],
-    scale: np.ndarray,
-    again: np.ndarray,
-) -> Dynamics:
-    layout, lens, sites, count = frame.layout, frame.lens, frame.sites, len(dynamics)
-    growth, turn = sites.growth_and_turn(process.trend, dynamics)
-    # An S-curve always levels off, so it needs no horizon.
-    fade, grow, bend = (np.where(turn > 0, np.inf, np.exp(unseen[name])[:, None]) for name in UNSEEN[:3])
-    future = (scale * np.exp(unseen["surprise"]))[:, None, None] * np.exp(frame.lens.wander_profile[[0, -1]])
-    level_sd, slope_sd = (np.exp(sites.of_chains(dynamics, which))[..., None] * future for which in (WALK, PASSING))
-    drifts = [of_cycle(layout, at, DRIFT) for at in range(len(layout.cycles))]
-    return Dynamics(
-        noise=(dynamics[:, NOISE] + np.log(scale))[:, None] + lens.profile + lens.bars - lens.bars.mean(),
-        least_noise=np.zeros(count),
-        noise_horizon=np.exp(unseen["noise_horizon"]),
-        noise_change=unseen["noise_change"],
-        reversion=np.full(count, frame.reversion),
-        growth=growth,
-        turn=turn,
-        fade=fade,
-        grow=grow,
-        bend=bend,
-        level_sd=np.hypot(level_sd, again[:, None, None]),
-        slope_sd=slope_sd,
-        shift=np.zeros((1, len(drifts))),
-        cycle_growth=np.array([[cycle.growth for cycle in layout.cycles]]),
-        drift=scale[:, None] * np.exp(dynamics[:, drifts]),
-    )
+    def _process(self, regression: Regression, forms: np.ndarray | int, weights: Weights | None) -> ModalProcess:
+        own, trend = slice(self.n_dynamics), trend_codes(*self.trends)[forms]
+        priors = self.mean[forms, own], self.sd[forms, own], np.float64(self.power)
+        return ModalProcess(regression.marginal, trend, *priors, weights, self.beta)
 
-
-def _vertex(layout: Layout, mean: np.ndarray) -> np.ndarray:
-    """Scaling and dose curves that level off in log x stay level. A parabola in plain x is free to turn."""
-    starts = np.array([layout.chain_start(chain) for chain in range(layout.n_chains)])
-    slope, curvature = mean[:, starts + SLOPE], mean[:, starts + CURVATURE]
-    bound = (layout.log_span != 0) & (curvature != 0)
-    return np.divide(-slope, 2 * curvature, out=np.full(slope.shape, np.inf), where=bound)
-
-
-def _fleet(frame: Frame, noise: np.ndarray, surprise: np.ndarray) -> Fleet | None:
-    if frame.spread is None or frame.units is None:
-        return None
-    future = (noise * surprise)[:, None] * np.exp(frame.lens.wander_profile[[0, -1]])
-    spread = frame.spread
-    return Fleet(frame.units, frame.lens.unit_chain, spread.shape, noise, spread.walk * future, spread.passing * future)
+    def _future(self, at: int, standard: np.ndarray, scale: np.ndarray) -> Future:
+        form, size, dynamics = self.forms[at], self.n_dynamics, self.dynamics(at, standard)
+        marginal = self.regressions[self.regression_of[at]].marginal
+        normal = dict(zip(EXTRAS, standard[:, size:].T, strict=True))
+        lawless = self.mean[at, size:] + self.sd[at, size:] * standard[:, size : size + len(UNSEEN)]
+        unseen = dict(zip(UNSEEN, (lawless + self.law * lawfulness(form, dynamics, scale)[:, None]).T, strict=True))
+        surprise = lawless[:, UNSEEN.index("surprise")]
+        # Wander that the rows hardly show may die down. Wander that is most of their scatter goes on.
+        unseen["surprise"] = np.maximum(unseen["surprise"], surprise - MOST_CALMING / max(form.noise.follow**2, 1e-9))
+        # The scale is known to within about this, in logs.
+        scale = scale * np.exp(normal["scale"] / np.sqrt(2 * (marginal.n_rows + marginal.prior_count - 2)))
+        noise, at_edges = scale * np.exp(dynamics[:, NOISE]), np.exp(form.noise.wander_profile[[0, -1]])
+        return Future(scale, noise, unseen, np.exp(surprise), normal["surprise"], at_edges)

@@ -9,10 +9,15 @@ from scipy import special
 from wc_bayes.model.forecast import Labels, Mode, Moments, NoiseShape, Trace
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal import curve
-from wc_bayes.model.modal.ensemble import Conditional, Forms, Mixture
-from wc_bayes.model.modal.kernels import psd_factor
-from wc_bayes.model.modal.layout import Layout
-from wc_bayes.model.modal.spectrum import modal_spectrum, mode_masks, named_dynamics
+from wc_bayes.model.modal.algebra import psd_factor
+from wc_bayes.model.modal.curve import Conditional, Rows, with_rows
+from wc_bayes.model.modal.ensemble import Forms, Mixture
+from wc_bayes.model.modal.form import Form
+from wc_bayes.model.modal.parts.base import Named, taken
+from wc_bayes.model.modal.parts.chain import Chain
+from wc_bayes.model.modal.parts.cycle import Cycle
+from wc_bayes.model.modal.parts.steps import Steps
+from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.rings import EDGE, PAST, Points
 
 # The step, in posterior sds, of the central differences that linearise the mean in the dynamics.
@@ -33,12 +38,17 @@ class ModalForecaster:
     def __init__(self, forms: Forms, guide: Mixture) -> None:
         self.forms, self.guide = forms, guide
         self.ranking = np.argsort(-guide.weight, kind="stable")
-        self.layout = forms.layout(int(self.ranking[0]))
+        self.form = forms.forms[self.ranking[0]]
         self._conditioned: dict[tuple[str, bool], list[Conditional]] = {}
 
     @property
     def n_rings(self) -> list[int]:
-        return [len(borders) - 1 for borders in self.layout.borders]
+        return [len(chain.rings.borders) - 1 for chain in self.form.all(Chain)]
+
+    @property
+    def shortest_wave(self) -> float:
+        """In u."""
+        return min((cycle.shortest_wave for cycle in self.form.all(Cycle)), default=np.inf)
 
     def moments(self, points: Points, method: str) -> Moments:
         if method == "svi":
@@ -64,11 +74,11 @@ class ModalForecaster:
     def paths(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
         chosen = generator.permutation(np.arange(draws) + generator.random()) * len(self.guide.owners) // draws
         found = []
-        for given in self._given("svi", points):
+        for given, rows in with_rows(self._given("svi", points), points):
             paths = np.flatnonzero(np.isin(chosen, given.draws))
             if len(paths):
                 which = np.searchsorted(given.draws, chosen[paths])
-                values = curve.paths(given, which, _weights(given, which, generator), points, generator)
+                values = curve.paths(given, which, _weights(given, which, generator), rows, generator)
                 found.append((paths, _moments(given, which, points, values, np.zeros((len(which), 1)))))
         return _in_order(found)
 
@@ -84,68 +94,60 @@ class ModalForecaster:
         count: int | None = None,
     ) -> Trace:
         """At `count` rings, or else the finest chain's. A ring's weights are what each mode adds at its border."""
-        layout, count = self.layout, count or max(self.n_rings)
-        extra = round(past * count)
-        u = np.arange(-extra * int(layout.anchor.max() > -EDGE), count + 1 + extra) / count - EDGE
-        borders = Points(np.repeat(u[:, None], layout.n_chains, axis=1), np.zeros((len(u), len(layout.is_offset))))
-        names = list(mode_masks(layout, labels.chains))
-        shares, at_points = np.empty((draws, len(u), len(names))), []
-        named: dict[str, np.ndarray] = {}
-        offsets = np.empty((len(layout.is_offset), draws))
+        count, n_inputs = count or max(self.n_rings), len(self.form.days)
+        extra, two_sided = round(past * count), any(chain.anchor > -EDGE for chain in self.form.all(Chain))
+        u = np.arange(-extra * two_sided, count + 1 + extra) / count - EDGE
+        borders, names = self.form.probe(np.repeat(u[:, None], n_inputs, axis=1)), list(_groups(self.form, labels))
+        shares, offsets = np.empty((draws, len(u), len(names))), np.empty((len(labels.features), draws))
+        named: Named = {}
+        at_points, known = [], dict[Form, Rows]()
         for given, weights in self._draws(*self._standard(draws, generator, prior=prior), generator, prior=prior):
-            which, masks = np.arange(len(weights)), mode_masks(given.layout, labels.chains).values()
-            added = [curve.paths(given, which, weights, borders, generator, mask) for mask in masks]
+            which, form, on_borders = np.arange(len(weights)), given.form, Rows(given, borders)
+            added = [
+                curve.paths(given, which, weights, on_borders, generator, m) for m in _groups(form, labels).values()
+            ]
             shares[given.draws] = _shares(given, added)
-            values = curve.paths(given, which, weights, points, generator)
+            values = curve.paths(given, which, weights, known.setdefault(given.shared, Rows(given, points)), generator)
             at_points.append((given.draws, _moments(given, which, points, values, np.zeros((len(which), 1)))))
-            offsets[:, given.draws] = (weights[:, 1 : layout.step_start] * _typical_slope(given)).T
-            for name, values in named_dynamics(given, weights, labels).items():
-                named.setdefault(name, np.empty(draws))[given.draws] = values
+            features = [weights[:, form.weights_of(part)][:, part.size - part.n_features :] for part in form.parts]
+            offsets[:, given.draws] = (np.hstack(features) * _typical_slope(given)).T
+            for name, values in _readable(given, weights, labels).items():
+                named.setdefault(name, np.zeros(draws))[given.draws] = values
         named = {name: values for name, values in named.items() if np.ptp(values) > 0 or draws == 1}
         return Trace(u, shares, names, named, dict(zip(labels.features, offsets, strict=True)), _in_order(at_points))
 
     def spectrum(self, generator: np.random.Generator) -> list[Mode]:
-        """Of the heaviest form."""
-        form, trends = self.ranking[0], self.forms.trends
-        owners = np.full(SPECTRUM_DRAWS, form)
-        drawn = list(self._draws(owners, self._from_guide(owners, generator), generator, prior=False))
-        support = self.guide.weight[np.isin(trends, ("level", "logistic", "fading", "curved"))].sum()
-        each = [modal_spectrum(given, _typical_slope(given)[:, 0], weights) for given, weights in drawn]
+        """Of the heaviest form. phi is block-diagonal, so each part's modes are read off."""
+        owners = np.full(SPECTRUM_DRAWS, self.ranking[0])
+        drawn = self._draws(owners, self._from_guide(owners, generator), generator, prior=False)
+        support = self.guide.weight[[TRENDS[name].levels_off for name in self.forms.trends]].sum()
         return [
             modes[0]._replace(
                 rate=np.concatenate([mode.rate for mode in modes]),
                 amplitude=np.concatenate([mode.amplitude for mode in modes]),
                 support=support if modes[0].kind in ("trend", "S-curve") else 1.0,
             )
-            for modes in zip(*each, strict=True)
+            for modes in zip(*(list(_modes(*pair)) for pair in drawn), strict=True)
         ]
 
     def parts(self, points: Points) -> np.ndarray:
         """(rows, 1 + cycles): the mean of the trend with all that is not a cycle, and what each cycle adds."""
-        total = np.zeros((len(points.u), 1 + len(self.layout.cycles)))
-        for given in self._given("svi", points):
-            layout, which = given.layout, np.arange(len(given.mean))
-            owner = np.searchsorted(
-                [layout.cycle_start(at) for at in range(len(layout.cycles))], np.arange(layout.n_weights), "right"
-            )
-            cycles = [
-                curve.paths(given, which, given.mean, points, None, owner == at) for at in range(1, total.shape[1])
-            ]
-            total += _shares(given, [curve.gaussians(given, points)[0] - sum(cycles), *cycles]).sum(axis=0)
+        total = np.zeros((len(points.u), 1 + len(self.form.all(Cycle))))
+        for given, rows in with_rows(self._given("svi", points), points):
+            form, which, cycles = given.form, np.arange(len(given.mean)), []
+            for cycle in form.all(Cycle):
+                own = [part is cycle or bool(part.season and part.season == cycle.clock) for part in form.parts]
+                mask = np.repeat(own, [part.size for part in form.parts])
+                cycles.append(curve.paths(given, which, given.mean, rows, None, mask))
+            total += _shares(given, [curve.gaussians(given, rows)[0] - sum(cycles), *cycles]).sum(axis=0)
         return total / len(self.guide.owners)
 
     def step_sizes(self) -> np.ndarray:
         """What each step adds, on the standardised scale."""
-        layout = self.layout
-        u = np.zeros((len(layout.steps), 2, layout.n_chains))
-        u[..., 0] = np.array(layout.steps)[:, None] + [0, 1e-11]
-        count = 2 * len(layout.steps)
-        unseen = (
-            None if (fleet := self._given("svi", None)[0].fleet) is None else np.full(count, len(fleet.units.mean) - 1)
-        )
-        sides = self.parts(
-            Points(u.reshape(count, layout.n_chains), np.zeros((count, len(layout.is_offset))), None, unseen)
-        )
+        (steps,) = self.form.all(Steps)
+        u = np.zeros((len(steps.at), 2, len(self.form.days)))
+        u[..., steps.input] = np.array(steps.at)[:, None] + [0, 1e-11]
+        sides = self.parts(self.form.probe(u.reshape(-1, u.shape[-1])))
         return sides[1::2, 0] - sides[::2, 0]
 
     @cached_property
@@ -153,10 +155,10 @@ class ModalForecaster:
         heaviest = self.ranking[:LINEARISED_FORMS]
         return heaviest[self.guide.weight[heaviest] >= LEAST_WEIGHT * self.guide.weight.max()]
 
-    def _given(self, method: str, points: Points | None) -> list[Conditional]:
+    def _given(self, method: str, points: Points) -> list[Conditional]:
         """Rows that lie past the data need few of the weights, and their covariance is far quicker to find."""
-        outer = points is not None and self.layout.n_chains == 1 and bool((np.abs(points.u) > EDGE + 1e3 * PAST).all())
-        outer = outer and all(self.forms.layout(at).borders[0][0] > -EDGE - PAST for at in self.ranking[:1])
+        outer = points.u.shape[1] == 1 and bool((np.abs(points.u) > EDGE + 1e3 * PAST).all())
+        outer = outer and self.form.all(Chain)[0].rings.borders[0] > -EDGE - PAST
         if (method, outer) not in self._conditioned:
             draws = (self.guide.owners, self.guide.components) if method == "svi" else self._differences()
             self._conditioned[method, outer] = list(self.forms.condition(*draws, outer=outer))
@@ -174,8 +176,8 @@ class ModalForecaster:
 
     def _gaussians(self, conditionals: list[Conditional], points: Points) -> Moments:
         return _in_order(
-            (given.draws, _moments(given, np.arange(len(given.draws)), points, *curve.gaussians(given, points)))
-            for given in conditionals
+            (given.draws, _moments(given, np.arange(len(given.draws)), points, *curve.gaussians(given, rows)))
+            for given, rows in with_rows(conditionals, points)
         )
 
     def _own_kinds(self, shape: NoiseShape) -> NoiseShape:
@@ -216,6 +218,32 @@ class ModalForecaster:
                 yield given._replace(draws=block[given.draws]), _weights(given, np.arange(len(given.mean)), generator)
 
 
+def _groups(form: Form, labels: Labels) -> dict[str, np.ndarray]:
+    """The weights under each name that the parts give."""
+    found: dict[str, np.ndarray] = {}
+    for part, number in form.numbered():
+        for name, mask in part.groups(labels, number).items():
+            found.setdefault(name, np.zeros(form.n_weights, bool))[form.weights_of(part)] = mask
+    return found
+
+
+def _readable(given: Conditional, weights: np.ndarray, labels: Labels) -> Named:
+    """The dynamics by name, each on the scale of its own form."""
+    found = given.form.noise.readable(given.noise)
+    for part, number in given.form.numbered():
+        found |= part.readable(given.outlook_of(part), weights[:, given.form.weights_of(part)], labels, number)
+    return found
+
+
+def _modes(given: Conditional, weights: np.ndarray) -> Iterator[Mode]:
+    """An eigenvalue is for one ring of the chain that its part runs along."""
+    form, unit = given.form, _typical_slope(given)[:, 0]
+    for part in form.parts:
+        for mode in part.modes(given.outlook_of(part), weights[:, form.weights_of(part)], unit):
+            name = part.name(form.all(Cycle)) if isinstance(part, Cycle) else mode.name
+            yield mode._replace(width=1 / (len(form.chain_along(mode.chain).rings.borders) - 1), name=name)
+
+
 def _weights(given: Conditional, which: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     weights = given.mean[which]
     for at in np.unique(which):
@@ -227,7 +255,7 @@ def _weights(given: Conditional, which: np.ndarray, generator: np.random.Generat
 
 def _warp(given: Conditional) -> Warp:
     """With the fields (draws, 1)."""
-    return Warp(*(np.broadcast_to(part, len(given.mean))[:, None] for part in given.warp))
+    return Warp(*(np.broadcast_to(part, len(given.mean))[:, None] for part in given.link))
 
 
 def _typical_slope(given: Conditional) -> np.ndarray:
@@ -244,9 +272,11 @@ def _shares(given: Conditional, added: list[np.ndarray]) -> np.ndarray:
 
 def _moments(given: Conditional, which: np.ndarray, points: Points, mean: np.ndarray, variance: np.ndarray) -> Moments:
     """For one output."""
-    noise = given.dynamics.take(which).noise_variance(given.layout, points.u)
-    warp = Warp(*(np.asarray(part)[which, :, None] for part in _warp(given)))
-    share, *rest = (np.broadcast_to(part[:, None, None, None], (N_KINDS, len(which), 1, 1)) for part in given.shape)
+    link = Warp(*(np.asarray(part)[which] for part in _warp(given)))
+    log_slope = 0.0 if points.sigma is None else -np.log(link.slope(link.restore(mean)))
+    noise = given.form.noise.variance(taken(given.noise, len(given.mean), which), points, log_slope)
+    warp, size = Warp(*(np.asarray(part)[..., None] for part in link)), (N_KINDS, len(which), 1, 1)
+    share, *rest = (np.broadcast_to(part[:, None, None, None], size) for part in given.form.noise.shape)
     return Moments(
         mean[..., None], variance[..., None], noise[..., None], warp, NoiseShape(share / share.sum(axis=0), *rest)
     )
@@ -266,9 +296,3 @@ def _in_order(groups: Iterable[tuple[np.ndarray, Moments]]) -> Moments:
     )
     mean, variance, noise = joined((one[:3] for one in moments), 0)
     return Moments(mean, variance, noise, warp, shape)
-
-
-def shortest_wave(layout: Layout) -> float:
-    """The period, in u, of the highest harmonic; 0 where a cycle jumps from month to month."""
-    periods = (0.0 if one.clock == "months" else 1 / (one.frequency * one.harmonics.max()) for one in layout.cycles)
-    return min(periods, default=np.inf)

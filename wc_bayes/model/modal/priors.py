@@ -11,13 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wc_bayes.model.modal.kernels import PASSING, WALK, of_chain
-from wc_bayes.model.modal.layout import Layout
-from wc_bayes.model.modal.sums import Lens
-from wc_bayes.model.modal.trends import TRENDS
+from wc_bayes.model.modal.form import Form
+from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.rings import Array
 
-Table = dict[str, dict[str, Array]]
+PriorTable = dict[str, dict[str, Array]]
 
 # These follow the dynamics. The rows say nothing of them, as they act only past the data: how far a slope goes on
 # fading, growing or bending, and a log link compounding; how much more the curve wanders; and what the noise does.
@@ -66,18 +64,18 @@ class Prior(NamedTuple):
     spread: dict[str, Array]
     law: Array
 
-    def form_odds(self, trend: str, log_x: bool, log_y: bool) -> Array:
+    def form_odds(self, form: Form) -> Array:
         """The log prior weight, beside a straight line's."""
-        return sum(self.odds[name] for name in odds_names(trend, log_x, log_y))
+        return sum(self.odds[name] for name in odds_names(form))
 
 
 @cache
-def learned_table() -> Table:
+def learned_table() -> PriorTable:
     text = (resources.files(__package__) / "priors.toml").read_text("utf-8")
     return {group: {name: np.array(v) for name, v in rows.items()} for group, rows in tomllib.loads(text).items()}
 
 
-def prior_for(table: Table, traits: Traits) -> Prior:
+def prior_for(table: PriorTable, traits: Traits) -> Prior:
     gate = table["series"]
     xp = gate["bias"].__array_namespace__()
     noise, rows, years = xp.log(traits.noise), xp.log(traits.rows), xp.log(traits.years)
@@ -129,21 +127,13 @@ def ruled_out(trust: float) -> float:
     return float(trust * np.expm1(min(NEGLIGIBLE_NATS / trust, 50)))
 
 
-def odds_names(trend: str, log_x: bool, log_y: bool) -> list[str]:
+def odds_names(form: Form) -> list[str]:
+    trend, log_x, log_y = form.all(Chain)[0].trend, bool(form.noise.log_spans.any()), bool(form.link.logged)
     present = {trend: trend != "linear", "log_x": log_x, "log_y": log_y, "power_law": log_x and log_y}
     return [name for name, counts in present.items() if counts]
 
 
-def dynamics_names(layout: Layout, trend: str) -> list[str]:
-    """The name of the prior of each of a form's dynamics, in the order of kernels.py."""
-    size = "unused" if trend == "level" else "input_size" if layout.n_chains > 1 else "size"
-    shared = ["noise", TRENDS[trend].midpoint, "offsets"]
-    chain = [size, TRENDS[trend].rate, "walk", "passing"]
-    return shared + chain * layout.n_chains + ["smooth", "sharp", "drift"] * len(layout.cycles)
-
-
-def lawfulness(lens: Lens, dynamics: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def lawfulness(form: Form, dynamics: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """0 for a curve that wanders by a tenth of the target's sd over the data, and 1 more for each e-fold less."""
-    chains, at_edge = np.arange(lens.layout.n_chains), lens.wander_profile[[0, -1]].max()
-    walk, passing = (np.exp(2 * dynamics[..., of_chain(chains, which)]) for which in (WALK, PASSING))
-    return np.clip(-np.log(10 * scale * np.sqrt(np.sum(walk + passing / 4, axis=-1))) - at_edge, -5, 4)
+    variance = sum(chain.wander_variance(form.dynamics_of(chain, dynamics)) for chain in form.all(Chain))
+    return np.clip(-np.log(10 * scale * np.sqrt(variance)) - form.noise.wander_profile[[0, -1]].max(), -5, 4)

@@ -10,15 +10,16 @@ import numpyro
 import numpyro.distributions as dist
 
 from wc_bayes.model import factors
-from wc_bayes.model.modal.frame import Frame
-from wc_bayes.model.modal.kernels import FIXED, N_SHARED, PER_CHAIN, ridge
-from wc_bayes.model.modal.layout import CURVATURE, SLOPE
-from wc_bayes.model.modal.sites import Sites, bounded, gaussian_terms
-from wc_bayes.model.modal.trends import Trend
+from wc_bayes.model.modal.algebra import gaussian_terms
+from wc_bayes.model.modal.marginal import Marginal, bounded
+from wc_bayes.model.modal.regression import Regression
 from wc_bayes.model.rings import Array
 
-# Sites and chains are padded to one of these sizes, or to a multiple of the last, each of which is compiled once.
-SITE_SLOTS, CHAIN_SLOTS = (40, 128), (1, 6, 12)
+# Observations, chains and the dynamics of other parts are padded to one of these sizes, or to a multiple of the last.
+# Each shape is compiled once.
+OBSERVATION_SLOTS, CHAIN_SLOTS, OTHER_SLOTS = (40, 128), (1, 6, 12), (7,)
+# Room for the dynamics of a chain, two of which are the sizes of kernels.
+PER_CHAIN = 4
 
 
 def sample_standard(size: int) -> Array:
@@ -44,17 +45,14 @@ class Weights(NamedTuple):
     states: Array
 
     @classmethod
-    def of(cls, frame: Frame) -> "Weights":
-        layout = frame.layout
-        eye, width = np.eye(layout.n_weights), frame.sites.offset.shape[1]
-        whole = [(one.size, eye[:, one.weights] @ one.block @ eye[one.weights]) for one in frame.kernels]
-        levels = [eye[:, layout.levels(chain)] for chain in range(layout.n_chains)]
+    def of(cls, regression: Regression) -> "Weights":
+        eye = np.eye(regression.form.n_weights)
+        whole = [(slot, eye[:, own] @ block @ eye[own]) for slot, own, block in regression.kernels]
         return cls(
-            frame.root,
-            np.array([block for size, block in whole if size != FIXED]),
-            sum((block for size, block in whole if size == FIXED), np.diag(ridge(layout))),
-            np.array([np.pad(one, ((0, 0), (0, width - one.shape[1]))) for one in levels]),
-            np.array([eye[:, layout.chain_start(c) + np.array([SLOPE, CURVATURE])] for c in range(layout.n_chains)]),
+            regression.root,
+            np.array([block for slot, block in whole if slot is not None]),
+            sum((block for slot, block in whole if slot is None), np.diag(regression.ridge)),
+            *regression.placing,
         )
 
 
@@ -67,8 +65,8 @@ class ModalProcess:
     weights, given the dynamics, are conditioned on the rows in full. Without `weights`, the model must be collapsed.
     """
 
-    sites: Sites
-    trend: Trend
+    marginal: Marginal
+    trend: Array
     mean: Array
     sd: Array
     power: Array
@@ -88,71 +86,69 @@ class ModalProcess:
         seen = self.weights.root @ factor / jnp.sqrt(noise)
         upper = jnp.linalg.qr(jnp.concatenate([seen, jnp.eye(len(factor))]), mode="r")
         spread, gain = (jax.scipy.linalg.solve_triangular(upper, part.T, trans=1) for part in (factor, seen))
-        return gaussian_from(spread.T @ (gain @ self.sites.z) / jnp.sqrt(noise), scale * spread.T)
+        return gaussian_from(spread.T @ (gain @ self.marginal.z) / jnp.sqrt(noise), scale * spread.T)
 
     def log_predictive(self, dynamics: Array, weights: Array | None) -> Array:
         values, covariance, noise = self._covariance(dynamics)
-        quadratic, log_determinant = gaussian_terms(covariance, self.sites.z)
-        tempered = self.power * self.sites.log_evidence(values, quadratic, log_determinant)
+        quadratic, log_determinant = gaussian_terms(covariance, self.marginal.z)
+        tempered = self.power * self.marginal.log_evidence(values, quadratic, log_determinant)
         if weights is None:
             return tempered
         assert self.weights is not None
-        # The sites' density at these weights, less its mean under their prior, which the evidence already holds.
-        square, error = self.sites.scale_squared(values, quadratic), self.sites.z - self.weights.root @ weights
+        # The density of z at these weights, less its mean under their prior, which the evidence already holds.
+        square, error = self.marginal.scale_squared(values, quadratic), self.marginal.z - self.weights.root @ weights
         at_weights = len(error) * jnp.log(noise) + error @ error / (square * noise)
         return tempered - (at_weights - log_determinant - quadratic / square) / 2
 
     def kl_to_prior(self, dynamics: Array) -> Array:
         """The paper's term for each ring, at the mean over the rows of the squared mean and of the variance."""
-        sites, xp = self.sites, dynamics.__array_namespace__()
+        marginal, xp = self.marginal, dynamics.__array_namespace__()
         values, covariance, noise = self._covariance(dynamics)
         inverse = xp.linalg.inv(covariance)
-        solved = inverse @ sites.z
-        mean_square = xp.sum((sites.z - noise[..., None] * solved) ** 2, axis=-1) / sites.n_rows
-        leverage = (1 - noise[..., None] * xp.einsum("...ii->...i", inverse)) @ sites.real / sites.n_rows
-        variance = sites.scale_squared(values, solved @ sites.z) * noise * (1 + leverage)
-        n_rings = xp.sum(sites.share[0] > 0) - 1
+        solved = inverse @ marginal.z
+        mean_square = xp.sum((marginal.z - noise[..., None] * solved) ** 2, axis=-1) / marginal.n_rows
+        leverage = (1 - noise[..., None] * xp.einsum("...ii->...i", inverse)) @ marginal.real / marginal.n_rows
+        variance = marginal.scale_squared(values, solved @ marginal.z) * noise * (1 + leverage)
+        n_rings = xp.sum(marginal.share[0] > 0) - 1
         return n_rings * factors.kl_to_prior(mean_square, variance, xp.log(variance), xp.ones(()))
 
-    def padded(self) -> tuple["ModalProcess", np.ndarray]:
-        """The same collapsed model in one of a few shapes, and where its dynamics lie among the padded ones."""
-        sites, (n_chains, n_sites, n_borders) = self.sites, self.sites.levels.shape
-        chains, size = _slot(n_chains, CHAIN_SLOTS), _slot(n_sites, SITE_SLOTS[n_chains > 1 :])
+    def padded(self) -> "ModalProcess":
+        """The same collapsed model in one of a few shapes. Its own dynamics come first."""
+        marginal, (n_chains, count, n_borders) = self.marginal, self.marginal.levels.shape
+        chains, size = _slot(n_chains, CHAIN_SLOTS), _slot(count, OBSERVATION_SLOTS[n_chains > 1 :])
         borders = _slot(n_borders, (128 if n_chains == 1 else 24,))
-        end = N_SHARED + PER_CHAIN * n_chains
-        spare = _slot(len(self.mean) - end + 1, (7,))
-        places = np.arange(len(self.mean))
-        places[end:] += PER_CHAIN * (chains - n_chains)
-        mean, sd = np.zeros((2, N_SHARED + PER_CHAIN * chains + spare))
-        mean[places], sd[places] = self.mean, self.sd
-        real = _pad(sites.real, size)
-        sites = sites._replace(
-            z=_pad(sites.z, size),
+        others = _slot(max(len(marginal.sizes) - 2 * chains, len(self.mean) - PER_CHAIN * chains - 2), OTHER_SLOTS)
+        n_kernels, n_dynamics, real = 2 * chains + others, 2 + PER_CHAIN * chains + others, _pad(marginal.real, size)
+        marginal = marginal._replace(
+            z=_pad(marginal.z, size),
             real=real,
-            kernels=_pad(sites.kernels, 2 * chains + spare, size, size),
-            sizes=_pad(places[sites.sizes], 2 * chains + spare),
-            fixed=_pad(sites.fixed, size, size) + np.diag(1 - real),
-            levels=_pad(sites.levels, chains, size, borders),
-            offset=_pad(sites.offset, chains, borders),
-            share=_pad(sites.share, chains, borders),
-            anchor=_pad(sites.anchor, chains),
+            kernels=_pad(marginal.kernels, n_kernels, size, size),
+            sizes=_pad(marginal.sizes, n_kernels),
+            fixed=_pad(marginal.fixed, size, size) + np.diag(1 - real),
+            levels=_pad(marginal.levels, chains, size, borders),
+            offset=_pad(marginal.offset, chains, borders),
+            share=_pad(marginal.share, chains, borders),
+            anchor=_pad(marginal.anchor, chains),
+            trend_sizes=_pad(marginal.trend_sizes, chains),
+            parameters=_pad(marginal.parameters, chains, marginal.parameters.shape[1]),
         )
-        return replace(self, sites=sites, mean=mean, sd=sd, weights=None), places
+        mean, sd = _pad(self.mean, n_dynamics), _pad(self.sd, n_dynamics)
+        return replace(self, marginal=marginal, mean=mean, sd=sd, weights=None)
 
     def _covariance(self, standard: Array) -> tuple[Array, Array, Array]:
         values = bounded(self.mean + self.sd * standard)
-        return values, *self.sites.covariance(values, self.sites.trend_columns(self.trend, values))
+        return values, *self.marginal.covariance(values, self.marginal.trend_columns(self.trend, values))
 
     def _explicit(self, standard: Array) -> tuple[Array, Array, Array]:
-        """The Cholesky factor of the weights' covariance, the scale, and the variance of a site's noise."""
+        """The Cholesky factor of the weights' covariance, the scale, and the variance of the noise on z."""
         if self.weights is None:
             raise ValueError("this process has no ring weights; pass collapsed=True")
         values, covariance, noise = self._covariance(jnp.asarray(standard))
-        levels, states = self.sites.trend_weights(self.trend, values)
+        levels, states = self.marginal.trend_weights(self.trend, values)
         effects = self.weights.levels @ levels + self.weights.states * states[:, None, :]
-        total = jnp.tensordot(jnp.exp(2 * values[self.sites.sizes]), self.weights.kernels, 1) + self.weights.fixed
+        total = jnp.tensordot(jnp.exp(2 * values[self.marginal.sizes]), self.weights.kernels, 1) + self.weights.fixed
         total += jnp.einsum("cik,cjk->ij", effects, effects)
-        square = self.sites.scale_squared(values, gaussian_terms(covariance, self.sites.z)[0])
+        square = self.marginal.scale_squared(values, gaussian_terms(covariance, self.marginal.z)[0])
         return jnp.linalg.cholesky(total * (1 + 1e-14 * jnp.eye(len(total)))), jnp.sqrt(square), noise
 
 

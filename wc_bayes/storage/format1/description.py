@@ -21,9 +21,9 @@ from wc_bayes.model.link import Link
 from wc_bayes.model.modal.ensemble import N_UNSEEN, Mixture
 from wc_bayes.model.posterior import Check, Part, Posterior, Record
 from wc_bayes.storage.archive import Archive
+from wc_bayes.storage.content import Content
 from wc_bayes.storage.format1.forms import BandSums, OldForms
 from wc_bayes.storage.format1.prior import Modes, Priors
-from wc_bayes.storage.format2 import Content
 from wc_bayes.tables.columns import Column, Schema
 from wc_bayes.tables.scaling import Radial, Scaling
 

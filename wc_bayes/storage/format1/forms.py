@@ -1,7 +1,7 @@
 """A modal fit of format 1 as one form of today's: its old rules, written out as the numbers that the roll-out takes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,16 +12,21 @@ import numpyro.distributions as dist
 import scipy.linalg
 
 from wc_bayes.model import factors
-from wc_bayes.model.forecast import GAUSSIAN
 from wc_bayes.model.link import Warp
-from wc_bayes.model.modal import rollout
-from wc_bayes.model.modal.ensemble import Conditional
-from wc_bayes.model.modal.layout import N_CYCLE_STATES, N_STATES, NOISE_KNOTS, Cycle, Layout
+from wc_bayes.model.modal.curve import Conditional
+from wc_bayes.model.modal.form import Form
+from wc_bayes.model.modal.noise import KNOTS, Noise
+from wc_bayes.model.modal.parts.base import Named, Part
+from wc_bayes.model.modal.parts.chain import Chain
+from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets
+from wc_bayes.model.modal.parts.cycle import N_ERRORS, Cycle
+from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.process import gaussian_from, sample_standard
+from wc_bayes.model.modal.rings import Rings
 from wc_bayes.model.rings import Array
-from wc_bayes.storage.format1.prior import CYCLE_RINGS, LOGISTIC, Dynamics, Modes, prior_factor
+from wc_bayes.storage.format1.prior import CYCLE_RINGS, N_STATES, Dynamics, Modes, prior_factor
 
-SETTINGS, TRENDS = ("exponential", "quadratic", "logistic"), ("curved", "quadratic", "logistic")
+TRENDS = ("curved", "quadratic", "logistic")
 # Floors on the noise variance of a standardised target.
 LEAST_VARIANCE, LEAST_VARIANCE_PER_ROW = 1e-8, 2e-14
 
@@ -104,18 +109,13 @@ class OldForms:
     def trends(self) -> tuple[str, ...]:
         return (TRENDS[self.modes.trend.max()],)
 
-    @property
-    def log_y(self) -> list[bool]:
-        return [False]
-
-    def chain_trends(self, heaviest: str) -> list[str]:
-        return [SETTINGS[at] for at in self.modes.trend]
-
-    def layout(self, form: int) -> Layout:
+    @cached_property
+    def forms(self) -> tuple[Form, ...]:
         """With each frequency at its estimate, for the summaries."""
-        layout, shift = self._translation[0], self.modes.dynamics(self.centre).shift[self._cycles] / (2 * np.pi)
-        cycles = (one._replace(frequency=one.frequency + by) for one, by in zip(layout.cycles, shift, strict=True))
-        return layout._replace(cycles=tuple(cycles))
+        form, shifts = self._translation[0], self.modes.dynamics(self.centre).shift[self._cycles] / (2 * np.pi)
+        for cycle, shift in zip(form.all(Cycle), shifts, strict=True):
+            form = form.swapping(cycle, replace(cycle, frequency=cycle.frequency + shift))
+        return (form,)
 
     def process(self, form: int) -> OldProcess:
         return OldProcess(self.modes, self.sums, self.beta)
@@ -123,70 +123,72 @@ class OldForms:
     def condition(
         self, owners: np.ndarray, standard: np.ndarray, *, outer: bool = False, prior: bool = False
     ) -> Iterator[Conditional]:
-        (layout, source), standard, process = self._translation, standard[:, : self.modes.n_dynamics], self.process(0)
+        (form, source), standard, process = self._translation, standard[:, : self.modes.n_dynamics], self.process(0)
         if prior:
             factor = np.array([prior_factor(self.modes, self.modes.dynamics(one)) for one in standard])
             mean = np.zeros(factor.shape[:2])
         else:
             mean, factor, _ = map(np.array, zip(*map(process.smooth, standard), strict=True))
         mean, factor = mean[:, source] * (source >= 0), factor[:, source] * (source >= 0)[:, None]
-        dynamics = self._numbers(self.modes.dynamics(standard), float(process.least_variance()))
-        yield Conditional(
-            np.arange(len(mean)), layout, Warp(), GAUSSIAN, dynamics, mean, np.arange(len(source)), factor @ factor.mT
-        )
+        old = self.modes.dynamics(standard)
+        noise = {
+            "knots": np.log(old.noise)[:, None] + np.clip(old.noise_slope, -15, 15)[:, None] * KNOTS,
+            "least": np.full((1, 1), float(process.least_variance())),
+            "horizon": np.full((1, 1), self.modes.priors.noise_horizon),
+            "change": np.zeros((1, 1)),
+        }
+        outlooks: dict[Part, Named] = {part: {} for part in form.parts}
+        for chain in form.all(Chain):
+            outlooks[chain] = self._outlook(old, chain) | {"states": mean[:, form.weights_of(chain)][:, chain.states]}
+        for cycle, at in zip(form.all(Cycle), self._cycles, strict=True):
+            outlooks[cycle] = {
+                "shift": old.shift[:, [at]],
+                "growth": old.cycle_growth[:, [at]],
+                "drift": old.drift[:, [at]],
+            }
+        draws, columns = np.arange(len(mean)), np.arange(len(source))
+        yield Conditional(draws, form, form, Warp(), noise, outlooks, mean, columns, factor @ factor.mT)
 
     @cached_property
     def _cycles(self) -> np.ndarray:
         return np.unique(self.modes.cycle[self.modes.harmonic > 0])
 
     @cached_property
-    def _translation(self) -> tuple[Layout, np.ndarray]:
-        """Today's layout, and each of its weights' place among the padded old ones, or -1 for one that is new."""
-        modes, cycles = self.modes, []
+    def _translation(self) -> tuple[Form, np.ndarray]:
+        """Today's form, and each of its weights' place among the padded old ones, or -1 for one that is new."""
+        modes, offsets = self.modes, int(self.modes.is_offset.sum())
+        parts: list[Part] = [Intercept(len(modes.is_offset) - 1 - offsets), Offsets(offsets), Steps(0)]
         source = [np.arange(len(modes.is_offset))]
-        source += [modes.chain_start(at) + np.arange(N_STATES + count + 1) for at, count in enumerate(modes.n_rings)]
+        for at, count in enumerate(modes.n_rings):
+            source.append(modes.chain_start(at) + np.arange(N_STATES + count + 1))
+            # Each draw has its own reversion, in its outlook.
+            rings, trend = Rings(at, modes.borders[at, : count + 1]), TRENDS[modes.trend[at]]
+            parts.append(Chain(rings, modes.anchor[at], modes.priors.reversion_median, trend, 2, 2))
         for at in self._cycles:
             own = np.flatnonzero((modes.cycle == at) & (modes.harmonic > 0))
             source += [
-                np.full(N_CYCLE_STATES, -1),
+                np.full(N_ERRORS, -1),
                 *(np.arange(modes.rotation_start(r), modes.rotation_start(r + 1)) for r in own),
             ]
             frequency, harmonics = modes.frequency[at] / (2 * np.pi), modes.harmonic[own].astype(int)
-            cycles.append(
-                Cycle(
-                    int(modes.chain[at]),
-                    frequency,
-                    harmonics,
-                    len(own),
-                    CYCLE_RINGS,
-                    modes.amplitude[own],
-                    np.zeros((len(own), 2)),
-                )
-            )
-        borders = tuple(own[: count + 1] for own, count in zip(modes.borders, modes.n_rings, strict=True))
-        plain, days = np.zeros(modes.n_chains), np.zeros((modes.n_chains, 2))
-        layout = Layout(borders, modes.anchor, plain, modes.is_offset[1:], modes.noise_axis, days, (), tuple(cycles))
-        return layout, np.concatenate(source)
+            waveform = np.zeros((len(own), 2))
+            parts.append(Cycle(int(modes.chain[at]), frequency, harmonics, CYCLE_RINGS, modes.amplitude[own], waveform))
+        noise, days = Noise(modes.noise_axis, np.zeros(modes.n_chains)), np.zeros((modes.n_chains, 2))
+        return Form(tuple(parts), noise, Warp(), days), np.concatenate(source)
 
-    def _numbers(self, old: Dynamics, least_variance: float) -> rollout.Dynamics:
+    def _outlook(self, old: Dynamics, chain: Chain) -> Named:
         """Only a clean law, whose rate dwarfs its noise and wandering, went on growing or fading for long."""
-        priors, logistic, ones = self.modes.priors, self.modes.trend == LOGISTIC, np.ones(len(old.noise))
-        mess = old.level_sd + old.slope_sd + priors.noise_share * old.noise[:, None]
-        clean = (np.minimum(np.abs(old.growth), priors.clean_rate) / mess / priors.clean_law) ** 8
-        return rollout.Dynamics(
-            noise=np.log(old.noise)[:, None] + np.clip(old.noise_slope, -15, 15)[:, None] * NOISE_KNOTS,
-            least_noise=least_variance * ones,
-            noise_horizon=priors.noise_horizon * ones,
-            noise_change=0 * ones,
-            reversion=old.reversion,
-            growth=old.growth,
-            turn=old.turn[:, None] * logistic,
-            fade=np.where(logistic, np.inf, priors.fade_horizon * (1 + clean)),
-            grow=np.where(logistic, np.inf, priors.growth_horizon * clean / (1 + clean)),
-            bend=np.full(clean.shape, np.inf),
-            level_sd=np.stack([old.level_sd] * 2, axis=-1),
-            slope_sd=np.stack([old.slope_sd] * 2, axis=-1),
-            shift=old.shift[:, self._cycles],
-            cycle_growth=old.cycle_growth[:, self._cycles],
-            drift=old.drift[:, self._cycles],
-        )
+        priors, own = self.modes.priors, [chain.rings.input]
+        growth, level_sd, slope_sd = old.growth[:, own], old.level_sd[:, own], old.slope_sd[:, own]
+        mess = level_sd + slope_sd + priors.noise_share * old.noise[:, None]
+        clean = (np.minimum(np.abs(growth), priors.clean_rate) / mess / priors.clean_law) ** 8
+        return {
+            "growth": growth,
+            "turn": old.turn[:, None] * (chain.trend == "logistic"),
+            "fade": priors.fade_horizon * (1 + clean),
+            "grow": priors.growth_horizon * clean / (1 + clean),
+            "bend": np.full(clean.shape, np.inf),
+            "reversion": old.reversion[:, None],
+            "level_sd": level_sd.repeat(2, axis=1),
+            "slope_sd": slope_sd.repeat(2, axis=1),
+        }

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wc_bayes.model.modal.layout import N_STATES
-from wc_bayes.model.modal.trends import real_mode
 from wc_bayes.model.rings import EDGE, Array
 
 EXPONENTIAL, QUADRATIC, LOGISTIC = range(3)
@@ -14,6 +12,8 @@ CYCLE_RINGS = 8
 CYCLE_BORDERS = np.linspace(-EDGE, EDGE, CYCLE_RINGS + 1)
 CYCLE_SIZE = 2 * len(CYCLE_BORDERS)
 N_SHARED = 5
+# A chain's weights start with its slope, its curvature, and its passing slope at both edges.
+N_STATES = 4
 
 
 class Priors(NamedTuple):
@@ -151,6 +151,14 @@ def to_dynamics(standard: Array, n_chains: int, priors: Priors) -> Dynamics:
         cycle_growth=xp.clip(priors.cycle_growth_sd * cycles[..., 1], -20, 20),
         drift=scale(cycles[..., 2], priors.drift_median, priors.drift_spread),
     )
+
+
+def real_mode(offset: Array, growth: Array, turn: Array) -> Array:
+    """The level reached by a slope that starts at 1 and changes as exp(growth u); with a `turn`, an S-curve."""
+    xp = growth.__array_namespace__()
+    rate = xp.where(xp.abs(growth) < 1e-7, 1e-7, growth)
+    rise = xp.expm1(xp.minimum(rate * offset, 100))
+    return rise / (rate + rate * turn * rise)
 
 
 def wander(span: Array, level_sd: Array, slope_sd: Array, reversion: Array) -> Array:

@@ -1,8 +1,8 @@
-"""How format 2 holds a modal fit that was opened from format 1, so that it can be saved again."""
+"""How later formats hold a modal fit that was opened from format 1, so that it can be saved again."""
 
+from wc_bayes.schema import Array, Key, Number, Place, Record
 from wc_bayes.storage.format1.forms import TRENDS, BandSums, OldForms
 from wc_bayes.storage.format1.prior import Modes, Priors
-from wc_bayes.storage.schema import Array, Key, Number, Place, Record
 
 
 def _check_modes(modes: Modes, place: Place) -> None:

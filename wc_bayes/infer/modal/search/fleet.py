@@ -7,13 +7,12 @@ import scipy.optimize
 from scipy.linalg import lapack
 
 from wc_bayes.infer.modal.pilot import TREND, Pilot, settle
-from wc_bayes.model.modal.frame import Frame
-from wc_bayes.model.modal.kernels import NOISE, psd_factor
-from wc_bayes.model.modal.layout import N_STATES
-from wc_bayes.model.modal.sites import cholesky
-from wc_bayes.model.modal.sums import Seen, Sums
-from wc_bayes.model.modal.trends import stacked
-from wc_bayes.model.modal.units import Spread, unit_lines, unit_roots, unit_wander
+from wc_bayes.model.modal.algebra import cholesky, psd_factor
+from wc_bayes.model.modal.form import NOISE
+from wc_bayes.model.modal.parts.units import Spread, Units, unit_roots
+from wc_bayes.model.modal.regression import Regression
+from wc_bayes.model.modal.sums import Sums, Weighted
+from wc_bayes.model.modal.wander import N_EDGES
 
 # Medians and spreads, for a standardised target: the logs of the five sds in `Spread`, and then its pivot, which is
 # mostly where all the units were new.
@@ -33,14 +32,14 @@ class Potential:
     as the noise does. Every weight is written as a sum of standard normals, whose posterior gives the gradient.
     """
 
-    def __init__(self, frame: Frame, sums: Sums, dynamics: np.ndarray, shape: np.ndarray) -> None:
-        self.sums, self.shape, self.borders = sums, shape, frame.layout.borders[frame.lens.unit_chain]
-        shared = psd_factor(frame.prior_covariance(dynamics, frame.trend_factor(stacked([TREND]), dynamics[None])[0]))
+    def __init__(self, regression: Regression, units: Units, sums: Sums, dynamics: np.ndarray) -> None:
+        self.sums, self.shape, self.borders = sums, units.spread.shape, units.rings.borders
+        shared = psd_factor(regression.prior_covariance(dynamics, regression.trend_factor(TREND, dynamics)))
         shared = shared[:, shared.any(axis=0)] * np.exp(-dynamics[NOISE])
         self.xx, self.xy, self.zx = shared.T @ sums.xx @ shared, sums.xy @ shared, sums.zx @ shared
         self.rounding = 1e-13 * np.sum(np.diagonal(sums.xx) @ shared**2)
         # One basis makes both kinds of wander diagonal. `kinds` has their variances in it.
-        walk, passing = (block[N_STATES:, N_STATES:] for block in unit_wander(frame.lens, frame.reversion))
+        walk, passing = (block[N_EDGES:, N_EDGES:] for block in units.wander(regression.form.noise))
         both = psd_factor(walk + passing)
         inverse = np.linalg.pinv(both := both[:, both.any(axis=0)])
         share, axes = np.linalg.eigh(inverse @ walk @ inverse.T)
@@ -51,8 +50,8 @@ class Potential:
 
     def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         sums, spread, size = self.sums, self.spread(values), np.exp(values[6])
-        kinds = np.square(spread[3:5])[:, None] * self.kinds
-        levels = np.hstack([unit_lines(spread, self.borders), self.basis * np.sqrt(kinds.sum(axis=0))])
+        kinds = np.square([spread.walk, spread.passing])[:, None] * self.kinds
+        levels = np.hstack([spread.lines(self.borders), self.basis * np.sqrt(kinds.sum(axis=0))])
         roots = unit_roots(sums.zz, levels)
         inverses = np.linalg.inv(roots)
         own = inverses @ levels.T @ np.concatenate([size * self.zx, sums.zy[..., None]], axis=-1)
@@ -85,36 +84,47 @@ class Potential:
 
 def with_spread(pilot: Pilot) -> Pilot:
     """One round: the units' spread given the shared curve, and then that curve's dynamics given the spread."""
-    frame, dynamics, old = pilot.frame, pilot.dynamics.copy(), pilot.frame.spread
-    potential = Potential(frame, _of_some_units(pilot), dynamics, _shape(frame, dynamics))
-    start = (
-        np.r_[MEDIANS[:5] - dynamics[NOISE] + 1, MEDIANS[5], 0] if old is None else np.r_[np.log(old[:5]), old.pivot, 0]
+    if not pilot.spec.n_units:
+        return pilot
+    regression, dynamics, chain = pilot.regression, pilot.dynamics.copy(), pilot.chain
+    form, sums, old = regression.form, regression.sums, regression.form.first(Units)
+    sds, pivot = (old.spread.sds, old.spread.pivot) if old else (np.exp(MEDIANS[:5] - dynamics[NOISE] + 1), MEDIANS[5])
+    shape = pilot.mean_of(chain)[chain.levels]
+    units = Units(pilot.spec.n_units, chain.rings, chain.reversion, Spread(*sds, pivot, shape))  # type: ignore[call-arg]
+    form = form.without(*form.all(Units))
+    if old is None:
+        sums = form.adding(units).summarise(_kept(pilot), pilot.design)
+
+    potential, start = (
+        Potential(regression, units, _of_some(pilot, units, sums), dynamics),
+        np.r_[np.log(sds), pivot, 0],
     )
     bounds = [(-8, 10)] * 5 + [(-2, 2), (-5, 5)]
     options = {"maxiter": 40, "gtol": 0.1, "ftol": SETTLED / max(abs(potential(start)[0]), 1)}
     found = scipy.optimize.minimize(potential, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
     dynamics[NOISE] -= found[6]
-    new = potential.spread(found)
+
+    def having(spread: Spread) -> Regression:
+        return replace(regression, form=form.adding(replace(units, spread=spread)), sums=sums)
+
+    spread = potential.spread(found)
     # The shape depends on the units' multiples of it, most of all where only slow units are old.
     for _ in range(SHAPE_ROUNDS):
-        new = new._replace(shape=_shape(replace(frame, spread=new), dynamics))
-    plan = pilot.plan._replace(spread=new)
-    return settle(replace(pilot, plan=plan, frame=replace(frame, spread=new), dynamics=dynamics))
+        mean = having(spread).smooth(TREND, dynamics[None], slice(0))[0][0]
+        spread = spread._replace(shape=mean[form.weights_of(chain)][chain.levels])
+    return settle(replace(pilot, regression=having(spread), dynamics=dynamics))
 
 
-def _shape(frame: Frame, dynamics: np.ndarray) -> np.ndarray:
-    mean = frame.smooth(stacked([TREND]), dynamics[None], slice(0))[0][0]
-    return mean[frame.layout.levels(frame.lens.unit_chain)]
+def _kept(pilot: Pilot) -> Weighted:
+    return pilot.weighted._replace(weight=pilot.weighted.weight * pilot.keep)
 
 
-def _of_some_units(pilot: Pilot) -> Sums:
+def _of_some(pilot: Pilot, units: Units, sums: Sums) -> Sums:
     """The sums of at most MOST_UNITS units, spread evenly over the fleet."""
-    lens, seen, unit = pilot.frame.lens, pilot.seen, pilot.rows.points.unit
-    assert unit is not None
-    if lens.n_units <= MOST_UNITS:
-        return pilot.frame.sums
-    chosen = np.unique(np.linspace(0, lens.n_units - 1, MOST_UNITS).astype(int))
-    rows = np.flatnonzero(np.isin(unit, chosen) & pilot.plan.keep)
-    points = seen.points.take(rows)._replace(unit=np.searchsorted(chosen, unit[rows]))
-    some = Seen(points, seen.y[rows], seen.weight[rows], seen.precision[rows], seen.log_slope[rows])
-    return lens._replace(n_units=len(chosen)).summarise(some, pilot.design[rows])
+    if units.count <= MOST_UNITS or (unit := pilot.rows.points.unit) is None:
+        return sums
+    chosen = np.unique(np.linspace(0, units.count - 1, MOST_UNITS).astype(int))
+    some = _kept(pilot).take(rows := np.flatnonzero(np.isin(unit, chosen)))
+    some = some._replace(points=some.points._replace(unit=np.searchsorted(chosen, unit[rows])))
+    form = pilot.form.without(*pilot.form.all(Units)).adding(replace(units, count=len(chosen)))
+    return form.summarise(some, pilot.design[rows])

@@ -6,6 +6,9 @@ import numpy as np
 import scipy.fft
 
 from wc_bayes.infer.modal.pilot import Pilot
+from wc_bayes.model.modal.parts.chain import Chain
+from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets
+from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.rings import EDGE
 
 # Points of a periodogram for each cycle over the data, so that no peak falls between two.
@@ -52,16 +55,17 @@ class Leftover(NamedTuple):
 
 def left_by(pilot: Pilot) -> Leftover:
     found = pilot.residuals
-    return Leftover(found.values, found.precision * pilot.rows.weight * pilot.plan.keep, found.matrix, found.covariance)
+    return Leftover(found.values, found.precision * pilot.rows.weight * pilot.keep, found.matrix, found.covariance)
 
 
 def left_by_stiff_trend(pilot: Pilot) -> Leftover:
     """Around a parabola in each input and the pilot's cycles, with their own variance as the noise."""
-    layout, found = pilot.plan.layout, pilot.residuals
-    fixed, cycles, positions = layout.chain_start(0), layout.cycle_start(0), layout.positions(pilot.rows.points.u)
-    y, weight = found.values + pilot.design[:, :cycles] @ found.mean[:cycles], pilot.rows.weight * pilot.plan.keep
-    matrix = np.column_stack([pilot.design[:, :fixed], positions, positions**2])
+    form, weight = pilot.form, pilot.rows.weight * pilot.keep
+    fixed = [part for part in form.parts if isinstance(part, Intercept | Offsets | Steps)]
+    y = pilot.residuals.values + sum(pilot.columns_of(one) @ pilot.mean_of(one) for one in (*fixed, *form.all(Chain)))
+    places = np.column_stack([chain.rings.positions(pilot.rows.points) for chain in form.all(Chain)])
+    matrix = np.column_stack([*map(pilot.columns_of, fixed), places, places**2])
     inverse = np.linalg.pinv(matrix.T * weight @ matrix, rtol=1e-12, hermitian=True)
     values = y - matrix @ (inverse @ (weight * y @ matrix))
-    variance = weight @ values**2 / pilot.plan.keep.sum() + 1e-12
+    variance = weight @ values**2 / pilot.keep.sum() + 1e-12
     return Leftover(values, weight / variance, matrix, variance * inverse)

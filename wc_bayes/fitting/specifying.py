@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wc_bayes.infer.modal.brief import Brief
-from wc_bayes.infer.modal.cycles import MOST_PERIODS
-from wc_bayes.infer.modal.frequencies import MOST_CYCLES
-from wc_bayes.model.modal.trends import TRENDS
+from wc_bayes.infer.modal.search.cycles import MOST_PERIODS
+from wc_bayes.infer.modal.search.frequencies import MOST_CYCLES
+from wc_bayes.infer.modal.specification import Specification
 from wc_bayes.names import list_names, match_name
 from wc_bayes.settings import Settings
 from wc_bayes.tables.scaling import Scaling
@@ -19,11 +18,9 @@ from wc_bayes.tables.training import ScaledRows
 LEAST_FACTOR, MOST_FACTOR = 3.0, 1e14
 
 
-def brief_of(settings: Settings, training: ScaledRows) -> Brief:
+def specify(settings: Settings, training: ScaledRows) -> Specification:
     scaling, link, survey = training.scaler.scaling, training.scaler.link, training.rows.survey
     n_chains, n_outputs = len(scaling.chain_names), training.sample.y.shape[1]
-    if n_chains > 1 and not any(kind.several and settings.trend in (None, kind.setting) for kind in TRENDS.values()):
-        raise ValueError(f'trend="{settings.trend}" needs a single chain of rings: one numeric input, or radial rings')
     log_spans, zeros = np.zeros(n_chains), np.full(n_outputs, np.nan)
     if link is not None and settings.trend is None:
         log_spans = (
@@ -33,20 +30,24 @@ def brief_of(settings: Settings, training: ScaledRows) -> Brief:
         lowest = survey.low[len(scaling.inputs.columns) :][:n_outputs]
         zeros = np.where(survey.complete | (lowest > 0), link.standardise(np.zeros(1)), np.nan)
     clock = scaling.clock(np.array([survey.low, survey.high]))
-    return Brief(
+    spec = Specification(
         anchors=scaling.chain_anchors,
         log_spans=log_spans,
         days=np.zeros((n_chains, 2)) if clock is None else clock.T,
-        is_offset=np.arange(len(scaling.feature_names)) >= scaling.n_slopes,
+        n_tilts=scaling.n_slopes,
+        n_offsets=len(scaling.feature_names) - scaling.n_slopes,
         n_rows=survey.n_rows,
         zeros=zeros,
         n_units=0 if scaling.unit is None else len(scaling.inputs.columns[scaling.unit].levels),
-        unit_chain=_unit_chain(training),
+        lead=_unit_chain(training),
         n_rings=settings.n_rings and int(settings.n_rings),
         trend=settings.trend,
         frequencies=None if settings.periods is None else _frequencies(settings.periods, scaling),
         beta=float(settings.beta or 0),
     )
+    if not spec.trends:
+        raise ValueError(f'trend="{settings.trend}" needs a single chain of rings: one numeric input, or radial rings')
+    return spec
 
 
 def _log_span(training: ScaledRows, at: int) -> float:

@@ -15,14 +15,16 @@ import math
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Annotated, Any, NamedTuple, Protocol, get_origin, get_type_hints
 
 import numpy as np
 
-from wc_bayes.storage.archive import Refusal
-
 # As a lower limit, this excludes zero.
 POSITIVE = sys.float_info.min
+
+
+class Refusal(ValueError):
+    """Why a file cannot be opened, worded to follow its name."""
 
 
 @dataclass(frozen=True)
@@ -85,15 +87,17 @@ class Text(_Scalar):
 
 @dataclass(frozen=True)
 class Whole(_Scalar):
-    """With `axis`, it is also that axis's length."""
+    """With `axis`, it is also that axis's length. With `indexes`, it is a position along that one."""
 
     low: int = 0
     high: int = 2**63 - 1
     axis: str | None = None
+    indexes: str | None = None
 
     def read(self, stored: Any, place: Place) -> int:
-        is_valid = type(stored) is int and self.low <= stored <= self.high
-        place.require(is_valid, f"be a whole number from {self.low:,} to {self.high:,}")
+        high = place.lengths[self.indexes] - 1 if self.indexes else self.high
+        is_valid = type(stored) is int and self.low <= stored <= high
+        place.require(is_valid, f"be a whole number from {self.low:,} to {high:,}")
         if self.axis:
             place.bind(self.axis, stored)
         return stored
@@ -214,6 +218,13 @@ class Record:
     cls: type
     keys: Mapping[str, Key]
     check: Callable[[Any, Place], None] | None = None
+
+    @classmethod
+    def of(cls, record: type) -> "Record":
+        """For a class whose fields are annotated with their kinds, and which may have a method `check`."""
+        hints = get_type_hints(record, include_extras=True)
+        keys = {name: Key(name, hint.__metadata__[0]) for name, hint in hints.items() if get_origin(hint) is Annotated}
+        return cls(record, keys, getattr(record, "check", None))
 
     def write(self, value: Any, place: Place) -> dict[str, Any]:
         return {name: key.kind.write(getattr(value, key.attribute), place.at(name)) for name, key in self.keys.items()}

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wc_bayes.infer.modal.pilot import Pilot
-from wc_bayes.infer.modal.residuals import OVERSAMPLING, Leftover, left_by, left_by_stiff_trend
+from wc_bayes.infer.modal.search.residuals import OVERSAMPLING, Leftover, left_by, left_by_stiff_trend
+from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.rings import even_steps
 
 # Frequencies are in cycles over the training range. Fewer than this many cannot be told from a trend.
@@ -23,7 +24,7 @@ ABSORBED_SHARE = 0.25
 SLOW_SHARE = 0.5
 
 
-class Proposal(NamedTuple):
+class Peak(NamedTuple):
     """It must gain `cost` nats, after dividing the gain by the residuals' `redness` there."""
 
     chain: int
@@ -39,25 +40,26 @@ def highest_frequency(u: np.ndarray) -> float:
     return min((even_steps(u) or distinct) / 2, MOST_CYCLES) if distinct >= LEAST_DISTINCT_VALUES else 0.0
 
 
-def propose(pilot: Pilot) -> list[Proposal]:
+def promising(pilot: Pilot) -> list[Peak]:
     """The two most promising."""
     fitted, stiff, found = left_by(pilot), left_by_stiff_trend(pilot), []
-    n_chains = pilot.plan.layout.n_chains
-    for chain, u in enumerate(pilot.rows.points.u.T):
+    n_chains = len(pilot.spec.chained)
+    for chain in pilot.spec.chained:
+        u = pilot.rows.points.u[:, chain]
         if not (highest := highest_frequency(u)):
             continue
         power = fitted.periodogram(u, highest)
         known = [
-            h * cycle.frequency for cycle in pilot.plan.layout.cycles if cycle.chain == chain for h in cycle.harmonics
+            h * cycle.frequency for cycle in pilot.form.all(Cycle) if cycle.input == chain for h in cycle.harmonics
         ]
         for frequency, amplitude in _candidates(fitted, stiff, u, highest, power, known, n_chains):
             redness, cost = _redness(power, frequency), _cost(frequency, highest, len(u), n_chains)
             promise = fitted.sinusoid(u, frequency).nats / redness - cost
-            found.append((promise, Proposal(chain, frequency, amplitude, cost, redness)))
-    best: list[Proposal] = []
-    for _, proposal in sorted(found, key=lambda pair: -pair[0]):
-        if all(one.chain != proposal.chain or abs(one.frequency - proposal.frequency) > 0.5 for one in best):
-            best.append(proposal)
+            found.append((promise, Peak(chain, frequency, amplitude, cost, redness)))
+    best: list[Peak] = []
+    for _, peak in sorted(found, key=lambda pair: -pair[0]):
+        if all(one.chain != peak.chain or abs(one.frequency - peak.frequency) > 0.5 for one in best):
+            best.append(peak)
     return best[:2]
 
 

@@ -1,4 +1,4 @@
-"""The schema of a whole file in format 2, which docs/format.md describes."""
+"""The schema of a whole file, which docs/format.md describes."""
 
 from typing import Any, NamedTuple
 
@@ -12,10 +12,10 @@ from wc_bayes.model.learned.process import LearnedProcess
 from wc_bayes.model.modal.ensemble import Mixture
 from wc_bayes.model.posterior import Check, Part, Posterior
 from wc_bayes.model.posterior import Record as EngineRecord
+from wc_bayes.schema import POSITIVE, Array, Key, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
 from wc_bayes.storage.format1.schema import OLD_MODAL
 from wc_bayes.storage.learned import LEARNED
 from wc_bayes.storage.modal import MIXTURE, MODAL
-from wc_bayes.storage.schema import POSITIVE, Array, Key, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
 from wc_bayes.storage.settings import SettingValues
 from wc_bayes.storage.tables import COLUMNS, LINK, SCALING
 
@@ -77,23 +77,6 @@ ENGINE = Record(
         "diverged": Key("diverging", Nullable(Array("runs steps", bool))),
     },
 )
-PART = Record(
-    Part,
-    {
-        "recurrence": Key("process", OneOf({"modal": MODAL, "modal_1": OLD_MODAL, "learned": LEARNED})),
-        "dynamics": Key("guide", OneOf({"mixture": MIXTURE, "gaussian": GUIDE})),
-        "engine": Key("record", ENGINE),
-    },
-    _check_part,
-)
-POSTERIOR = Record(
-    Posterior,
-    {
-        "parts": Key("parts", Many(PART, least=1, axis="parts")),
-        "noise_correlation": Key("correlation", Array("outputs outputs")),
-    },
-    _check_posterior,
-)
 BOUNDS = Record(
     Bounds,
     {
@@ -112,28 +95,52 @@ SET_ASIDE = Record(
         "count": Key("total", Whole(1)),
     },
 )
-FITTED = Record(
-    Fitted,
-    {
-        "inputs": Key("scaling", SCALING),
-        "targets": Key("targets", COLUMNS),
-        "link": Key("link", LINK),
-        "posterior": Key("posterior", POSTERIOR),
-        "kept_rows": Key("rows", Array("rows columns")),
-        "rows_used": Key("n_rows", Whole(1)),
-        "rows_dropped": Key("n_dropped", Whole()),
-        "seed": Key("seed", Whole(0, 2**32 - 1)),
-        "bounds": Key("bounds", BOUNDS),
-        "error_bars": Key("sigma", Nullable(Array("rows", low=POSITIVE))),
-        "set_aside": Key("set_aside", Nullable(SET_ASIDE)),
-    },
-    _check_fitted,
-)
-CONTENT = Record(
-    Content,
-    {
-        "settings": Key("settings", SettingValues()),
-        "model": Key("fitted", FITTED),
-        "witness": Key("witness", Nullable(Array("1 _ outputs"))),
-    },
-)
+
+
+def content_schema(modal: Record) -> Record:
+    """Formats 2 and 3 differ in their `modal` recurrence."""
+    part = Record(
+        Part,
+        {
+            "recurrence": Key("process", OneOf({"modal": modal, "modal_1": OLD_MODAL, "learned": LEARNED})),
+            "dynamics": Key("guide", OneOf({"mixture": MIXTURE, "gaussian": GUIDE})),
+            "engine": Key("record", ENGINE),
+        },
+        _check_part,
+    )
+    posterior = Record(
+        Posterior,
+        {
+            "parts": Key("parts", Many(part, least=1, axis="parts")),
+            "noise_correlation": Key("correlation", Array("outputs outputs")),
+        },
+        _check_posterior,
+    )
+    fitted = Record(
+        Fitted,
+        {
+            "inputs": Key("scaling", SCALING),
+            "targets": Key("targets", COLUMNS),
+            "link": Key("link", LINK),
+            "posterior": Key("posterior", posterior),
+            "kept_rows": Key("rows", Array("rows columns")),
+            "rows_used": Key("n_rows", Whole(1)),
+            "rows_dropped": Key("n_dropped", Whole()),
+            "seed": Key("seed", Whole(0, 2**32 - 1)),
+            "bounds": Key("bounds", BOUNDS),
+            "error_bars": Key("sigma", Nullable(Array("rows", low=POSITIVE))),
+            "set_aside": Key("set_aside", Nullable(SET_ASIDE)),
+        },
+        _check_fitted,
+    )
+    return Record(
+        Content,
+        {
+            "settings": Key("settings", SettingValues()),
+            "model": Key("fitted", fitted),
+            "witness": Key("witness", Nullable(Array("1 _ outputs"))),
+        },
+    )
+
+
+CONTENT = content_schema(MODAL)

@@ -1,14 +1,18 @@
 """Bad readings and steps. Both are found on a pilot's residuals, and a step or a run must raise its evidence."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from wc_bayes.infer.modal import persistence
 from wc_bayes.infer.modal.noise import tail_limits
 from wc_bayes.infer.modal.pilot import WANDERING, Pilot
+from wc_bayes.infer.modal.search.loop import FREE, Proposal, always, grow
+from wc_bayes.model.modal.form import Form
+from wc_bayes.model.modal.parts.steps import Steps
 
 MOST_ROUNDS, MOST_STEPS = 14, 8
 # So far outside the middle 80% of the rows, in widths of that, a row is left out until a pilot vouches for it.
@@ -35,24 +39,20 @@ RUN_SHARE, END_RUN = 0.1, 5
 
 
 class Faults(NamedTuple):
-    """`runs` are stretches of the first chain's u. Any other row is bad if its score is above `limit`.
-
-    `cleanest` is the pilot before any row came back.
-    """
+    """A row outside the pilot's runs is bad if its score is above `limit`. `cleanest` is before any row came back."""
 
     pilot: Pilot
-    runs: tuple[tuple[float, float], ...] = ()
+    cleanest: Pilot
     limit: float = np.inf
-    cleanest: Pilot | None = None
 
     def evidence(self) -> float:
         """That of all the rows, less the cost of each fault, so that two accounts of the rows can be compared."""
-        pilot, bad = self.pilot, ~self.pilot.plan.keep
-        z, lone = pilot.rows.y[:, 0], bad & ~within(pilot.rows.points.u[:, 0], self.runs)
+        pilot, bad = self.pilot, ~self.pilot.keep
+        z, lone = pilot.rows.y[:, 0], bad & ~within(pilot.sample.u, pilot.sample.runs)
         # A bad reading could have lain anywhere as far out as it does.
         spread = 2 * np.abs(z[bad] - np.median(z[~bad])) + np.ptp(z[~bad]) + 1e-12
         cost = pilot.rows.weight[bad] @ np.log(spread) + BAD_READING_COST * pilot.rows.weight[lone].sum()
-        return pilot.evidence - cost - _step_cost(len(z)) * (len(pilot.plan.layout.steps) + len(self.runs))
+        return pilot.evidence - cost - _step_cost(len(z)) * (len(_steps(pilot).at) + len(pilot.sample.runs))
 
 
 class Block(NamedTuple):
@@ -72,29 +72,24 @@ def plausible(y: np.ndarray) -> np.ndarray:
 
 def find_faults(pilot: Pilot) -> Faults:
     """Greedy: the most glaring fault first. In the end, rows that the pilot can explain after all come back."""
-    u, blocked, first = pilot.rows.points.u[:, 0], False, pilot
-    runs: list[tuple[float, float]] = []
+    u, first = pilot.sample.u, pilot
     if len(u) < FEWEST_ROWS:
-        return Faults(pilot)
-    for _ in range(MOST_ROUNDS):
-        sizes, bad, _ = _judge(pilot, runs)
-        bad = pilot.plan.keep & (bad | _standing_out(pilot, sizes))
-        block = None if blocked else _best_block(pilot, sizes)
-        if block and block.gain > max(PROMISING, np.max((pilot.scores / sizes)[bad] ** 2 / 2, initial=0)):
-            trial = _with_block(pilot, block)
-            blocked, pilot = trial is pilot, trial
-        elif bad.any():
-            pilot, blocked = pilot.refit(keep=pilot.plan.keep & ~_worst(pilot, bad), calm=True).with_profile(), False
-        else:
-            break
-        pilot = _without_runs(pilot, runs)
-    pilot = cleanest = _without_idle_steps(pilot)
-    _, bad, limit = _judge(pilot, runs)
-    if ((keep := pilot.plan.keep | ~(bad | within(u, runs))) != pilot.plan.keep).any():
+        return Faults(pilot, pilot)
+    pilot = cleanest = grow(pilot, [partial(_fault, MOST_ROUNDS), _idle_step])
+    (_, bad, limit), in_runs = _judge(pilot), within(u, pilot.sample.runs)
+    if ((keep := pilot.keep | ~(bad | in_runs)) != pilot.keep).any():
         pilot = pilot.refit(keep=keep).with_profile()
-    if np.average(~keep & ~within(u, runs), weights=pilot.rows.weight) > MOST_SCATTERED + 1 / len(u):
-        return Faults(first)
-    return Faults(pilot, tuple(runs), limit, cleanest)
+    if np.average(~keep & ~in_runs, weights=pilot.rows.weight) > MOST_SCATTERED + 1 / len(u):
+        return Faults(first, first)
+    return Faults(pilot, cleanest, limit)
+
+
+def has_faults(pilot: Pilot) -> bool:
+    return bool(_steps(pilot).at or not pilot.keep.all())
+
+
+def without_faults(pilot: Pilot, form: Form, keep: np.ndarray) -> Pilot:
+    return pilot.with_runs(()).refit(_stepping(form, ()), keep=keep)
 
 
 def within(u: np.ndarray, runs: Sequence[tuple[float, float]]) -> np.ndarray:
@@ -104,11 +99,11 @@ def within(u: np.ndarray, runs: Sequence[tuple[float, float]]) -> np.ndarray:
     return found
 
 
-def _judge(pilot: Pilot, runs: list[tuple[float, float]]) -> tuple[np.ndarray, np.ndarray, float]:
+def _judge(pilot: Pilot) -> tuple[np.ndarray, np.ndarray, float]:
     """The robust sd of the scores around each row, which rows are bad, and the score above which most would be."""
-    rows, scores, keep = pilot.rows, np.abs(pilot.scores), pilot.plan.keep
-    u, count = rows.points.u[:, 0], rows.weight * ~within(rows.points.u[:, 0], runs)
-    order = np.argsort(pilot.plan.layout.noise_position(rows.points.u), kind="stable")
+    rows, scores, keep = pilot.rows, np.abs(pilot.scores), pilot.keep
+    u, count = pilot.sample.u, rows.weight * ~within(pilot.sample.u, pilot.sample.runs)
+    order = np.argsort(pilot.form.noise.position(rows.points.u), kind="stable")
     order = order[keep[order]]
     typical = max(np.quantile(scores[keep], 0.7, weights=count[keep], method="inverted_cdf") / 1.036, 1e-3)
     sizes = np.maximum(typical, NEGLIGIBLE * np.sqrt(pilot.residuals.precision * pilot.unexplained))
@@ -128,25 +123,25 @@ def _judge(pilot: Pilot, runs: list[tuple[float, float]]) -> tuple[np.ndarray, n
 
 def _standing_out(pilot: Pilot, sizes: np.ndarray) -> np.ndarray:
     """A bad row can spoil a pilot enough to pass for a heavy tail. So one far above the rest is left out on trial."""
-    scores = np.abs(pilot.scores) * pilot.plan.keep / sizes
+    scores = np.abs(pilot.scores) * pilot.keep / sizes
     return (scores == scores.max()) & (scores > max(SUSPECT, STANDING_OUT * np.partition(scores, -3)[-3]))
 
 
 def _worst(pilot: Pilot, bad: np.ndarray) -> np.ndarray:
     """A bad row drags the curve toward it, and makes its neighbours look bad too."""
-    scores, order = np.abs(pilot.scores) * bad, np.argsort(pilot.rows.points.u[:, 0], kind="stable")
+    scores, order = np.abs(pilot.scores) * bad, np.argsort(pilot.sample.u, kind="stable")
     rivals = np.zeros(len(scores))
-    if pilot.plan.layout.n_chains == 1 and not pilot.brief.n_units:
+    if pilot.chain.alone and not pilot.spec.n_units:
         rivals[order] = ndimage.maximum_filter(scores[order], 3)
     return bad & (scores >= np.maximum(rivals, scores.max() / 4))
 
 
 def _best_block(pilot: Pilot, sizes: np.ndarray) -> Block | None:
     """By generalised least squares: of a step at every gap, and of a run between two of the largest jumps."""
-    layout, found, order = pilot.plan.layout, pilot.residuals, pilot.order
-    u, weight = pilot.rows.points.u[order, 0], (pilot.rows.weight * found.precision)[order]
-    gaps = np.setdiff1d(1 + np.flatnonzero(np.diff(u) > 1e-9), np.searchsorted(u, layout.steps))
-    if layout.n_chains > 1 or len(layout.steps) >= MOST_STEPS or len(gaps) < FEWEST_ROWS - 3:
+    known, found, order = _steps(pilot).at, pilot.residuals, pilot.order
+    u, weight = pilot.sample.u[order], (pilot.rows.weight * found.precision)[order]
+    gaps = np.setdiff1d(1 + np.flatnonzero(np.diff(u) > 1e-9), np.searchsorted(u, known))
+    if not pilot.chain.alone or len(known) >= MOST_STEPS or len(gaps) < FEWEST_ROWS - 3:
         return None
     terms = weight[:, None] * np.column_stack([found.matrix[order], found.values[order], np.ones(len(u))])
     after, local = np.cumsum(terms[::-1], axis=0)[::-1][gaps], np.minimum(sizes[order][gaps], sizes[order][gaps - 1])
@@ -167,22 +162,39 @@ def _best_block(pilot: Pilot, sizes: np.ndarray) -> Block | None:
     return Block(steps[best], middles[best], np.inf)
 
 
-def _without_idle_steps(pilot: Pilot) -> Pilot:
+def _fault(rounds: int, pilot: Pilot) -> Iterator[Proposal]:
+    """A step or a pair of them, if that is more glaring than any bad row; and otherwise the worst of those."""
+    if not rounds:
+        return
+    sizes, bad, _ = _judge(pilot)
+    bad, block = pilot.keep & (bad | _standing_out(pilot, sizes)), _best_block(pilot, sizes)
+    then = _run, partial(_fault, rounds - 1)
+    if block and block.gain > max(PROMISING, np.max((pilot.scores / sizes)[bad] ** 2 / 2, initial=0)):
+        added = [float(at) for at in (block.start, block.stop) if np.isfinite(at)]
+        trial = pilot.refit(_stepping(pilot.form, [*_steps(pilot).at, *added]), calm=True)
+        yield Proposal(trial, _step_cost(len(bad)) * (1 + len(added)) / 2, (always(Pilot.with_profile), *then))
+    if bad.any():
+        yield Proposal(pilot.refit(keep=pilot.keep & ~_worst(pilot, bad), calm=True).with_profile(), FREE, then)
+
+
+def _idle_step(pilot: Pilot) -> Iterator[Proposal]:
     """A step that was taken early may have stood in for a fault that is now known."""
-    layout = pilot.plan.layout
-    if not layout.steps:
-        return pilot
-    gains, cost = _step_gains(pilot), _step_cost(len(pilot.rows.y))
-    if gains.min() > cost and pilot.memory is None:
-        return pilot
-    fewer = pilot.refit(layout=layout._replace(steps=tuple(np.delete(layout.steps, gains.argmin()).tolist())))
-    return pilot if gains.min() > cost and persistence.gain(pilot, fewer) > cost else _without_idle_steps(fewer)
+    if (at := _steps(pilot).at) and (gains := _step_gains(pilot)).min() <= _step_cost(len(pilot.keep)):
+        yield Proposal(pilot.refit(_stepping(pilot.form, np.delete(at, gains.argmin()).tolist())), FREE, (_idle_step,))
+
+
+def _steps(pilot: Pilot) -> Steps:
+    return pilot.form.all(Steps)[0]
+
+
+def _stepping(form: Form, at: Sequence[float]) -> Form:
+    (steps,) = form.all(Steps)
+    return form.swapping(steps, replace(steps, at=tuple(sorted(at))))
 
 
 def _step_gains(pilot: Pilot) -> np.ndarray:
-    """The nats that each step gains, given the others, if the errors are independent."""
-    own = pilot.plan.layout.step_weights
-    return pilot.residuals.mean[own] ** 2 / np.maximum(pilot.residuals.covariance.diagonal()[own], 1e-300) / 2
+    """The nats that each step gains, given the others."""
+    return pilot.mean_of(_steps(pilot)) ** 2 / np.maximum(pilot.variance_of(_steps(pilot)), 1e-300) / 2
 
 
 def _step_cost(n_rows: int) -> float:
@@ -190,39 +202,31 @@ def _step_cost(n_rows: int) -> float:
     return float((STEP_MARGIN + np.log(n_rows)) * (1 + FEWEST_ROWS / n_rows))
 
 
-def _with_block(pilot: Pilot, block: Block) -> Pilot:
-    """With the block's steps, or the same pilot if the evidence does not want them."""
-    layout, added = pilot.plan.layout, [float(at) for at in block[1:] if np.isfinite(at)]
-    trial = pilot.refit(layout=layout._replace(steps=tuple(sorted([*layout.steps, *added]))), calm=True)
-    wanted = persistence.gain(trial, pilot) > _step_cost(len(pilot.rows.y)) * (1 + len(added)) / 2
-    return trial.with_profile() if wanted else pilot
-
-
-def _without_runs(pilot: Pilot, runs: list[tuple[float, float]]) -> Pilot:
-    """Sets aside each level that is a run, and adds it to `runs`."""
-    layout, keep, u = pilot.plan.layout, pilot.plan.keep, pilot.rows.points.u[:, 0]
-    for start, stop in zip((-np.inf, *layout.steps), (*layout.steps, np.inf), strict=True) if layout.steps else ():
-        inside = keep & within(u, [(start, stop)])
+def _run(pilot: Pilot) -> Iterator[Proposal]:
+    """Sets aside a level that is a run of bad readings."""
+    at, u = _steps(pilot).at, pilot.sample.u
+    for start, stop in zip((-np.inf, *at), (*at, np.inf), strict=True) if at else ():
+        inside = pilot.keep & within(u, [(start, stop)])
         if (others := _steps_after_run(pilot, inside, start, stop)) is not None:
             # Rows outside the run that were set aside because of it may come back.
             before, after = u[u < u[inside].min(initial=np.inf)], u[u > u[inside].max(initial=-np.inf)]
-            runs.append((max(start, before.max(initial=-np.inf)), min(stop, after.min(initial=np.inf))))
-            pilot = pilot.refit(layout=layout._replace(steps=others), keep=keep & ~inside, calm=True)
-            return _without_runs(pilot.with_profile(), runs)
-    return pilot
+            run = max(start, before.max(initial=-np.inf)), min(stop, after.min(initial=np.inf))
+            trial = pilot.with_runs((*pilot.sample.runs, run))
+            trial = trial.refit(_stepping(pilot.form, others), keep=pilot.keep & ~inside, calm=True)
+            yield Proposal(trial.with_profile(), FREE, (_run,))
 
 
 def _steps_after_run(pilot: Pilot, inside: np.ndarray, start: float, stop: float) -> tuple[float, ...] | None:
     """None unless the level between two steps, or a step and an end, is a run. After a run the old level returns."""
-    layout, count = pilot.plan.layout, int(inside.sum())
-    others = tuple(at for at in layout.steps if at not in (start, stop))
+    known, count = _steps(pilot).at, int(inside.sum())
+    others = tuple(at for at in known if at not in (start, stop))
     stuck = count > 2 and np.ptp(pilot.rows.y[inside]) == 0 and len(np.unique(pilot.rows.y)) > len(inside) / 2
     if count > (MOST_BAD if stuck else RUN_SHARE) * len(inside) + 1:
         return None
     if np.isinf([start, stop]).any():
         return others if stuck or (count <= END_RUN and pilot.leverage <= WANDERING) else None
-    edges = [layout.steps.index(at) for at in (start, stop)]
-    rise, fall = pilot.residuals.mean[layout.step_weights][edges]
+    edges = [known.index(at) for at in (start, stop)]
+    rise, fall = pilot.mean_of(_steps(pilot))[edges]
     # Two idle steps may cancel by chance.
-    clear = _step_gains(pilot)[edges].min() > PROMISING * (pilot.memory.span if pilot.memory else 1)
+    clear = _step_gains(pilot)[edges].min() > PROMISING
     return others if stuck or (clear and abs(rise + fall) < abs(rise - fall) / 4) else None

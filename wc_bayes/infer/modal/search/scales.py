@@ -1,0 +1,137 @@
+"""The order of the search's moves, and the scales of x and y that they are made on."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from wc_bayes.infer.modal.noise import fit_shape
+from wc_bayes.infer.modal.pilot import Pilot, Sample, fit_pilot
+from wc_bayes.infer.modal.search.copies import without_copies
+from wc_bayes.infer.modal.search.cycles import cycles, tuned
+from wc_bayes.infer.modal.search.faults import Faults, find_faults, has_faults, plausible, without_faults
+from wc_bayes.infer.modal.search.fleet import with_spread
+from wc_bayes.infer.modal.search.loop import always, grow
+from wc_bayes.infer.modal.specification import Specification, first_forms, series_steps
+from wc_bayes.model.link import Warp
+from wc_bayes.model.modal.form import Form
+from wc_bayes.model.modal.noise import FLAT
+from wc_bayes.model.modal.parts.chain import Chain
+from wc_bayes.model.modal.parts.cycle import Cycle
+from wc_bayes.model.modal.parts.steps import Steps
+from wc_bayes.model.modal.parts.units import Units
+from wc_bayes.model.modal.priors import Traits
+from wc_bayes.model.modal.regression import Regression
+from wc_bayes.model.rings import Observed
+
+# A logarithm of y is as good as straight unless y changes by this factor.
+LEAST_RATIO = 1.2
+# What is estimated anew once the parts or the scale have changed.
+SETTLING = always(Pilot.with_profile), always(tuned), always(with_spread)
+
+
+class Found(NamedTuple):
+    """A pilot for each scale. They all keep the same rows. `faults` is of the one with the most evidence."""
+
+    pilots: list[Pilot]
+    faults: Faults
+
+
+def search(rows: Observed, spec: Specification, zero: float) -> Found:
+    """For one output, with `zero` as in `Specification.zeros`."""
+    rows = without_copies(rows) if rows.weight.sum() == spec.n_rows else rows
+    sample, plain = Sample(rows, spec, zero, plausible(rows.y[:, 0])), first_forms(rows, spec)
+    first = [with_spread(fit_pilot(sample, form)) for form in _scales(plain, sample)]
+    found = faults = _examine(max(first, key=lambda pilot: pilot.evidence))
+
+    def on_each_scale() -> list[Pilot]:
+        return [_like(faults.pilot, form, first) for form in _scales(plain, faults.pilot.sample)]
+
+    # A fault can pass for a bend on one scale, and a bend for a fault on another. So the plain scale has its say
+    # too, and so has the best one if the faults made it so.
+    pilots = on_each_scale()
+    best = max(pilots, key=lambda pilot: pilot.evidence)
+    for rival in dict.fromkeys(one for one in [pilots[0], *[best] * has_faults(best)] if one is not found.pilot):
+        account = _examine(_afresh(rival, sample.keep)) if has_faults(rival) else find_faults(rival)
+        if (has_faults(account.pilot) or has_faults(faults.pilot)) and account.evidence() > faults.evidence():
+            faults = account
+    return Found(pilots if faults is found else on_each_scale(), faults)
+
+
+def traits_of(found: Found) -> Traits:
+    pilot = max(found.pilots, key=lambda one: one.evidence)
+    spec = pilot.spec
+    return Traits(
+        rows=float(spec.n_rows),
+        noise=float(np.clip(pilot.roughness, 1e-4, 1)),
+        leverage=pilot.leverage,
+        stepped=float(series_steps(pilot.rows, spec) is not None),
+        dated=float(spec.years > 0),
+        seasonal=float(bool(pilot.form.all(Cycle))),
+        several=float(not pilot.chain.alone),
+        # Finer dates than weeks count as weeks.
+        years=max(spec.years, spec.n_rows / 52) if spec.years else spec.n_rows / 4,
+    )
+
+
+def finished(pilot: Pilot) -> Regression:
+    """The pilot's, with the shape of its noise and the size of its steps."""
+    form, keep, (steps,) = pilot.form, pilot.keep, pilot.form.all(Steps)
+    form = form.swapping(pilot.chain, replace(pilot.chain, step_sd=float(np.linalg.norm(pilot.mean_of(steps)))))
+    shape = fit_shape(pilot.scores[keep], pilot.rows.weight[keep])
+    return pilot.regression.foreseeing(replace(form, noise=form.noise._replace(shape=shape)))
+
+
+def _examine(pilot: Pilot) -> Faults:
+    """A sharp season looks like bad readings, and a step like a slow cycle, so each is sought with the other known."""
+    seasonal, everything = grow(pilot, [cycles]), _possible(pilot)
+    if np.sum(everything & ~pilot.keep) > 1:
+        # Implausible rows that recur are a season's peak.
+        whole = grow(pilot.refit(keep=everything), [cycles])
+        seasonal = max(seasonal, whole, key=lambda one: sum(count for _, count in _periods(one)))
+    faults = find_faults(grow(seasonal, SETTLING))
+    if not (faults.cleanest.form.all(Steps)[0].at or (faults.cleanest.keep != seasonal.keep).any()):
+        return faults
+    if _periods(again := grow(faults.cleanest, [cycles])) != _periods(faults.cleanest):
+        faults = find_faults(tuned(without_faults(again, again.form, seasonal.keep).with_profile()))
+    return faults._replace(pilot=with_spread(faults.pilot))
+
+
+def _possible(pilot: Pilot) -> np.ndarray:
+    """The rows that its link can take."""
+    return pilot.rows.y[:, 0] > (pilot.form.link.zero if pilot.form.link.logged else -np.inf)
+
+
+def _afresh(pilot: Pilot, keep: np.ndarray) -> Pilot:
+    form = replace(pilot.form.without(*pilot.form.all(Cycle)), noise=pilot.form.noise._replace(profile=FLAT))
+    return without_faults(pilot, form, keep & _possible(pilot))
+
+
+def _periods(pilot: Pilot) -> list[tuple[str | int, int]]:
+    return [(cycle.clock or round(cycle.frequency), len(cycle.harmonics)) for cycle in pilot.form.all(Cycle)]
+
+
+def _scales(plain: list[Form], sample: Sample) -> Iterator[Form]:
+    above = sample.rows.y[sample.keep, 0] - sample.zero
+    for form in plain:
+        yield form
+        if above.min() > 0 and above.max() > LEAST_RATIO * above.min():
+            yield replace(form, link=Warp(logged=True, zero=sample.zero))
+
+
+def _like(lead: Pilot, scale: Form, first: list[Pilot]) -> Pilot:
+    """A pilot on this scale, with the lead's rows and all the parts that it found."""
+
+    def on_scale(pilot: Pilot) -> bool:
+        return pilot.form.link.logged == scale.link.logged and pilot.form.noise.log_spans is scale.noise.log_spans
+
+    if on_scale(lead):
+        return lead
+    pilot = next(filter(on_scale, first), None)
+    if pilot is None or len(lead.form.parts) > len(pilot.form.parts) or has_faults(lead) or not pilot.keep.all():
+        form = replace(lead.form.without(*lead.form.all(Units)), noise=scale.noise, link=scale.link)
+        for old, new in zip(form.all(Chain), scale.all(Chain), strict=True):
+            form = form.swapping(old, new)
+        pilot = fit_pilot(lead.sample, form.adding(*pilot.form.all(Units)) if pilot else form, lead)
+    return grow(pilot, SETTLING)

@@ -1,0 +1,176 @@
+"""What is fixed before the search, and the forms that it starts from."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wc_bayes.model.link import Warp
+from wc_bayes.model.modal.calendar import YEAR
+from wc_bayes.model.modal.form import Form
+from wc_bayes.model.modal.noise import Noise
+from wc_bayes.model.modal.parts.base import Part
+from wc_bayes.model.modal.parts.chain import Chain
+from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets
+from wc_bayes.model.modal.parts.cycle import Cycle
+from wc_bayes.model.modal.parts.steps import Steps
+from wc_bayes.model.modal.parts.trends import TRENDS
+from wc_bayes.model.modal.parts.trends.base import Trend
+from wc_bayes.model.modal.rings import Rings, positions
+from wc_bayes.model.rings import EDGE, Observed, even_steps
+
+# The trend of the forms that the search compares.
+PILOT_TREND = "quadratic"
+# Rings in a lone chain, and in one that a fleet's units have too. Cycles need none.
+RINGS, FLEET_RINGS = 32, 24
+# Several chains share this many, as the cost of a step is the cube of the total.
+SHARED_RINGS, FEWEST_RINGS, MOST_OF_SEVERAL = 80, 4, 16
+# A series has a ring for each step, up to this many. A longer one has them so only at its end, and wider before.
+SERIES_RINGS, FINE_RINGS, WIDENING = 126, 32, 1.25
+# More rows than are searched on are treated as a series of up to this many steps.
+MOST_STEPS = 2**13
+# Up to this many rows for each distinct value of an input count as one at each.
+ROWS_PER_VALUE = 1.1
+MOST_WEIGHTS = 1500
+# Numbers in the sums of a fleet's units: 400 MB.
+MOST_UNIT_SUMS = 5 * 10**7
+# A change of slope lasts about a quarter of the range; in a long series of dates, about three years.
+REVERSION, SLOPE_YEARS, FASTEST_REVERSION = 4.0, 3.0, 12.0
+
+
+class Specification(NamedTuple):
+    """The user's settings and columns, as plain numbers. None leaves a choice to the data.
+
+    Attributes:
+        anchors, log_spans: For each input, as in `Chain` and `Rings`. A log span is 0 where no logarithm is offered.
+        days: As in `Form`.
+        n_tilts, n_offsets: The features: radial rings' inputs, and then the levels of categories.
+        n_rows: All the rows, of which the search sees a sample.
+        zeros: For each output, where zero lies on the standardised scale; NaN where no logarithm is offered.
+        lead: The input along which the rows follow each other, and a fleet's units differ.
+        frequencies: Pairs of an input and its cycles per range.
+        known_scale: Whether the error bars are the noise itself.
+    """
+
+    anchors: np.ndarray
+    log_spans: np.ndarray
+    days: np.ndarray
+    n_tilts: int
+    n_offsets: int
+    n_rows: int
+    zeros: np.ndarray
+    n_units: int = 0
+    lead: int = 0
+    n_rings: int | None = None
+    trend: str | None = None
+    frequencies: list[tuple[int, float]] | None = None
+    beta: float = 0.0
+    known_scale: bool = False
+
+    @property
+    def years(self) -> float:
+        return float(np.ptp(self.days[self.lead])) / YEAR
+
+    @property
+    def reversion(self) -> float:
+        return float(np.clip(self.years / SLOPE_YEARS, REVERSION, FASTEST_REVERSION))
+
+    @property
+    def chained(self) -> list[int]:
+        """The inputs that have a chain of rings."""
+        return list(range(len(self.anchors)))
+
+    @property
+    def trends(self) -> list[Trend]:
+        """Those that are offered."""
+        several = len(self.chained) > 1
+        possible = [trend for trend in TRENDS.values() if (trend.several if several else trend.one)]
+        return [trend for trend in possible if self.trend in (None, trend.setting)]
+
+
+def series_steps(rows: Observed, spec: Specification) -> int | None:
+    """The steps that span a lone chain, if there is about one row at each."""
+    u = rows.points.u[:, spec.lead]
+    if len(spec.chained) > 1 or rows.weight.sum() > ROWS_PER_VALUE * len(np.unique(u)):
+        return None
+    steps = even_steps(u)
+    return steps if steps and steps < 3 * len(u) else None
+
+
+def first_forms(rows: Observed, spec: Specification) -> list[Form]:
+    """With nothing that is searched for: one for the inputs as they are, and one for any logarithms of them."""
+    u, alone = rows.points.u, len(spec.chained) == 1
+    shared = int(np.clip(SHARED_RINGS // u.shape[1], FEWEST_RINGS, MOST_OF_SEVERAL))
+    most = spec.n_rings or (shared if not alone else FLEET_RINGS if spec.n_units else RINGS)
+    even = np.linspace(-EDGE, EDGE, most + 1)
+    plain = [Rings(at, even if spec.n_rings else _on_steps(u[:, at], most, even)) for at in spec.chained]
+    if alone and not (spec.n_rings or spec.n_units):
+        if steps := series_steps(rows, spec):
+            plain = [Rings(spec.lead, _at_steps(u[:, spec.lead], _graded(steps)))]
+        elif spec.n_rows > rows.weight.sum():
+            places = _graded(min(spec.n_rows // 4, MOST_STEPS))
+            plain = [Rings(spec.lead, places / places[-1] - EDGE)]
+    found = [_form(rows, spec, plain, 0 * spec.log_spans)]
+    if spec.log_spans.any():
+        logged = [Rings(own.input, even, float(span)) if (span := spec.log_spans[own.input]) else own for own in plain]
+        found.append(_form(rows, spec, logged, spec.log_spans))
+    return found
+
+
+def check_size(form: Form, spec: Specification) -> None:
+    if (size := form.without(*form.all(Cycle)).n_weights) > MOST_WEIGHTS:
+        raise ValueError(
+            f"these rings, inputs and category levels need {size:,} weights, and the limit is {MOST_WEIGHTS:,}; "
+            "lower n_rings, or group the levels"
+        )
+    if spec.n_units * form.chain_along(spec.lead).size * form.n_weights > MOST_UNIT_SUMS:
+        raise ValueError(
+            f"{spec.n_units:,} units, with {form.n_weights:,} weights for their shared curve, need more than "
+            f"{MOST_UNIT_SUMS:,} sums; lower n_rings, set periods=[], or fit the units in groups"
+        )
+
+
+def _form(rows: Observed, spec: Specification, rings: list[Rings], log_spans: np.ndarray) -> Form:
+    trends = [TRENDS[PILOT_TREND], *spec.trends]
+    room = max(trend.n_shapes for trend in trends), max(1, *(len(trend.parameters) for trend in trends))
+    parts: list[Part] = [Intercept(spec.n_tilts), *[Offsets(spec.n_offsets)] * bool(spec.n_offsets), Steps(spec.lead)]
+    parts += [Chain(own, spec.anchors[own.input], spec.reversion, PILOT_TREND, *room, len(rings) == 1) for own in rings]
+    axis = np.eye(len(log_spans) + 1)[spec.lead] if len(rings) == 1 else _noise_axis(rows, log_spans)
+    return Form(tuple(parts), Noise(axis, log_spans), Warp(), spec.days)
+
+
+def _on_steps(u: np.ndarray, most: int, otherwise: np.ndarray) -> np.ndarray:
+    steps = even_steps(u)
+    return _at_steps(u, np.arange(steps + 1)) if steps and steps <= most else otherwise
+
+
+def _at_steps(u: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Borders at these numbers of steps, on the rows' own values, since months are of unequal length."""
+    values = np.unique(u)
+    counted = np.append(0, np.cumsum(np.round(np.diff(values) * places[-1] / np.ptp(values))))
+    borders = np.interp(places, counted * places[-1] / counted[-1], values)
+    # A sample may lack the outermost rows.
+    return np.concatenate([[-EDGE], borders[1:-1], [EDGE]])
+
+
+def _graded(steps: int) -> np.ndarray:
+    """Borders counted in steps, from 0 to `steps`."""
+    if steps <= SERIES_RINGS:
+        return np.arange(steps + 1)
+    growing = np.ceil(WIDENING ** np.maximum(np.arange(SERIES_RINGS - 14) - FINE_RINGS + 1, 0))
+    widest = steps / len(growing)
+    while np.minimum(growing, np.ceil(widest)).sum() < steps:
+        widest *= 1.05
+    back = np.append(0, np.cumsum(np.minimum(growing, np.ceil(widest))))
+    return np.append(0, steps - back[back < steps - widest / 2][::-1])
+
+
+def _noise_axis(rows: Observed, log_spans: np.ndarray) -> np.ndarray:
+    """With several inputs, the direction in which y changes, since noise mostly follows its level."""
+    places = positions(rows.points.u, log_spans)
+    matrix, y = np.column_stack([places, np.ones(len(places))]), rows.y[:, 0]
+    y = np.clip(y, *np.quantile(y, [0.01, 0.99]))
+    slopes = np.linalg.solve(matrix.T * rows.weight @ matrix + 0.01 * np.eye(len(matrix.T)), rows.weight * y @ matrix)[
+        :-1
+    ]
+    along = places @ slopes
+    return np.append(slopes, -(along.min() + along.max()) / 2) / max(np.ptp(along), 1e-9)

@@ -1,0 +1,81 @@
+"""How a reading scatters around the curve: the size of the noise at each row, and its shape."""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from wc_bayes import schema
+from wc_bayes.model.forecast import GAUSSIAN, NoiseShape
+from wc_bayes.model.modal.parts.base import Future, Named
+from wc_bayes.model.modal.rings import positions
+from wc_bayes.model.rings import EDGE, Points
+
+# The log size of the noise is given at these positions along its axis, and is straight between them.
+KNOTS = np.linspace(-EDGE, EDGE, 5)
+FLAT = np.zeros(len(KNOTS))
+# The distance, in ranges, over which the noise takes on its size beyond the data.
+SETTLING = 0.15
+
+
+class Noise(NamedTuple):
+    """Its overall size is the first of a form's dynamics, and these are relative to that.
+
+    Attributes:
+        axis: The line in the inputs' positions, constant last, along which it changes.
+        log_spans: For those positions, as in `Rings`.
+        profile, bars: Its log size at the knots, and that of a typical error bar there.
+        follow: The log size of the wander is this times the profile.
+    """
+
+    axis: Annotated[np.ndarray, schema.Array("noise_terms")]
+    log_spans: Annotated[np.ndarray, schema.Array("chains", low=0, high=100)]
+    profile: Annotated[np.ndarray, schema.Array("5", low=-50, high=50)] = FLAT
+    bars: Annotated[np.ndarray, schema.Array("5")] = FLAT
+    follow: Annotated[float, schema.Number(0, 1)] = 0.0
+    shape: Annotated[NoiseShape, schema.Record.of(NoiseShape)] = GAUSSIAN
+
+    @property
+    def wander_profile(self) -> np.ndarray:
+        return self.follow * self.profile
+
+    def position(self, u: np.ndarray) -> np.ndarray:
+        return positions(u, self.log_spans) @ self.axis[:-1] + self.axis[-1]
+
+    def log_size(self, points: Points, log_slope: np.ndarray) -> np.ndarray:
+        """At rows inside the data. `log_slope` takes an error bar to the form's scale."""
+        found = np.interp(self.position(points.u), KNOTS, self.profile)
+        return found if points.sigma is None else found + self._of_bars(points.sigma, log_slope)
+
+    def outlook(self, future: Future) -> Named:
+        """Its log sd at the `knots`, and a variance that is added. Past the data, the log goes on changing for
+        `horizon` ranges, and takes on a further `change`."""
+        return {
+            "knots": np.log(future.noise)[:, None] + self.profile + self.bars - self.bars.mean(),
+            "least": np.zeros((1, 1)),
+            "horizon": np.exp(future.unseen["noise_horizon"])[:, None],
+            "change": future.unseen["noise_change"][:, None],
+        }
+
+    def variance(self, outlook: Named, points: Points, log_slope: np.ndarray | float = 0.0) -> np.ndarray:
+        """(draws, rows). A row without an error bar has a typical one."""
+        position, knots, horizon = self.position(points.u), outlook["knots"], outlook["horizon"]
+        inside, width = np.clip(position, -EDGE, EDGE), KNOTS[1] - KNOTS[0]
+        left = np.minimum((inside + EDGE) // width, len(KNOTS) - 2).astype(int)
+        along = inside - KNOTS[left] + horizon * np.tanh((position - inside) / horizon)
+        if points.sigma is not None:
+            knots = knots - self.bars + self.bars.mean()
+        log_sd = knots[:, left] + np.diff(knots)[:, left] / width * along
+        if points.sigma is not None:
+            log_sd += self._of_bars(points.sigma, log_slope)
+        past = np.maximum(np.abs(points.u).max(axis=1) - EDGE, 0)
+        return outlook["least"] + np.exp(2 * np.minimum(log_sd + outlook["change"] * np.tanh(past / SETTLING), 50))
+
+    def readable(self, outlook: Named) -> Named:
+        knots = outlook["knots"]
+        return {"noise": np.exp(knots[:, len(KNOTS) // 2]), "noise_slope": knots[:, -1] - knots[:, 0]}
+
+    def check(self, place: schema.Place) -> None:
+        place.bind("noise_terms", place.lengths["chains"] + 1)
+
+    def _of_bars(self, sigma: np.ndarray, log_slope: np.ndarray | float) -> np.ndarray:
+        return np.clip(np.log(sigma) + log_slope - self.bars.mean(), -20, 20)

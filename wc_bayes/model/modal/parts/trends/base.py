@@ -1,0 +1,94 @@
+"""What a trend gives: the real modes of phi on one chain, as a few shapes whose sizes are its states."""
+
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from wc_bayes.model.modal.parts.base import Named
+from wc_bayes.model.rings import Array
+
+# A shape that is nearly level on the rings, as a parabola is on two borders around the anchor, must not be blown up.
+# The first shape is never level unless it is meant to be.
+LEAST_VARIANCES = (1e-30, 1e-3)
+
+
+class Edge(NamedTuple):
+    """Where a roll-out starts: on the `side` -1 or 1, at `offset` from the anchor, along a logarithm or not."""
+
+    side: int
+    offset: float
+    logged: bool
+
+
+class Trend:
+    """A subclass in a file of this folder is offered at once, given its odds and priors in priors.toml.
+
+    Its methods take NumPy or JAX arrays. `numbers` broadcast against `offset`, the distance from the anchor.
+
+    Attributes:
+        name, words: For saved files and `forms()`.
+        one, several, logged: Whether it is offered to a lone input, to each of several, and on logarithmic scales.
+        levels_off: Whether it lets the curve stay bounded.
+        n_shapes: How many shapes it has.
+        parameters: Its dynamics, besides its size, each with the name of its prior.
+    """
+
+    name: ClassVar[str] = ""
+    words: ClassVar[str]
+    one: ClassVar[bool] = True
+    several: ClassVar[bool] = True
+    logged: ClassVar[bool] = True
+    levels_off: ClassVar[bool] = False
+    n_shapes: ClassVar[int] = 1
+    parameters: ClassVar[dict[str, str]] = {}
+
+    @property
+    def setting(self) -> str:
+        """The value of `trend=` that pins it."""
+        return type(self).__module__.rpartition(".")[2]
+
+    def numbers(self, anchor: Array, parameters: Named) -> Named:
+        """What its shapes are written in. Any `growth` is the rate at which its slope changes."""
+        return {}
+
+    def shapes(self, offset: Array, numbers: Named) -> Sequence[Array]:
+        """The level that one unit of each state adds."""
+        raise NotImplementedError
+
+    def slopes(self, offset: np.ndarray, numbers: Named) -> Sequence[np.ndarray | float]:
+        """The shapes' derivatives."""
+        raise NotImplementedError
+
+    def horizons(self, edge: Edge, outlook: Named, states: np.ndarray) -> Sequence[np.ndarray | float]:
+        """How far past the data each shape goes on bending, after which its slope stays as it is.
+
+        `outlook` has the numbers, and the distances `fade`, `grow` and `bend`. `states` are the posterior means.
+        """
+        return [np.inf] * self.n_shapes
+
+    def modes(self, offset: np.ndarray, numbers: Named, states: np.ndarray) -> list[tuple[str, Array, np.ndarray]]:
+        """Each mode's kind, its rate, and its amplitude: half its swing over these offsets."""
+        return [("trend", numbers.get("growth", 0.0), half_swing(states[:, 0], self.shapes(offset, numbers)[0]))]
+
+
+def half_swing(state: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    return np.abs(state) * np.ptp(shape, axis=-1) / 2
+
+
+def standardised(
+    trend: Trend, parameters: Array, offset: Array, share: Array, anchor: Array, count: int
+) -> tuple[Array, Array]:
+    """The shapes at each chain's borders, with the mean 0 and the sd 1, and the state that each then stands for.
+
+    `parameters` are (..., chains, slots). `offset` and `share`, the borders' weights in a mean, are (chains, borders).
+    Returns (..., chains, borders, count) and (..., chains, count), with zeros for the shapes that the trend lacks.
+    """
+    xp = parameters.__array_namespace__()
+    named = {name: parameters[..., at : at + 1] for at, name in enumerate(trend.parameters)}
+    own, zero = trend.shapes(offset, trend.numbers(anchor[:, None], named)), 0 * parameters[..., :1] + 0 * offset
+    shapes = xp.stack([zero + own[at] if at < trend.n_shapes else zero for at in range(count)], axis=-1)
+    shapes = shapes - xp.sum(share[..., None] * shapes, axis=-2, keepdims=True)
+    least = np.where(np.arange(count) == 0, *LEAST_VARIANCES)
+    states = (np.arange(count) < trend.n_shapes) / xp.sqrt(xp.sum(share[..., None] * shapes**2, axis=-2) + least)
+    return shapes * states[..., None, :], states

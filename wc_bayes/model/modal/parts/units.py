@@ -1,0 +1,229 @@
+"""A fleet: each unit has a chain of its own, added to the shared curve, and is independent of the others given that."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Annotated, NamedTuple
+
+import numpy as np
+
+from wc_bayes import schema
+from wc_bayes.model.modal.algebra import psd_factor
+from wc_bayes.model.modal.noise import Noise
+from wc_bayes.model.modal.parts.base import Future, Named
+from wc_bayes.model.modal.parts.local import Added, LocalPart, Touched
+from wc_bayes.model.modal.rings import Past, Rings
+from wc_bayes.model.modal.sums import Sums
+from wc_bayes.model.modal.wander import N_EDGES, Wander, wander_kernels
+from wc_bayes.model.rings import EDGE, Points
+
+if TYPE_CHECKING:
+    from wc_bayes.model.modal.curve import Conditional
+
+# A unit's weights: its rate, its multiple of the shared shape, its passing slope at both edges, and its levels.
+RATE, MULTIPLE, FIRST_EDGE = range(3)
+LEVELS = slice(FIRST_EDGE + N_EDGES, None)
+# The share of the range, at an edge, over which a draw's slope is compared with that of the units' shape.
+NEAR_EDGE = 0.25
+
+Sd = Annotated[float, schema.Number(low=0)]
+
+
+class Spread(NamedTuple):
+    """How units differ, as sds in units of the noise. Their lines and multiples fan out from the position `pivot`.
+
+    `shape` is the shared curve at the borders.
+    """
+
+    offset: Sd
+    rate: Sd
+    multiple: Sd
+    walk: Sd
+    passing: Sd
+    pivot: Annotated[float, schema.Number()]
+    shape: Annotated[np.ndarray, schema.Array("_")]
+
+    @property
+    def sds(self) -> np.ndarray:
+        return np.array([self.offset, self.rate, self.multiple, self.walk, self.passing])
+
+    def lines(self, borders: np.ndarray) -> np.ndarray:
+        """(borders, 3): what one sd of a unit's offset, rate and multiple each add to its levels."""
+        at_pivot = self.shape[0] + (self.pivot + EDGE) * (self.shape[-1] - self.shape[0])
+        lines = np.column_stack([np.ones(len(borders)), borders - self.pivot, self.shape - at_pivot])
+        return lines * [self.offset, self.rate, self.multiple]
+
+
+@dataclass(frozen=True, eq=False)
+class Units(LocalPart):
+    """`rings` and `reversion` are those of the shared chain along which the units differ."""
+
+    count: Annotated[int, schema.Whole(1, axis="units")]
+    rings: Annotated[Rings, schema.Record.of(Rings)]
+    reversion: Annotated[float, schema.Number(low=schema.POSITIVE)]
+    spread: Annotated[Spread, schema.Record.of(Spread)]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.count, len(self.rings.borders)
+
+    def touched(self, points: Points, noise: Noise) -> Touched:
+        assert points.unit is not None
+        return Touched(points.unit, *self.rings.nearest(points))
+
+    def wander(self, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+        return wander_kernels(self.rings.borders, -EDGE, noise.wander_profile, self.reversion)
+
+    def factor(self, noise: Noise) -> np.ndarray:
+        """A for which a unit's weights are N(0, noise^2 A A')."""
+        spread, (walk, passing) = self.spread, self.wander(noise)
+        lines = np.zeros((FIRST_EDGE + len(walk), 3))
+        lines[[RATE, MULTIPLE], [1, 2]] = spread.rate, spread.multiple
+        lines[LEVELS] = spread.lines(self.rings.borders)
+        wandering = psd_factor(spread.walk**2 * walk + spread.passing**2 * passing)
+        return np.hstack([lines, np.pad(wandering[:, wandering.any(axis=0)], ((FIRST_EDGE, 0), (0, 0)))])
+
+    def solve(self, sums: Sums, noise: Noise) -> "Fleet":
+        return Fleet(self, sums, self.factor(noise))
+
+    def outlook(self, dynamics: Named, mean: np.ndarray, future: Future) -> Named:
+        """Units wander as they will, however lawful their shared curve is."""
+        size = (future.noise * future.surprise)[:, None] * future.at_edges
+        return {"size": future.noise, "level_sd": self.spread.walk * size, "slope_sd": self.spread.passing * size}
+
+    def check(self, place: schema.Place) -> None:
+        place.require(len(self.spread.shape) == len(self.rings.borders), "have the shared shape at each border")
+
+
+class Smoothed(NamedTuple):
+    """A unit's weights, given the shared weights w, are N(mean - gain w, noise^2 root' root).
+
+    The last unit is one that was never seen.
+    """
+
+    mean: np.ndarray
+    gain: np.ndarray
+    root: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Fleet:
+    """Implements `Solved`."""
+
+    units: Units
+    given_sums: Sums
+    factor: np.ndarray
+
+    @cached_property
+    def sums(self) -> Sums:
+        root, projected = self._project(self.given_sums)
+        flat = projected.reshape(-1, projected.shape[-1])
+        return self.given_sums.less(flat.T @ flat, 2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum())
+
+    @cached_property
+    def smoothed(self) -> Smoothed:
+        sums = self.given_sums
+        zz, zx, zy = (np.concatenate([part, np.zeros_like(part[:1])]) for part in (sums.zz, sums.zx, sums.zy))
+        root, projected = self._project(sums._replace(zz=zz, zx=zx, zy=zy))
+        root = np.linalg.solve(root, self.factor.T[None])
+        both = root.mT @ projected
+        return Smoothed(both[..., -1], both[..., :-1], root)
+
+    def at(self, points: Points) -> "UnitRows":
+        return UnitRows(self.units, self.smoothed, points)
+
+    def _project(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit's root L, and inv(L) A' Z' [X, y]."""
+        levels = self.factor[LEVELS]
+        root = unit_roots(sums.zz, levels)
+        return root, np.linalg.solve(root, levels.T @ sums.z_both)
+
+
+def unit_roots(zz: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """For each unit, L with L L' = I + A' Z'Z A, where A is the factor of its `levels`."""
+    gram, eye = levels.T @ zz @ levels, np.eye(levels.shape[1])
+    # The relative jitter is a few rounding errors of the product, which would otherwise break the factorisation.
+    return np.linalg.cholesky(eye + gram * (1 + 1e-14 * eye))
+
+
+class UnitRows:
+    """Implements `AtRows`: each row's own chain, as `coefficients` on its unit's weights."""
+
+    def __init__(self, units: Units, smoothed: Smoothed, points: Points) -> None:
+        assert points.unit is not None
+        self.units, self.smoothed, self.points, self.unit = units, smoothed, points, points.unit
+        self.past = list(units.rings.past(points))
+
+    def inside(self) -> Added:
+        (nearest, values), smoothed = self.units.rings.nearest(self.points), self.smoothed
+        own = self.unit[:, None], LEVELS.start + nearest
+        variance = np.sum(np.einsum("rk,rkq->rq", values, smoothed.root.mT[own]) ** 2, axis=1)
+        mean = np.sum(values * smoothed.mean[own], axis=1)
+        return Added(mean, np.einsum("rk,rkw->rw", values, smoothed.gain[own]), variance)
+
+    def added(self, given: "Conditional") -> Added:
+        smoothed, outlook, gained = self.smoothed, given.outlook_of(self.units), self._shape_gained(given)
+        gain, known, cross, own = self._terms
+        variance = outlook["size"][:, None] ** 2 * (known + gained * (2 * cross + gained * own))
+        for past in self.past:
+            variance[:, past.rows] += self._wander(outlook, past, slice(None)).variance()
+        mean = np.sum(self._coefficients * smoothed.mean[self.unit], axis=1)
+        varying = (gained, smoothed.gain[self.unit, MULTIPLE]) if self.past else None
+        return Added(mean + gained * smoothed.mean[self.unit, MULTIPLE], gain, variance, varying)
+
+    def paths(
+        self, given: "Conditional", which: np.ndarray, weights: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
+        smoothed, outlook, gained = self.smoothed, given.outlook_of(self.units), self._shape_gained(given)
+        found = np.empty((len(which), len(self.unit)))
+        for code, rows in self._by_unit:
+            normal = outlook["size"][which, None] * generator.standard_normal((len(which), smoothed.root.shape[1]))
+            own = smoothed.mean[code] - weights @ smoothed.gain[code].T + normal @ smoothed.root[code]
+            found[:, rows] = own @ self._coefficients[rows].T + own[:, [MULTIPLE]] * gained[:, rows][which]
+        for past in self.past:
+            found[:, past.rows] += self._wander(outlook, past, which).sample(generator, self.unit[past.rows])
+        return found
+
+    @cached_property
+    def _coefficients(self) -> np.ndarray:
+        """(rows, unit's weights), but for the multiple past the data, whose coefficient is `_shape_gained`."""
+        found = np.pad(self.units.rings.columns(self.points), ((0, 0), (LEVELS.start, 0)))
+        for past in self.past:
+            found[past.rows, RATE] = past.side * past.span
+            carried = -np.expm1(-self.units.reversion * past.span) / self.units.reversion
+            found[past.rows, FIRST_EDGE + past.upper] = past.side * carried
+        return found
+
+    @cached_property
+    def _by_unit(self) -> list[tuple[int, np.ndarray]]:
+        order = np.argsort(self.unit, kind="stable")
+        codes, starts = np.unique(self.unit[order], return_index=True)
+        return list(zip(codes, np.split(order, starts[1:]), strict=False))
+
+    @cached_property
+    def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The gain; and the variance of a row's own chain, its covariance with the multiple, and the multiple's."""
+        smoothed, count = self.smoothed, len(self.unit)
+        gain, (known, cross, own) = np.empty((count, smoothed.gain.shape[-1])), np.empty((3, count))
+        for code, rows in self._by_unit:
+            gain[rows] = self._coefficients[rows] @ smoothed.gain[code]
+            rest, multiple = self._coefficients[rows] @ smoothed.root[code].T, smoothed.root[code][:, MULTIPLE]
+            known[rows], cross[rows], own[rows] = np.sum(rest**2, axis=1), rest @ multiple, multiple @ multiple
+        return gain, known, cross, own
+
+    def _shape_gained(self, given: "Conditional") -> np.ndarray:
+        """(draws, rows): the units' shape goes on as each draw's shared curve does, plus any slope that it lacks."""
+        borders, found = self.units.rings.borders, np.zeros((len(given.mean), len(self.unit)))
+        chain = given.form.chain_along(self.units.rings.input)
+        mean = given.mean[:, given.form.weights_of(chain)]
+        lacking = self.units.spread.shape - mean[:, chain.levels]
+        for shared in chain.roll_outs(given.outlook_of(chain), self.points):
+            edge = -shared.past.upper
+            inner = np.argmin(np.abs(np.abs(borders - borders[edge]) - NEAR_EDGE) + (borders == borders[edge]))
+            slope = (lacking[:, edge] - lacking[:, inner]) / abs(borders[edge] - borders[inner])
+            gained = (mean[:, None, shared.columns] @ shared.coefficients())[:, 0]
+            found[:, shared.rows] = gained + slope[:, None] * shared.past.span
+        return found
+
+    def _wander(self, outlook: Named, past: Past, draws: np.ndarray | slice) -> Wander:
+        level_sd, slope_sd = (outlook[name][draws][:, [past.upper]] for name in ("level_sd", "slope_sd"))
+        return Wander(level_sd, slope_sd, np.full_like(level_sd, self.units.reversion), past.span)
