@@ -55,6 +55,20 @@ def test_the_passage_of_an_old_cycle_comes_with_a_start_for_the_latest(disk, lim
     assert float(sentences[0].split("about ")[1].split()[0]) == pytest.approx(latest, abs=2)
 
 
+def test_a_unit_that_was_recharged_has_life_left():
+    log = pd.DataFrame({"unit": np.repeat(["a", "b", "c"], 60), "t": np.tile(np.arange(60.0), 3)})
+    charge = (
+        np.repeat([70, 100, 110], 60) - log["t"] + 40 * (log["t"] > 45) + np.random.default_rng(0).normal(0, 0.2, 180)
+    )
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        model = WeightCaster().fit(log, charge)
+    with pytest.warns(DataWarning, match="for 'a', the answer is the passage of an earlier cycle"):
+        assert model.crossing(35)["median"]["a"] == pytest.approx(35, abs=1)
+    found = answer(model, 35)
+    assert found.sentences[0].startswith("unit a has the least life left") and "35 before" in found.sentences[1]
+    assert float(found.table["life left"].iloc[0]) == pytest.approx(75 - 59, abs=2)
+
+
 def test_a_limit_that_was_never_reached_or_never_left_has_no_warning(disk):
     with warnings.catch_warnings(action="error", category=DataWarning):
         assert disk.crossing(80)["median"][0] == pytest.approx(180, abs=8)

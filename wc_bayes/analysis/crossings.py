@@ -236,16 +236,16 @@ class _Paths:
 
         The latest cycle is taken up where the curve was last on its first side, or else where its data end.
         """
-        edges, restart = self._edges(x), found.restart.copy()
-        coarse = self._coarse_grid(self.axis.low, stop)
-        for row in np.flatnonzero(found.median <= edges):
-            grid = self._merged(self.axis.low, stop, coarse, [edges[row]])
-            back = np.mean(found.side[row] * self._gaps(x[[row]], grid, PILOT_DRAWS)[:, 0] > 0, axis=0) > BACK
-            back &= grid > found.median[row]
-            recovered = self.axis.fitted.unit is not None and found.side[row] != found.safe[row]
-            if (back.any() or recovered) and edges[row] < stop:
-                seen = grid[back & (grid <= edges[row] + self._slack)]
-                restart[row] = min(seen[-1], edges[row]) if len(seen) else edges[row]
+        axis, edges, restart = self.axis, self._edges(x), found.restart.copy()
+        within, coarse = np.flatnonzero(found.median <= edges), self._coarse_grid(self.axis.low, stop)
+        recovered = (found.side != found.safe) & (axis.fitted.unit is not None)
+        for rows in (within[at : at + BLOCK_ROWS] for at in range(0, len(within), BLOCK_ROWS)):
+            grid = self._merged(axis.low, stop, coarse, edges[rows], axis.seen[-SEEN_POINTS:])
+            shares = np.mean(found.side[rows, None] * self._gaps(x[rows], grid, PILOT_DRAWS) > 0, axis=0)
+            for row, back in zip(rows, (shares > BACK) & (grid > found.median[rows, None]), strict=True):
+                if (back.any() or recovered[row]) and edges[row] < stop:
+                    seen = grid[back & (grid <= edges[row] + self._slack)]
+                    restart[row] = min(seen[-1], edges[row]) if len(seen) else edges[row]
         return found._replace(restart=restart)
 
     def restarted(self, x: np.ndarray, found: _Found, stop: float, level: float) -> _Found:
