@@ -4,23 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from wc_bayes.fitting.briefing import brief_of
+from wc_bayes.infer.modal.brief import Brief
+from wc_bayes.infer.modal.persistence import discounted
+from wc_bayes.model.modal.frame import Frame
+from wc_bayes.model.modal.sites import gaussian_terms
+from wc_bayes.model.modal.trends import TRENDS
 
 from inference.laws import Lawful
 from inference.tasks import LEVELS, Task, baseline
 from wc_bayes import WeightCaster
-from wc_bayes.fitting.briefing import brief_of
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.steps import bounds_of, prepare
 from wc_bayes.infer.modal.average import log_joint, quasi_normal
-from wc_bayes.infer.modal.brief import Brief
 from wc_bayes.infer.modal.fit import Aside
 from wc_bayes.infer.modal.forms import find_peaks, offer
-from wc_bayes.infer.modal.persistence import discounted
 from wc_bayes.infer.modal.search import finished, search, traits_of
 from wc_bayes.model.link import Link
 from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
-from wc_bayes.model.modal.frame import Frame
 from wc_bayes.model.modal.priors import (
     GIVEN,
     UNSEEN,
@@ -33,8 +35,6 @@ from wc_bayes.model.modal.priors import (
     odds_names,
     prior_for,
 )
-from wc_bayes.model.modal.sites import gaussian_terms
-from wc_bayes.model.modal.trends import TRENDS
 from wc_bayes.model.predictive import Predictive
 from wc_bayes.model.rings import Points
 

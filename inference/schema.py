@@ -7,8 +7,8 @@ import pandas as pd
 
 from inference.results import publish
 from wc_bayes import schema
-from wc_bayes.storage.content import CONTENT
 from wc_bayes.schema import Array, Code, Kind, Many, Nullable, Number, OneOf, Record, Text, Whole
+from wc_bayes.storage.content import CONTENT
 
 WORDS: dict[type, str] = {schema.Flag: "true or false", schema.Label: "text or number"}
 

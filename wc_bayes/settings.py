@@ -44,6 +44,8 @@ def _setting(
 
 
 _FLAG = (True, False)
+# Each file of trends is a value of `trend=`. Importing them would take seconds.
+_TRENDS = sorted({path.stem for path in Path(__file__).parent.glob("model/modal/parts/trends/[!_]*.py")} - {"base"})
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -86,8 +88,11 @@ class Settings:
     trend: str | None = _setting(
         None,
         "one trend in plain x and y, in place of the average over forms",
-        choices=(None, "level", "linear", "exponential", "quadratic", "logistic", "bathtub"),
+        choices=(None, *_TRENDS),
         only=MODAL,
+    )
+    holidays: Any = _setting(
+        None, 'a country or region of the holidays package, as "US" or "US-NY", or a list of dates', only=MODAL
     )
     loss: str | None = _setting(
         None,

@@ -93,7 +93,7 @@ def check_any(model, fit, path):
     program, guide, _ = model.to_numpyro()
     assert callable(program) and callable(guide)
     if fit.is_modal:
-        assert model.forms()["weight"].sum() == pytest.approx(len(fit.model._fitted.posterior.parts))
+        assert model.forms()["weight"].sum() == pytest.approx(len(fit.model._fitted.posterior.outputs))
     else:
         with pytest.raises(ValueError, match="only recurrence"):
             model.forms()
@@ -149,5 +149,5 @@ def test_every_method(fits, kind, tmp_path):
 
 
 def test_the_targets_here_have_different_rings(fits):
-    first, second = (part.forecaster.n_rings for part in fits("targets").model._fitted.posterior.parts)
+    first, second = (part.forecaster.n_rings for part in fits("targets").model._fitted.posterior.outputs)
     assert first != second

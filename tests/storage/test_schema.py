@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from wc_bayes import load
-from wc_bayes.storage.content import CONTENT
 from wc_bayes.schema import Many, Nullable, OneOf, Place, Record
+from wc_bayes.storage.content import CONTENT
 from wc_bayes.storage.tables import COLUMN
 from wc_bayes.tables.columns import Column
 

@@ -23,17 +23,26 @@ NO_LOO = (
 
 def ring_count(fitted: Fitted) -> int:
     """That of the finest chain of any output."""
-    return max(max(part.forecaster.n_rings) for part in fitted.posterior.parts)
+    return max(max(part.forecaster.n_rings) for part in fitted.posterior.outputs)
 
 
-def traces(fitted: Fitted, x: np.ndarray, draws: int, *, prior: bool = False, past: float = 0.0) -> list[Trace]:
+def traces(
+    fitted: Fitted,
+    x: np.ndarray,
+    draws: int,
+    *,
+    prior: bool = False,
+    past: float = 0.0,
+    sigma: np.ndarray | None = None,
+) -> list[Trace]:
     """Joint draws from each part of the posterior, on the same rings, with the curve at the rows x."""
-    generator, parts = np.random.default_rng([fitted.seed, prior]), fitted.posterior.parts
-    # Only the modal recurrence has several parts, each of which chooses its own rings.
+    generator, parts = np.random.default_rng([fitted.seed, prior]), fitted.posterior.outputs
+    # Only the modal recurrence has a fit for each output, each of which chooses its own rings.
     common = {"count": ring_count(fitted)} if len(parts) > 1 else {}
+    points = fitted.points(x)._replace(sigma=sigma)
     with numerics():
         return [
-            part.forecaster.trace(fitted.points(x), draws, generator, fitted.labels, prior=prior, past=past, **common)
+            part.forecaster.trace(points, draws, generator, fitted.labels, prior=prior, past=past, **common)
             for part in parts
         ]
 
@@ -47,10 +56,10 @@ def to_arviz(fitted: Fitted, draws: int) -> Any:
     import arviz
     import xarray
 
-    parts = fitted.posterior.parts
+    parts = fitted.posterior.outputs
     chains = parts[0].guide.chains
     shape = (1, draws) if chains is None else (len(chains), min(-(-draws // len(chains)), chains.shape[1]))
-    found = traces(fitted, fitted.x, shape[0] * shape[1])
+    found = traces(fitted, fitted.x, shape[0] * shape[1], sigma=fitted.sigma)
     rows = ("row", "output") if fitted.several_targets else ("row",)
     coords = {"row": np.arange(len(fitted.y))} | ({"output": fitted.output_names} if fitted.several_targets else {})
 
@@ -103,7 +112,7 @@ def _parameters(fitted: Fitted, found: list[Trace], shape: tuple[int, int]) -> A
             for at, trace in enumerate(found)
             for name, values in getattr(trace, variable).items()
         }
-        if named and fitted.posterior.parts[0].guide.factor.size:
+        if named and fitted.posterior.outputs[0].guide.factor.size:
             values = np.stack(list(named.values()), axis=-1).reshape(*shape, -1)
             variables[variable], coords[dimension] = (("chain", "draw", dimension), values), list(named)  # type: ignore[assignment]
     return xarray.Dataset(variables, coords)
@@ -149,4 +158,4 @@ def _copula_terms(scores: np.ndarray, correlation: np.ndarray) -> np.ndarray:
 
 
 def _label(fitted: Fitted, part: int, name: str) -> str:
-    return f"{fitted.output_names[part]}: {name}" if len(fitted.posterior.parts) > 1 else name
+    return f"{fitted.output_names[part]}: {name}" if len(fitted.posterior.outputs) > 1 else name

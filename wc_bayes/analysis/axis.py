@@ -80,14 +80,14 @@ class Axis:
     @cached_property
     def seasonal(self) -> bool:
         """Whether an output cycles along this input. A season is known only at the data's own steps."""
-        scaling, outputs = self.fitted.scaling, range(len(self.fitted.posterior.parts))
+        scaling, outputs = self.fitted.scaling, range(len(self.fitted.posterior.outputs))
         if not self.continuous or (scaling.radial and len(scaling.varying) > 1):
             return False
         return any(self._periods(output) for output in outputs)
 
     def _periods(self, output: int) -> list[float]:
         periods = self._chosen["periods"]
-        periods = periods[self.fitted.output_names[output]] if len(self.fitted.posterior.parts) > 1 else periods
+        periods = periods[self.fitted.output_names[output]] if len(self.fitted.posterior.outputs) > 1 else periods
         return periods.get("distance" if self.fitted.scaling.radial else self.column.name, [])
 
     def resolution(self, output: int) -> float:

@@ -13,7 +13,7 @@ from tqdm import tqdm
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.line import line_crps
 from wc_bayes.analysis.order import sorted_rows
-from wc_bayes.analysis.scores import score_rows, summarise_scores
+from wc_bayes.analysis.scores import scored, summarise_scores
 from wc_bayes.analysis.splitter import CUTS, SIDES, Cut, cut_rows
 from wc_bayes.errors import DataWarning, FitWarning
 from wc_bayes.fitting.checks import checked_level
@@ -148,7 +148,7 @@ def _thinned(fitted: Fitted, step: _Step, stride: int) -> _Step:
 
 def _run_all(model: Any, planned: list[_Step], level: float, origins: bool = False) -> Backtest:
     fitted, template = fitted_state(model), type(model)(**model._settings | {"progress": False})
-    scored: dict[str, list[pd.DataFrame]] = {"svi": [], "linearised": []}
+    results: dict[str, list[pd.DataFrame]] = {"svi": [], "linearised": []}
     notes = []
     for step in tqdm(planned, "Backtesting", leave=False, disable=not wants_progress(model.progress)):
         where = f"{step.cut.side} end of {step.name} at {step.cut.share:.0%}"
@@ -156,13 +156,13 @@ def _run_all(model: Any, planned: list[_Step], level: float, origins: bool = Fal
             warnings.simplefilter("always")
             try:
                 for method, rows in _run(template, fitted, step, level).items():
-                    scored[method].append(rows if origins else rows.drop(columns="origin"))
+                    results[method].append(rows if origins else rows.drop(columns="origin"))
             except ValueError as error:
                 notes.append(f"{where} was skipped: {error}")
         notes += [f"{where}: {w.message}" for w in caught if w.category is FitWarning]
         for other in (w for w in caught if w.category not in (FitWarning, DataWarning)):
             warnings.warn(other.message, stacklevel=3)
-    svi, linearised = (pd.concat(frames) if frames else pd.DataFrame() for frames in scored.values())
+    svi, linearised = (pd.concat(frames) if frames else pd.DataFrame() for frames in results.values())
     return Backtest(svi, linearised, level, tuple(notes))
 
 
@@ -179,8 +179,10 @@ def _run(template: Any, fitted: Fitted, step: _Step, level: float) -> dict[str, 
     columns["beyond"] = distance / np.ptp(outward[train])
     if not fitted.classes:
         columns["line_crps"] = _line_scores(fitted, train, test)
+    refit, sigma = fitted_state(model), None if fitted.sigma is None else fitted.sigma[test]
+    hidden = refit.encode_pairs(x.iloc[test], y.iloc[test])
     return {
-        method: score_rows(model, x.iloc[test], y.iloc[test], level=level, method=method).assign(**columns)
+        method: scored(refit, *hidden, level, method, sigma).assign(**columns)
         for method in ("svi", "linearised")[: 1 + step.linearise]
     }
 

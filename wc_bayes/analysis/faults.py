@@ -26,7 +26,7 @@ def set_aside_table(fitted: Fitted) -> pd.DataFrame:
 def steps_table(fitted: Fitted) -> pd.DataFrame:
     """A step lies half way between the rows on either side of it."""
     scaling, rows = fitted.scaling, []
-    for at, part in enumerate(fitted.posterior.parts):
+    for at, part in enumerate(fitted.posterior.outputs):
         if isinstance(forecaster := part.forecaster, ModalForecaster) and (steps := forecaster.form.all(Steps)[0]).at:
             places = (np.array(steps.at) + EDGE) * scaling.chain_ranges[steps.input]
             if not scaling.radial:

@@ -22,13 +22,25 @@ def score_rows(model: Any, X: Any, y: Any, *, level: float = 0.9, method: str = 
     have `beyond`. `brier` is the squared error summed over the classes, and halved when there are two.
     """
     fitted, level = fitted_state(model, X), checked_level(level)
-    x, targets, index = fitted.encode_pairs(X, y)
+    return scored(fitted, *fitted.encode_pairs(X, y), level, method)
+
+
+def scored(
+    fitted: Fitted,
+    x: np.ndarray,
+    targets: np.ndarray,
+    index: pd.Index,
+    level: float,
+    method: str,
+    sigma: np.ndarray | None = None,
+) -> pd.DataFrame:
+    """The same for encoded rows, each of which may have its own error bar."""
     if fitted.classes:
         return _score_classes(fitted, x, targets[:, 0].astype(int)).set_axis(index)
     tails = np.array([1 - level, 1 + level]) / 2
 
     def compute(rows: np.ndarray) -> np.ndarray:
-        predictive, y = fitted.predictive(x[rows], method), targets[rows]
+        predictive, y = fitted.predictive(x[rows], method, None if sigma is None else sigma[rows]), targets[rows]
         lower, upper = predictive.quantiles(tails).swapaxes(0, 1)
         mean = predictive.summary()[..., 0]
         return np.stack([y, mean, lower, upper, predictive.pit(y), predictive.crps(y), predictive.log_density(y)], -1)

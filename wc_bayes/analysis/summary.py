@@ -18,7 +18,7 @@ from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.trends import TRENDS
-from wc_bayes.model.posterior import Part
+from wc_bayes.model.posterior import OutputFit
 
 # Modes with the eigenvalue 1 that grow as a power of the distance.
 POLYNOMIAL_KINDS = ("curvature", "random walk")
@@ -27,7 +27,7 @@ SHOWN_WEIGHT, SUPPORTED = 0.1, 0.9
 
 
 def chosen(fitted: Fitted) -> dict[str, Any]:
-    scaling, parts = fitted.scaling, fitted.posterior.parts
+    scaling, parts = fitted.scaling, fitted.posterior.outputs
     columns = [fitted.inputs.columns[at] for at in fitted.inputs.numeric]
     anchor = [pd.Series(column.decode(scaling.anchor[[at]])).tolist()[0] for at, column in enumerate(columns)]
     found = {
@@ -43,7 +43,7 @@ def chosen(fitted: Fitted) -> dict[str, Any]:
 
 
 def modes_table(fitted: Fitted, level: float) -> pd.DataFrame:
-    rows, parts = [], fitted.posterior.parts
+    rows, parts = [], fitted.posterior.outputs
     for at, part in enumerate(parts):
         with numerics():
             spectrum = part.forecaster.spectrum(np.random.default_rng(fitted.seed))
@@ -57,7 +57,7 @@ def modes_table(fitted: Fitted, level: float) -> pd.DataFrame:
 
 
 def forms_table(fitted: Fitted) -> pd.DataFrame:
-    rows, several = [], len(fitted.posterior.parts) > 1
+    rows, several = [], len(fitted.posterior.outputs) > 1
     for output, forecaster in zip(fitted.output_names, _modal(fitted, "forms"), strict=True):
         for at in forecaster.ranking:
             form, trend = forecaster.forms.forms[at], forecaster.forms.trends[at]
@@ -81,7 +81,7 @@ def parts(fitted: Fitted, x: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def diagnostics_table(fitted: Fitted) -> pd.DataFrame:
-    parts = fitted.posterior.parts
+    parts = fitted.posterior.outputs
     return pd.DataFrame(
         ({"output": fitted.output_names[at]} if len(parts) > 1 else {})
         | {"check": name, "value": value, "limit": limit, "passed": not problem, "problem": problem}
@@ -125,7 +125,7 @@ def summary_html(title: str, fitted: Fitted) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore"><code>{html.escape(title)}</code><table>{cells}</table></div>'
 
 
-def _chosen_modes(fitted: Fitted, part: Part) -> dict[str, dict[str, Any]]:
+def _chosen_modes(fitted: Fitted, part: OutputFit) -> dict[str, dict[str, Any]]:
     """The trend is the value of `trend=` whose forms weigh most."""
     if not isinstance(forecaster := part.forecaster, ModalForecaster):
         return {}
@@ -144,7 +144,7 @@ def _period(fitted: Fitted, cycle: Cycle) -> float:
 
 
 def _modal(fitted: Fitted, what: str) -> list[ModalForecaster]:
-    found = [part.forecaster for part in fitted.posterior.parts if isinstance(part.forecaster, ModalForecaster)]
+    found = [part.forecaster for part in fitted.posterior.outputs if isinstance(part.forecaster, ModalForecaster)]
     if not found:
         raise ValueError(f'only recurrence="modal" has {what}; a learned recurrence is one curve')
     return found

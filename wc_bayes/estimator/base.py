@@ -61,12 +61,12 @@ class Caster(Settings, BaseEstimator):
         Both functions take `process` as their argument, and start from this fit. The modal recurrence has a
         process for each `output`, which is that of its heaviest form.
         """
-        part = fitted_state(self).posterior.parts[output]
+        part = fitted_state(self).posterior.outputs[output]
         if isinstance(part.process, LearnedProcess):
             return ring_model, ring_guide, replace(part.process, start=part.guide.centre.copy())
         form = int(np.argmax(cast(Mixture, part.guide).weight))
         # A factor that was saved in another order of the dynamics is not triangular.
-        upper = np.linalg.qr(part.guide.factor[form].T, mode="r")
+        upper: Any = np.linalg.qr(part.guide.factor[form].T, mode="r")
         start = Gaussian(part.guide.centre[form], upper.T * np.sign(np.diag(upper)))
         start, process = copy.deepcopy((start, part.process.process(form)))
         return ring_model, partial(ring_guide, start=start), process

@@ -41,7 +41,7 @@ class Batch:
         return Batch(self.rows[keep], [column.filter(keep) for column in self.columns], self.progress)
 
 
-class Column(NamedTuple):
+class Heading(NamedTuple):
     """A column of a file.
 
     Attributes:
@@ -65,7 +65,7 @@ class Column(NamedTuple):
 class Format(Protocol):
     """An open file of one format."""
 
-    columns: list[Column]
+    columns: list[Heading]
 
     @property
     def separator(self) -> str | None:

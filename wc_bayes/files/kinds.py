@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from wc_bayes.files.batches import Column, Warn, matches, to_mask, try_cast
+from wc_bayes.files.batches import Heading, Warn, matches, to_mask, try_cast
 from wc_bayes.files.dates import parse_dates
 from wc_bayes.files.durations import DurationEvidence, parse_durations
 from wc_bayes.files.evidence import DateEvidence, Examples, NumberEvidence
@@ -84,7 +84,7 @@ class Profile:
     `in_file` lets numbers such as 202212 be taken for dates.
     """
 
-    def __init__(self, column: Column, kind: str | None, missing: Missing, *, in_file: bool = True) -> None:
+    def __init__(self, column: Heading, kind: str | None, missing: Missing, *, in_file: bool = True) -> None:
         self.column = column
         self.numbers = NumberEvidence()
         self.durations = DurationEvidence(column.name)

@@ -6,7 +6,7 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from wc_bayes.files.batches import Column, Row, Warn
+from wc_bayes.files.batches import Heading, Row, Warn
 from wc_bayes.files.dates import looks_like_date
 from wc_bayes.files.missing import MISSING_LEVELS, Missing
 from wc_bayes.files.numerals import looks_like_number
@@ -115,7 +115,7 @@ def find_layout(sample: Sequence[Row], header_row: int | None, missing: Missing)
     return Layout(header, units, first_row, width, typed, clear=is_wordy(header) and is_full(header))
 
 
-def name_columns(layout: Layout, sample: Sequence[Row], warn: Warn) -> list[Column]:
+def name_columns(layout: Layout, sample: Sequence[Row], warn: Warn) -> list[Heading]:
     """The table's columns. One without a name is called after its position, or left out if it is empty."""
     if not layout.first_row:
         raise ValueError("the file has a header but no rows of data")
@@ -130,7 +130,7 @@ def name_columns(layout: Layout, sample: Sequence[Row], warn: Warn) -> list[Colu
     kept = [at for at, cell in enumerate(cells) if cell or any(row[at] for row in body if at < len(row))]
     names = number_repeats([" ".join(cells[at].split()) or f"column{at + 1}" for at in kept])
     return [
-        Column(name, at, named=layout.header is None or bool(cells[at])) for name, at in zip(names, kept, strict=True)
+        Heading(name, at, named=layout.header is None or bool(cells[at])) for name, at in zip(names, kept, strict=True)
     ]
 
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
-from wc_bayes.files.batches import Batch, Column, Warn
+from wc_bayes.files.batches import Batch, Heading, Warn
 from wc_bayes.files.unpacking import page_sizes
 from wc_bayes.files.zones import zone_name
 from wc_bayes.names import list_names, number_repeats
@@ -100,7 +100,7 @@ class _Part:
         implied += [(unquote(key), None if value == _NO_KEY else unquote(value)) for key, value in keys]
         implied = [(name, values) for name, values in implied if name not in self._schema.names]
         self._implied = dict(enumerate((values for _, values in implied), len(self._schema)))
-        self.columns: dict[str, Column] = {}
+        self.columns: dict[str, Heading] = {}
         self.sorts: dict[str, str] = {}
         for at, name in enumerate(number_repeats(self._schema.names + [name for name, _ in implied])):
             stored = pa.null() if at in self._implied else self._schema.field(at).type
@@ -108,7 +108,7 @@ class _Part:
                 continue
             zone = zone_name(stored.tz) if pa.types.is_timestamp(stored) and stored.tz else None
             seconds = pa.types.is_duration(stored)
-            self.columns[name] = Column(name, at, not name.startswith(_UNNAMED), zone=zone, seconds=seconds)
+            self.columns[name] = Heading(name, at, not name.startswith(_UNNAMED), zone=zone, seconds=seconds)
             if not pa.types.is_null(stored):
                 self.sorts[name] = _sort(stored)
 

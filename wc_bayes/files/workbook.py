@@ -15,7 +15,7 @@ from typing import Any
 import openpyxl
 from openpyxl.utils.datetime import to_excel
 
-from wc_bayes.files.batches import Batch, Column, Row, Warn
+from wc_bayes.files.batches import Batch, Heading, Row, Warn
 from wc_bayes.files.layout import SAMPLE_ROWS, find_footer, find_layout, name_columns
 from wc_bayes.files.missing import Missing
 from wc_bayes.files.numerals import looks_like_number
@@ -85,7 +85,7 @@ class WorkbookFile:
     def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
         yield Batch.from_rows(self._rows, positions)
 
-    def _described(self, column: Column, marks: Marks, body: range) -> Column:
+    def _described(self, column: Heading, marks: Marks, body: range) -> Heading:
         name, at = column.name, column.position
         empty, zero = ([row for row in found.get(at, []) if row in body] for found in (marks.empty, marks.zero))
         numbers = [cells[at] for _, cells in self._rows if at < len(cells) and re.search(r"\d", cells[at])]

@@ -52,9 +52,9 @@ def declared(settings: Settings, rows: Rows) -> tuple[float | None, float]:
     return low if settings.positive or (settings.bounds is not None and settings.bounds[0] is not None) else None, high
 
 
-def floored(bounds: Bounds, output: int, rows: Observed, lowest: float) -> None:
+def floored(bounds: Bounds, output: int, rows: Observed) -> None:
     """Keep a plainly non-negative target so, except where it falls steadily. `rows` are its honest ones."""
-    if lowest < 0 or rows.weight.sum() < PLAIN_ROWS:
+    if rows.weight.sum() < PLAIN_ROWS:
         return
     bounds.low[output], u, y = 0, rows.points.u, rows.y[:, output]
     slopes, sd = _line(u, y)

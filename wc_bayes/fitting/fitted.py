@@ -122,8 +122,9 @@ class Fitted:
             raise ValueError(f"a row lies more than {FARTHEST:g} training ranges from the data; check its units")
         return points
 
-    def predictive(self, x: np.ndarray, method: str = "svi") -> Predictive:
-        points = self.points(x)
+    def predictive(self, x: np.ndarray, method: str = "svi", sigma: np.ndarray | None = None) -> Predictive:
+        """Without their own error bars in `sigma`, rows have the one that was typical there."""
+        points = self.points(x)._replace(sigma=sigma)
         return Predictive(self.posterior.moments(points, method), self.link, *self.bounds.at(points.u))
 
     def sample(self, x: np.ndarray, draws: int, generator: np.random.Generator, *, noise: bool) -> np.ndarray:
@@ -145,7 +146,7 @@ class Fitted:
         def sd(predictive: Predictive) -> np.ndarray:
             return np.linalg.norm(mean_and_sds(predictive)[:, 1:], axis=1, keepdims=True)
 
-        forecasters = [part.forecaster for part in self.posterior.parts]
+        forecasters = [part.forecaster for part in self.posterior.outputs]
         if len(x) < INTERPOLATED_ROWS or x.shape[1] > 1 or not isinstance(forecasters[0], ModalForecaster):
             return exact(x)
         wave = min(one.shortest_wave for one in forecasters) * self.scaling.chain_ranges[0]  # type: ignore[attr-defined]

@@ -32,7 +32,7 @@ def list_set_aside(training: ScaledRows, asides: list[Aside]) -> SetAside | None
 
 def _of_output(training: ScaledRows, output: int, aside: Aside) -> tuple[np.ndarray, np.ndarray]:
     survey = training.rows.survey
-    sample, weight = survey.sample()
+    sample, weight = training.unscaled
     if survey.ordered is not None and survey.positions is not None:
         # The sample is these same rows, sorted and without repeats.
         order = np.lexsort(survey.ordered.T[::-1])

@@ -26,9 +26,7 @@ def specify(settings: Settings, training: ScaledRows) -> Specification:
         log_spans = (
             log_spans if scaling.radial else np.array([_log_span(training, at) for at in scaling.varying_columns])
         )
-        # The sample shows whether a value at or below zero is a bad reading, but not whether all the others are too.
-        lowest = survey.low[len(scaling.inputs.columns) :][:n_outputs]
-        zeros = np.where(survey.complete | (lowest > 0), link.standardise(np.zeros(1)), np.nan)
+        zeros = link.standardise(np.zeros(1))
     clock = scaling.clock(np.array([survey.low, survey.high]))
     spec = Specification(
         anchors=scaling.chain_anchors,

@@ -11,7 +11,7 @@ from wc_bayes.errors import FitWarning
 from wc_bayes.fitting.bounds import Bounds, declared, floored
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
-from wc_bayes.fitting.set_aside import list_set_aside
+from wc_bayes.fitting.set_aside import SetAside, list_set_aside
 from wc_bayes.fitting.specifying import specify
 from wc_bayes.infer.learned import default_anchor, fit_learned
 from wc_bayes.infer.modal.classes import LOGIT_UNIT, fit_classes
@@ -43,9 +43,9 @@ def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None)
             posterior = fit_classes(training, specify(settings, training), run)
         else:
             posterior, asides = fit_modal(training, specify(settings, training), run, settings.inference)
-    for problem in dict.fromkeys(c.problem for part in posterior.parts for c in part.record.checks if c.problem):
+    for problem in dict.fromkeys(c.problem for part in posterior.outputs for c in part.record.checks if c.problem):
         warnings.warn(problem, FitWarning, stacklevel=3)
-    count, survey = len(posterior.correlation), rows.survey
+    count, survey, set_aside = len(posterior.correlation), rows.survey, list_set_aside(training, asides)
     kept = survey.ordered if survey.ordered is not None else _kept_rows(*survey.sample())
     return Fitted(
         scaling=scaling,
@@ -56,9 +56,9 @@ def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None)
         n_rows=survey.n_rows,
         n_dropped=survey.dropped,
         seed=run.seed,
-        bounds=bounds_of(training, ends, asides),
+        bounds=bounds_of(training, ends, asides, set_aside),
         sigma=kept[:, -1] if rows.has_sigma else None,
-        set_aside=list_set_aside(training, asides),
+        set_aside=set_aside,
     )
 
 
@@ -80,7 +80,9 @@ def prepare(settings: Settings, x: Any, y: Any, *, classes: bool = False, sigma:
     return scale_rows(rows, choose_scaling(rows, anchor, settings.metric, modal=modal), robust=modal)
 
 
-def bounds_of(training: ScaledRows, ends: tuple[float | None, float], asides: list[Aside]) -> Bounds:
+def bounds_of(
+    training: ScaledRows, ends: tuple[float | None, float], asides: list[Aside], set_aside: SetAside | None
+) -> Bounds:
     """Where no low end was declared, each output that was searched for bad readings is judged by its honest ones."""
     (low, high), sample, survey = ends, training.sample, training.rows.survey
     count, first = sample.y.shape[1], len(training.scaler.scaling.inputs.columns)
@@ -88,8 +90,9 @@ def bounds_of(training: ScaledRows, ends: tuple[float | None, float], asides: li
         np.full(count, -np.inf if low is None else low), np.full(count, high), sample.points.u.shape[1]
     )
     for at, aside in enumerate(asides if low is None and high > 0 else ()):
-        honest = survey.sample()[0][~aside.in_sample, first + at]
-        floored(bounds, at, sample.take(~aside.in_sample), honest.min() if survey.complete else survey.low[first + at])
+        bad = np.zeros(0) if set_aside is None else set_aside.rows[set_aside.output == at, first + at]
+        if survey.negative[first + at] <= np.sum(bad < 0):
+            floored(bounds, at, sample.take(~aside.in_sample))
     return bounds
 
 

@@ -21,7 +21,7 @@ from wc_bayes.model.learned.process import LearnedProcess
 from wc_bayes.model.learned.ring_data import RingRows, RingSums
 from wc_bayes.model.learned.sequences import Matrix, make_sequence
 from wc_bayes.model.learned.stable import StableMatrix
-from wc_bayes.model.posterior import Check, Part, Posterior, Record, noise_correlation
+from wc_bayes.model.posterior import Check, EngineLog, OutputFit, Posterior, noise_correlation
 from wc_bayes.model.rings import Observed, Training, add_fields
 from wc_bayes.settings import Settings, paper_settings, uses_paper_loss
 
@@ -66,7 +66,7 @@ def fit_learned(
         process, guide, record = fit_elbo(elbo, sample, run, settings.inference)
     if not isinstance(process.architecture.sequence, StableMatrix):
         record = record._replace(checks=(*record.checks, _check_roll_out(process, guide)))
-    posterior = Posterior((Part(process, guide, record),), np.eye(base.n_outputs))
+    posterior = Posterior((OutputFit(process, guide, record),), np.eye(base.n_outputs))
     if process.elbo and base.n_outputs > 1 and not classes:
         return replace(posterior, correlation=_noise_correlation(posterior, sample))
     return posterior
@@ -109,7 +109,7 @@ def _paper_process(
 
 def _fit_paper(
     training: Training, settings: Settings, run: Run, base: BaseModel, noise: np.ndarray | None, classes: bool
-) -> tuple[LearnedProcess, Guide, Record]:
+) -> tuple[LearnedProcess, Guide, EngineLog]:
     process = _paper_process(training, settings, base, noise, run.seed, classes)
     rate = MATRIX_RATE if isinstance(process.architecture.sequence, Matrix) else OTHER_RATE
     schedule = Schedule(run.steps or STEPS, float(run.learning_rate or rate))
@@ -121,7 +121,7 @@ def _fit_paper(
         sample = training.sample
         errors = sample.y - LearnedForecaster(process, guide).moments(sample.points, "linearised").mean[0]
         process = replace(process, residual=np.sqrt(np.average(errors**2, axis=0, weights=sample.weight) + 1e-16))
-    return process, guide, Record((check_convergence(losses, tolerance / 10),), losses)
+    return process, guide, EngineLog((check_convergence(losses, tolerance / 10),), losses)
 
 
 def _check_size(base: BaseModel, states_each: int) -> None:

@@ -13,7 +13,7 @@ from wc_bayes.infer.svi import Run, Schedule, check_progress, run_svi
 from wc_bayes.model.forecast import Guide
 from wc_bayes.model.learned.elbo import ElboProcess
 from wc_bayes.model.learned.process import Belief, LearnedProcess
-from wc_bayes.model.posterior import Check, Record
+from wc_bayes.model.posterior import Check, EngineLog
 from wc_bayes.model.rings import Observed
 
 STEPS = 4000
@@ -50,7 +50,7 @@ def has_full_rank(process: ElboProcess) -> bool:
     return process.integrated and process.n_dynamics <= MOST_FULL_RANK
 
 
-def fit_elbo(process: ElboProcess, sample: Observed, run: Run, engine: str) -> tuple[LearnedProcess, Guide, Record]:
+def fit_elbo(process: ElboProcess, sample: Observed, run: Run, engine: str) -> tuple[LearnedProcess, Guide, EngineLog]:
     if engine == "nuts" and not has_full_rank(process):
         raise ValueError(
             'inference="nuts" needs a small matrix on ring sums: a regression with a linear or polynomial base_model, '
@@ -66,7 +66,7 @@ def fit_elbo(process: ElboProcess, sample: Observed, run: Run, engine: str) -> t
     fitted = LearnedProcess(guide.centre, process.rings, None, None, None, process.architecture, 0.0, belief)
     if engine == "nuts":
         return fitted, *_sample(process, guide, run)
-    return fitted, _with_components(process, guide, run.seed), Record((check,), losses)
+    return fitted, _with_components(process, guide, run.seed), EngineLog((check,), losses)
 
 
 def _with_components(process: ElboProcess, guide: Gaussian, seed: int) -> Guide:
@@ -144,14 +144,14 @@ def _check_gain(falls: np.ndarray, tolerance: float) -> Check:
     return Check("ELBO gain at the end", gain, limit, problem if gain > limit else "")
 
 
-def _sample(process: ElboProcess, start: Gaussian, run: Run) -> tuple[Guide, Record]:
+def _sample(process: ElboProcess, start: Gaussian, run: Run) -> tuple[Guide, EngineLog]:
     """Turning or mirroring the extra states changes phi and not the curve, so the chains are judged on the curve."""
     chains, diverging = run_nuts(process, start, run)
     draws = chains.reshape(-1, chains.shape[-1])
     components = draws[np.linspace(0, len(draws) - 1, COMPONENTS).astype(int)]
     factor = np.linalg.cholesky(np.cov(draws.T) + 1e-12 * start.factor @ start.factor.T)
     watched = np.array([_watched(process, dynamics) for dynamics in draws]).reshape(*chains.shape[:2], -1)
-    record = Record(check_chains(watched, diverging), np.zeros(0), diverging)
+    record = EngineLog(check_chains(watched, diverging), np.zeros(0), diverging)
     return Guide(draws.mean(axis=0), factor, components, chains), record
 
 

@@ -25,7 +25,7 @@ class Check(NamedTuple):
     problem: str
 
 
-class Record(NamedTuple):
+class EngineLog(NamedTuple):
     """What an engine left behind: its checks, SVI's loss at each step, and NUTS's divergent draws."""
 
     checks: tuple[Check, ...]
@@ -34,12 +34,12 @@ class Record(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Part:
+class OutputFit:
     """One run of the NumPyro model. The modal recurrence has one for each output, and the others one in all."""
 
     process: Forms | LearnedProcess
     guide: Mixture | Guide
-    record: Record
+    record: EngineLog
 
     @cached_property
     def forecaster(self) -> Forecaster:
@@ -48,34 +48,34 @@ class Part:
         return LearnedForecaster(cast(LearnedProcess, self.process), self.guide)
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return Part, (self.process, self.guide, self.record)
+        return OutputFit, (self.process, self.guide, self.record)
 
 
 @dataclass(frozen=True)
 class Posterior:
     """`correlation` is that of the noise between outputs."""
 
-    parts: tuple[Part, ...]
+    outputs: tuple[OutputFit, ...]
     correlation: np.ndarray
 
     def moments(self, points: Points, method: str = "svi") -> Moments:
         if method not in METHODS:
             raise ValueError(f'method must be "svi" or "linearised", not {method!r}')
-        return join([part.forecaster.moments(points, method) for part in self.parts])
+        return join([part.forecaster.moments(points, method) for part in self.outputs])
 
     def covariance(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The linearised mean (rows, outputs) and Sigma_y (rows, outputs, outputs)."""
         mean, _, noise = self.moments(points, "linearised")[:3]
         sd = np.sqrt(noise[0])
         total, start = sd[:, :, None] * self.correlation * sd[:, None, :], 0
-        for part in self.parts:
+        for part in self.outputs:
             own = slice(start, start := start + part.forecaster.n_outputs)
             total[:, own, own] += part.forecaster.covariance(points)
         return mean[0], total
 
     def sample(self, points: Points, draws: int, generator: np.random.Generator, *, noise: bool) -> np.ndarray:
         """(draws, rows, outputs), on the standardised scale."""
-        paths = join([part.forecaster.paths(points, draws, generator) for part in self.parts])
+        paths = join([part.forecaster.paths(points, draws, generator) for part in self.outputs])
         return self.add_noise(paths, generator) if noise else paths.warp.restore(paths.mean)
 
     def add_noise(self, paths: Moments, generator: np.random.Generator) -> np.ndarray:

@@ -19,6 +19,8 @@ EDGE = 0.5
 PAST = 1e-12
 # Calendar months differ from their mean length by up to 8%, and still count as evenly spaced.
 SPACING_TOLERANCE = 0.12
+# Up to this many rows for each distinct value of an input count as one at each.
+ROWS_PER_VALUE = 1.1
 
 
 class Points(NamedTuple):

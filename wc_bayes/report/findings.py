@@ -8,7 +8,7 @@ from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.summary import SUPPORTED
 from wc_bayes.analysis.wording import number, position
 from wc_bayes.report.forecast_plots import of_output
-from wc_bayes.report.pieces import Table, table
+from wc_bayes.report.pieces import PageTable, table
 
 # Forms lighter than this are left out of the table.
 LEAST_WEIGHT = 0.02
@@ -17,7 +17,7 @@ ROWS_SHOWN = 5
 
 class Finding(NamedTuple):
     text: str
-    table: Table | None = None
+    table: PageTable | None = None
 
 
 def findings(model: Any, axis: Axis, output: str) -> list[Finding]:

@@ -67,7 +67,7 @@ def plot_modes(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 def plot_elbo(model: Any, *, ax: Axes | None = None) -> Axes:
     """SVI's objective at each step, as its distance from where it ended."""
     fitted, ax = fitted_state(model), axes(ax, SQUARE)
-    for order, part in enumerate(fitted.posterior.parts):
+    for order, part in enumerate(fitted.posterior.outputs):
         losses = part.record.losses
         if not len(losses):
             raise ValueError('a model fitted with inference="nuts" has no ELBO; see diagnostics()')

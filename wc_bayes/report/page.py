@@ -29,7 +29,7 @@ from wc_bayes.report.findings import findings
 from wc_bayes.report.forecast_plots import GRID_POINTS, plot_forecast, shown
 from wc_bayes.report.model_plots import plot_elbo, plot_modes
 from wc_bayes.report.parts_plot import plot_parts, seasons
-from wc_bayes.report.pieces import Table, picture, score_table, table
+from wc_bayes.report.pieces import PageTable, picture, score_table, table
 from wc_bayes.report.style import RED, legend
 from wc_bayes.settings import Settings
 
@@ -182,7 +182,7 @@ def _calibration(test: Backtest, verdict: Verdict, name: str) -> dict[str, Any]:
 
 def _model_sections(model: Any, fitted: Fitted) -> dict[str, Any]:
     modes = model.modes() if model._settings["recurrence"] in ("modal", "matrix") else None
-    has_elbo = len(fitted.posterior.parts[0].record.losses)
+    has_elbo = len(fitted.posterior.outputs[0].record.losses)
     checks = model.diagnostics()
     return {
         "modes": None if modes is None else _modes_table(fitted, modes),
@@ -199,7 +199,7 @@ def _model_sections(model: Any, fitted: Fitted) -> dict[str, Any]:
     }
 
 
-def _modes_table(fitted: Fitted, modes: pd.DataFrame) -> Table:
+def _modes_table(fitted: Fitted, modes: pd.DataFrame) -> PageTable:
     modes = modes[
         [name for name in ("output", "input", "kind", "name", "period", "half_life", "amplitude") if name in modes]
     ]

@@ -23,7 +23,7 @@ class Picture(NamedTuple):
     narrow: str | None = None
 
 
-class Table(NamedTuple):
+class PageTable(NamedTuple):
     """`more` are rows that stay folded away until asked for."""
 
     header: list[str]
@@ -50,13 +50,13 @@ def picture(description: str, plot: Callable[..., Any], *arguments: Any, wide: b
     return Picture(description, *drawn)
 
 
-def table(frame: pd.DataFrame, shown: int | None = None) -> Table:
+def table(frame: pd.DataFrame, shown: int | None = None) -> PageTable:
     rows = [list(map(_cell, row)) for row in frame.itertuples(index=False)]
     count = len(rows) if shown is None or len(rows) <= shown + 2 else shown
-    return Table(list(map(str, frame.columns)), rows[:count], rows[count:])
+    return PageTable(list(map(str, frame.columns)), rows[:count], rows[count:])
 
 
-def score_table(frame: pd.DataFrame) -> Table:
+def score_table(frame: pd.DataFrame) -> PageTable:
     """A table whose columns are the library's own, under titles for a reader."""
 
     def title(column: str) -> str:

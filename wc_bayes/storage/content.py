@@ -10,8 +10,7 @@ from wc_bayes.fitting.set_aside import SetAside
 from wc_bayes.model.forecast import Guide
 from wc_bayes.model.learned.process import LearnedProcess
 from wc_bayes.model.modal.ensemble import Mixture
-from wc_bayes.model.posterior import Check, Part, Posterior
-from wc_bayes.model.posterior import Record as EngineRecord
+from wc_bayes.model.posterior import Check, EngineLog, OutputFit, Posterior
 from wc_bayes.schema import POSITIVE, Array, Key, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
 from wc_bayes.storage.format1.schema import OLD_MODAL
 from wc_bayes.storage.learned import LEARNED
@@ -34,7 +33,7 @@ def _check_posterior(posterior: Posterior, place: Place) -> None:
     place.require(is_valid, "have a valid correlation matrix")
 
 
-def _check_part(part: Part, place: Place) -> None:
+def _check_part(part: OutputFit, place: Place) -> None:
     outputs = place.lengths["parts"] * place.lengths["part_outputs"]
     place.require(outputs == place.lengths["outputs"], "have its share of the outputs")
     is_learned = isinstance(part.process, LearnedProcess)
@@ -70,7 +69,7 @@ CHECK = Record(
     },
 )
 ENGINE = Record(
-    EngineRecord,
+    EngineLog,
     {
         "checks": Key("checks", Many(CHECK)),
         "losses": Key("losses", Array("_")),
@@ -100,7 +99,7 @@ SET_ASIDE = Record(
 def content_schema(modal: Record) -> Record:
     """Formats 2 and 3 differ in their `modal` recurrence."""
     part = Record(
-        Part,
+        OutputFit,
         {
             "recurrence": Key("process", OneOf({"modal": modal, "modal_1": OLD_MODAL, "learned": LEARNED})),
             "dynamics": Key("guide", OneOf({"mixture": MIXTURE, "gaussian": GUIDE})),
@@ -111,7 +110,7 @@ def content_schema(modal: Record) -> Record:
     posterior = Record(
         Posterior,
         {
-            "parts": Key("parts", Many(part, least=1, axis="parts")),
+            "parts": Key("outputs", Many(part, least=1, axis="parts")),
             "noise_correlation": Key("correlation", Array("outputs outputs")),
         },
         _check_posterior,

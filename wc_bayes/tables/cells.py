@@ -52,7 +52,7 @@ def is_text(values: pd.Series) -> bool:
 
 def text_profile(values: pd.Series, kind: str | None = None) -> Profile:
     """What these cells say about their column. The profiles of its parts can be merged."""
-    profile = Profile(batches.Column(str(values.name), 0), kind, _MISSING, in_file=False)
+    profile = Profile(batches.Heading(str(values.name), 0), kind, _MISSING, in_file=False)
     profile.add(_cells(values), values.index.to_numpy() if values.index.dtype.kind == "i" else np.arange(len(values)))
     return profile
 

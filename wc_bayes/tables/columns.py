@@ -131,6 +131,14 @@ class Schema:
     def numeric(self) -> list[int]:
         return [at for at, column in enumerate(self.columns) if column.kind != "category"]
 
+    @property
+    def lead(self) -> int | None:
+        """The position of the input that the rows plainly run along: the only date, duration, or number."""
+        for kind in ("date", "duration", "number"):
+            if found := [at for at, column in enumerate(self.columns) if column.kind == kind]:
+                return found[0] if len(found) == 1 else None
+        return None
+
     def levels_in(self, frame: pd.DataFrame) -> set[tuple[int, Any]]:
         """Pairs of a column's position and one of its levels. They add up across chunks by union."""
         found: set[tuple[int, Any]] = set()

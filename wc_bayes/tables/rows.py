@@ -122,7 +122,7 @@ def _levels(schema: Schema, x: pd.DataFrame, y: pd.DataFrame) -> set:
 
 def _survey(encoder: Encoder, x: pd.DataFrame, y: pd.DataFrame) -> Survey:
     rows, keep = encoder.located(x, y)
-    return Survey.of(rows, len(x) - len(rows), np.flatnonzero(keep))
+    return Survey.of(rows, len(x) - len(rows), np.flatnonzero(keep), encoder.inputs.lead)
 
 
 def _error_bars(values: pd.Series) -> np.ndarray:

@@ -9,10 +9,11 @@ import pandas as pd
 
 from wc_bayes.errors import warn_data
 from wc_bayes.model.link import mean_and_sd
-from wc_bayes.model.rings import EDGE, Metric, Points, distance
+from wc_bayes.model.rings import EDGE, Metric, Points, distance, even_steps
 from wc_bayes.names import list_names, quote
 from wc_bayes.tables.columns import Column, Schema
 from wc_bayes.tables.rows import Rows
+from wc_bayes.tables.survey import LAST_ROWS
 
 # Differences this small beside the values themselves are rounding, and no evidence that an input varies.
 ROUNDING = 1e-15
@@ -134,7 +135,8 @@ class Scaling:
 def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, modal: bool) -> Scaling:
     """The scaling for the settings `anchor` and `metric`, from the training rows alone.
 
-    In a modal regression, the category with the most levels is a fleet's unit.
+    In a modal regression, the category with the most levels is a fleet's unit, unless the rows are one series of
+    dates, whose categories are flags.
     """
     survey, inputs = rows.survey, rows.encoder.inputs
     numeric, (sample, weight) = inputs.numeric, survey.sample()
@@ -150,7 +152,7 @@ def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, moda
     _check_varying(scaling)
     several = len(scaling.varying) > 1
     chained, counts = modal and metric is None and not (is_point and several), [len(c.levels) for c in inputs.columns]
-    if chained and max(counts) > 1 and not rows.encoder.targets.columns[0].levels:
+    if chained and max(counts) > 1 and not rows.encoder.targets.columns[0].levels and not _one_series(rows):
         scaling = replace(scaling, unit=int(np.argmax(counts)))
     _check_offsets(scaling)
     if chained:
@@ -165,6 +167,15 @@ def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, moda
     if far <= -inner * (1 + 1e-9):
         raise ValueError("every row is the same distance from the anchor; choose another anchor or metric")
     return replace(scaling, radial=replace(radial, near=float(-inner), far=float(far)))
+
+
+def _one_series(rows: Rows) -> bool:
+    """Whether there is one row at each even step of time."""
+    survey = rows.survey
+    if survey.lead is None or rows.encoder.inputs.columns[survey.lead].kind == "number" or not survey.sequential:
+        return False
+    times = np.sort(survey.ends.rows[:, survey.lead])[-LAST_ROWS:]
+    return even_steps((times - times[0]) / np.ptp(times)) is not None
 
 
 def _check_varying(scaling: Scaling) -> None:

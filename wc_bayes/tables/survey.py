@@ -4,15 +4,34 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wc_bayes.model.rings import ROWS_PER_VALUE
+
 # Up to this many distinct rows, the sample is the data. Modes are sought on it, and a model keeps it.
 SAMPLE_ROWS = 10_000
 # A value this many ranges away from all the others would leave nine tenths of the rings empty.
 FAR_OUTLIER = 10
+# Besides those, the search sees this many of the first and of the last rows, since a forecast starts from them.
+FIRST_ROWS, LAST_ROWS = 64, 1024
+
+
+class Distinct(NamedTuple):
+    """Distinct `rows`, each with its hash in `keys`, and the number of times that it occurs as its `weight`."""
+
+    keys: np.ndarray
+    rows: np.ndarray
+    weight: np.ndarray
+
+    def take(self, which: np.ndarray) -> "Distinct":
+        return Distinct(*(part[which] for part in self))
+
+    def joined(self, other: "Distinct") -> "Distinct":
+        return Distinct(*map(np.concatenate, zip(self, other, strict=True)))
 
 
 class Survey(NamedTuple):
     """`rows` are the distinct rows with the smallest hashes, `keys`, and each occurs `weight` times.
 
+    `ends` are the first and last along the column `lead`, if one input plainly leads. `negative` counts such values.
     `ordered` holds all the rows as they came, while there are few enough, and `positions` says where each
     stood in the source, from 0 and counting the dropped rows.
     """
@@ -25,19 +44,27 @@ class Survey(NamedTuple):
     keys: np.ndarray
     rows: np.ndarray
     weight: np.ndarray
+    negative: np.ndarray
+    lead: int | None
+    ends: Distinct
     ordered: np.ndarray | None
     positions: np.ndarray | None = None
 
     @classmethod
-    def of(cls, rows: np.ndarray, dropped: int, positions: np.ndarray | None = None) -> "Survey":
-        few = len(rows) <= SAMPLE_ROWS
+    def of(
+        cls, rows: np.ndarray, dropped: int, positions: np.ndarray | None = None, lead: int | None = None
+    ) -> "Survey":
+        few, hashed = len(rows) <= SAMPLE_ROWS, Distinct(_hash(rows), rows, np.ones(len(rows)))
         return cls(
             len(rows),
             dropped,
             rows.min(axis=0, initial=np.inf),
             rows.max(axis=0, initial=-np.inf),
             rows.sum(axis=0),
-            *_smallest(_hash(rows), rows, np.ones(len(rows))),
+            *_smallest(*hashed),
+            negative=np.count_nonzero(rows < 0, axis=0),
+            lead=lead,
+            ends=_ends(hashed, lead),
             ordered=rows if few else None,
             positions=(np.arange(len(rows)) if positions is None else positions) if few else None,
         )
@@ -56,6 +83,9 @@ class Survey(NamedTuple):
             np.maximum(self.high, other.high),
             self.total + other.total,
             *_smallest(*map(np.concatenate, pairs)),
+            negative=self.negative + other.negative,
+            lead=self.lead,
+            ends=_ends(self.ends.joined(other.ends), self.lead),
             ordered=ordered,
             positions=positions,
         )
@@ -64,10 +94,20 @@ class Survey(NamedTuple):
     def complete(self) -> bool:
         return bool(self.weight.sum() == self.n_rows)
 
-    def sample(self) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def sequential(self) -> bool:
+        """Whether the rows follow each other along the lead, about one at each of its values."""
+        if self.lead is None:
+            return False
+        _, rows, weight = Distinct(self.keys, self.rows, self.weight) if self.complete else self.ends
+        return bool(weight.sum() <= ROWS_PER_VALUE * len(np.unique(rows[:, self.lead])))
+
+    def sample(self, *, ends: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The rows, sorted, and their weights."""
-        order = np.lexsort(self.rows.T[::-1])
-        return self.rows[order], self.weight[order]
+        found = Distinct(self.keys, self.rows, self.weight)
+        if ends and not self.complete:
+            found = found.joined(self.ends.take(~np.isin(self.ends.keys, self.keys)))
+        return found.take(np.lexsort(found.rows.T[::-1]))[1:]
 
     def bounds(self, column: int) -> tuple[float, float]:
         """The values outside which a row is a far outlier: all but the outermost 1% set the range."""
@@ -93,6 +133,21 @@ def _logarithmic_limit(values: np.ndarray) -> float:
     below, above = np.diff(np.log([positive[0], np.median(positive), positive[-1]]))
     # One value close to zero stretches the range downward, so the half above the median limits it.
     return float(positive[-1]) * float(np.exp(min(below + above, 2 * above, 100)))
+
+
+def _ends(rows: Distinct, lead: int | None) -> Distinct:
+    """Rows that tie are taken in the order of their hashes. A row that recurs takes one place."""
+    if lead is None:
+        return rows.take(np.arange(0))
+    values, count = rows.rows[:, lead], FIRST_ROWS + LAST_ROWS
+    if len(values) > 2 * count:
+        low, high = np.partition(values, [FIRST_ROWS, -LAST_ROWS])[[FIRST_ROWS, -LAST_ROWS]]
+        near = rows.take(np.flatnonzero((values <= low) | (values >= high)))
+        rows = near if len(np.unique(near.keys)) == len(near.keys) else rows
+    keys, first, which = np.unique(rows.keys, return_index=True, return_inverse=True)
+    order = np.argsort(rows.rows[first, lead], kind="stable")
+    order = order if len(order) <= count else np.append(order[:FIRST_ROWS], order[-LAST_ROWS:])
+    return Distinct(keys[order], rows.rows[first[order]], np.bincount(which, rows.weight, len(keys))[order])
 
 
 def _smallest(keys: np.ndarray, rows: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

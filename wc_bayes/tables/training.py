@@ -46,14 +46,20 @@ class ScaledRows:
 
     rows: Rows
     scaler: Scaler
+    with_ends: bool = False
 
     @property
     def complete(self) -> bool:
         return self.rows.survey.complete
 
     @cached_property
+    def unscaled(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sample in the user's units, and its weights."""
+        return self.rows.survey.sample(ends=self.with_ends)
+
+    @cached_property
     def sample(self) -> Observed:
-        return self.scaler(*self.rows.survey.sample())
+        return self.scaler(*self.unscaled)
 
     def reduce(self, summarise: Callable[[Observed], T], merge: Callable[[T, T], T]) -> T:
         return self.rows.reduce(partial(_summarise, self.scaler, summarise), merge)
@@ -92,7 +98,7 @@ def scale_rows(rows: Rows, scaling: Scaling, *, robust: bool) -> ScaledRows:
         low, high = np.quantile(y, [0.1, 0.9], axis=0)
         reach = np.where(high > low, WILD * (high - low), np.inf)
         y = np.clip(y, low - reach, high + reach)
-    return ScaledRows(rows, Scaler(scaling, Link.of(y, weight), 0, rows.has_sigma))
+    return ScaledRows(rows, Scaler(scaling, Link.of(y, weight), 0, rows.has_sigma), robust)
 
 
 def _summarise(scaler: Scaler, summarise: Callable[[Observed], T], rows: np.ndarray, weight: np.ndarray) -> T:

@@ -3,17 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
-
-from wc_bayes import DataWarning, WeightCaster, load
 from wc_bayes.fitting.briefing import brief_of
-from wc_bayes.fitting.steps import prepare
 from wc_bayes.infer.modal.fleet import MEDIANS, SPREADS, Potential
-from wc_bayes.infer.modal.pilot import TREND
-from wc_bayes.infer.modal.search import search
 from wc_bayes.model.modal.kernels import NOISE
 from wc_bayes.model.modal.layout import N_STATES
 from wc_bayes.model.modal.trends import stacked
 from wc_bayes.model.modal.units import unit_factor, unit_wander
+
+from wc_bayes import DataWarning, WeightCaster, load
+from wc_bayes.fitting.steps import prepare
+from wc_bayes.infer.modal.pilot import TREND
+from wc_bayes.infer.modal.search import search
 
 
 def fleet(count, curve, ages=11, seed=0):

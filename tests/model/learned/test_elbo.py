@@ -96,14 +96,14 @@ def test_the_loss_is_the_elbo(x64, matrix_model, smooth):
     dynamics, found = one_draw(fitted)
     assert found == pytest.approx(term(np.array(dynamics)))
     terms = [term(dynamics) for dynamics in posterior.rvs(50, random_state=0)]
-    losses = matrix_model._fitted.posterior.parts[0].record.losses
+    losses = matrix_model._fitted.posterior.outputs[0].record.losses
     assert -np.median(losses[-50:]) == pytest.approx(np.median(terms), abs=stats.iqr(terms))
 
 
 def test_loo_matches_the_closed_form(process, matrix_model, smooth):
     """Given the dynamics the rows are jointly Gaussian, so each has an exact density given the others."""
     (x, y), densities = standardised(smooth), []
-    for dynamics in matrix_model._fitted.posterior.parts[0].guide.components:
+    for dynamics in matrix_model._fitted.posterior.outputs[0].guide.components:
         design, sd = regression(process, dynamics, x, x)
         precision = np.linalg.inv(design @ design.T + np.diag(sd**2))
         densities.append(stats.norm(0, np.diag(precision) ** -0.5).logpdf(precision @ y / np.diag(precision)))
@@ -116,7 +116,7 @@ def test_loo_matches_the_closed_form(process, matrix_model, smooth):
 def test_each_component_is_the_exact_regression(process, matrix_model, smooth):
     (x, y), fitted, asked = standardised(smooth), matrix_model._fitted, np.array([0.5, 4.0, 9.5])
     found = fitted.posterior.moments(fitted.points(asked[:, None]))
-    for at, dynamics in enumerate(fitted.posterior.parts[0].guide.components[:3]):
+    for at, dynamics in enumerate(fitted.posterior.outputs[0].guide.components[:3]):
         (design, sd), (new, new_sd) = regression(process, dynamics, x, x), regression(process, dynamics, x, asked)
         gain = new @ design.T @ np.linalg.inv(design @ design.T + np.diag(sd**2))
         expected = [gain @ y, np.diag(new @ new.T - gain @ design @ new.T), new_sd**2]
@@ -142,7 +142,7 @@ def test_paths_are_joint_and_have_the_predictives_spread(matrix_model):
 
 
 def test_the_linearised_variance_is_first_order_in_the_dynamics(process, matrix_model, smooth):
-    (x, y), guide, asked = standardised(smooth), matrix_model._fitted.posterior.parts[0].guide, np.array([9.5])
+    (x, y), guide, asked = standardised(smooth), matrix_model._fitted.posterior.outputs[0].guide, np.array([9.5])
 
     def curve(dynamics):
         (design, sd), new = regression(process, dynamics, x, x), regression(process, dynamics, x, asked)[0][0]

@@ -103,7 +103,7 @@ def test_a_polynomial_has_every_product_and_the_offsets():
 
 
 def test_an_overflowing_roll_out_says_what_to_change(paper_model):
-    part = paper_model._fitted.posterior.parts[0]
+    part = paper_model._fitted.posterior.outputs[0]
     growing = part.guide._replace(centre=np.abs(part.guide.centre) + 1)
     with pytest.raises(DivergenceError, match="overflows by ring .* predict nearer"):
         LearnedForecaster(part.process, growing).moments(Points(np.array([[1e4]]), np.ones((1, 1))), "svi")
@@ -112,7 +112,7 @@ def test_an_overflowing_roll_out_says_what_to_change(paper_model):
 @pytest.mark.parametrize("method", ["svi", "linearised"])
 def test_a_roll_out_that_runs_away_warns_where_it_does(paper_model, method):
     """Every state grows by e over the training rings, which is e^6 / 7 times a drift's growth at seven times as far."""
-    part = paper_model._fitted.posterior.parts[0]
+    part = paper_model._fitted.posterior.outputs[0]
     growing = part.guide._replace(centre=np.r_[np.eye(8).ravel(), np.ones(8)])
     forecaster = LearnedForecaster(part.process, growing)
     assert forecaster.growth(np.array([1400.0])) == pytest.approx(np.exp(6) / 7, rel=0.05)

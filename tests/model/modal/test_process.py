@@ -12,6 +12,11 @@ from numpyro import handlers
 from numpyro.infer import Trace_ELBO
 from numpyro.infer.util import log_density
 from scipy import linalg, stats
+from wc_bayes.model.modal.frame import Frame
+from wc_bayes.model.modal.kernels import MIDPOINT, NOISE, PASSING, RATE, WALK, n_dynamics, of_chain, wander
+from wc_bayes.model.modal.layout import N_STATES, Cycle, Layout
+from wc_bayes.model.modal.trends import RUN_IN, TRENDS, stacked
+from wc_bayes.model.modal.units import Spread, unit_factor, unit_wander
 
 from wc_bayes.infer.guides import Gaussian, ring_guide
 from wc_bayes.infer.modal.climb import climb
@@ -19,13 +24,8 @@ from wc_bayes.model.link import Warp
 from wc_bayes.model.modal import curve
 from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
-from wc_bayes.model.modal.frame import Frame
-from wc_bayes.model.modal.kernels import MIDPOINT, NOISE, PASSING, RATE, WALK, n_dynamics, of_chain, wander
-from wc_bayes.model.modal.layout import N_STATES, Cycle, Layout
 from wc_bayes.model.modal.priors import UNSEEN
 from wc_bayes.model.modal.sums import Lens
-from wc_bayes.model.modal.trends import RUN_IN, TRENDS, stacked
-from wc_bayes.model.modal.units import Spread, unit_factor, unit_wander
 from wc_bayes.model.program import ring_model
 from wc_bayes.model.rings import Observed, Points, add_fields
 

@@ -14,7 +14,7 @@ from wc_bayes.model.link import Link
 from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.priors import log_weights
-from wc_bayes.model.posterior import Part, Record, join
+from wc_bayes.model.posterior import EngineLog, OutputFit, join
 from wc_bayes.model.predictive import Predictive
 
 # SVI starts at the Laplace approximation and moves in its sds, so few steps are needed.
@@ -35,7 +35,7 @@ BLOCK_SIZE = 2**19
 PROBES = np.array([-0.8, 0.8])
 
 
-def average(ensemble: Ensemble, pilots: list[np.ndarray], trust: float, run: Run, engine: str) -> Part:
+def average(ensemble: Ensemble, pilots: list[np.ndarray], trust: float, run: Run, engine: str) -> OutputFit:
     """`pilots` has the dynamics of each regression's pilot, and `trust` is the prior's."""
     peaks = find_peaks(ensemble, pilots, trust)
     rough = special.softmax(log_weights(peaks.evidence, ensemble.odds, trust))
@@ -68,7 +68,7 @@ def average(ensemble: Ensemble, pilots: list[np.ndarray], trust: float, run: Run
     mixture = Mixture(weight, centre, factor, *_components(pools, weight, unseen))
     if sampled:
         diverging = np.logical_or.reduce(np.array([record.diverging for record in records]))
-        return Part(
+        return OutputFit(
             ensemble, _with_chains(mixture, pools, sampled, generator), _worst(records)._replace(diverging=diverging)
         )
 
@@ -77,7 +77,7 @@ def average(ensemble: Ensemble, pilots: list[np.ndarray], trust: float, run: Run
         return _difference(ensemble, mixture, mixture._replace(components=components, owners=owners))
 
     record = _worst(records)
-    return Part(ensemble, mixture, record._replace(checks=(*record.checks, check_guide(ratios[0], moved))))
+    return OutputFit(ensemble, mixture, record._replace(checks=(*record.checks, check_guide(ratios[0], moved))))
 
 
 def quasi_normal(count: int, size: int, generator: np.random.Generator) -> np.ndarray:
@@ -108,7 +108,7 @@ def _keeping(ensemble: Ensemble, forms: np.ndarray) -> Ensemble:
 
 def _run_engine(
     ensemble: Ensemble, form: int, start: Gaussian, run: Run, engine: str
-) -> tuple[Gaussian, np.ndarray | None, Record]:
+) -> tuple[Gaussian, np.ndarray | None, EngineLog]:
     """On the padded process. Its spare dynamics start at their prior, and stay there."""
     process, places = ensemble.process(form, collapsed=True).padded(), np.arange(ensemble.n_dynamics)
     padded, own = Gaussian(np.zeros(len(process.mean)), np.eye(len(process.mean))), np.ix_(places, places)
@@ -122,7 +122,7 @@ def _run_engine(
         return (
             Gaussian(draws.mean(axis=0), factor),
             chains,
-            Record(check_chains(chains, diverging), np.zeros(0), diverging),
+            EngineLog(check_chains(chains, diverging), np.zeros(0), diverging),
         )
     schedule = Schedule(run.steps or STEPS, float(run.learning_rate or LEARNING_RATE))
     parameters, losses = run_svi(process, padded, schedule, run, collapsed=True)
@@ -133,11 +133,11 @@ def _run_engine(
     return (
         Gaussian(guide.centre[places], guide.factor[own]),
         None,
-        Record((check_convergence(losses, ELBO_TOLERANCE),), losses),
+        EngineLog((check_convergence(losses, ELBO_TOLERANCE),), losses),
     )
 
 
-def _worst(records: list[Record]) -> Record:
+def _worst(records: list[EngineLog]) -> EngineLog:
     """The heaviest form's record, with any check that another failed."""
     each = zip(*(record.checks for record in records), strict=True)
     return records[0]._replace(checks=tuple(max(checks, key=lambda check: bool(check.problem)) for checks in each))

@@ -8,7 +8,7 @@ import numpy as np
 
 from wc_bayes.infer.modal.climb import climb
 from wc_bayes.infer.modal.noise import fit_profile
-from wc_bayes.infer.modal.specification import PILOT_TREND, ROWS_PER_VALUE, Specification, check_size
+from wc_bayes.infer.modal.specification import PILOT_TREND, Specification, check_size
 from wc_bayes.model.link import Warp, mean_and_sd
 from wc_bayes.model.modal.form import NOISE, Form
 from wc_bayes.model.modal.marginal import bounded, trend_codes
@@ -19,7 +19,7 @@ from wc_bayes.model.modal.priors import GIVEN
 from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.modal.regression import Regression
 from wc_bayes.model.modal.sums import Weighted
-from wc_bayes.model.rings import Observed
+from wc_bayes.model.rings import ROWS_PER_VALUE, Observed
 
 TREND = trend_codes(PILOT_TREND)
 # Broad medians and spreads of log sizes, from nearly clean to all noise. The learned priors depend on a pilot.

@@ -16,7 +16,7 @@ from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.parts.trends.base import Trend
 from wc_bayes.model.modal.rings import Rings, positions
-from wc_bayes.model.rings import EDGE, Observed, even_steps
+from wc_bayes.model.rings import EDGE, ROWS_PER_VALUE, Observed, even_steps
 
 # The trend of the forms that the search compares.
 PILOT_TREND = "quadratic"
@@ -28,8 +28,6 @@ SHARED_RINGS, FEWEST_RINGS, MOST_OF_SEVERAL = 80, 4, 16
 SERIES_RINGS, FINE_RINGS, WIDENING = 126, 32, 1.25
 # More rows than are searched on are treated as a series of up to this many steps.
 MOST_STEPS = 2**13
-# Up to this many rows for each distinct value of an input count as one at each.
-ROWS_PER_VALUE = 1.1
 MOST_WEIGHTS = 1500
 # Numbers in the sums of a fleet's units: 400 MB.
 MOST_UNIT_SUMS = 5 * 10**7

@@ -19,7 +19,7 @@ from wc_bayes.model.learned.ring_data import RingRows, RingSums
 from wc_bayes.model.learned.sequences import Gru, Matrix, OwnSequence, SequenceModel
 from wc_bayes.model.link import Link
 from wc_bayes.model.modal.ensemble import N_UNSEEN, Mixture
-from wc_bayes.model.posterior import Check, Part, Posterior, Record
+from wc_bayes.model.posterior import Check, EngineLog, OutputFit, Posterior
 from wc_bayes.storage.archive import Archive
 from wc_bayes.storage.content import Content
 from wc_bayes.storage.format1.forms import BandSums, OldForms
@@ -69,7 +69,7 @@ def _fitted(old: Old) -> Fitted:
         scaling=scaling,
         targets=_columns(old.targets),
         link=Link(centre=old.link.centre, scale=old.link.scale, softness=old.link.softness),
-        posterior=Posterior(parts=tuple(parts), correlation=old.posterior.correlation),
+        posterior=Posterior(outputs=tuple(parts), correlation=old.posterior.correlation),
         rows=old.rows,
         n_rows=old.n_rows,
         n_dropped=old.n_dropped,
@@ -107,12 +107,12 @@ def _guide(old: Old) -> Guide:
     return Guide(centre=old.centre, factor=old.factor, components=old.components, chains=old.chains)
 
 
-def _engine_record(old: Old) -> Record:
+def _engine_record(old: Old) -> EngineLog:
     checks = tuple(Check(name=one.name, value=one.value, limit=one.limit, problem=one.problem) for one in old.checks)
-    return Record(checks=checks, losses=old.losses, diverging=old.diverging)
+    return EngineLog(checks=checks, losses=old.losses, diverging=old.diverging)
 
 
-def _modal_part(part: Old) -> Part:
+def _modal_part(part: Old) -> OutputFit:
     old, sums = part.process.modes, part.process.statistics
     modes = Modes(
         borders=old.borders,
@@ -140,10 +140,10 @@ def _modal_part(part: Old) -> Part:
         chain_owners=None if guide.chains is None else np.zeros(guide.chains.shape[:2], int),
     )
     forms = OldForms(modes=modes, sums=bands, beta=part.process.beta, centre=guide.centre)
-    return Part(process=forms, guide=mixture, record=_engine_record(part.record))
+    return OutputFit(process=forms, guide=mixture, record=_engine_record(part.record))
 
 
-def _learned_part(part: Old) -> Part:
+def _learned_part(part: Old) -> OutputFit:
     old, layout = part.process, part.process.architecture
     architecture = Architecture(
         base=_base_model(layout.base),
@@ -163,7 +163,7 @@ def _learned_part(part: Old) -> Part:
         architecture=architecture,
         beta=old.beta,
     )
-    return Part(process=process, guide=_guide(part.guide), record=_engine_record(part.record))
+    return OutputFit(process=process, guide=_guide(part.guide), record=_engine_record(part.record))
 
 
 def _base_model(old: Old) -> BaseModel:

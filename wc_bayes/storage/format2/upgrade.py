@@ -31,8 +31,8 @@ N_STATES = 2
 
 def upgraded(content: Content) -> Content:
     posterior = content.fitted.posterior
-    parts = tuple(_output(part) if isinstance(part.process, Old) else part for part in posterior.parts)
-    return content._replace(fitted=replace(content.fitted, posterior=replace(posterior, parts=parts)))
+    parts = tuple(_output(part) if isinstance(part.process, Old) else part for part in posterior.outputs)
+    return content._replace(fitted=replace(content.fitted, posterior=replace(posterior, outputs=parts)))
 
 
 def _output(part: Any) -> Any:
