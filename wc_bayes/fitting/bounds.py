@@ -15,14 +15,20 @@ PLAIN_ROWS = 8
 # A target falls steadily where its line drops by this many sds of what the line leaves, and its outer third is at
 # least this share as steep.
 STEADY_DROP, STEADY_SLOPE = 10.0, 0.7
+# Whole numbers are small counts if their median is at most this, and each occurs this many times on average.
+SMALL_COUNT, REPEATS = 20, 3
 
 
 class Bounds(NamedTuple):
-    """`low` and `high` are (outputs,). Past an edge that is `open`, (outputs, chains, 2), `low` is lifted."""
+    """`low` and `high` are (outputs,). Past an edge that is `open`, (outputs, chains, 2), `low` is lifted.
+
+    With `whole`, the targets are small counts.
+    """
 
     low: np.ndarray
     high: np.ndarray
     open: np.ndarray
+    whole: bool = False
 
     @classmethod
     def closed(cls, low: np.ndarray, high: np.ndarray, n_chains: int) -> "Bounds":
@@ -64,6 +70,14 @@ def floored(bounds: Bounds, output: int, rows: Observed) -> None:
         if abs(slope) > STEADY_DROP * sd:
             near = _line(u[outer], y[outer])[0][chain] if np.ptp(u[outer, chain]) else slope
             bounds.open[output, chain, side] = near / slope > STEADY_SLOPE
+
+
+def are_counts(y: np.ndarray, weight: np.ndarray) -> bool:
+    """Whether every target, in the user's units, is a few small whole numbers over and over."""
+    if not (len(y) and (y == np.round(y)).all() and (y >= 0).all()):
+        return False
+    middle = np.quantile(y, 0.5, axis=0, weights=weight, method="inverted_cdf")
+    return bool((middle <= SMALL_COUNT).all()) and all(1 < len(np.unique(own)) <= weight.sum() / REPEATS for own in y.T)
 
 
 def _line(u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:

@@ -15,6 +15,7 @@ from wc_bayes.fitting.bounds import Bounds
 from wc_bayes.fitting.interpolation import interpolated
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import SetAside
+from wc_bayes.model.counts import Counts
 from wc_bayes.model.forecast import Labels, Moments
 from wc_bayes.model.link import Link
 from wc_bayes.model.modal.forecast import ModalForecaster
@@ -125,14 +126,17 @@ class Fitted:
     def predictive(self, x: np.ndarray, method: str = "svi", sigma: np.ndarray | None = None) -> Predictive:
         """Without their own error bars in `sigma`, rows have the one that was typical there."""
         points = self.points(x)._replace(sigma=sigma)
-        return Predictive(self.posterior.moments(points, method), self.link, *self.bounds.at(points.u))
+        return (Counts if self.bounds.whole else Predictive)(
+            self.posterior.moments(points, method), self.link, *self.bounds.at(points.u)
+        )
 
     def sample(self, x: np.ndarray, draws: int, generator: np.random.Generator, *, noise: bool) -> np.ndarray:
         """(draws, rows, outputs), joint over complete rows."""
         points = self.points(x)
         with numerics():
             drawn = self.posterior.sample(points, draws, generator, noise=noise)
-        return np.clip(self.link.restore(drawn), *self.bounds.at(points.u))
+        drawn = np.clip(self.link.restore(drawn), *self.bounds.at(points.u))
+        return np.round(drawn) if noise and self.bounds.whole else drawn
 
     def map_predictive(self, x: np.ndarray, method: str, compute: Callable[[Predictive], np.ndarray]) -> np.ndarray:
         """As `map_rows`, for a function of the predictive that gives (rows, statistics, outputs) in the targets' units.
@@ -147,7 +151,12 @@ class Fitted:
             return np.linalg.norm(mean_and_sds(predictive)[:, 1:], axis=1, keepdims=True)
 
         forecasters = [part.forecaster for part in self.posterior.outputs]
-        if len(x) < INTERPOLATED_ROWS or x.shape[1] > 1 or not isinstance(forecasters[0], ModalForecaster):
+        if (
+            len(x) < INTERPOLATED_ROWS
+            or x.shape[1] > 1
+            or self.bounds.whole
+            or not isinstance(forecasters[0], ModalForecaster)
+        ):
             return exact(x)
         wave = min(one.shortest_wave for one in forecasters) * self.scaling.chain_ranges[0]  # type: ignore[attr-defined]
         # Missing values sort last, as one.

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from wc_bayes.fitting.holidays import holiday_dates
 from wc_bayes.infer.modal.search.cycles import MOST_PERIODS
 from wc_bayes.infer.modal.search.frequencies import MOST_CYCLES
-from wc_bayes.infer.modal.specification import Specification
+from wc_bayes.infer.modal.specification import LATEST, Specification
+from wc_bayes.model.modal.bases import Dates
 from wc_bayes.names import list_names, match_name
 from wc_bayes.settings import Settings
 from wc_bayes.tables.scaling import Scaling
@@ -28,16 +30,24 @@ def specify(settings: Settings, training: ScaledRows) -> Specification:
         )
         zeros = link.standardise(np.zeros(1))
     clock = scaling.clock(np.array([survey.low, survey.high]))
+    # Radial rings have no input of their own, and a classifier has a chain along each.
+    in_time = survey.sequential and survey.lead in scaling.varying_columns and not scaling.radial and link is not None
+    timed = in_time and scaling.unit is None and scaling.inputs.columns[survey.lead or 0].kind != "number"
+    lead = scaling.varying_columns.index(survey.lead or 0) if timed else _unit_chain(training)
+    step = float(np.median(np.diff(np.unique(training.sample.points.u[:, lead])[-LATEST:])))
     spec = Specification(
         anchors=scaling.chain_anchors,
-        log_spans=log_spans,
+        log_spans=log_spans * (np.arange(n_chains) == lead) if timed else log_spans,
         days=np.zeros((n_chains, 2)) if clock is None else clock.T,
         n_tilts=scaling.n_slopes,
         n_offsets=len(scaling.feature_names) - scaling.n_slopes,
         n_rows=survey.n_rows,
         zeros=zeros,
         n_units=0 if scaling.unit is None else len(scaling.inputs.columns[scaling.unit].levels),
-        lead=_unit_chain(training),
+        lead=lead,
+        timed=timed,
+        step=step,
+        step_days=step * scaling.chain_ranges[lead] * timed,
         n_rings=settings.n_rings and int(settings.n_rings),
         trend=settings.trend,
         frequencies=None if settings.periods is None else _frequencies(settings.periods, scaling),
@@ -45,7 +55,15 @@ def specify(settings: Settings, training: ScaledRows) -> Specification:
     )
     if not spec.trends:
         raise ValueError(f'trend="{settings.trend}" needs a single chain of rings: one numeric input, or radial rings')
-    return spec
+    return spec if settings.holidays is None else spec._replace(holidays=_holidays(settings.holidays, spec, training))
+
+
+def _holidays(holidays: Any, spec: Specification, training: ScaledRows) -> Dates:
+    dated = np.flatnonzero(np.ptp(spec.days, axis=1))
+    if len(dated) != 1:
+        raise ValueError(f"holidays needs one input of dates, with rings of its own, and there are {len(dated)}")
+    times = np.unique(training.sample.points.days(dated[0]))[-LATEST:]
+    return holiday_dates(holidays, int(dated[0]), spec.days[dated[0]], float(np.median(np.diff(times))))
 
 
 def _log_span(training: ScaledRows, at: int) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from wc_bayes.errors import FitWarning
-from wc_bayes.fitting.bounds import Bounds, declared, floored
+from wc_bayes.fitting.bounds import Bounds, are_counts, declared, floored
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import SetAside, list_set_aside
@@ -93,7 +93,9 @@ def bounds_of(
         bad = np.zeros(0) if set_aside is None else set_aside.rows[set_aside.output == at, first + at]
         if survey.negative[first + at] <= np.sum(bad < 0):
             floored(bounds, at, sample.take(~aside.in_sample))
-    return bounds
+    (rows, weight), honest = training.unscaled, ~np.any([aside.in_sample for aside in asides], axis=0)
+    stays = bool(asides) and (bounds.low == 0).all() and not bounds.open.any() and high == np.round(high)
+    return bounds._replace(whole=bool(stays) and are_counts(rows[honest, first : first + count], weight[honest]))
 
 
 def wants_progress(progress: bool | None) -> bool:

@@ -52,8 +52,8 @@ class Link(NamedTuple):
 class Warp(NamedTuple):
     """From a form's scale t to the standardised z. The fields broadcast against t.
 
-    z = centre + scale t, or where `logged`, zero + exp(centre + scale t). That exponential turns into a straight
-    line once its argument passes `knee`, so a far forecast cannot explode.
+    z = centre + scale t; or where `logged`, zero + exp(centre + scale t); or where `rooted`, zero plus its signed
+    square. The exponential turns into a straight line once its argument passes `knee`.
     """
 
     centre: np.ndarray | float = 0.0
@@ -61,26 +61,37 @@ class Warp(NamedTuple):
     logged: np.ndarray | bool = False
     zero: np.ndarray | float = 0.0
     knee: np.ndarray | float = 300.0
+    rooted: np.ndarray | bool = False
+
+    @property
+    def bends(self) -> np.ndarray:
+        return np.logical_or(self.logged, self.rooted)
 
     def restore(self, t: np.ndarray) -> np.ndarray:
-        plain = self.centre + self.scale * t
-        if not np.any(self.logged):
-            return plain
-        bent = np.minimum(plain, self.knee)
-        return np.where(self.logged, self.zero + np.exp(bent) * (1 + (plain - bent)), plain)
+        z = plain = self.centre + self.scale * t
+        if np.any(self.logged):
+            bent = np.minimum(plain, self.knee)
+            z = np.where(self.logged, self.zero + np.exp(bent) * (1 + (plain - bent)), z)
+        return np.where(self.rooted, self.zero + plain * np.abs(plain), z) if np.any(self.rooted) else z
 
     def standardise(self, z: np.ndarray) -> np.ndarray:
+        plain = z
         if np.any(self.logged):
             above = np.maximum(z - self.zero, TINY)
             bent = np.minimum(above, np.exp(self.knee))
-            z = np.where(self.logged, np.log(bent) + (above / bent - 1), z)
-        return (z - self.centre) / self.scale
+            plain = np.where(self.logged, np.log(bent) + (above / bent - 1), plain)
+        if np.any(self.rooted):
+            plain = np.where(self.rooted, np.copysign(np.sqrt(np.abs(z - self.zero)), z - self.zero), plain)
+        return (plain - self.centre) / self.scale
 
     def slope(self, z: np.ndarray) -> np.ndarray:
         """dz/dt at these values of z."""
-        if not np.any(self.logged):
-            return self.scale * np.ones_like(z)
-        return self.scale * np.where(self.logged, np.clip(z - self.zero, TINY, np.exp(self.knee)), 1)
+        slope = np.ones_like(z)
+        if np.any(self.logged):
+            slope = np.where(self.logged, np.clip(z - self.zero, TINY, np.exp(self.knee)), slope)
+        if np.any(self.rooted):
+            slope = np.where(self.rooted, 2 * np.sqrt(np.abs(z - self.zero) + TINY), slope)
+        return self.scale * slope
 
 
 def mean_and_sd(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -128,7 +128,7 @@ class Predictive(NamedTuple):
         mean, sd = np.broadcast_arrays(mean, sd)
         centre, spread = link.centre + link.scale * (warp.centre + warp.scale * mean), link.scale * warp.scale * sd
         bends = (centre - OUT_OF_REACH * spread < self.low) | (centre + OUT_OF_REACH * spread > self.high)
-        bends |= np.asarray(warp.logged) | (link.softness is not None)
+        bends |= warp.bends | (link.softness is not None)
         variance = spread**2
         if bends.any():
 

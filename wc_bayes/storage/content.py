@@ -11,7 +11,7 @@ from wc_bayes.model.forecast import Guide
 from wc_bayes.model.learned.process import LearnedProcess
 from wc_bayes.model.modal.ensemble import Mixture
 from wc_bayes.model.posterior import Check, EngineLog, OutputFit, Posterior
-from wc_bayes.schema import POSITIVE, Array, Key, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
+from wc_bayes.schema import POSITIVE, Array, Flag, Key, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
 from wc_bayes.storage.format1.schema import OLD_MODAL
 from wc_bayes.storage.learned import LEARNED
 from wc_bayes.storage.modal import MIXTURE, MODAL
@@ -82,6 +82,7 @@ BOUNDS = Record(
         "low": Key("low", Array("outputs", finite=False)),
         "high": Key("high", Array("outputs", finite=False)),
         "lifted": Key("open", Array("outputs chains 2", bool)),
+        "whole": Key("whole", Flag(), optional=True),
     },
     lambda bounds, place: place.require((bounds.low < bounds.high).all(), "have each low end below its high one"),
 )

@@ -67,6 +67,7 @@ WARP = Record(
         "logarithm": Key("logged", Flag()),
         "zero": Key("zero", Number()),
         "knee": Key("knee", Number(high=700)),
+        "root": Key("rooted", Flag(), optional=True),
     },
 )
 FORM = Record(
@@ -105,6 +106,7 @@ MODAL = Record(
         "regressions": Key("regressions", Many(REGRESSION, 1, 16, axis="regressions")),
         **FORMS,
         "regression": Key("regression_of", Array("forms", int, indexes="regressions")),
+        "reach": Key("reach", Number(low=1, finite=False)),
     },
     _check_ensemble,
 )

@@ -55,7 +55,7 @@ def fit_classes(training: Training, spec: Specification, run: Run) -> Posterior:
             curves[at] = pilots[at].form, pilots[at].regression.smooth(TREND, pilots[at].dynamics[None], slice(0))[0][0]
     parts = []
     for at, pilot in enumerate(pilots):
-        traits = Traits(float(spec.n_rows), NOISE, 0.5, 0.0, 0.0, 0.0, float(len(spec.anchors) > 1), 1.0)
+        traits = Traits(float(spec.n_rows), NOISE, 0.5, 0.0, 0.0, 0.0, float(len(spec.anchors) > 1), 0.0, 1.0)
         prior = prior_for(learned_table(), traits)._replace(power=1.0)
         own = run._replace(seed=(run.seed + at) % 2**32)
         parts.append(average(offer([pilot.regression], prior, spec), [pilot.dynamics], prior.trust, own, "svi"))

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from wc_bayes.model.modal.algebra import cholesky
+from wc_bayes.model.modal.algebra import cholesky, gaussian_terms
 from wc_bayes.model.modal.form import NOISE
-from wc_bayes.model.modal.marginal import bounded
+from wc_bayes.model.modal.marginal import Marginal, bounded, trend_codes
 from wc_bayes.model.modal.process import ModalProcess
 
 MOST_STEPS = 30
@@ -53,6 +53,13 @@ def climb(process: ModalProcess, start: np.ndarray, hopeless: float = 12.0) -> P
     sizes = np.maximum(sizes, np.maximum(1e-13 * sizes[:, -1:], 1))
     factor = np.linalg.cholesky(axes / sizes[:, None, :] @ axes.mT)
     return Peaks(standard, factor, height - np.log(sizes).sum(axis=1) / 2)
+
+
+def heights(marginal: Marginal, dynamics: np.ndarray) -> np.ndarray:
+    """The log evidence at each of a stack of dynamics, under a straight line."""
+    values = bounded(dynamics)
+    covariance = marginal.covariance(values, marginal.trend_columns(trend_codes("linear"), values))[0]
+    return marginal.log_evidence(values, *gaussian_terms(covariance, marginal.z))
 
 
 def forms_of(process: ModalProcess, at: np.ndarray) -> ModalProcess:

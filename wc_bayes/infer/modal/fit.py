@@ -1,7 +1,9 @@
 """A regression by the modal recurrence: search the sample, sum all the rows, and average over the forms."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +12,11 @@ from wc_bayes.infer.modal.average import average
 from wc_bayes.infer.modal.forms import offer
 from wc_bayes.infer.modal.passes import over_all_rows
 from wc_bayes.infer.modal.search.scales import finished, search, traits_of
+from wc_bayes.infer.modal.search.timetable import find_timetable
 from wc_bayes.infer.modal.specification import Specification
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.modal.priors import learned_table, prior_for, ruled_out
+from wc_bayes.model.modal.timetable import Timetable
 from wc_bayes.model.posterior import Posterior, noise_correlation
 from wc_bayes.model.rings import Observed, Training
 
@@ -31,7 +35,10 @@ class Aside(NamedTuple):
 def fit_modal(training: Training, spec: Specification, run: Run, engine: str) -> tuple[Posterior, list[Aside]]:
     parts, asides, scores = [], [], []
     for output, zero in enumerate(spec.zeros):
-        found = search(training.sample.output(output), spec, zero)
+        sample = training.sample.output(output)
+        table = find_timetable(sample, spec, zero)
+        is_open = np.ones(len(sample.y), bool) if table is None else ~table.closed(sample.points)
+        found = search(sample.take(is_open), spec._replace(n_rows=_n_open(training, table, is_open, spec)), zero, table)
         prior, lead = prior_for(learned_table(), traits_of(found)), found.faults.pilot
         best = max(pilot.evidence for pilot in found.pilots)
         pilots = [
@@ -45,7 +52,19 @@ def fit_modal(training: Training, spec: Specification, run: Run, engine: str) ->
         ensemble = offer([pilot.regression for pilot in pilots], prior, spec)
         own = run._replace(seed=(run.seed + output) % 2**32)
         parts.append(average(ensemble, [pilot.dynamics for pilot in pilots], prior.trust, own, engine))
-        kept = training.sample.weight @ lead.keep if training.complete else pilots[0].regression.sums.n_rows
-        asides.append(Aside(~lead.keep, spec.n_rows - round(kept), tell))
-        scores.append(lead.scores * lead.keep)
+        kept = sample.weight[is_open] @ lead.keep if training.complete else pilots[0].regression.sums.n_rows
+        bad, score = np.zeros(len(is_open), bool), np.zeros(len(is_open))
+        bad[is_open], score[is_open] = ~lead.keep, lead.scores * lead.keep
+        asides.append(Aside(bad, lead.spec.n_rows - round(kept), tell))
+        scores.append(score)
     return Posterior(tuple(parts), noise_correlation(np.array(scores).T, training.sample.weight)), asides
+
+
+def _n_open(training: Training, table: Timetable | None, in_sample: np.ndarray, spec: Specification) -> int:
+    if table is None or in_sample.all():
+        return spec.n_rows
+    return round(training.reduce(partial(_open_weight, table), operator.add))
+
+
+def _open_weight(table: Timetable, rows: Observed) -> float:
+    return float(rows.weight @ ~table.closed(rows.points))

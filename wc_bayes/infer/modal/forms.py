@@ -15,6 +15,7 @@ from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.priors import UNSEEN, Prior, ruled_out
 from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.modal.regression import Regression
+from wc_bayes.model.modal.reins import REACH
 
 # Values of a trend's first parameter, and of each further one, from which it may start its climb. In prior sds.
 FIRST_STARTS, FURTHER_STARTS = np.linspace(-2.4, 2.4, 9), np.linspace(-1.6, 1.6, 7)
@@ -25,7 +26,7 @@ def offer(regressions: list[Regression], prior: Prior, spec: Specification) -> E
         (at, trend.name, one.form.with_trend(trend.name))
         for at, one in enumerate(regressions)
         for trend in spec.trends
-        if trend.logged or not (one.form.noise.log_spans.any() or one.form.link.logged)
+        if trend.logged or not (one.form.noise.log_spans.any() or one.form.link.bends)
     ]
     places, trends, forms = zip(*offered, strict=True)
     mean, sd = (
@@ -36,7 +37,7 @@ def offer(regressions: list[Regression], prior: Prior, spec: Specification) -> E
         mean[:, NOISE], sd[:, NOISE] = 0, 1e-6
     odds = np.array([prior.form_odds(form) for form in forms], float)
     return Ensemble(
-        tuple(regressions), np.array(places), trends, odds, mean, sd, float(prior.power), prior.law, spec.beta
+        tuple(regressions), np.array(places), trends, odds, mean, sd, float(prior.power), prior.law, spec.beta, REACH
     )
 
 

@@ -12,7 +12,7 @@ from wc_bayes.infer.modal.specification import PILOT_TREND, Specification, check
 from wc_bayes.model.link import Warp, mean_and_sd
 from wc_bayes.model.modal.form import NOISE, Form
 from wc_bayes.model.modal.marginal import bounded, trend_codes
-from wc_bayes.model.modal.noise import FLAT, KNOTS
+from wc_bayes.model.modal.noise import FLAT, KNOTS, Noise
 from wc_bayes.model.modal.parts.base import Part
 from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.priors import GIVEN
@@ -30,6 +30,7 @@ BROAD = GIVEN | {
     "walk": (-2.3, 1.8),
     "passing": (-0.7, 1.8),
     "drift": (-3.0, 1.5),
+    "swings_ahead": (0.0, 1.0),
 }
 # A second start has this much less wander, in logs, as the rings may have been imitating what is now in the form.
 CALMER = 2.5
@@ -187,15 +188,14 @@ class Pilot:
         log_precision = np.mean(np.log(self.residuals.precision[self.keep]))
         return float(np.exp(-log_precision / 2) / np.sqrt(1 - self._ring_leverage))
 
-    def with_profile(self) -> "Pilot":
-        """With noise that changes across the data as these residuals do."""
+    def profiled(self) -> Noise:
+        """The noise, changing across the data as these residuals do."""
         noise = self.form.noise
         position = noise.position(self.rows.points.u[self.order])
         errors = self.scores[self.order] * np.exp(np.interp(position, KNOTS, noise.profile))
         profile = self.centred(fit_profile(position, errors, self.rows.weight[self.order]))
         # The residuals speak of the wander only as far as it is what they consist of.
-        follow = min(self.leverage / WANDERING, 1.0) * self.chain.alone
-        return self.refit(replace(self.form, noise=noise._replace(profile=profile, follow=follow)))
+        return noise._replace(profile=profile, follow=min(self.leverage / WANDERING, 1.0) * self.chain.alone)
 
     def centred(self, profile: np.ndarray) -> np.ndarray:
         """With the mean 0 over the kept rows, and held near it."""

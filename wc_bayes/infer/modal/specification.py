@@ -5,13 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from wc_bayes.model.link import Warp
-from wc_bayes.model.modal.calendar import YEAR
+from wc_bayes.model.modal.bases import Dates, Waves
+from wc_bayes.model.modal.calendar import MONTHLY, YEAR
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.noise import Noise
 from wc_bayes.model.modal.parts.base import Part
 from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets
 from wc_bayes.model.modal.parts.cycle import Cycle
+from wc_bayes.model.modal.parts.driver import Driver
+from wc_bayes.model.modal.parts.effects import Effect
 from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.parts.trends.base import Trend
@@ -20,14 +23,16 @@ from wc_bayes.model.rings import EDGE, ROWS_PER_VALUE, Observed, even_steps
 
 # The trend of the forms that the search compares.
 PILOT_TREND = "quadratic"
-# Rings in a lone chain, and in one that a fleet's units have too. Cycles need none.
-RINGS, FLEET_RINGS = 32, 24
+# Rings in a lone chain, in one that a fleet's units have too, and along a driver. Cycles need none.
+RINGS, FLEET_RINGS, DRIVER_RINGS = 32, 24, 8
 # Several chains share this many, as the cost of a step is the cube of the total.
 SHARED_RINGS, FEWEST_RINGS, MOST_OF_SEVERAL = 80, 4, 16
 # A series has a ring for each step, up to this many. A longer one has them so only at its end, and wider before.
 SERIES_RINGS, FINE_RINGS, WIDENING = 126, 32, 1.25
 # More rows than are searched on are treated as a series of up to this many steps.
 MOST_STEPS = 2**13
+# The sample holds at least this many of the latest rows, with none left out between them.
+LATEST = 1000
 MOST_WEIGHTS = 1500
 # Numbers in the sums of a fleet's units: 400 MB.
 MOST_UNIT_SUMS = 5 * 10**7
@@ -45,6 +50,9 @@ class Specification(NamedTuple):
         n_rows: All the rows, of which the search sees a sample.
         zeros: For each output, where zero lies on the standardised scale; NaN where no logarithm is offered.
         lead: The input along which the rows follow each other, and a fleet's units differ.
+        timed: Whether that is a date or a duration, with about one row at each time. Other inputs are then drivers.
+        step, step_days: The usual gap between the latest rows along it, in u, and in days if it is a time.
+        holidays: Each as its own kind.
         frequencies: Pairs of an input and its cycles per range.
         known_scale: Whether the error bars are the noise itself.
     """
@@ -58,6 +66,10 @@ class Specification(NamedTuple):
     zeros: np.ndarray
     n_units: int = 0
     lead: int = 0
+    timed: bool = False
+    step: float = 1.0
+    step_days: float = 0.0
+    holidays: Dates | None = None
     n_rings: int | None = None
     trend: str | None = None
     frequencies: list[tuple[int, float]] | None = None
@@ -75,7 +87,16 @@ class Specification(NamedTuple):
     @property
     def chained(self) -> list[int]:
         """The inputs that have a chain of rings."""
-        return list(range(len(self.anchors)))
+        return [self.lead] if self.timed else list(range(len(self.anchors)))
+
+    @property
+    def drivers(self) -> list[int]:
+        return [at for at in range(len(self.anchors)) if at not in self.chained]
+
+    @property
+    def is_record(self) -> bool:
+        """Whether the rows are times, finer than months, and too many for a ring each."""
+        return self.timed and self.step_days < MONTHLY and self.n_rows > SERIES_RINGS + 1
 
     @property
     def trends(self) -> list[Trend]:
@@ -90,6 +111,8 @@ def series_steps(rows: Observed, spec: Specification) -> int | None:
     u = rows.points.u[:, spec.lead]
     if len(spec.chained) > 1 or rows.weight.sum() > ROWS_PER_VALUE * len(np.unique(u)):
         return None
+    if spec.n_rows > rows.weight.sum():
+        return round(1 / spec.step) if even_steps(np.sort(u)[-LATEST:]) and spec.step * spec.n_rows > 1 / 3 else None
     steps = even_steps(u)
     return steps if steps and steps < 3 * len(u) else None
 
@@ -100,13 +123,14 @@ def first_forms(rows: Observed, spec: Specification) -> list[Form]:
     shared = int(np.clip(SHARED_RINGS // u.shape[1], FEWEST_RINGS, MOST_OF_SEVERAL))
     most = spec.n_rings or (shared if not alone else FLEET_RINGS if spec.n_units else RINGS)
     even = np.linspace(-EDGE, EDGE, most + 1)
-    plain = [Rings(at, even if spec.n_rings else _on_steps(u[:, at], most, even)) for at in spec.chained]
+    plain = [Rings(at, even if spec.n_rings else _on_steps(u[:, at], most)) for at in spec.chained]
     if alone and not (spec.n_rings or spec.n_units):
-        if steps := series_steps(rows, spec):
-            plain = [Rings(spec.lead, _at_steps(u[:, spec.lead], _graded(steps)))]
-        elif spec.n_rows > rows.weight.sum():
-            places = _graded(min(spec.n_rows // 4, MOST_STEPS))
+        steps = series_steps(rows, spec)
+        if spec.n_rows > rows.weight.sum():
+            places = _graded(steps or min(spec.n_rows // 4, MOST_STEPS))
             plain = [Rings(spec.lead, places / places[-1] - EDGE)]
+        elif steps:
+            plain = [Rings(spec.lead, _at_steps(u[:, spec.lead], _graded(steps)))]
     found = [_form(rows, spec, plain, 0 * spec.log_spans)]
     if spec.log_spans.any():
         logged = [Rings(own.input, even, float(span)) if (span := spec.log_spans[own.input]) else own for own in plain]
@@ -115,7 +139,7 @@ def first_forms(rows: Observed, spec: Specification) -> list[Form]:
 
 
 def check_size(form: Form, spec: Specification) -> None:
-    if (size := form.without(*form.all(Cycle)).n_weights) > MOST_WEIGHTS:
+    if (size := form.without(*form.all(Cycle), *form.all(Effect)).n_weights) > MOST_WEIGHTS:
         raise ValueError(
             f"these rings, inputs and category levels need {size:,} weights, and the limit is {MOST_WEIGHTS:,}; "
             "lower n_rings, or group the levels"
@@ -132,13 +156,26 @@ def _form(rows: Observed, spec: Specification, rings: list[Rings], log_spans: np
     room = max(trend.n_shapes for trend in trends), max(1, *(len(trend.parameters) for trend in trends))
     parts: list[Part] = [Intercept(spec.n_tilts), *[Offsets(spec.n_offsets)] * bool(spec.n_offsets), Steps(spec.lead)]
     parts += [Chain(own, spec.anchors[own.input], spec.reversion, PILOT_TREND, *room, len(rings) == 1) for own in rings]
+    parts += [Driver(Rings(at, _on_steps(rows.points.u[:, at], DRIVER_RINGS))) for at in spec.drivers]
+    parts += [] if spec.holidays is None else _holidays(spec.holidays, spec)
     axis = np.eye(len(log_spans) + 1)[spec.lead] if len(rings) == 1 else _noise_axis(rows, log_spans)
     return Form(tuple(parts), Noise(axis, log_spans), Warp(), spec.days)
 
 
-def _on_steps(u: np.ndarray, most: int, otherwise: np.ndarray) -> np.ndarray:
-    steps = even_steps(u)
-    return _at_steps(u, np.arange(steps + 1)) if steps and steps <= most else otherwise
+def _holidays(each: Dates, spec: Specification) -> list[Effect]:
+    """What they all share, what each does beyond that, and the same for the days around them."""
+    every, around = each._replace(kinds=0 * each.kinds), np.array([-2, -1, 1, 2] if each.span == 1 else [-1, 1])
+    found = {"holidays": (every,), "days around holidays": (every._replace(shifts=around),)}
+    if each.kinds.any():
+        found |= {"each holiday": (each,), "days around each holiday": (each._replace(shifts=np.array([-1, 1])),)}
+    if 0 < spec.step_days < 0.3:
+        found |= {"the day on holidays": (every, Waves(each.input, "day", min(int(0.5 / spec.step_days), 6)))}
+    return [Effect(factors, name, "holiday", "") for name, factors in found.items()]
+
+
+def _on_steps(u: np.ndarray, most: int) -> np.ndarray:
+    steps = even_steps(u) if np.ptp(u) else None
+    return _at_steps(u, np.arange(steps + 1)) if steps and steps <= most else np.linspace(-EDGE, EDGE, most + 1)
 
 
 def _at_steps(u: np.ndarray, places: np.ndarray) -> np.ndarray:

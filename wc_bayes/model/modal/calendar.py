@@ -6,6 +6,8 @@ YEAR = 365.2425
 # The length of each clock in days. "months" is the year of monthly or quarterly data, and moves a month at a time.
 CLOCKS = {"day": 1.0, "week": 7.0, "year": YEAR, "months": YEAR}
 SEASON_NAMES = {"day": "daily", "week": "weekly", "year": "yearly", "months": "yearly"}
+# Rows more than this many days apart are monthly, or rarer.
+MONTHLY = 27
 # Dates and weekdays repeat after this many days.
 GREGORIAN_CYCLE = 146_097
 # The days before each month of a leap year. Other years skip 29 February, so that a date keeps its place.
@@ -25,3 +27,24 @@ def turns(clock: str, days: np.ndarray) -> np.ndarray:
         return month / 12
     first, following = (one.astype("datetime64[D]").astype(int) for one in (months, months + 1))
     return (days - first) / (following - first) if clock == "month" else (MONTH_STARTS[month] + days - first) / 366
+
+
+def day_numbers(days: np.ndarray) -> np.ndarray:
+    """Whole days since 1970. Farther out than any holiday, they stop."""
+    return np.floor(np.clip(days, -1e15, 1e15) + ROUNDING).astype(int)
+
+
+def weekdays(days: np.ndarray) -> np.ndarray:
+    """From 0 on Monday."""
+    return (day_numbers(days) + 3) % 7
+
+
+def hours(days: np.ndarray) -> np.ndarray:
+    return np.minimum((days + ROUNDING) % 1 * 24, 23).astype(int)
+
+
+def days_of_month(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The date from 1, and the length of its month."""
+    dates = day_numbers(days % GREGORIAN_CYCLE).astype("datetime64[D]")
+    first, following = ((dates.astype("datetime64[M]") + ahead).astype("datetime64[D]") for ahead in range(2))
+    return (dates - first).astype(int) + 1, (following - first).astype(int)

@@ -49,6 +49,9 @@ class Forms(Protocol):
     def trends(self) -> tuple[str, ...]:
         """A key of TRENDS for each form."""
 
+    @property
+    def reach(self) -> float: ...
+
     def process(self, form: int) -> Process:
         """For `ring_model`, with its ring weights."""
 
@@ -63,7 +66,7 @@ class Ensemble:
     """Implements `Forms`. Each form is that of one of the `regressions`, with one of the `trends`.
 
     `mean` and `sd` (forms, dynamics + UNSEEN) are the normal priors, and `odds` the forms' log prior weights.
-    `power` and `law` are as in `Prior`.
+    `power` and `law` are as in `Prior`, and `reach` as for `reined`.
     """
 
     regressions: tuple[Regression, ...]
@@ -75,6 +78,7 @@ class Ensemble:
     power: float
     law: np.ndarray
     beta: float = 0.0
+    reach: float = np.inf
 
     @property
     def n_dynamics(self) -> int:

@@ -16,8 +16,11 @@ from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.parts.base import Named, taken
 from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.cycle import Cycle
+from wc_bayes.model.modal.parts.driver import Driver
+from wc_bayes.model.modal.parts.effects import Effect
 from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.parts.trends import TRENDS
+from wc_bayes.model.modal.reins import reined, tightness
 from wc_bayes.model.rings import EDGE, PAST, Points
 
 # The step, in posterior sds, of the central differences that linearise the mean in the dynamics.
@@ -28,6 +31,8 @@ SPECTRUM_DRAWS = 200
 # Draws whose covariances are held at once.
 BLOCK_DRAWS = 64
 N_KINDS = 3
+# How exactly a closed row is zero, on the standardised scale.
+CLOSED = 1e-9
 
 
 class ModalForecaster:
@@ -43,17 +48,20 @@ class ModalForecaster:
 
     @property
     def n_rings(self) -> list[int]:
-        return [len(chain.rings.borders) - 1 for chain in self.form.all(Chain)]
+        return _n_rings(self.form)
 
     @property
     def shortest_wave(self) -> float:
-        """In u."""
+        """In u; 0 where the curve or its noise may jump from one day to the next."""
+        if self.form.all(Effect) or self.form.noise.timetable is not None:
+            return 0.0
         return min((cycle.shortest_wave for cycle in self.form.all(Cycle)), default=np.inf)
 
     def moments(self, points: Points, method: str) -> Moments:
         if method == "svi":
             moments = self.components(points)
-            return moments._replace(shape=self._own_kinds(moments.shape))
+            moments = reined(moments, tight, self.forms.reach) if (tight := self._tightness(points)).any() else moments
+            return moments if self.form.noise.rare else moments._replace(shape=self._own_kinds(moments.shape))
         mean, variance, noise, warp, _ = self._gaussians(self._given(method, points), points)
         z, forms = warp.restore(mean), self._linearised_forms
         parts = z, variance * warp.slope(z) ** 2, noise * warp.slope(z) ** 2
@@ -65,7 +73,7 @@ class ModalForecaster:
         return Moments(centre, np.tensordot(share, variance, 1), np.tensordot(share, noise[:, :1], 1))
 
     def components(self, points: Points) -> Moments:
-        """Each with the whole shape of its noise."""
+        """Each with the whole shape of its noise, and without the reins."""
         return self._gaussians(self._given("svi", points), points)
 
     def covariance(self, points: Points) -> np.ndarray:
@@ -80,7 +88,13 @@ class ModalForecaster:
                 which = np.searchsorted(given.draws, chosen[paths])
                 values = curve.paths(given, which, _weights(given, which, generator), rows, generator)
                 found.append((paths, _moments(given, which, points, values, np.zeros((len(which), 1)))))
-        return _in_order(found)
+        drawn, tight = _in_order(found), self._tightness(points)
+        if len(rows := np.flatnonzero(tight)):
+            free = self.components(points.take(rows))
+            held, own = reined(free, tight[rows], self.forms.reach), chosen.astype(int)
+            shrink = np.sqrt(np.divide(held.curve, free.curve, out=np.ones_like(held.curve), where=free.curve > 0))
+            drawn.mean[:, rows] = held.mean[own] + shrink[own] * (drawn.mean[:, rows] - free.mean[own])
+        return drawn
 
     def trace(
         self,
@@ -155,6 +169,9 @@ class ModalForecaster:
         heaviest = self.ranking[:LINEARISED_FORMS]
         return heaviest[self.guide.weight[heaviest] >= LEAST_WEIGHT * self.guide.weight.max()]
 
+    def _tightness(self, points: Points) -> np.ndarray:
+        return tightness(points.u) * np.isfinite(self.forms.reach)
+
     def _given(self, method: str, points: Points) -> list[Conditional]:
         """Rows that lie past the data need few of the weights, and their covariance is far quicker to find."""
         outer = points.u.shape[1] == 1 and bool((np.abs(points.u) > EDGE + 1e3 * PAST).all())
@@ -218,6 +235,12 @@ class ModalForecaster:
                 yield given._replace(draws=block[given.draws]), _weights(given, np.arange(len(given.mean)), generator)
 
 
+def _n_rings(form: Form) -> list[int]:
+    """Along each input."""
+    rings = [part.rings for part in form.parts if isinstance(part, Chain | Driver)]
+    return [len(own.borders) - 1 for own in sorted(rings, key=lambda own: own.input)]
+
+
 def _groups(form: Form, labels: Labels) -> dict[str, np.ndarray]:
     """The weights under each name that the parts give."""
     found: dict[str, np.ndarray] = {}
@@ -236,12 +259,12 @@ def _readable(given: Conditional, weights: np.ndarray, labels: Labels) -> Named:
 
 
 def _modes(given: Conditional, weights: np.ndarray) -> Iterator[Mode]:
-    """An eigenvalue is for one ring of the chain that its part runs along."""
+    """An eigenvalue is for one ring of the input that its part runs along."""
     form, unit = given.form, _typical_slope(given)[:, 0]
     for part in form.parts:
         for mode in part.modes(given.outlook_of(part), weights[:, form.weights_of(part)], unit):
             name = part.name(form.all(Cycle)) if isinstance(part, Cycle) else mode.name
-            yield mode._replace(width=1 / (len(form.chain_along(mode.chain).rings.borders) - 1), name=name)
+            yield mode._replace(width=1 / _n_rings(form)[mode.chain], name=name)
 
 
 def _weights(given: Conditional, which: np.ndarray, generator: np.random.Generator) -> np.ndarray:
@@ -275,6 +298,10 @@ def _moments(given: Conditional, which: np.ndarray, points: Points, mean: np.nda
     link = Warp(*(np.asarray(part)[which] for part in _warp(given)))
     log_slope = 0.0 if points.sigma is None else -np.log(link.slope(link.restore(mean)))
     noise = given.form.noise.variance(taken(given.noise, len(given.mean), which), points, log_slope)
+    if (table := given.form.noise.timetable) is not None and (closed := table.closed(points)).any():
+        # Just under zero, so that a floor there takes all of it.
+        mean = np.where(closed, link.standardise(np.full((1, 1), table.zero - CLOSED)), mean)
+        variance, noise = variance * ~closed, np.where(closed, (CLOSED / 100) ** 2, noise)
     warp, size = Warp(*(np.asarray(part)[..., None] for part in link)), (N_KINDS, len(which), 1, 1)
     share, *rest = (np.broadcast_to(part[:, None, None, None], size) for part in given.form.noise.shape)
     return Moments(

@@ -8,6 +8,7 @@ from wc_bayes import schema
 from wc_bayes.model.forecast import GAUSSIAN, NoiseShape
 from wc_bayes.model.modal.parts.base import Future, Named
 from wc_bayes.model.modal.rings import positions
+from wc_bayes.model.modal.timetable import Timetable
 from wc_bayes.model.rings import EDGE, Points
 
 # The log size of the noise is given at these positions along its axis, and is straight between them.
@@ -25,6 +26,7 @@ class Noise(NamedTuple):
         log_spans: For those positions, as in `Rings`.
         profile, bars: Its log size at the knots, and that of a typical error bar there.
         follow: The log size of the wander is this times the profile.
+        rare: Whether one of its shape's kinds is too rare for each of a few draws to take just one.
     """
 
     axis: Annotated[np.ndarray, schema.Array("noise_terms")]
@@ -33,6 +35,8 @@ class Noise(NamedTuple):
     bars: Annotated[np.ndarray, schema.Array("5")] = FLAT
     follow: Annotated[float, schema.Number(0, 1)] = 0.0
     shape: Annotated[NoiseShape, schema.Record.of(NoiseShape)] = GAUSSIAN
+    rare: Annotated[bool, schema.Flag()] = False
+    timetable: Annotated[Timetable | None, schema.Nullable(schema.Record.of(Timetable))] = None
 
     @property
     def wander_profile(self) -> np.ndarray:
@@ -41,9 +45,18 @@ class Noise(NamedTuple):
     def position(self, u: np.ndarray) -> np.ndarray:
         return positions(u, self.log_spans) @ self.axis[:-1] + self.axis[-1]
 
+    def by_timetable(self, points: Points) -> np.ndarray:
+        """What the hour and the weekday add to its log size."""
+        return (
+            np.zeros(len(points.u)) if self.timetable is None else self.timetable.log_size[self.timetable.cells(points)]
+        )
+
+    def is_open(self, points: Points) -> np.ndarray:
+        return np.ones(len(points.u), bool) if self.timetable is None else ~self.timetable.closed(points)
+
     def log_size(self, points: Points, log_slope: np.ndarray) -> np.ndarray:
         """At rows inside the data. `log_slope` takes an error bar to the form's scale."""
-        found = np.interp(self.position(points.u), KNOTS, self.profile)
+        found = np.interp(self.position(points.u), KNOTS, self.profile) + self.by_timetable(points)
         return found if points.sigma is None else found + self._of_bars(points.sigma, log_slope)
 
     def outlook(self, future: Future) -> Named:
@@ -64,7 +77,7 @@ class Noise(NamedTuple):
         along = inside - KNOTS[left] + horizon * np.tanh((position - inside) / horizon)
         if points.sigma is not None:
             knots = knots - self.bars + self.bars.mean()
-        log_sd = knots[:, left] + np.diff(knots)[:, left] / width * along
+        log_sd = knots[:, left] + np.diff(knots)[:, left] / width * along + self.by_timetable(points)
         if points.sigma is not None:
             log_sd += self._of_bars(points.sigma, log_slope)
         past = np.maximum(np.abs(points.u).max(axis=1) - EDGE, 0)

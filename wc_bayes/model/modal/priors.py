@@ -1,7 +1,7 @@
 """The priors of the modal recurrence. priors.toml has the numbers, which are learned from many real tasks.
 
-Most have a value for noisy data, one for clean data and one for series, and a data set takes a smooth blend of the
-three by its `Traits`. The functions take NumPy or JAX arrays, as the learning differentiates them.
+Most have a value for noisy data, one for clean data, one for series and one for records, and a data set takes a
+smooth blend of them by its `Traits`. The functions take NumPy or JAX arrays, as the learning differentiates them.
 """
 
 import tomllib
@@ -28,6 +28,15 @@ NEGLIGIBLE_NATS = 9.0
 CLEAN_NOISE, USUAL_ROWS = 0.01, 50
 # Medians and spreads that the tasks say little of: category offsets, and a cycle's size, from negligible to all of y.
 GIVEN = {"offsets": (-0.7, 1.0), "smooth": (-1.0, 1.3), "sharp": (-2.0, 2.0), "unused": (0.0, 1.0)}
+from wc_bayes.tune import T
+
+GIVEN |= {
+    "effect": (T("em", -2.5), T("es", 1.5)),
+    "effect_drift": (T("edm", -2.5), T("eds", 1.2)),
+    "holiday": (-1.0, 1.3),
+    "driver_slope": (T("dsm", -0.7), 1.3),
+    "driver_bend": (T("dbm", -1.0), 1.3),
+}
 
 
 class Traits(NamedTuple):
@@ -37,6 +46,7 @@ class Traits(NamedTuple):
         noise: The sd of a row around what the others predict for it, over the target's.
         leverage: The typical share of that which is the curve's own wandering.
         stepped, dated, seasonal, several: 1 for one row at each even step; for dates; with a cycle; several inputs.
+        record: 1 where swings carry the random walk.
         years: The span of a series of dates. Other series count four steps to the year.
     """
 
@@ -47,6 +57,7 @@ class Traits(NamedTuple):
     dated: Array
     seasonal: Array
     several: Array
+    record: Array
     years: Array
 
 
@@ -82,12 +93,13 @@ def prior_for(table: PriorTable, traits: Traits) -> Prior:
     clean = xp.clip(noise / np.log(CLEAN_NOISE), 0, 1)
     logit = gate["bias"] + gate["dated"] * traits.dated + gate["clean"] * clean
     series = traits.stepped / (1 + xp.exp(-logit - gate["leverage"] * xp.log(2 * traits.leverage)))
+    series, plain = series * (1 - traits.record), (1 - series) * (1 - traits.record)
     many = 1 / (1 + (MANY_ROWS / traits.rows) ** 3)
 
     def blend(name: str, value: Array) -> Array:
         own = clean if name in UNSEEN else clean + (1 - clean) * many
         return (
-            xp.stack([(1 - series) * (1 - own), (1 - series) * own, series], axis=-1) @ value
+            xp.stack([plain * (1 - own), plain * own, series, traits.record + 0 * own], axis=-1) @ value
             if value.ndim
             else value + 0 * own
         )
@@ -130,6 +142,7 @@ def ruled_out(trust: float) -> float:
 def odds_names(form: Form) -> list[str]:
     trend, log_x, log_y = form.all(Chain)[0].trend, bool(form.noise.log_spans.any()), bool(form.link.logged)
     present = {trend: trend != "linear", "log_x": log_x, "log_y": log_y, "power_law": log_x and log_y}
+    present["root_y"] = bool(form.link.rooted)
     return [name for name, counts in present.items() if counts]
 
 

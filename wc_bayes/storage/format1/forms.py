@@ -117,6 +117,10 @@ class OldForms:
             form = form.swapping(cycle, replace(cycle, frequency=cycle.frequency + shift))
         return (form,)
 
+    @property
+    def reach(self) -> float:
+        return np.inf
+
     def process(self, form: int) -> OldProcess:
         return OldProcess(self.modes, self.sums, self.beta)
 

@@ -9,11 +9,15 @@ import numpy as np
 
 from wc_bayes.infer.modal.pilot import Pilot
 from wc_bayes.infer.modal.search import seasons
+from wc_bayes.infer.modal.search.effects import effects
 from wc_bayes.infer.modal.search.frequencies import FEWEST_CYCLES, MARGIN, highest_frequency, promising
 from wc_bayes.infer.modal.search.loop import FREE, Move, Proposal, grow
 from wc_bayes.infer.modal.search.residuals import left_by, left_by_stiff_trend
+from wc_bayes.infer.modal.search.swings import swings, with_sizes
+from wc_bayes.infer.modal.specification import series_steps
 from wc_bayes.model.modal.calendar import CLOCKS
 from wc_bayes.model.modal.parts.cycle import GROWTH_SD, Cycle
+from wc_bayes.model.modal.parts.swings import Swings
 
 MOST_PERIODS = 4
 # Nats that a calendar's cycle must gain, and more harmonics. Nothing was searched, so there is no more to pay.
@@ -34,9 +38,10 @@ def cycles(pilot: Pilot) -> Iterator[Proposal]:
     moves: list[Move] = [partial(_given, *pair) for pair in pilot.spec.frequencies or ()]
     if pilot.spec.frequencies is None:
         for input in (at for at in pilot.spec.chained if np.ptp(pilot.spec.days[at])):
-            moves += [partial(_season, input, *pair) for pair in seasons.offered(pilot.rows.points.days(input)).items()]
-        moves.append(_period)
-    old = pilot.form.all(Cycle)
+            for pair in seasons.offered(pilot.rows.points.days(input)).items():
+                moves += [swings, partial(_season, input, *pair)]
+    moves += [swings, effects, _week_within_days, *[_period] * (pilot.spec.frequencies is None)]
+    old = [*pilot.form.all(Cycle), *(part for part in pilot.form.parts if part.season)]
     yield Proposal(pilot.refit(pilot.form.without(*old), calm=True) if old else pilot, FREE, tuple(moves))
 
 
@@ -72,29 +77,47 @@ def _given(input: int, frequency: float, pilot: Pilot) -> Iterator[Proposal]:
 
 
 def _season(input: int, name: str, highest: int, pilot: Pilot) -> Iterator[Proposal]:
-    yield Proposal(_with_season(input, name, highest, pilot), SEASON_GAIN)
+    yield Proposal(_with_season(input, name, highest, pilot), SEASON_GAIN, (_resized,))
+
+
+def _resized(pilot: Pilot) -> Iterator[Proposal]:
+    """Swings shrink once a cycle that they stood in for is known."""
+    if pilot.form.all(Swings):
+        yield Proposal(with_sizes(pilot, pilot.form), FREE)
+
+
+def _week_within_days(pilot: Pilot) -> Iterator[Proposal]:
+    """What the effects leave of a record's week."""
+    for at, cycle in enumerate(pilot.form.all(Cycle)):
+        if cycle.clock == "week" and pilot.spec.is_record:
+            yield from _harmonics(at, seasons.highest_harmonic("week", pilot.rows.points.days(cycle.input)), pilot)
 
 
 def _with_season(input: int, name: str, highest: int, pilot: Pilot) -> Pilot:
     cycle = _cycle(input, np.ptp(pilot.spec.days[input]) / CLOCKS[name], name)
     if name == "months":
         cycle = replace(cycle, early=seasons.month_lead(pilot.rows.points.days(input)))
-    first = _up_to(pilot, cycle, highest if highest <= FEW_HARMONICS else DRIFTING)
-    return grow(_adding(pilot, first), [partial(_harmonics, -1, highest)])
+    few = FEW_HARMONICS if not (name == "week" and pilot.spec.is_record) else 0
+    first = _up_to(pilot, cycle, highest if highest <= few else min(highest, DRIFTING))
+    # Effects give a record's week its shape within the days, from far fewer weights.
+    shaped = name == "week" and pilot.spec.is_record
+    return grow(_adding(pilot, first), [partial(_harmonics, -1, highest)] * (not shaped))
 
 
 def _harmonics(at: int, highest: int | None, pilot: Pilot) -> Iterator[Proposal]:
     """One cycle with as many more harmonics as its residuals show."""
     cycle = pilot.form.all(Cycle)[at]
     # The slack admits the harmonic at Nyquist's limit itself.
-    most = highest or int((highest_frequency(pilot.rows.points.u[:, cycle.input]) + 0.5) / cycle.frequency)
+    steps = series_steps(pilot.rows, pilot.spec)
+    limit = steps / 2 if steps else highest_frequency(pilot.rows.points.u[:, cycle.input])
+    most = highest or min(int((limit + 0.5) / cycle.frequency), BANDS[-1])
     edges = np.unique(np.clip([*BANDS, cycle.harmonics.max()], cycle.harmonics.max(), max(most, cycle.harmonics.max())))
     if len(edges) < 2:
         return
     counts, phase = set(), cycle.phase(pilot.rows.points)
     # The rings may be imitating the harmonics, and a stiff trend cannot.
-    for left in (left_by(pilot), left_by_stiff_trend(pilot)):
-        power = left.harmonic_power(phase)
+    for left in (left_by(pilot), *([left_by_stiff_trend(pilot)] if pilot.chain.walks else [])):
+        power = left.harmonic_power(phase, cycle.frequency)
         ratios = np.array([max(power[low + 1 : high + 1].mean(), 1) for low, high in itertools.pairwise(edges)])
         gains = np.cumsum(np.diff(edges) * (ratios - 1 - np.log(ratios)) - 1)
         counts |= {int(edges[1 + np.argmax(gains)])} if gains.max() > HARMONIC_GAIN else set()
@@ -177,6 +200,8 @@ def _up_to(pilot: Pilot, cycle: Cycle, count: int) -> Cycle:
     harmonics = np.arange(1, count + 1)
     if cycle.clock == "week" and any(one.clock == "day" for one in pilot.form.all(Cycle)):
         harmonics = harmonics[harmonics % 7 > 0]
-    spectrum, waveform = 1 / harmonics[:DRIFTING] ** 0.5, np.zeros((len(harmonics), 2))
+    # In a record, effects carry the drift of the day and the week, on finer rings.
+    drifting = 0 if cycle.clock and pilot.spec.is_record else DRIFTING
+    spectrum, waveform = 1 / harmonics[:drifting] ** 0.5, np.zeros((len(harmonics), 2))
     waveform[: len(cycle.waveform)] = cycle.waveform[: len(waveform)]
-    return replace(cycle, harmonics=harmonics, spectrum=spectrum / np.linalg.norm(spectrum), waveform=waveform)
+    return replace(cycle, harmonics=harmonics, spectrum=spectrum / (np.linalg.norm(spectrum) or 1), waveform=waveform)

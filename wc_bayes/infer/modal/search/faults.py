@@ -11,6 +11,8 @@ from scipy import ndimage
 from wc_bayes.infer.modal.noise import tail_limits
 from wc_bayes.infer.modal.pilot import WANDERING, Pilot
 from wc_bayes.infer.modal.search.loop import FREE, Proposal, always, grow
+from wc_bayes.infer.modal.search.residuals import left_by
+from wc_bayes.infer.modal.search.settling import with_noise
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.parts.steps import Steps
 
@@ -78,7 +80,7 @@ def find_faults(pilot: Pilot) -> Faults:
     pilot = cleanest = grow(pilot, [partial(_fault, MOST_ROUNDS), _idle_step])
     (_, bad, limit), in_runs = _judge(pilot), within(u, pilot.sample.runs)
     if ((keep := pilot.keep | ~(bad | in_runs)) != pilot.keep).any():
-        pilot = pilot.refit(keep=keep).with_profile()
+        pilot = with_noise(pilot.refit(keep=keep))
     if np.average(~keep & ~in_runs, weights=pilot.rows.weight) > MOST_SCATTERED + 1 / len(u):
         return Faults(first, first)
     return Faults(pilot, cleanest, limit)
@@ -146,20 +148,27 @@ def _best_block(pilot: Pilot, sizes: np.ndarray) -> Block | None:
     terms = weight[:, None] * np.column_stack([found.matrix[order], found.values[order], np.ones(len(u))])
     after, local = np.cumsum(terms[::-1], axis=0)[::-1][gaps], np.minimum(sizes[order][gaps], sizes[order][gaps - 1])
 
-    def gain(sums: np.ndarray, size: np.ndarray) -> np.ndarray:
-        free = sums[:, -1] - np.sum(sums[:, :-2] @ found.covariance * sums[:, :-2], axis=1)
+    def gain(sums: np.ndarray, size: np.ndarray, absorbed: np.ndarray | float = 0.0) -> np.ndarray:
+        free = sums[:, -1] - absorbed - np.sum(sums[:, :-2] @ found.covariance * sums[:, :-2], axis=1)
         return sums[:, -2] ** 2 / np.maximum(free, 1e-9 * sums[:, -1]) / size**2 / 2
 
+    left, middles = left_by(pilot), (u[gaps] + u[gaps - 1]) / 2
+    # What swings absorb of a step takes a pass over the rows, and differs little from one gap to the next.
+    promise = gain(after, local) if left.swings is None else (after[:, -2] / local) ** 2
     # A single row at either end is judged as a reading.
-    steps, middles = gain(after, local) * (gaps > 1) * (gaps < len(u) - 1), (u[gaps] + u[gaps - 1]) / 2
+    inner = (gaps > 1) & (gaps < len(u) - 1)
     jumps = np.abs(np.diff(found.values[order]))[gaps - 1] * np.sqrt(weight[gaps])
-    edges = np.union1d(np.argsort(-steps)[:JUMPS], np.argsort(-jumps)[:JUMPS])
-    first, last = (edges[part] for part in np.triu_indices(len(edges), 1))
-    pairs = gain(after[first] - after[last], np.minimum(local[first], local[last])) * (gaps[last] - gaps[first] > 1)
+    edges = np.union1d(np.argsort(-promise * inner)[:JUMPS], np.argsort(-jumps)[:JUMPS])
+    (first, last), past = np.triu_indices(len(edges), 1), 1.0 * (pilot.sample.u > middles[edges, None])
+    after, local, absorbed = after[edges], local[edges], left.absorbed(past)
+    steps = gain(after, local, absorbed.diagonal()) * inner[edges]
+    between = absorbed[first, first] + absorbed[last, last] - 2 * absorbed[first, last]
+    pairs = gain(after[first] - after[last], np.minimum(local[first], local[last]), between)
+    pairs *= gaps[edges[last]] - gaps[edges[first]] > 1
     best, pair = np.argmax(steps), np.argmax(pairs)
     if pairs[pair] > steps[best] + _step_cost(len(u)):
-        return Block(pairs[pair], middles[first[pair]], middles[last[pair]])
-    return Block(steps[best], middles[best], np.inf)
+        return Block(pairs[pair], *middles[edges[[first[pair], last[pair]]]])
+    return Block(steps[best], middles[edges[best]], np.inf)
 
 
 def _fault(rounds: int, pilot: Pilot) -> Iterator[Proposal]:
@@ -172,9 +181,9 @@ def _fault(rounds: int, pilot: Pilot) -> Iterator[Proposal]:
     if block and block.gain > max(PROMISING, np.max((pilot.scores / sizes)[bad] ** 2 / 2, initial=0)):
         added = [float(at) for at in (block.start, block.stop) if np.isfinite(at)]
         trial = pilot.refit(_stepping(pilot.form, [*_steps(pilot).at, *added]), calm=True)
-        yield Proposal(trial, _step_cost(len(bad)) * (1 + len(added)) / 2, (always(Pilot.with_profile), *then))
+        yield Proposal(trial, _step_cost(len(bad)) * (1 + len(added)) / 2, (always(with_noise), *then))
     if bad.any():
-        yield Proposal(pilot.refit(keep=pilot.keep & ~_worst(pilot, bad), calm=True).with_profile(), FREE, then)
+        yield Proposal(with_noise(pilot.refit(keep=pilot.keep & ~_worst(pilot, bad), calm=True)), FREE, then)
 
 
 def _idle_step(pilot: Pilot) -> Iterator[Proposal]:
@@ -213,7 +222,7 @@ def _run(pilot: Pilot) -> Iterator[Proposal]:
             run = max(start, before.max(initial=-np.inf)), min(stop, after.min(initial=np.inf))
             trial = pilot.with_runs((*pilot.sample.runs, run))
             trial = trial.refit(_stepping(pilot.form, others), keep=pilot.keep & ~inside, calm=True)
-            yield Proposal(trial.with_profile(), FREE, (_run,))
+            yield Proposal(with_noise(trial), FREE, (_run,))
 
 
 def _steps_after_run(pilot: Pilot, inside: np.ndarray, start: float, stop: float) -> tuple[float, ...] | None:

@@ -18,6 +18,8 @@ MOST_CYCLES = 4000
 LEAST_DISTINCT_VALUES = 10
 # Nats that a new frequency must gain beyond the cost of having looked at many.
 MARGIN = 4.0
+# A record with swings has many passing rhythms, and seldom a lasting one beside the calendar. Its cost is this much more.
+RECORD_COST = 3.0
 # A cycle that the rings have absorbed shows as this share of the variance around a stiff trend.
 ABSORBED_SHARE = 0.25
 # A slow wave has too few neighbours to stand out from, so it must explain this share.
@@ -54,8 +56,11 @@ def promising(pilot: Pilot) -> list[Peak]:
         ]
         for frequency, amplitude in _candidates(fitted, stiff, u, highest, power, known, n_chains):
             redness, cost = _redness(power, frequency), _cost(frequency, highest, len(u), n_chains)
+            cost *= RECORD_COST if not pilot.chain.walks else 1
             promise = fitted.sinusoid(u, frequency).nats / redness - cost
-            found.append((promise, Peak(chain, frequency, amplitude, cost, redness)))
+            # Only a chain's rings can imitate a cycle so well that it leaves no trace.
+            if promise > 0 or pilot.chain.walks:
+                found.append((promise, Peak(chain, frequency, amplitude, cost, redness)))
     best: list[Peak] = []
     for _, peak in sorted(found, key=lambda pair: -pair[0]):
         if all(one.chain != peak.chain or abs(one.frequency - peak.frequency) > 0.5 for one in best):

@@ -10,9 +10,12 @@ from wc_bayes.infer.modal.noise import fit_shape
 from wc_bayes.infer.modal.pilot import Pilot, Sample, fit_pilot
 from wc_bayes.infer.modal.search.copies import without_copies
 from wc_bayes.infer.modal.search.cycles import cycles, tuned
+from wc_bayes.infer.modal.search.effects import idle_effects
 from wc_bayes.infer.modal.search.faults import Faults, find_faults, has_faults, plausible, without_faults
 from wc_bayes.infer.modal.search.fleet import with_spread
 from wc_bayes.infer.modal.search.loop import always, grow
+from wc_bayes.infer.modal.search.settling import with_noise
+from wc_bayes.infer.modal.search.swings import idle_swings
 from wc_bayes.infer.modal.specification import Specification, first_forms, series_steps
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.form import Form
@@ -23,12 +26,19 @@ from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.parts.units import Units
 from wc_bayes.model.modal.priors import Traits
 from wc_bayes.model.modal.regression import Regression
+from wc_bayes.model.modal.timetable import Timetable
 from wc_bayes.model.rings import Observed
+from wc_bayes.tune import T
 
 # A logarithm of y is as good as straight unless y changes by this factor.
 LEAST_RATIO = 1.2
+# A link for readings with zeros is shifted by at least this share of their mean.
+SHIFT_SHARE = T("shift", 0.05)
+# A kind of noise with less than this share would be missed, or doubled, by the few draws that predictions mix.
+RARE_KIND = 0.03
+RIVAL_NATS = T("rival", 150.0)
 # What is estimated anew once the parts or the scale have changed.
-SETTLING = always(Pilot.with_profile), always(tuned), always(with_spread)
+SETTLING = always(with_noise), always(tuned), always(with_spread)
 
 
 class Found(NamedTuple):
@@ -38,11 +48,14 @@ class Found(NamedTuple):
     faults: Faults
 
 
-def search(rows: Observed, spec: Specification, zero: float) -> Found:
-    """For one output, with `zero` as in `Specification.zeros`."""
+def search(rows: Observed, spec: Specification, zero: float, timetable: Timetable | None = None) -> Found:
+    """For one output, with `zero` as in `Specification.zeros`. None of the rows is closed."""
     rows = without_copies(rows) if rows.weight.sum() == spec.n_rows else rows
     sample, plain = Sample(rows, spec, zero, plausible(rows.y[:, 0])), first_forms(rows, spec)
+    plain = [replace(form, noise=form.noise._replace(timetable=timetable)) for form in plain]
     first = [with_spread(fit_pilot(sample, form)) for form in _scales(plain, sample)]
+    if spec.is_record:
+        return _of_record(max(first, key=lambda pilot: pilot.evidence), plain)
     found = faults = _examine(max(first, key=lambda pilot: pilot.evidence))
 
     def on_each_scale() -> list[Pilot]:
@@ -59,6 +72,20 @@ def search(rows: Observed, spec: Specification, zero: float) -> Found:
     return Found(pilots if faults is found else on_each_scale(), faults)
 
 
+def _of_record(pilot: Pilot, plain: list[Form]) -> Found:
+    """Its seasons and swings do much to choose the link, so they come first. Faults are sought on that link alone."""
+    pilot = grow(_seasonal(pilot), [*SETTLING, idle_effects, idle_swings])
+    pilots = [_like(pilot, form, []) for form in _scales(plain, pilot.sample)]
+    lead = max(pilots, key=lambda one: one.evidence)
+    faults = find_faults(lead)
+    if faults.pilot is lead:
+        return Found(pilots, faults)
+    faults = faults._replace(pilot=grow(faults.pilot, [idle_swings]))
+    near = [one.form.link for one in pilots if lead.evidence - one.evidence < RIVAL_NATS]
+    scales = [form for form in _scales(plain, faults.pilot.sample) if any(_same_link(form.link, one) for one in near)]
+    return Found([_like(faults.pilot, form, []) for form in scales] or [faults.pilot], faults)
+
+
 def traits_of(found: Found) -> Traits:
     pilot = max(found.pilots, key=lambda one: one.evidence)
     spec = pilot.spec
@@ -70,6 +97,7 @@ def traits_of(found: Found) -> Traits:
         dated=float(spec.years > 0),
         seasonal=float(bool(pilot.form.all(Cycle))),
         several=float(not pilot.chain.alone),
+        record=float(not pilot.chain.walks),
         # Finer dates than weeks count as weeks.
         years=max(spec.years, spec.n_rows / 52) if spec.years else spec.n_rows / 4,
     )
@@ -80,27 +108,34 @@ def finished(pilot: Pilot) -> Regression:
     form, keep, (steps,) = pilot.form, pilot.keep, pilot.form.all(Steps)
     form = form.swapping(pilot.chain, replace(pilot.chain, step_sd=float(np.linalg.norm(pilot.mean_of(steps)))))
     shape = fit_shape(pilot.scores[keep], pilot.rows.weight[keep])
-    return pilot.regression.foreseeing(replace(form, noise=form.noise._replace(shape=shape)))
+    return pilot.regression.foreseeing(
+        replace(form, noise=form.noise._replace(shape=shape, rare=bool(shape.share.min() < RARE_KIND)))
+    )
 
 
 def _examine(pilot: Pilot) -> Faults:
     """A sharp season looks like bad readings, and a step like a slow cycle, so each is sought with the other known."""
-    seasonal, everything = grow(pilot, [cycles]), _possible(pilot)
-    if np.sum(everything & ~pilot.keep) > 1:
-        # Implausible rows that recur are a season's peak.
-        whole = grow(pilot.refit(keep=everything), [cycles])
-        seasonal = max(seasonal, whole, key=lambda one: sum(count for _, count in _periods(one)))
-    faults = find_faults(grow(seasonal, SETTLING))
+    seasonal = _seasonal(pilot)
+    faults = find_faults(grow(seasonal, [*SETTLING, idle_swings]))
     if not (faults.cleanest.form.all(Steps)[0].at or (faults.cleanest.keep != seasonal.keep).any()):
         return faults
     if _periods(again := grow(faults.cleanest, [cycles])) != _periods(faults.cleanest):
-        faults = find_faults(tuned(without_faults(again, again.form, seasonal.keep).with_profile()))
-    return faults._replace(pilot=with_spread(faults.pilot))
+        faults = find_faults(tuned(with_noise(without_faults(again, again.form, seasonal.keep))))
+    return faults._replace(pilot=grow(faults.pilot, [idle_swings, always(with_spread)]))
+
+
+def _seasonal(pilot: Pilot) -> Pilot:
+    seasonal, everything = grow(pilot, [cycles]), _possible(pilot)
+    if np.sum(everything & ~pilot.keep) <= 1:
+        return seasonal
+    # Implausible rows that recur are a season's peak.
+    whole = grow(pilot.refit(keep=everything), [cycles])
+    return max(seasonal, whole, key=lambda one: sum(count for _, count in _periods(one)))
 
 
 def _possible(pilot: Pilot) -> np.ndarray:
     """The rows that its link can take."""
-    return pilot.rows.y[:, 0] > (pilot.form.link.zero if pilot.form.link.logged else -np.inf)
+    return pilot.rows.y[:, 0] > (pilot.form.link.zero if pilot.form.link.bends else -np.inf)
 
 
 def _afresh(pilot: Pilot, keep: np.ndarray) -> Pilot:
@@ -113,18 +148,29 @@ def _periods(pilot: Pilot) -> list[tuple[str | int, int]]:
 
 
 def _scales(plain: list[Form], sample: Sample) -> Iterator[Form]:
-    above = sample.rows.y[sample.keep, 0] - sample.zero
-    for form in plain:
-        yield form
-        if above.min() > 0 and above.max() > LEAST_RATIO * above.min():
-            yield replace(form, link=Warp(logged=True, zero=sample.zero))
+    """In time, a zero does not rule out noise that follows the level: the link is shifted by a small reading."""
+    above, links = sample.rows.y[sample.keep, 0] - sample.zero, [Warp()]
+    if above.min() > 0 and above.max() > LEAST_RATIO * above.min():
+        links += [Warp(logged=True, zero=sample.zero), *[Warp(rooted=True, zero=sample.zero)] * sample.spec.is_record]
+    elif sample.spec.timed and above.min() == 0 < above.max():
+        shift = max(above[above > 0].min(), SHIFT_SHARE * above.mean())
+        links += [Warp(logged=True, zero=sample.zero - shift), Warp(rooted=True, zero=sample.zero - shift / 2)]
+    return (replace(form, link=link) for form in plain for link in links)
+
+
+def _same_link(first: Warp, second: Warp) -> bool:
+    return (first.logged, first.rooted) == (second.logged, second.rooted)
 
 
 def _like(lead: Pilot, scale: Form, first: list[Pilot]) -> Pilot:
     """A pilot on this scale, with the lead's rows and all the parts that it found."""
 
     def on_scale(pilot: Pilot) -> bool:
-        return pilot.form.link.logged == scale.link.logged and pilot.form.noise.log_spans is scale.noise.log_spans
+        link, own = scale.link, pilot.form.link
+        return (own.logged, own.rooted) == (
+            link.logged,
+            link.rooted,
+        ) and pilot.form.noise.log_spans is scale.noise.log_spans
 
     if on_scale(lead):
         return lead
@@ -132,6 +178,6 @@ def _like(lead: Pilot, scale: Form, first: list[Pilot]) -> Pilot:
     if pilot is None or len(lead.form.parts) > len(pilot.form.parts) or has_faults(lead) or not pilot.keep.all():
         form = replace(lead.form.without(*lead.form.all(Units)), noise=scale.noise, link=scale.link)
         for old, new in zip(form.all(Chain), scale.all(Chain), strict=True):
-            form = form.swapping(old, new)
+            form = form.swapping(old, new) if old.walks else form
         pilot = fit_pilot(lead.sample, form.adding(*pilot.form.all(Units)) if pilot else form, lead)
     return grow(pilot, SETTLING)

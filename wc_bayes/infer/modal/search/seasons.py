@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from wc_bayes.model.modal.calendar import CLOCKS, YEAR, turns
+from wc_bayes.infer.modal.specification import LATEST
+from wc_bayes.model.modal.calendar import CLOCKS, MONTHLY, YEAR, turns
 
 # A cycle is offered once the dates span this many.
 FEWEST_SEASONS = 1.5
@@ -43,7 +44,7 @@ def month_lead(clock: np.ndarray) -> float:
 
 def _yearly(clock: np.ndarray) -> str:
     """Readings that keep to about one day of the month follow the months. Four-weekly ones drift through them."""
-    return "months" if _spacing(clock) > 27 and _day_of_month(clock)[1] < MONTH / 5 else "year"
+    return "months" if _spacing(clock) > MONTHLY and _day_of_month(clock)[1] < MONTH / 5 else "year"
 
 
 def _day_of_month(clock: np.ndarray) -> tuple[float, float]:
@@ -54,5 +55,5 @@ def _day_of_month(clock: np.ndarray) -> tuple[float, float]:
 
 
 def _spacing(clock: np.ndarray) -> float:
-    gaps = np.diff(np.unique(clock))
+    gaps = np.diff(np.unique(clock)[-LATEST:])
     return float(np.median(gaps)) if len(gaps) else np.inf

@@ -1,0 +1,107 @@
+"""Swings are proposed where errors persist, and their sizes are estimated given the rest of a pilot."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy.optimize
+
+from wc_bayes.infer.modal.pilot import Pilot, fit_pilot
+from wc_bayes.infer.modal.search.loop import FREE, Proposal
+from wc_bayes.infer.modal.specification import first_forms
+from wc_bayes.model.modal.algebra import psd_factor
+from wc_bayes.model.modal.form import NOISE, Form
+from wc_bayes.model.modal.noise import KNOTS
+from wc_bayes.model.modal.parts.swings import TICKS, Swings
+from wc_bayes.model.modal.rings import Rings, positions
+from wc_bayes.model.rings import EDGE
+from wc_bayes.tune import T
+
+# Nats that the swings must gain, for their sizes, which the evidence does not integrate over.
+SWINGS_COST = 4.0
+# The quickest mode fades in this many steps, and each other lasts about this many times longer than the one before.
+QUICKEST, APART, MOST_MODES = 2.0, 4.5, 6
+# In a record, the slowest lasts this share of the range, or this many steps. Elsewhere, this many of the widest rings.
+SLOWEST_SHARE, SLOWEST_STEPS, SLOWEST_RINGS = T("slowshare", 0.04), T("slowsteps", 40.0), 2.0
+# With the walk among the swings, the chain holds only smooth curves, and needs few rings.
+SMOOTH_RINGS = 16
+# The log of what a mode gathers in a step, over the noise: the median for the quickest, the power of the lifetime by
+# which that falls, the walk's median, and the spread of each.
+MEDIAN, FALLING, WALK_MEDIAN, SPREAD = T("sm", -0.5), T("sf", 0.4), T("swm", -3.0), T("ss", 1.3)
+LOWEST, HIGHEST = -12.0, 3.0
+# The swings follow the noise's size at each hour of the week this far, in logs.
+FOLLOW = T("follow", 0.6)
+# Draws of the other weights that stand for their uncertainty.
+PROBES = 10
+
+
+def swings(pilot: Pilot) -> Iterator[Proposal]:
+    """In a record they also take the random walk over from the chain."""
+    if pilot.form.all(Swings) or not pilot.outruns_rings or not (pilot.spec.is_record or pilot.persists):
+        return
+    spec, chain, form, u = pilot.spec, pilot.chain, pilot.form, np.unique(pilot.sample.u)
+    step, n_steps = spec.step, 1 / spec.step
+    slowest = SLOWEST_RINGS * n_steps * np.diff(chain.rings.borders).max()
+    if spec.is_record:
+        slowest, borders = max(SLOWEST_SHARE * n_steps, SLOWEST_STEPS), np.linspace(-EDGE, EDGE, SMOOTH_RINGS + 1)
+        rings = chain.rings if spec.n_rings else Rings(spec.lead, borders)
+        form = form.swapping(chain, replace(chain, rings=rings, walks=False))
+    count = int(np.clip(round(np.log(slowest / QUICKEST) / np.log(APART)) + 1, 1, MOST_MODES))
+    rates = np.append(1 / np.geomspace(QUICKEST, slowest, count), [0.0] * spec.is_record)
+    times = np.unique(np.round((u + EDGE) / step * TICKS)) / TICKS
+    part = Swings(spec.lead, step, times, np.ones(len(times)), rates, np.exp(_medians(rates)), np.ones(2), FOLLOW)
+    trial = pilot.refit(form.adding(part), calm=True)
+    yield Proposal(with_sizes(trial, trial.form), FREE if spec.is_record else SWINGS_COST)
+
+
+def idle_swings(pilot: Pilot) -> Iterator[Proposal]:
+    """They may have stood in for a season that is now known."""
+    if (part := pilot.form.first(Swings)) and part.spectrum(np.array(1 / 20 / part.step)) < 1:
+        form = pilot.form.without(part)
+        form = (
+            form.swapping(pilot.chain, first_forms(pilot.rows, pilot.spec)[0].all(type(pilot.chain))[0])
+            if part.walks
+            else form
+        )
+        yield Proposal(pilot.refit(form), -SWINGS_COST)
+
+
+def with_sizes(pilot: Pilot, form: Form) -> Pilot:
+    """Refitted to a `form` with other noise, after one step of EM for the sizes of any swings.
+
+    In that step the other parts' weights are missing, and the swings are integrated out.
+    """
+    if (old := form.first(Swings)) is None:
+        return pilot.refit(form)
+    found, weighted, noise = pilot.residuals, form.weigh(pilot.rows), form.noise
+    signs = np.random.default_rng(0).choice([-1, 1], (len(found.mean), PROBES)) / np.sqrt(PROBES)
+    left = pilot.design @ np.column_stack([-found.mean, psd_factor(found.covariance) @ signs])
+    left[:, 0] += weighted.y
+    weight, (ring, _, loading) = weighted.weight * weighted.precision * pilot.keep, old.touched(weighted.points, noise)
+    by_ring = np.column_stack(
+        [np.bincount(ring, weight * loading[:, 0] * one, len(old.times)) for one in (*loading.T, *left.T)]
+    )
+    precision, sums = by_ring[:, 0], by_ring[:, 1:]
+    total, count = weight @ np.sum(left**2, axis=1), pilot.regression.sums.n_rows
+    profile = np.interp(positions(old.times * old.step - EDGE, noise.log_spans[old.input]), KNOTS, noise.profile)
+    part, medians = replace(old, volatility=np.exp(profile), ahead=np.exp(profile[[0, -1]])), _medians(old.rates)
+
+    def terms(log_sizes: np.ndarray) -> tuple[float, float]:
+        smoother = replace(part, sizes=np.exp(log_sizes)).smoother(precision)
+        return np.log(max(total - np.trace(smoother.explained(sums)), 1e-12 * total)), smoother.log_determinant
+
+    def loss(log_sizes: np.ndarray) -> float:
+        log_squares, log_determinant = terms(log_sizes)
+        return (count * log_squares + log_determinant + np.sum(((log_sizes - medians) / SPREAD) ** 2)) / 2
+
+    start, bounds = np.log(part.sizes), [(LOWEST, HIGHEST)] * len(medians)
+    options = {"maxiter": 15, "gtol": 0.2, "eps": 1e-4, "ftol": 0.02 / max(abs(loss(start)), 1)}
+    best = scipy.optimize.minimize(loss, start, method="L-BFGS-B", bounds=bounds, options=options).x
+    dynamics = pilot.dynamics.copy()
+    dynamics[NOISE] += (terms(best)[0] - terms(start)[0]) / 2
+    form = form.swapping(old, replace(part, sizes=np.exp(best)))
+    return fit_pilot(pilot.sample, form, replace(pilot, dynamics=dynamics))
+
+
+def _medians(rates: np.ndarray) -> np.ndarray:
+    return np.where(rates > 0, MEDIAN + FALLING * np.log(np.maximum(rates, 1e-300) * QUICKEST), WALK_MEDIAN)

@@ -1,0 +1,125 @@
+"""Small sets of columns that the effects multiply together. With independent unit weights, each has about the sd 1."""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from wc_bayes import schema
+from wc_bayes.model.modal.calendar import CLOCKS, day_numbers, days_of_month, turns, weekdays
+from wc_bayes.model.modal.parts.base import Input
+from wc_bayes.model.rings import Points
+
+
+class Waves(NamedTuple):
+    """The first `count` harmonics of a calendar's cycle. Their sds fall as their order to the power `falling`."""
+
+    input: Input
+    clock: Annotated[str, schema.Text(*CLOCKS)]
+    count: Annotated[int, schema.Whole(1, 200)]  # type: ignore[assignment]
+    falling: Annotated[float, schema.Number(0, 4)] = 0.5
+
+    @property
+    def size(self) -> int:
+        return 2 * self.count
+
+    def columns(self, points: Points) -> np.ndarray:
+        order = np.arange(1.0, self.count + 1)
+        angles, sd = 2 * np.pi * turns(self.clock, points.days(self.input))[:, None] * order, order**-self.falling
+        return np.hstack([np.cos(angles) * sd, np.sin(angles) * sd]) / np.linalg.norm(sd)
+
+
+class Weekdays(NamedTuple):
+    """A column for each of `masks`, which says with a 1 which days from Monday on it marks."""
+
+    input: Input
+    masks: Annotated[np.ndarray, schema.Array("_ 7")]
+
+    @property
+    def size(self) -> int:
+        return len(self.masks)
+
+    def columns(self, points: Points) -> np.ndarray:
+        centred = self.masks - self.masks.mean(axis=1, keepdims=True)
+        return centred.T[weekdays(points.days(self.input))]
+
+
+class MonthDays(NamedTuple):
+    """A column for each of `days`, counted from 1 at the start of the month, or from -1 at its end."""
+
+    input: Input
+    days: Annotated[np.ndarray, schema.Array("_", int, low=-31, high=31)]
+
+    @property
+    def size(self) -> int:
+        return len(self.days)
+
+    def columns(self, points: Points) -> np.ndarray:
+        date, length = days_of_month(points.days(self.input))
+        return 1.0 * ((date[:, None] == self.days) | ((date - length - 1)[:, None] == self.days))
+
+
+class Dates(NamedTuple):
+    """A column for each of the `kinds` of date and each of the `shifts`.
+
+    A row stands for `span` days, and counts the `days` that lie that many spans before it.
+    """
+
+    input: Input
+    days: Annotated[np.ndarray, schema.Array("dates", int)]
+    kinds: Annotated[np.ndarray, schema.Array("dates", int, low=0, high=1000)]
+    shifts: Annotated[np.ndarray, schema.Array("_", int, low=-31, high=31)]
+    span: Annotated[int, schema.Whole(1, 366)] = 1
+
+    @property
+    def size(self) -> int:
+        return (int(self.kinds.max(initial=0)) + 1) * len(self.shifts)
+
+    def columns(self, points: Points) -> np.ndarray:
+        starts, found = day_numbers(points.days(self.input))[:, None] - self.span * self.shifts, []
+        for kind in range(self.size // len(self.shifts)):
+            own = np.sort(self.days[self.kinds == kind])
+            found.append(np.searchsorted(own, starts + self.span) - np.searchsorted(own, starts))
+        return np.hstack(found) * 1.0
+
+
+class Value(NamedTuple):
+    """An input itself, standardised."""
+
+    input: Input
+    centre: Annotated[float, schema.Number()]
+    sd: Annotated[float, schema.Number(low=schema.POSITIVE)]
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def columns(self, points: Points) -> np.ndarray:
+        return (points.u[:, [self.input]] - self.centre) / self.sd
+
+
+class Levels(NamedTuple):
+    """The features that mark the levels of categories, less their `shares` of the rows."""
+
+    shares: Annotated[np.ndarray, schema.Array("features")]
+
+    @property
+    def size(self) -> int:
+        return len(self.shares)
+
+    def columns(self, points: Points) -> np.ndarray:
+        return points.features - self.shares
+
+
+Basis = Waves | Weekdays | MonthDays | Dates | Value | Levels
+KINDS = schema.OneOf({kind.__name__.lower(): schema.Record.of(kind) for kind in Basis.__args__})
+Factors = Annotated[tuple[Basis, ...], schema.Many(KINDS, 1, 3)]
+
+
+def product(factors: tuple[Basis, ...], points: Points) -> np.ndarray:
+    """Every column of one factor times every column of the others."""
+    found = factors[0].columns(points)
+    for factor in factors[1:]:
+        found = (found[:, :, None] * factor.columns(points)[:, None, :]).reshape(
+            len(found), found.shape[1] * factor.size
+        )
+    return found

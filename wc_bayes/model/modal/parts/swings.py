@@ -1,0 +1,187 @@
+"""Swings: errors that persist for a while and then fade, on rings as fine as the rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Annotated
+
+import numpy as np
+
+from wc_bayes import schema
+from wc_bayes.model.forecast import Labels, Mode
+from wc_bayes.model.modal.fading import Smoother, fading_paths, gathered
+from wc_bayes.model.modal.noise import Noise
+from wc_bayes.model.modal.parts.base import Future, Input, Named
+from wc_bayes.model.modal.parts.local import Added, LocalPart, Touched
+from wc_bayes.model.modal.rings import past
+from wc_bayes.model.modal.sums import Sums
+from wc_bayes.model.rings import EDGE, Points
+
+if TYPE_CHECKING:
+    from wc_bayes.model.modal.curve import Conditional
+
+# Times are rounded to this share of a step, so that no two rings all but coincide.
+TICKS = 64
+# Numbers in the draws of the states that are held at once.
+BLOCK_SIZE = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Swings(LocalPart):
+    """A few modes that fade, added up. A forecast starts where the data ended, and returns to the usual level.
+
+    Attributes:
+        step: The usual gap between two rows, in u. Times are counted in these from the lower edge.
+        times, volatility: Each ring's time, and a factor on the innovations that lead up to it.
+        rates, sizes: Each mode's rate of fading, and the sd of what it gathers in one step. The rate 0 is a random
+            walk, which then takes the place of the chain's.
+        ahead: The volatility below and above the data.
+        follow: The swings' log size at an hour of the week is this times the noise's.
+    """
+
+    input: Input
+    step: Annotated[float, schema.Number(low=schema.POSITIVE)]
+    times: Annotated[np.ndarray, schema.Array("times")]
+    volatility: Annotated[np.ndarray, schema.Array("times", low=schema.POSITIVE)]
+    rates: Annotated[np.ndarray, schema.Array("modes", low=0)]
+    sizes: Annotated[np.ndarray, schema.Array("modes", low=schema.POSITIVE)]
+    ahead: Annotated[np.ndarray, schema.Array("2", low=0)]
+    follow: Annotated[float, schema.Number(0, 1)] = 0.0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.times), 1
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """How much larger they are past the data, of which the rows say nothing."""
+        return {"ahead": "swings_ahead"}
+
+    @property
+    def walks(self) -> bool:
+        return not self.rates.all()
+
+    def time(self, u: np.ndarray) -> np.ndarray:
+        return np.round((u + EDGE) / self.step * TICKS) / TICKS
+
+    def loading(self, points: Points, noise: Noise) -> np.ndarray:
+        return np.exp(self.follow * noise.by_timetable(points))
+
+    def touched(self, points: Points, noise: Noise) -> Touched:
+        ring = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, self.time(points.u[:, self.input]))
+        return Touched(ring, np.zeros((len(ring), 1), int), self.loading(points, noise)[:, None])
+
+    def smoother(self, precision: np.ndarray) -> Smoother:
+        return Smoother(self.times, self.rates, self.sizes, self.volatility, precision)
+
+    def solve(self, sums: Sums, noise: Noise) -> "Filtered":
+        return Filtered(self, sums, noise)
+
+    def spectrum(self, frequency: np.ndarray) -> np.ndarray:
+        """Their power over that of the noise, at so many cycles per unit of u, as if the rings were evenly spaced."""
+        gap = np.ptp(self.times) / (len(self.times) - 1)
+        kept, angle = np.exp(-self.rates * gap), 2 * np.pi * np.asarray(frequency)[..., None] * gap * self.step
+        response = np.maximum(1 + kept**2 - 2 * kept * np.cos(angle), 1e-12)
+        return np.sum(self.sizes**2 * gathered(self.rates, np.array(gap)) / response, axis=-1)
+
+    def outlook(self, dynamics: Named, mean: np.ndarray, future: Future) -> Named:
+        """`sizes` are those of the innovations to come, (draws, modes)."""
+        factor = np.where(self.rates > 0, 1, future.surprise[:, None]) * np.exp(dynamics["ahead"])[:, None]
+        return {"noise": future.noise[:, None], "sizes": future.noise[:, None] * factor * self.sizes}
+
+    def modes(self, outlook: Named, weights: np.ndarray, unit: np.ndarray) -> list[Mode]:
+        """An amplitude is the sd that a mode reaches over one range."""
+        sds = unit[:, None] * outlook["sizes"] * self.ahead[1] * np.sqrt(gathered(self.rates, np.array(1 / self.step)))
+        return [
+            Mode("swing" if rate else "random walk", self.input, np.nan, np.full(len(sd), -rate / self.step), sd)
+            for rate, sd in zip(self.rates, sds.T, strict=True)
+        ]
+
+    def readable(self, outlook: Named, weights: np.ndarray, labels: Labels, number: int) -> Named:
+        return {f"swing_sd({labels.chains[self.input]})": np.linalg.norm(outlook["sizes"], axis=1) * self.ahead[1]}
+
+    def check(self, place: schema.Place) -> None:
+        place.require(len(self.times) > 1 and (np.diff(self.times) > 0).all(), "have rising times")
+        place.require(0 < len(self.rates) <= 16, "have from 1 to 16 modes")
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    """Implements `Solved`."""
+
+    swings: Swings
+    given_sums: Sums
+    noise: Noise
+
+    @cached_property
+    def smoother(self) -> Smoother:
+        return self.swings.smoother(self.given_sums.zz[:, 0, 0])
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """(rings, modes, weights + 1): of the states, were the readings each column of the design matrix, or y."""
+        return self.smoother.means(self.given_sums.z_both[:, 0])
+
+    @cached_property
+    def sums(self) -> Sums:
+        explained = self.given_sums.z_both[:, 0].T @ (np.ones(len(self.swings.rates)) @ self.means)
+        return self.given_sums.less((explained + explained.T) / 2, self.smoother.log_determinant)
+
+    def at(self, points: Points) -> "SwingRows":
+        return SwingRows(self, points)
+
+
+class SwingRows:
+    """Implements `AtRows`. A row between two rings gets a ring of its own, in which nothing was seen."""
+
+    def __init__(self, solved: Filtered, points: Points) -> None:
+        swings, sums = solved.swings, solved.given_sums
+        time = swings.time(points.u[:, swings.input])
+        inside = np.clip(time, swings.times[0], swings.times[-1])
+        times, self.smoother, self.means = np.union1d(swings.times, inside), solved.smoother, solved.means
+        if len(times) > len(swings.times):
+            seen, precision = np.searchsorted(times, swings.times), np.zeros(len(times))
+            both = np.zeros((len(times), self.means.shape[-1]))
+            precision[seen], both[seen] = sums.zz[:, 0, 0], sums.z_both[:, 0]
+            volatility = swings.volatility[np.searchsorted(swings.times, times)]
+            self.smoother = Smoother(times, swings.rates, swings.sizes, volatility, precision)
+            self.means = self.smoother.means(both)
+        self.swings, self.ring, self.loading = (
+            swings,
+            np.searchsorted(times, inside),
+            swings.loading(points, solved.noise),
+        )
+        self.past = list(past(time, swings.times[0], swings.times[-1]))
+        # What each state of its ring adds to a row.
+        self.coefficients = self.loading[:, None] * np.exp(-np.abs(time - inside)[:, None] * swings.rates)
+
+    def inside(self) -> Added:
+        return self._known
+
+    def added(self, given: "Conditional") -> Added:
+        swings, outlook, known = self.swings, given.outlook_of(self.swings), self._known
+        variance = outlook["noise"] ** 2 * known.variance
+        for beyond in self.past:
+            future = outlook["sizes"] ** 2 @ gathered(swings.rates[:, None], beyond.span)
+            variance[:, beyond.rows] += future * (swings.ahead[beyond.upper] * self.loading[beyond.rows]) ** 2
+        return Added(np.tile(known.mean, (len(variance), 1)), known.gain, variance)
+
+    def paths(
+        self, given: "Conditional", which: np.ndarray, weights: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
+        swings, outlook, known = self.swings, given.outlook_of(self.swings), self._known
+        found, step = known.mean - weights @ known.gain.T, max(BLOCK_SIZE // self.smoother.factor.shape[1], 1)
+        for paths in (slice(start, start + step) for start in range(0, len(which), step)):
+            states = self.smoother.deviations(len(found[paths]), generator)[:, self.ring]
+            found[paths] += outlook["noise"][which[paths]] * np.einsum("prk,rk->pr", states, self.coefficients)
+        for beyond in self.past:
+            future = fading_paths(swings.rates, beyond.span, len(which), generator)
+            size = swings.ahead[beyond.upper] * self.loading[beyond.rows]
+            found[:, beyond.rows] += size * np.einsum("pk,pkr->pr", outlook["sizes"][which], future)
+        return found
+
+    @cached_property
+    def _known(self) -> Added:
+        in_order = np.array_equal(self.ring, np.arange(len(self.means)))
+        both = (self.coefficients[:, None] @ (self.means if in_order else self.means[self.ring]))[:, 0]
+        variance = np.einsum("ri,rij,rj->r", self.coefficients, self.smoother.covariances[self.ring], self.coefficients)
+        return Added(both[:, -1], both[:, :-1], variance)

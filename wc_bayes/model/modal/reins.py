@@ -1,0 +1,50 @@
+"""Past the data, no draw of the curve may run far beyond where the others go.
+
+A rare draw of a steep form can lie a million times farther out than the rest. It hardly moves a quantile, but it would
+carry the mean and the sd, which would then hang on the seed. So each draw is pulled in, row by row, to within a few
+typical distances of the draws' centre. The noise is left alone, and the draw stays a Gaussian on its own scale, so that
+moments, quantiles and paths all describe one distribution.
+"""
+
+import numpy as np
+
+from wc_bayes.model.forecast import Moments
+from wc_bayes.model.rings import EDGE
+
+# The farthest that a new fit's draws may lie from their centre, in typical distances.
+REACH = 4.5
+# A draw is placed by the points this many of its sds to either side.
+SDS = 2.0
+# The distance past the data, in ranges, over which the reins tighten.
+TIGHTENING = 0.03
+CENTRE_STEPS = 6
+
+
+def tightness(u: np.ndarray) -> np.ndarray:
+    """For each row: 0 inside the data, and soon 1 past them."""
+    return np.tanh(np.maximum(np.abs(u).max(axis=1) - EDGE, 0) / TIGHTENING)
+
+
+def reined(moments: Moments, tight: np.ndarray, reach: float, share: np.ndarray | None = None) -> Moments:
+    """`tight` is from `tightness`. The components are equally likely, unless `share` says otherwise."""
+    link, mean, sd = moments.warp, moments.mean, np.sqrt(moments.curve)
+    share = np.full(len(mean), 1 / len(mean)) if share is None else share
+    middle = link.restore(mean)
+    variance = link.slope(middle) ** 2 * (moments.curve + moments.noise) + 1e-200
+    # A smooth median, and the geometric mean of the distances from it. One wild draw moves neither.
+    centre = np.median(middle, axis=0)
+    for _ in range(CENTRE_STEPS):
+        pull = ((middle - centre) ** 2 + variance) ** -0.5
+        centre = centre + np.tensordot(share, pull * (middle - centre), 1) / np.tensordot(share, pull, 1)
+    limit = reach * np.exp(np.tensordot(share, np.log((middle - centre) ** 2 + variance), 1) / 2)
+
+    def pulled(t: np.ndarray) -> np.ndarray:
+        z = link.restore(t)
+        kept = 1 / np.sqrt(np.hypot(1, np.minimum(np.abs(z - centre) * tight[:, None] / limit, 1e100) ** 2))
+        # Where nothing is to be pulled, a round trip through the link would only lose digits.
+        return np.where(kept < 1 - 1e-12, link.standardise(centre + kept * (z - centre)), t)
+
+    lower, new, upper = (pulled(mean + side * SDS * sd) for side in (-1, 0, 1))
+    # A logarithm's lower tail ends at zero, so only its upper one can be wild.
+    spread = np.where(link.logged, upper - new, (upper - lower) / 2) / SDS
+    return moments._replace(mean=np.where(link.logged, new, (lower + upper) / 2), curve=np.clip(spread, 0, sd) ** 2)
