@@ -28,7 +28,7 @@ CURVES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "three frequencies": lambda x: np.sin(2.7 * x) + 0.8 * np.cos(7.1 * x) + 0.4 * np.sin(17.3 * x),
     "parabola with a season": lambda x: 0.08 * (x - 4) ** 2 + 0.6 * np.sin(5 * x),
     "logarithm": lambda x: np.log1p(x),
-    "cubic (no such mode)": lambda x: 0.02 * (x - 5) ** 3,
+    "cubic": lambda x: 0.02 * (x - 5) ** 3,
 }
 
 

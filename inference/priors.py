@@ -1,7 +1,8 @@
 """Learn the default's priors from the suite, write them to priors.toml, and cross-validate over data sets.
 
 Each round draws hypotheses for every task under the present priors, and then descends the mean log CRPS ratio of
-their reweighted mixture, with a penalty on each loss to the line and on coverage that is off. The priors then move
+their reweighted mixture, with a share for the error of its mean, and penalties on each loss to the line and on coverage
+that is off. The priors then move
 half of the way.
 """
 
@@ -25,7 +26,7 @@ from inference import tasks
 from inference.hypotheses import NAMES, ODDS, Hypotheses, Searched, hypotheses, searched
 from inference.laws import Lawful, laws
 from inference.results import ROOT, publish
-from wc_bayes.model.modal.priors import UNSEEN, Table, log_weights, prior_for
+from wc_bayes.model.modal.priors import UNSEEN, PriorTable, log_weights, prior_for
 
 FIRST, LEARNED = ROOT / "inference" / "first_priors.toml", ROOT / "wc_bayes" / "model" / "modal" / "priors.toml"
 FAMILIES: dict[str, Callable[[], Any]] = {
@@ -33,11 +34,16 @@ FAMILIES: dict[str, Callable[[], Any]] = {
     "series": tasks.series,
     "curves": tasks.curves,
     "fleets": tasks.fleets,
+    "more_series": tasks.GROUPS["more_series"],
+    "more_curves": tasks.GROUPS["more_curves"],
+    "records": tasks.GROUPS["records"],
     "laws": partial(laws, 180),
 }
 # Each family's share of the loss. Those whose ratios vary most need least.
-SHARES = np.array([1.0, 0.5, 0.6, 0.2, 0.15])
+SHARES = np.array([1.0, 0.5, 0.6, 0.2, 0.25, 0.25, 0.5, 0.15])
 RELATIVE_SHARE = 0.4
+# That of the log of the mean's RMSE, beside the log of the CRPS.
+MEAN_SHARE = 0.2
 # The loss on a task grows as half the square of its log ratio past this, and later in proportion.
 TOLERATED, LOSS_PENALTY = 1.05, 12.0
 # A task above this ratio has plainly failed, and costs this much more.
@@ -47,12 +53,12 @@ COVERAGE_PENALTY = 5.0
 PULL, SPREAD_PULL = 2e-3, 2.5e-2
 # The suite's CRPS leaves out the outer tails and is on a coarser grid, which makes it this much of the integral.
 QUANTILE_CRPS = 1.05
-COLUMNS = ("noisy", "clean", "series")
+COLUMNS = ("noisy", "clean", "series", "records")
 STEPS, LEARNING_RATE, FOLDS = 100, 0.07, 5
 
 
-def outcomes(table: Table, task: Hypotheses) -> jax.Array:
-    """The CRPS ratio, and the smoothed coverage of the 90% and 50% intervals."""
+def outcomes(table: PriorTable, task: Hypotheses) -> jax.Array:
+    """The CRPS ratio, the smoothed coverage of the 90% and 50% intervals, and the mean's RMSE."""
     prior = prior_for(table, task.traits)
     median, spread = (jnp.array([part[name] for name in NAMES]) for part in (prior.median, prior.spread))
     log_prior = -jnp.einsum("hpn,pn->h", task.sums, jnp.array([median**2 / 2, -median, 0 * median + 0.5]) / spread**2)
@@ -65,25 +71,30 @@ def outcomes(table: Table, task: Hypotheses) -> jax.Array:
     weights = jax.nn.softmax(ratios, axis=0) @ forms
     off_centre = jnp.abs(weights @ task.pit - 0.5)
     held = [jax.nn.sigmoid((level / 2 - off_centre) / width).mean() for level, width in ((0.9, 0.008), (0.5, 0.02))]
-    return jnp.array([QUANTILE_CRPS * weights @ task.gram @ weights, *held])
+    return jnp.array(
+        [QUANTILE_CRPS * weights @ task.gram @ weights, *held, jnp.sqrt(jnp.mean((weights @ task.errors) ** 2) + 1e-4)]
+    )
 
 
-def as_table(free: Table) -> Table:
+def as_table(free: PriorTable) -> PriorTable:
     return free | {"spread": {name: jnp.exp(value) for name, value in free["spread"].items()}}
 
 
-def as_free(table: Table) -> Table:
+def as_free(table: PriorTable) -> PriorTable:
     return table | {"spread": {name: np.log(value) for name, value in table["spread"].items()}}
 
 
 @jax.jit
 @jax.grad
-def gradient(free: Table, first: Table, draws: list[Hypotheses], members: jax.Array, kinds: jax.Array) -> jax.Array:
+def gradient(
+    free: PriorTable, first: PriorTable, draws: list[Hypotheses], members: jax.Array, kinds: jax.Array
+) -> jax.Array:
     """`members` (families, tasks) marks the tasks to learn from, and `kinds` the groups whose coverage counts."""
-    ratio, *held = jnp.mean(jnp.array([jax.vmap(outcomes, (None, 0))(as_table(free), one) for one in draws]), 0).T
+    ratio, *held, rmse = jnp.mean(jnp.array([jax.vmap(outcomes, (None, 0))(as_table(free), one) for one in draws]), 0).T
     log_ratio, kinds = jnp.log(jnp.hypot(ratio, 0.005)), kinds * members.any(axis=0)
     mean, within = (marks / jnp.maximum(marks.sum(axis=1, keepdims=True), 1) for marks in (members, kinds))
     loss = mean @ (log_ratio + LOSS_PENALTY * optax.huber_loss(jax.nn.relu(log_ratio - np.log(TOLERATED)), delta=0.5))
+    loss += MEAN_SHARE * mean @ jnp.log(rmse)
     loss += FAILURE_PENALTY * mean @ jax.nn.sigmoid((log_ratio - np.log(FAILURE)) / 0.1)
     miscovered = COVERAGE_PENALTY * jnp.sum((within @ held[0] - 0.9) ** 2 + (within @ held[1] - 0.5) ** 2 / 4)
     moved = {
@@ -95,7 +106,7 @@ def gradient(free: Table, first: Table, draws: list[Hypotheses], members: jax.Ar
     return SHARES @ loss + relative + miscovered + SPREAD_PULL * moved.pop("spread") + PULL * sum(moved.values())
 
 
-def kept(slopes: Table, only: Sequence[str]) -> Table:
+def kept(slopes: PriorTable, only: Sequence[str]) -> PriorTable:
     """Zero outside the priors named, if any are, and outside the kinds of data named, if any are."""
     names, columns = set(only) - set(COLUMNS), np.isin(COLUMNS, only)
 
@@ -108,8 +119,8 @@ def kept(slopes: Table, only: Sequence[str]) -> Table:
 
 
 def descend(
-    table: Table, draws: list[Hypotheses], members: np.ndarray, kinds: np.ndarray, only: Sequence[str] = ()
-) -> Table:
+    table: PriorTable, draws: list[Hypotheses], members: np.ndarray, kinds: np.ndarray, only: Sequence[str] = ()
+) -> PriorTable:
     optimiser = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, STEPS, 0.1))
     free, first = jax.tree.map(jnp.array, (as_free(table), as_free(read(FIRST))))
     state, update = optimiser.init(free), jax.jit(optimiser.update)
@@ -119,19 +130,19 @@ def descend(
     return jax.tree.map(lambda value: np.round(np.array(value, float), 2), as_table(free))
 
 
-def halfway(old: Table, new: Table) -> Table:
+def halfway(old: PriorTable, new: PriorTable) -> PriorTable:
     """The draws were made under the old priors, and flatter any that lie far from them."""
     return jax.tree.map(lambda first, second: np.round((first + second) / 2, 2), old, new)
 
 
-def read(path: Any) -> Table:
+def read(path: Any) -> PriorTable:
     return {
         group: {name: np.array(v) for name, v in rows.items()}
         for group, rows in tomllib.loads(path.read_text()).items()
     }
 
 
-def write(table: Table) -> None:
+def write(table: PriorTable) -> None:
     lines = [LEARNED.read_text().split("\n\n")[0]]
     for group, rows in read(FIRST).items():
         lines.append("\n".join([f"[{group}]", *(f"{name} = {(table[group][name] + 0.0).tolist()}" for name in rows)]))
@@ -139,9 +150,9 @@ def write(table: Table) -> None:
 
 
 def fold_of(task: tasks.Task) -> int:
-    """Tasks from one data set share a fold: a scaling law's benchmark, a fleet's two cuts, a wear study's units."""
+    """Tasks from one data set share a fold: a scaling law's benchmark, a fleet's cuts, a record's origins."""
     parts = re.split(r"[|, ]", task.name)
-    return zlib.crc32(parts["|" in task.name].encode()) % FOLDS
+    return zlib.crc32(parts[task.family in ("vision", "language")].encode()) % FOLDS
 
 
 def kinds_of(each: Sequence[tasks.Task]) -> np.ndarray:
@@ -175,12 +186,12 @@ def quietly(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-def draw_all(found: list[Searched], table: Table, seed: int, jobs: int) -> Hypotheses:
+def draw_all(found: list[Searched], table: PriorTable, seed: int, jobs: int) -> Hypotheses:
     drawn = Parallel(jobs)(delayed(quietly)(hypotheses, task, table, seed + at) for at, task in enumerate(found))
     return jax.tree.map(lambda *parts: jnp.array(np.stack(parts)), *drawn)
 
 
-def scores_of(table: Table, cached: Hypotheses) -> np.ndarray:
+def scores_of(table: PriorTable, cached: Hypotheses) -> np.ndarray:
     return np.array(jax.jit(jax.vmap(outcomes, (None, 0)))(jax.tree.map(jnp.array, table), cached), float)
 
 
@@ -209,7 +220,7 @@ def main() -> None:
         best = descend(table, draws, members, kinds_of(each), arguments.only)
         write(table := halfway(table, best))
         print(summary(scores_of(best, draws[0]), members).to_string(), flush=True)
-    held_out = np.empty((len(found), 3))
+    held_out = np.empty((len(found), 4))
     for fold in range(FOLDS):
         own = descend(read(FIRST), draws, members & (folds != fold), kinds_of(each))
         held_out[folds == fold] = scores_of(own, draws[0])[folds == fold]

@@ -21,11 +21,11 @@ def path(tmp_path, smooth_model):
 
 @pytest.fixture
 def copied(saved, tmp_path):
-    """A copy of a format 1 file, as it is or saved again in format 2."""
+    """A copy of a format 1 file, as it is or saved again in the present format."""
 
     def copy(name, version):
         shutil.copyfile(saved / f"format1_{name}.npz", target := tmp_path / "copy.npz")
-        if version == 2:
+        if version > 1:
             load(target).save(target)
         return target
 

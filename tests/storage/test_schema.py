@@ -10,7 +10,7 @@ from wc_bayes.storage.content import CONTENT
 from wc_bayes.storage.tables import COLUMN
 from wc_bayes.tables.columns import Column
 
-FILES = pytest.mark.parametrize(("name", "version"), [("modal", 1), ("modal", 2), ("matrix", 2), ("network", 1)])
+FILES = pytest.mark.parametrize(("name", "version"), [("modal", 1), ("modal", 3), ("matrix", 3), ("network", 1)])
 
 
 def leaves(tree, path=()):

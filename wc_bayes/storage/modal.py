@@ -59,6 +59,7 @@ def _check_mixture(mixture: Mixture, place: Place) -> None:
     place.require((mixture.chains is None) == (mixture.chain_owners is None), "have a form for each sampled draw")
 
 
+PART = OneOf(_kinds_of_part())
 WARP = Record(
     Warp,
     {
@@ -73,7 +74,7 @@ WARP = Record(
 FORM = Record(
     Form,
     {
-        "terms": Key("parts", Many(OneOf(_kinds_of_part()), 1, 512)),
+        "terms": Key("parts", Many(PART, 1, 512)),
         "noise": Key("noise", Record.of(Noise)),
         "link": Key("link", WARP),
         "local_days": Key("days", Array("chains 2")),

@@ -36,7 +36,7 @@ def test_co2_has_a_year_in_days():
     assert year["period"] == pytest.approx(365.25, rel=0.002)
 
 
-@pytest.mark.parametrize("name", [name for name in CURVES if "no such mode" not in name])
+@pytest.mark.parametrize("name", CURVES)
 def test_each_kind_of_curve_is_extended_to_within_its_noise(name):
     assert curve_scores(CURVES[name], 0)[0] <= 4
 

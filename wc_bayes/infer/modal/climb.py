@@ -33,7 +33,7 @@ class Peaks(NamedTuple):
 
 def climb(process: ModalProcess, start: np.ndarray, hopeless: float = 12.0) -> Peaks:
     """`process` and `start` have a leading axis of forms. `hopeless` is in nats."""
-    standard, (height, gradient, curvature) = start.copy(), _slopes(process, start)
+    standard, (height, gradient, curvature) = start.copy(), slopes(process, start)
     reach, at = np.ones(len(start)), np.arange(len(start))
     for _ in range(MOST_STEPS):
         step = np.linalg.solve(curvature[at], gradient[at, :, None])[..., 0]
@@ -43,7 +43,7 @@ def climb(process: ModalProcess, start: np.ndarray, hopeless: float = 12.0) -> P
         at, step = at[going], step[going]
         if not len(at):
             break
-        found = _slopes(forms_of(process, at), standard[at] + step)
+        found = slopes(forms_of(process, at), standard[at] + step)
         better = found[0] > height[at]
         moved = at[better]
         standard[moved] += step[better]
@@ -66,7 +66,7 @@ def forms_of(process: ModalProcess, at: np.ndarray) -> ModalProcess:
     return replace(process, trend=process.trend[at], mean=process.mean[at], sd=process.sd[at])
 
 
-def _slopes(process: ModalProcess, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def slopes(process: ModalProcess, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The log joint density less the prior's constant, its gradient, and a positive definite curvature."""
     marginal, (count, size) = process.marginal, standard.shape
     values, n_observations = bounded(process.mean + process.sd * standard), len(marginal.z)

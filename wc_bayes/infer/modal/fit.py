@@ -11,7 +11,7 @@ import numpy as np
 from wc_bayes.infer.modal.average import average
 from wc_bayes.infer.modal.forms import offer
 from wc_bayes.infer.modal.passes import over_all_rows
-from wc_bayes.infer.modal.search.scales import finished, search, traits_of
+from wc_bayes.infer.modal.search.scales import Found, finished, search, traits_of
 from wc_bayes.infer.modal.search.timetable import find_timetable
 from wc_bayes.infer.modal.specification import Specification
 from wc_bayes.infer.svi import Run
@@ -33,31 +33,36 @@ class Aside(NamedTuple):
 
 
 def fit_modal(training: Training, spec: Specification, run: Run, engine: str) -> tuple[Posterior, list[Aside]]:
-    parts, asides, scores = [], [], []
-    for output, zero in enumerate(spec.zeros):
-        sample = training.sample.output(output)
-        table = find_timetable(sample, spec, zero)
-        is_open = np.ones(len(sample.y), bool) if table is None else ~table.closed(sample.points)
-        found = search(sample.take(is_open), spec._replace(n_rows=_n_open(training, table, is_open, spec)), zero, table)
-        prior, lead = prior_for(learned_table(), traits_of(found)), found.faults.pilot
-        best = max(pilot.evidence for pilot in found.pilots)
+    outputs, asides, scores = [], [], []
+    for output in range(len(spec.zeros)):
+        found, aside, score = search_output(training, spec, output)
+        prior, best = prior_for(learned_table(), traits_of(found)), max(pilot.evidence for pilot in found.pilots)
+        reach = FAR_BEHIND + ruled_out(prior.trust)
         pilots = [
-            pilot
-            for pilot in found.pilots
-            if (best - pilot.evidence) * prior.power < FAR_BEHIND + ruled_out(prior.trust)
+            replace(one, regression=finished(one))
+            for one in found.pilots
+            if (best - one.evidence) * prior.power < reach
         ]
-        pilots, tell = [replace(pilot, regression=finished(pilot)) for pilot in pilots], None
         if not training.complete:
             pilots, tell = over_all_rows(training, output, pilots, found.faults)
+            aside = aside._replace(total=pilots[0].spec.n_rows - round(pilots[0].regression.sums.n_rows), tell=tell)
         ensemble = offer([pilot.regression for pilot in pilots], prior, spec)
         own = run._replace(seed=(run.seed + output) % 2**32)
-        parts.append(average(ensemble, [pilot.dynamics for pilot in pilots], prior.trust, own, engine))
-        kept = sample.weight[is_open] @ lead.keep if training.complete else pilots[0].regression.sums.n_rows
-        bad, score = np.zeros(len(is_open), bool), np.zeros(len(is_open))
-        bad[is_open], score[is_open] = ~lead.keep, lead.scores * lead.keep
-        asides.append(Aside(bad, lead.spec.n_rows - round(kept), tell))
+        outputs.append(average(ensemble, [pilot.dynamics for pilot in pilots], prior.trust, own, engine))
+        asides.append(aside)
         scores.append(score)
-    return Posterior(tuple(parts), noise_correlation(np.array(scores).T, training.sample.weight)), asides
+    return Posterior(tuple(outputs), noise_correlation(np.array(scores).T, training.sample.weight)), asides
+
+
+def search_output(training: Training, spec: Specification, output: int) -> tuple[Found, Aside, np.ndarray]:
+    """The search of the sample's open rows; and for all of its rows, which are bad, and the others' scores."""
+    sample, zero = training.sample.output(output), spec.zeros[output]
+    table = find_timetable(sample, spec, zero)
+    is_open = np.ones(len(sample.y), bool) if table is None else ~table.closed(sample.points)
+    found = search(sample.take(is_open), spec._replace(n_rows=_n_open(training, table, is_open, spec)), zero, table)
+    lead, bad, scores = found.faults.pilot, np.zeros(len(is_open), bool), np.zeros(len(is_open))
+    bad[is_open], scores[is_open] = ~lead.keep, lead.scores * lead.keep
+    return found, Aside(bad, round(sample.weight @ bad)), scores
 
 
 def _n_open(training: Training, table: Timetable | None, in_sample: np.ndarray, spec: Specification) -> int:

@@ -96,7 +96,7 @@ class Specification(NamedTuple):
     @property
     def is_record(self) -> bool:
         """Whether the rows are times, finer than months, and too many for a ring each."""
-        return self.timed and self.step_days < MONTHLY and self.n_rows > SERIES_RINGS + 1
+        return bool(self.timed and self.step_days < MONTHLY and self.n_rows > SERIES_RINGS + 1)
 
     @property
     def trends(self) -> list[Trend]:

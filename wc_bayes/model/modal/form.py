@@ -114,8 +114,10 @@ class Form:
     def weigh(self, rows: Observed) -> Weighted:
         z = rows.y[:, 0]
         log_slope = -np.log(self.link.slope(z))
-        log_size = self.noise.log_size(rows.points, log_slope)
-        return Weighted(rows.points, self.link.standardise(z), rows.weight, np.exp(-2 * log_size), log_slope - log_size)
+        burst, cost = local.disturbance(rows.points) if (local := self.first(LocalPart)) else (0.0, 0.0)
+        log_size = self.noise.log_size(rows.points, log_slope) + burst
+        y, precision = self.link.standardise(z), np.exp(-2 * log_size)
+        return Weighted(rows.points, y, rows.weight, precision, log_slope - log_size - cost)
 
     def summarise(self, rows: Weighted, design: np.ndarray | None = None) -> Sums:
         """`design` saves computing the rows' design matrix again."""

@@ -33,6 +33,7 @@ from wc_bayes.tune import T
 GIVEN |= {
     "effect": (T("em", -2.5), T("es", 1.5)),
     "effect_drift": (T("edm", -2.5), T("eds", 1.2)),
+    "record_passing": (T("rpm", -3.0), T("rps", 0.1)),
     "holiday": (-1.0, 1.3),
     "driver_slope": (T("dsm", -0.7), 1.3),
     "driver_bend": (T("dbm", -1.0), 1.3),

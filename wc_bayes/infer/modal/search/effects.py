@@ -24,6 +24,7 @@ SMOOTH, SHARP = T("smooth", 2), 12
 QUICK_PERIODS, SLOW_PERIODS, DRIVER_STEPS = T("qp", 3.0), T("sp", 15.0), T("dp", 100.0)
 # Each ring of a drift is this many times wider than the next, toward the edge.
 WIDENING = T("wide", 1.6)
+MOST_RINGS = 48
 # An effect stays unless the evidence is this many nats better without it.
 IDLE = T("idle", -0.5)
 
@@ -64,7 +65,7 @@ def _of_calendar(pilot: Pilot) -> Iterator[Effect]:
         yield _drift(pilot, (Weekdays(lead, WEEKEND),), "weekends' drift", "week", 7 * T("wp", 10.0), 7.0, 1.25)
         if "day" not in known:
             yield _drift(
-                pilot, (Weekdays(lead, EACH_DAY),), "weekdays' drift", "week", 7 * SLOW_PERIODS, 7 * T("wf", 4.0)
+                pilot, (Weekdays(lead, EACH_DAY),), "weekdays' drift", "week", 7 * T("wsp", 15.0), 7 * T("wf", 4.0)
             )
     if spec.frequencies is None and spec.step_days < 1.5 and spec.years > FEWEST_MONTHS / 12:
         yield Effect((MonthDays(lead, MONTH_DAYS),), "days of the month", "effect", "")
@@ -100,6 +101,6 @@ def _drift(
 ) -> Drift:
     """It fades in `life` days, and its outermost ring is `first` days wide."""
     span = (pilot.spec.step_days or 1) / pilot.spec.step
-    back = np.append(0, np.cumsum(first * widening ** np.arange(24))) / span
-    back = np.append(back[: np.searchsorted(back, 0.8)], 1)
+    back = np.append(0, np.cumsum(first * widening ** np.arange(MOST_RINGS))) / span
+    back = np.append(back[back < 1 - np.diff(back, append=2 * back[-1] - back[-2]) / 2], 1)
     return Drift(factors, name, "effect_drift", cycle, pilot.spec.lead, EDGE - back[::-1], span / life)

@@ -15,6 +15,7 @@ from wc_bayes.infer.modal.search.residuals import left_by
 from wc_bayes.infer.modal.search.settling import with_noise
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.parts.steps import Steps
+from wc_bayes.model.modal.parts.swings import Swings
 
 MOST_ROUNDS, MOST_STEPS = 14, 8
 # So far outside the middle 80% of the rows, in widths of that, a row is left out until a pilot vouches for it.
@@ -32,6 +33,9 @@ NEGLIGIBLE = 1e-4
 # Nats that a step must gain beyond the cost of having looked at every row, and those that earn it a trial.
 STEP_MARGIN, PROMISING = 6.0, 5.0
 JUMPS = 8
+from wc_bayes.tune import T
+
+SWING_SDS = T("ssd", 4.0)
 # A row is tried as bad if its score is this high, and this many times the third highest.
 SUSPECT, STANDING_OUT = 4.5, 1.5
 # Minus the log of the chance that a row is bad.
@@ -75,7 +79,7 @@ def plausible(y: np.ndarray) -> np.ndarray:
 def find_faults(pilot: Pilot) -> Faults:
     """Greedy: the most glaring fault first. In the end, rows that the pilot can explain after all come back."""
     u, first = pilot.sample.u, pilot
-    if len(u) < FEWEST_ROWS:
+    if len(u) < FEWEST_ROWS or T("nofault", 0):
         return Faults(pilot, pilot)
     pilot = cleanest = grow(pilot, [partial(_fault, MOST_ROUNDS), _idle_step])
     (_, bad, limit), in_runs = _judge(pilot), within(u, pilot.sample.runs)
@@ -181,9 +185,19 @@ def _fault(rounds: int, pilot: Pilot) -> Iterator[Proposal]:
     if block and block.gain > max(PROMISING, np.max((pilot.scores / sizes)[bad] ** 2 / 2, initial=0)):
         added = [float(at) for at in (block.start, block.stop) if np.isfinite(at)]
         trial = pilot.refit(_stepping(pilot.form, [*_steps(pilot).at, *added]), calm=True)
-        yield Proposal(trial, _step_cost(len(bad)) * (1 + len(added)) / 2, (always(with_noise), *then))
+        if _outlasts_swings(trial, added):
+            yield Proposal(trial, _step_cost(len(bad)) * (1 + len(added)) / 2, (always(with_noise), *then))
     if bad.any():
         yield Proposal(with_noise(pilot.refit(keep=pilot.keep & ~_worst(pilot, bad), calm=True)), FREE, then)
+
+
+def _outlasts_swings(pilot: Pilot, added: list[float]) -> bool:
+    """A swing too may begin with a jump, so a step must also be larger than the swings ever get."""
+    if (swings := pilot.form.first(Swings)) is None:
+        return True
+    noise = np.median(pilot.weighted.precision / pilot.residuals.precision) ** 0.5
+    sizes = pilot.mean_of(_steps(pilot))[np.isin(_steps(pilot).at, added)]
+    return bool(np.abs(sizes).min() > SWING_SDS * noise * swings.fading_sd)
 
 
 def _idle_step(pilot: Pilot) -> Iterator[Proposal]:

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.optimize
+from scipy import ndimage
 
 from wc_bayes.infer.modal.pilot import Pilot, fit_pilot
 from wc_bayes.infer.modal.search.loop import FREE, Proposal
 from wc_bayes.infer.modal.specification import first_forms
 from wc_bayes.model.modal.algebra import psd_factor
 from wc_bayes.model.modal.form import NOISE, Form
-from wc_bayes.model.modal.noise import KNOTS
+from wc_bayes.model.modal.noise import KNOTS, Noise
 from wc_bayes.model.modal.parts.swings import TICKS, Swings
 from wc_bayes.model.modal.rings import Rings, positions
 from wc_bayes.model.rings import EDGE
@@ -28,9 +29,11 @@ SMOOTH_RINGS = 16
 # The log of what a mode gathers in a step, over the noise: the median for the quickest, the power of the lifetime by
 # which that falls, the walk's median, and the spread of each.
 MEDIAN, FALLING, WALK_MEDIAN, SPREAD = T("sm", -0.5), T("sf", 0.4), T("swm", -3.0), T("ss", 1.3)
-LOWEST, HIGHEST = -12.0, 3.0
+LOWEST, HIGHEST = -12.0, T("hi", 3.0)
 # The swings follow the noise's size at each hour of the week this far, in logs.
-FOLLOW = T("follow", 0.6)
+FOLLOW = T("follow", 0.0)
+# A burst is the mean square of the scores within about this many rows, and of this many more that are calm.
+BURST_ROWS, CALM_ROWS = T("brows", 4), T("calm", 4.0)
 # Draws of the other weights that stand for their uncertainty.
 PROBES = 10
 
@@ -49,7 +52,17 @@ def swings(pilot: Pilot) -> Iterator[Proposal]:
     count = int(np.clip(round(np.log(slowest / QUICKEST) / np.log(APART)) + 1, 1, MOST_MODES))
     rates = np.append(1 / np.geomspace(QUICKEST, slowest, count), [0.0] * spec.is_record)
     times = np.unique(np.round((u + EDGE) / step * TICKS)) / TICKS
-    part = Swings(spec.lead, step, times, np.ones(len(times)), rates, np.exp(_medians(rates)), np.ones(2), FOLLOW)
+    part = Swings(
+        spec.lead,
+        step,
+        times,
+        np.ones(len(times)),
+        rates,
+        np.exp(_medians(rates)),
+        np.ones(2),
+        0 * times,
+        follow=FOLLOW,
+    )
     trial = pilot.refit(form.adding(part), calm=True)
     yield Proposal(with_sizes(trial, trial.form), FREE if spec.is_record else SWINGS_COST)
 
@@ -73,6 +86,7 @@ def with_sizes(pilot: Pilot, form: Form) -> Pilot:
     """
     if (old := form.first(Swings)) is None:
         return pilot.refit(form)
+    form = form.swapping(old, old := _with_bursts(pilot, old, form.noise))
     found, weighted, noise = pilot.residuals, form.weigh(pilot.rows), form.noise
     signs = np.random.default_rng(0).choice([-1, 1], (len(found.mean), PROBES)) / np.sqrt(PROBES)
     left = pilot.design @ np.column_stack([-found.mean, psd_factor(found.covariance) @ signs])
@@ -83,8 +97,7 @@ def with_sizes(pilot: Pilot, form: Form) -> Pilot:
     )
     precision, sums = by_ring[:, 0], by_ring[:, 1:]
     total, count = weight @ np.sum(left**2, axis=1), pilot.regression.sums.n_rows
-    profile = np.interp(positions(old.times * old.step - EDGE, noise.log_spans[old.input]), KNOTS, noise.profile)
-    part, medians = replace(old, volatility=np.exp(profile), ahead=np.exp(profile[[0, -1]])), _medians(old.rates)
+    part, medians = old, _medians(old.rates)
 
     def terms(log_sizes: np.ndarray) -> tuple[float, float]:
         smoother = replace(part, sizes=np.exp(log_sizes)).smoother(precision)
@@ -101,6 +114,28 @@ def with_sizes(pilot: Pilot, form: Form) -> Pilot:
     dynamics[NOISE] += (terms(best)[0] - terms(start)[0]) / 2
     form = form.swapping(old, replace(part, sizes=np.exp(best)))
     return fit_pilot(pilot.sample, form, replace(pilot, dynamics=dynamics))
+
+
+def _with_bursts(pilot: Pilot, part: Swings, noise: Noise) -> Swings:
+    """The volatility follows the noise's profile and, in a record, the size of the scores nearby."""
+    profile = np.interp(positions(part.times * part.step - EDGE, noise.log_spans[part.input]), KNOTS, noise.profile)
+    bursts, recent = 0 * profile, 0.0
+    if part.walks and T("burst", 1):
+        rows = pilot.rows.take(pilot.order)
+        ring, count = part.ring(rows.points), len(part.times)
+        # Each score as it would be with no burst, under the new noise.
+        moved = pilot.form.noise.log_size(rows.points, np.zeros(1)) - noise.log_size(rows.points, np.zeros(1))
+        squares = pilot.scores[pilot.order] ** 2 * np.exp(2 * (moved + part.bursts[ring]))
+        sums = np.array([np.bincount(ring, squares, count), np.bincount(ring, minlength=count)], float)
+        window = np.exp(-np.abs(np.arange(-5 * BURST_ROWS, 5 * BURST_ROWS + 1)) / BURST_ROWS)
+        total, seen = ndimage.convolve1d(sums, window, mode="constant")
+        usual = np.exp(np.average(np.log((total + 1e-9) / (seen + 1e-9)), weights=sums[1]))
+        bursts = np.log((total / usual + CALM_ROWS) / (seen + CALM_ROWS)) / 2
+        lately = np.exp((part.times - part.times[-1]) / T("late", 40.0))
+        recent = T("recent", 0.5) * np.average(bursts, weights=lately)
+    cost = CALM_ROWS / 2 / (2 * BURST_ROWS)
+    ahead = np.exp(profile[[0, -1]] + [0, recent] + T("ahead", 0.0))
+    return replace(part, volatility=np.exp(profile + bursts), ahead=ahead, bursts=bursts, burst_cost=cost)
 
 
 def _medians(rates: np.ndarray) -> np.ndarray:

@@ -42,7 +42,7 @@ def find_timetable(rows: Observed, spec: Specification, zero: float) -> Timetabl
 
 def by_hour(pilot: Pilot, noise: Noise) -> Noise:
     """The noise, with a size at each hour and weekday that is that of these residuals, shrunk toward their mean."""
-    if (table := noise.timetable) is None or not pilot.spec.is_record:
+    if T("nohour", 0) or (table := noise.timetable) is None or not pilot.spec.is_record:
         return noise
     (weekday, hour), log_size = table.cells(pilot.rows.points.take(pilot.order)), np.zeros(WEEK)
     squares = np.minimum(pilot.scores[pilot.order] ** 2, LARGEST_SCORE**2) * np.exp(2 * table.log_size[weekday, hour])

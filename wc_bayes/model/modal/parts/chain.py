@@ -73,7 +73,11 @@ class Chain(Part):
     @property
     def priors(self) -> dict[str, str]:
         size = "unused" if not TRENDS[self.trend].n_shapes else "size" if self.alone else "input_size"
-        return {"size": size, **self.parameters, **{name: name for name in self.wandering}}
+        return {
+            "size": size,
+            **self.parameters,
+            **{name: name if self.walks else "record_passing" for name in self.wandering},
+        }
 
     @property
     def key(self) -> str:

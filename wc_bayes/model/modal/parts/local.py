@@ -80,6 +80,10 @@ class LocalPart(Part):
     def kernels(self, profile: np.ndarray) -> dict[str, np.ndarray]:
         return {}
 
+    def disturbance(self, points: Points) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """What it adds to the log size of these training rows' noise, and the nats that each row pays for that."""
+        return 0.0, 0.0
+
     def touched(self, points: Points, noise: Noise) -> Touched:
         raise NotImplementedError
 

@@ -35,6 +35,8 @@ class Swings(LocalPart):
         rates, sizes: Each mode's rate of fading, and the sd of what it gathers in one step. The rate 0 is a random
             walk, which then takes the place of the chain's.
         ahead: The volatility below and above the data.
+        bursts: The log of the part of each ring's volatility that is a passing disturbance. The noise has it too.
+        burst_cost: What a row pays for its burst, as a multiple of the log density of a gamma's of shape 1.
         follow: The swings' log size at an hour of the week is this times the noise's.
     """
 
@@ -45,6 +47,8 @@ class Swings(LocalPart):
     rates: Annotated[np.ndarray, schema.Array("modes", low=0)]
     sizes: Annotated[np.ndarray, schema.Array("modes", low=schema.POSITIVE)]
     ahead: Annotated[np.ndarray, schema.Array("2", low=0)]
+    bursts: Annotated[np.ndarray, schema.Array("times", low=-50, high=50)]
+    burst_cost: Annotated[float, schema.Number(low=0)] = 0.0
     follow: Annotated[float, schema.Number(0, 1)] = 0.0
 
     @property
@@ -60,14 +64,28 @@ class Swings(LocalPart):
     def walks(self) -> bool:
         return not self.rates.all()
 
+    @property
+    def fading_sd(self) -> float:
+        """Of the modes that fade, together."""
+        fades = self.rates > 0
+        return float(np.sqrt(np.sum(self.sizes[fades] ** 2 / self.rates[fades]) / 2))
+
     def time(self, u: np.ndarray) -> np.ndarray:
         return np.round((u + EDGE) / self.step * TICKS) / TICKS
 
     def loading(self, points: Points, noise: Noise) -> np.ndarray:
         return np.exp(self.follow * noise.by_timetable(points))
 
+    def ring(self, points: Points) -> np.ndarray:
+        """The nearest."""
+        return np.searchsorted((self.times[1:] + self.times[:-1]) / 2, self.time(points.u[:, self.input]))
+
+    def disturbance(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        burst = self.bursts[self.ring(points)]
+        return burst, self.burst_cost * (2 * burst + np.expm1(-2 * burst))
+
     def touched(self, points: Points, noise: Noise) -> Touched:
-        ring = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, self.time(points.u[:, self.input]))
+        ring = self.ring(points)
         return Touched(ring, np.zeros((len(ring), 1), int), self.loading(points, noise)[:, None])
 
     def smoother(self, precision: np.ndarray) -> Smoother:
