@@ -77,11 +77,12 @@ class Settings:
     bounds: Any = _setting(None, "keep the target within [low, high]; an open end is None, or inf in a recipe")
     inference: str = _setting("svi", "the engine", choices=("svi", "nuts"))
     steps: int | None = _setting(None, "SVI steps, or NUTS draws in each chain", between=(10, 10**7))
-    learning_rate: float | None = _setting(None, "AdaBelief's starting rate", between=(1e-12, 1e12))
+    learning_rate: float | None = _setting(None, "AdaBelief's highest rate", between=(1e-12, 1e12))
     random_state: int | None = _setting(0, "the seed; None takes a new one", between=(0, 2**32 - 1))
     progress: bool | None = _setting(
         None, "show a bar for long fits; by default on a terminal or in a notebook", choices=(None, *_FLAG)
     )
+    unit: str | int | None = _setting(None, "the column that names each unit or series, whatever its type")
     periods: Any = _setting(
         None, "known periods in place of the search: a list, [] for none, or a dict by input", only=MODAL
     )
@@ -163,6 +164,11 @@ def check_settings(settings: Settings) -> None:
         raise ValueError(
             'recurrence="modal" integrates the weights of a linear base model out, and its modes already bend '
             'the curve; use recurrence="matrix" or "gru" for another base_model'
+        )
+    if settings.unit is not None and (family == LEARNED or settings.metric is not None):
+        raise ValueError(
+            'unit needs recurrence="modal" and no metric: only there has each unit a curve of its own. '
+            "Elsewhere, give the column as a category, and each level gets an offset"
         )
     if family == LEARNED:
         _check_loss(settings)

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from wc_bayes.analysis.summary import chosen
-from wc_bayes.analysis.units import leading_input
 from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.fitting.steps import leading_input
 from wc_bayes.names import list_names, match_name, quote
 from wc_bayes.tables import spacing
 from wc_bayes.tables.columns import Column
@@ -35,7 +35,7 @@ class Axis:
         """The leading input, unless a name or a position says which."""
         moving = {fitted.inputs.names[at]: at for at in fitted.scaling.varying_columns}
         if name is None:
-            return cls(fitted, leading_input(fitted))
+            return cls(fitted, leading_input(fitted.scaling, fitted.posterior))
         if isinstance(name, str):
             return cls(fitted, moving[match_name(name, moving, what="numeric input")])
         if name not in moving.values():

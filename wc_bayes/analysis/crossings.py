@@ -13,7 +13,7 @@ import pandas as pd
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.order import by_name, sorted_rows
 from wc_bayes.analysis.passage import first_passage
-from wc_bayes.analysis.units import end_rows, safe_side
+from wc_bayes.analysis.units import last_values, safe_side
 from wc_bayes.errors import DivergenceError, FitWarning, warn_data
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted
@@ -263,9 +263,7 @@ class _Paths:
         fitted = self.axis.fitted
         if (unit := fitted.unit) is None:
             return np.full(len(x), self.axis.high)
-        edges, last = np.full(len(fitted.inputs.columns[unit].levels) + 1, -np.inf), end_rows(fitted, self.axis.at)[1]
-        edges[fitted.x[last, unit].astype(int)] = fitted.x[last, self.axis.at]
-        return edges[x[:, unit].astype(int)]
+        return np.nan_to_num(last_values(fitted, self.axis.at, x[:, unit]), nan=-np.inf)
 
     @cached_property
     def _resolution(self) -> float:

@@ -11,6 +11,7 @@ from wc_bayes.analysis.faults import fault_facts
 from wc_bayes.analysis.words import in_words
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
+from wc_bayes.fitting.steps import leading_input
 from wc_bayes.model.forecast import Mode
 from wc_bayes.model.modal.calendar import CLOCKS
 from wc_bayes.model.modal.forecast import ModalForecaster
@@ -35,6 +36,9 @@ def chosen(fitted: Fitted) -> dict[str, Any]:
         "metric": scaling.radial.metric if scaling.radial else None,
         "n_rings": dict(zip(scaling.chain_names, parts[0].forecaster.n_rings, strict=True)),
     }
+    if fitted.unit is not None:
+        names = fitted.inputs.names
+        found |= {"unit": names[fitted.unit], "units_differ_along": names[leading_input(scaling, fitted.posterior)]}
     each = [_chosen_modes(fitted, part) for part in parts]
     for key in each[0]:
         values = [one[key] for one in each]
@@ -98,10 +102,10 @@ def facts(fitted: Fitted) -> dict[str, str]:
         "inputs": ", ".join(fitted.inputs.names),
         "rows": rows,
     }
-    if fitted.unit is not None:
-        column = fitted.inputs.columns[fitted.unit]
-        found["units"] = f"{len(column.levels):,} of {column.name}, each with its own offset, rate and wander"
     settled = {name: in_words(value) for name, value in chosen(fitted).items() if value is not None}
+    if fitted.unit is not None:
+        count = len(fitted.inputs.columns[fitted.unit].levels)
+        found["units"] = f"{count:,} of {settled.pop('unit')}, which differ along {settled.pop('units_differ_along')}"
     if settled.pop("trend", None):
         table = forms_table(fitted)
         heavy = table[table["weight"] >= min(SHOWN_WEIGHT, table["weight"].max())]

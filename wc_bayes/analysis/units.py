@@ -1,41 +1,13 @@
-"""What the training rows say of a fleet's units: where each begins and ends, and along which input they age."""
+"""What the training rows say of a fleet's units: where each begins and ends, and which way they drift."""
 
 import numpy as np
 import pandas as pd
 
-from wc_bayes.analysis.order import by_name, sorted_rows
+from wc_bayes.analysis.order import sorted_rows
 from wc_bayes.fitting.fitted import Fitted
-from wc_bayes.model.rings import SPACING_TOLERANCE
 
 # The normal score at which the units clearly drift one way.
 CLEAR_DRIFT = 3
-# Readings keep to a schedule if this share of the gaps between them are their unit's usual one.
-ON_SCHEDULE = 0.75
-# Of the inputs that could be time, a date is the likeliest.
-TIME_RANKS = {"date": 2, "duration": 1, "number": 0}
-
-
-def leading_input(fitted: Fitted) -> int:
-    """The position of the input that results run along by default: a date, a duration, a fleet's age, or the first.
-
-    A fleet's age moves within its units. Of several that do, it is one that keeps to a schedule, and of those the
-    one that the targets follow most closely.
-    """
-    columns, varying = fitted.inputs.columns, fitted.scaling.varying_columns
-    if fitted.unit is None or len(varying) == 1:
-        return max(varying, key=lambda at: TIME_RANKS[columns[at].kind])
-
-    def claim(at: int) -> tuple[bool, int, bool, float]:
-        order = sorted_rows(fitted, fitted.x[:, at])
-        units = fitted.x[order, fitted.unit]
-        gaps = pd.Series(fitted.x[order, at]).groupby(units).diff()
-        gaps = gaps.where(gaps > 0)
-        usual = ((gaps / gaps.groupby(units).transform("median") - 1).abs() < SPACING_TOLERANCE).sum()
-        scheduled = usual >= ON_SCHEDULE * (len(units) - len(np.unique(units)))
-        followed = sum(np.sum(_drifts(fitted, at, output) ** 2) for output in range(fitted.y.shape[1]))
-        return gaps.notna().any(), TIME_RANKS[columns[at].kind], scheduled, followed
-
-    return int(max((at for at in by_name(fitted) if at in varying), key=claim))
 
 
 def end_rows(fitted: Fitted, at: int) -> tuple[np.ndarray, np.ndarray]:
@@ -44,6 +16,12 @@ def end_rows(fitted: Fitted, at: int) -> tuple[np.ndarray, np.ndarray]:
     order = sorted_rows(fitted, units, fitted.x[:, at])
     starts = np.unique(units[order], return_index=True)[1]
     return order[starts], order[np.append(starts[1:], len(order)) - 1]
+
+
+def last_values(fitted: Fitted, at: int, codes: np.ndarray) -> np.ndarray:
+    """Where the rows of these units end along an input. NaN for a unit that has none."""
+    last = fitted.x[end_rows(fitted, at)[1]]
+    return pd.Series(last[:, at], last[:, fitted.unit]).reindex(codes).to_numpy()
 
 
 def safe_side(fitted: Fitted, at: int, output: int, limit: float) -> int:

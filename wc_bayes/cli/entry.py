@@ -128,6 +128,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser, out: str, out_help: str)
         metavar="COLUMN",
         help="a column to predict from (the obvious one); repeatable",
     )
+    add("--unit", metavar="COLUMN", help="the column that names each unit or series, whatever its type")
     add("--sigma", metavar="COLUMN", help="each row's error bar")
     add("--out", required=True, metavar=out, help=out_help)
     add("--recipe", metavar="FILE", help="a TOML file of settings")

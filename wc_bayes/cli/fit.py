@@ -31,6 +31,7 @@ def fit_file(arguments: Namespace, *, classes: bool) -> Any:
         raise ValueError("--out must name a file")
     check_output(arguments.out, arguments.data, arguments.recipe)
     settings = (read_recipe(arguments.recipe) if arguments.recipe else {}) | dict(map(_setting, arguments.set))
+    settings |= {} if arguments.unit is None else {"unit": arguments.unit}
     model = (WeightCasterClassifier if classes else WeightCaster)(**settings)
     check_settings(model)
     if classes and len(arguments.target) > 1:
@@ -40,10 +41,18 @@ def fit_file(arguments: Namespace, *, classes: bool) -> Any:
         targets = [table.resolve(name) for name in arguments.target]
         sigma = None if arguments.sigma is None else table.resolve(arguments.sigma)
         taken = targets if sigma is None else [*targets, sigma]
-        inputs = [table.resolve(name) for name in arguments.input or [table.choose_input(*taken)]]
+        inputs = [table.resolve(name) for name in arguments.input or []]
+        unit = [] if model.unit is None else [table.resolve(str(model.unit))]
+        if inputs in ([], unit):
+            inputs.append(table.choose_input(*taken, *unit))
+        inputs += [name for name in unit if name not in inputs]
         if repeated := [name for name in dict.fromkeys(inputs + taken) if (inputs + taken).count(name) > 1]:
-            raise ValueError(f"{list_names(repeated)} is given more than once among --target, --input and --sigma")
-        return model.fit(Streamed(table, inputs, targets, classes, wants_progress(model.progress), sigma), None)
+            raise ValueError(
+                f"{list_names(repeated)} is given more than once among --target, --input, --unit and --sigma"
+            )
+        at, progress = inputs.index(unit[0]) if unit else None, wants_progress(model.progress)
+        model.set_params(unit=unit[0] if unit else None)
+        return model.fit(Streamed(table, inputs, targets, classes, progress, sigma, at), None)
 
 
 def _setting(text: str) -> tuple[str, Any]:

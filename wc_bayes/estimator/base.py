@@ -36,7 +36,7 @@ class Caster(Settings, BaseEstimator):
 
     @property
     def chosen_(self) -> dict[str, Any]:
-        """The anchor, rings, trends and periods that the fit used, in the user's units."""
+        """The anchor, rings, trends and periods that the fit used, in the user's units; and a fleet's unit."""
         return chosen(fitted_state(self))
 
     def modes(self, level: float = 0.9) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from wc_bayes.errors import FitWarning
 from wc_bayes.fitting.bounds import Bounds, declared, floored
@@ -18,12 +19,19 @@ from wc_bayes.infer.modal.classes import LOGIT_UNIT, fit_classes
 from wc_bayes.infer.modal.fit import Aside, fit_modal
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.link import Link
+from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.modal.parts.units import Units
+from wc_bayes.model.posterior import Posterior
 from wc_bayes.settings import Settings, check_settings, is_modal
-from wc_bayes.tables.rows import survey_rows
-from wc_bayes.tables.scaling import choose_scaling
+from wc_bayes.tables.labels import warn_of_serial_numbers
+from wc_bayes.tables.rows import Rows, survey_rows
+from wc_bayes.tables.scaling import Scaling, choose_scaling
 from wc_bayes.tables.sources import source_of
 from wc_bayes.tables.survey import SAMPLE_ROWS
 from wc_bayes.tables.training import ScaledRows, scale_rows
+
+# Of the inputs that could be time, a date is the likeliest.
+TIME_RANKS = {"date": 2, "duration": 1, "number": 0}
 
 
 def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None) -> Fitted:
@@ -46,7 +54,11 @@ def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None)
     for problem in dict.fromkeys(c.problem for part in posterior.outputs for c in part.record.checks if c.problem):
         warnings.warn(problem, FitWarning, stacklevel=3)
     count, survey, set_aside = len(posterior.correlation), rows.survey, list_set_aside(training, asides)
-    kept = survey.ordered if survey.ordered is not None else _kept_rows(*survey.sample())
+    kept = (
+        survey.ordered
+        if survey.ordered is not None
+        else _kept_rows(rows, scaling.unit, leading_input(scaling, posterior))
+    )
     return Fitted(
         scaling=scaling,
         targets=rows.encoder.targets,
@@ -65,19 +77,32 @@ def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None)
 def prepare(settings: Settings, x: Any, y: Any, *, classes: bool = False, sigma: Any = None) -> ScaledRows:
     """Check the settings, and survey and scale the rows."""
     check_settings(settings)
-    source, modal = source_of(x, y, classes=classes, sigma=sigma), is_modal(settings)
+    source, modal = source_of(x, y, classes=classes, sigma=sigma, unit=settings.unit), is_modal(settings)
     for_amounts = settings.positive or settings.bounds is not None or settings.noise is not None or source.has_sigma
     if classes and (for_amounts or settings.inference != "svi"):
         raise ValueError(
             "classes have no noise or sign, and are fitted by an approximation that NUTS could not referee; "
             "leave positive, bounds, noise, sigma and inference unset"
         )
+    if classes and settings.unit is not None:
+        raise ValueError("a classifier has no curve for each unit; leave unit unset, and give the column as a category")
     if source.has_sigma and not modal:
         raise ValueError('sigma needs recurrence="modal": the other recurrences have one size of noise for all rows')
     rows, anchor = survey_rows(source, classes=classes), settings.anchor
     if anchor is None and not modal:
         anchor = default_anchor(settings, rows.survey.rows[:, rows.encoder.inputs.numeric])
-    return scale_rows(rows, choose_scaling(rows, anchor, settings.metric, modal=modal), robust=modal)
+    scaling = choose_scaling(rows, anchor, settings.metric, modal=modal)
+    if settings.unit is None and not classes and scaling.radial is None:
+        warn_of_serial_numbers(scaling.inputs, rows.survey.rows)
+    return scale_rows(rows, scaling, robust=modal)
+
+
+def leading_input(scaling: Scaling, posterior: Posterior) -> int:
+    """The position of the input along which the model's units differ; or else of a date, a duration, or the first."""
+    forecaster = posterior.outputs[0].forecaster
+    if isinstance(forecaster, ModalForecaster) and (units := forecaster.form.first(Units)):
+        return scaling.varying_columns[units.rings.input]
+    return max(scaling.varying_columns, key=lambda at: TIME_RANKS[scaling.inputs.columns[at].kind])
 
 
 def bounds_of(
@@ -102,7 +127,12 @@ def wants_progress(progress: bool | None) -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def _kept_rows(rows: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """A systematic resample, so that rows which repeat keep their share."""
-    total = np.cumsum(weight)
-    return rows[np.searchsorted(total, (np.arange(SAMPLE_ROWS) + 0.5) / SAMPLE_ROWS * total[-1])]
+def _kept_rows(rows: Rows, unit: int | None, along: int) -> np.ndarray:
+    """A systematic resample, so that rows which repeat keep their share; and each unit's last row."""
+    sample, weight = rows.survey.sample()
+    last = sample[:0] if unit is None else rows.last_of_each(unit, along)
+    if not rows.survey.complete and len(last):
+        others = ~pd.DataFrame(np.vstack([last, sample])).duplicated().to_numpy()[len(last) :]
+        sample, weight = (sample[others], weight[others]) if others.any() else (sample, weight)
+    total, count = np.cumsum(weight), SAMPLE_ROWS - len(last)
+    return np.vstack([sample[np.searchsorted(total, (np.arange(count) + 0.5) / max(count, 1) * total[-1])], last])

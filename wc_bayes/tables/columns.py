@@ -36,7 +36,7 @@ class Column:
     zone: str | None = None
 
     def encode(self, values: pd.Series) -> np.ndarray:
-        """NaN where a value is missing. An unseen level gets the code after the last."""
+        """NaN where a value is missing. Unseen levels get the codes after the last, one each."""
         if self.kind == "category":
             return self._codes(values)
         if values.dtype.kind not in "fiu" and pd.isna(values.array).all():
@@ -92,15 +92,21 @@ class Column:
         result[near] = (seconds + seconds_ahead(self.zone, seconds)) / DAY
         return result
 
+    def code_of(self, level: Any) -> int:
+        """For a level that occurred in training."""
+        keys = [_level_key(one) for one in self.levels]
+        return keys.index(match_name(_level_key(level), keys, what=f"{self.name} level"))
+
     def _codes(self, values: pd.Series) -> np.ndarray:
         codes, found = pd.factorize(values)
         known = {_level_key(level): code for code, level in enumerate(self.levels)}
-        if unseen := [str(level) for level in found if _level_key(level) not in known]:
+        if unseen := [level for level in found if _level_key(level) not in known]:
             warn_data(
                 f"column {quote(self.name)}: {list_names(unseen)} did not occur in training, "
                 "so such rows are predicted for a typical level"
             )
-        return np.array([*(known.get(_level_key(level), len(self.levels)) for level in found), np.nan])[codes]
+            known |= {key: code for code, key in enumerate(sorted(set(map(_level_key, unseen))), len(self.levels))}
+        return np.array([*(known[_level_key(level)] for level in found), np.nan])[codes]
 
 
 @dataclass(frozen=True)
@@ -263,7 +269,7 @@ def _plain(level: Any) -> Any:
 
 
 def _level_key(level: Any) -> str:
-    """The same for 3, 3.0 and "3", since a file and a DataFrame may give either, and for either encoding of é."""
+    """The same for 3, 3.0 and "3", since a file and a DataFrame may give either, and likewise for é and for a date."""
     level = _plain(level)
     text = str(int(level) if isinstance(level, float) and level.is_integer() else level)
-    return unicodedata.normalize("NFC", text.strip())
+    return unicodedata.normalize("NFC", text.strip().removesuffix(" 00:00:00"))

@@ -10,6 +10,7 @@ import pandas as pd
 from wc_bayes.files.kinds import Plan, Profile
 from wc_bayes.tables.cells import converted, is_text, text_plan, text_profile
 from wc_bayes.tables.columns import is_dask, paired, typed_frame
+from wc_bayes.tables.labels import as_labels, unit_position
 
 T = TypeVar("T")
 
@@ -26,6 +27,7 @@ class _Splitter:
     x_names: pd.Index
     y_names: pd.Index
     labels: int
+    unit: int | None = None
     plans: dict[int, Plan] = field(default_factory=dict)
 
     def __call__(self, part: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -34,7 +36,7 @@ class _Splitter:
             part.isetitem(at, converted(part.iloc[:, at], plan))
         for at in range(count, count + self.labels):
             part.isetitem(at, part.iloc[:, at].astype("category"))
-        return part.iloc[:, :count], part.iloc[:, count:]
+        return as_labels(part.iloc[:, :count], self.unit), part.iloc[:, count:]
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Partitioned:
     has_sigma: bool
 
     @classmethod
-    def of(cls, x: Any, y: Any, sigma: Any, *, classes: bool) -> "Partitioned":
+    def of(cls, x: Any, y: Any, sigma: Any, *, classes: bool, unit: Any = None) -> "Partitioned":
         if not (is_dask(x) and is_dask(y)):
             raise ValueError(_ONE_FRAME)
         x, y = _framed(x), _framed(y)
@@ -58,7 +60,8 @@ class Partitioned:
             if not (pd.api.types.is_scalar(sigma) or (is_dask(sigma) and sigma.ndim == 1)):
                 raise ValueError(_ONE_FRAME + "; sigma may also be one number")
             bars = [sigma.to_frame("sigma") if is_dask(sigma) else y.assign(sigma=sigma)[["sigma"]]]
-        split = _Splitter(x.columns, y.columns.append([part.columns for part in bars]), len(y.columns) * classes)
+        y_names = y.columns.append([part.columns for part in bars])
+        split = _Splitter(x.columns, y_names, len(y.columns) * classes, unit_position(unit, x._meta))
         source = cls(_joined(x, y, *bars), split, sigma is not None)
         # Text is read by what the whole column shows, as it is in memory.
         columns = [values for part in source._head() for _, values in part.items()]
@@ -66,6 +69,10 @@ class Partitioned:
             profiles = source.reduce(functools.partial(_profiles, text), _merged)
             split = replace(split, plans=dict(zip(text, map(text_plan, profiles), strict=True)))
         return replace(source, split=split)
+
+    @property
+    def unit(self) -> int | None:
+        return self.split.unit
 
     def head(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         x, y = (part.astype({name: "category" for name, v in part.items() if is_text(v)}) for part in self._head())

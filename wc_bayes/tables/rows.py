@@ -13,6 +13,7 @@ from wc_bayes.errors import warn_data
 from wc_bayes.files.missing import suspected_missing_code
 from wc_bayes.names import quote
 from wc_bayes.tables.columns import Column, Schema
+from wc_bayes.tables.labels import warn_of_spellings, with_whole_labels
 from wc_bayes.tables.sources import InMemory, Source
 from wc_bayes.tables.survey import Survey
 
@@ -62,6 +63,10 @@ class Rows:
             return summarise(*self.survey.sample())
         return self.source.reduce(partial(_summarise, self.encoder, summarise), merge)
 
+    def last_of_each(self, unit: int, along: int) -> np.ndarray:
+        """Each unit's last row along an input."""
+        return self.reduce(partial(_last_rows, unit, along), partial(_later_rows, unit, along))
+
 
 def survey_rows(source: Source, *, classes: bool) -> Rows:
     """Learn the columns, survey the rows, and report what was dropped or looks wrong."""
@@ -75,7 +80,10 @@ def survey_rows(source: Source, *, classes: bool) -> Rows:
         raise ValueError("at least one input must hold numbers or dates; categories only add offsets")
     if classes or len(inputs.numeric) < len(inputs.columns):
         both = Schema(inputs.columns + targets.columns, True)
-        columns = both.with_levels(source.reduce(partial(_levels, both), operator.or_)).columns
+        found = source.reduce(partial(_levels, both), operator.or_)
+        warn_of_spellings(inputs, found)
+        columns = both.with_levels(found).columns
+        columns = tuple(with_whole_labels(one) if at == source.unit else one for at, one in enumerate(columns))
         inputs = replace(inputs, columns=columns[: x.shape[1]])
         targets = replace(targets, columns=columns[x.shape[1] :])
     encoder = Encoder(inputs, targets, has_sigma=source.has_sigma)
@@ -114,6 +122,17 @@ def _warn_of_codes(encoder: Encoder, survey: Survey) -> None:
         values = np.repeat(survey.rows[:, at], np.minimum(survey.weight, 2).astype(int))
         if column.kind == "number" and (code := suspected_missing_code(values)) is not None:
             warn_data(f"column {quote(column.name)}: {code:.15g} looks like a missing code; if so, make it NaN")
+
+
+def _last_rows(unit: int, along: int, rows: np.ndarray, _: np.ndarray | None = None) -> np.ndarray:
+    """Of rows that tie, their own values decide, so that their order does not."""
+    latest = pd.Series(rows[:, along]).groupby(rows[:, unit]).transform("max").to_numpy()
+    rows = np.unique(rows[rows[:, along] == latest], axis=0)
+    return rows[np.unique(rows[:, unit], return_index=True)[1]]
+
+
+def _later_rows(unit: int, along: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return _last_rows(unit, along, np.vstack([first, second]))
 
 
 def _levels(schema: Schema, x: pd.DataFrame, y: pd.DataFrame) -> set:

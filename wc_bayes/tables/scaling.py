@@ -36,7 +36,8 @@ class Scaling:
     """Arrays have one value for each numeric input. Without `radial`, each varying one has its own chain.
 
     `spare_level` gives each categorical input a feature for unseen levels; otherwise they get the mean offset.
-    `unit` is the position of the category whose levels are a fleet's units. It has codes, and no features.
+    `unit` is the position of the category whose levels are a fleet's units. It has codes, and no features;
+    each code past its levels is a new unit of its own.
     """
 
     inputs: Schema
@@ -104,7 +105,7 @@ class Scaling:
         for at, column in self.offset_columns.items():
             count = len(column.levels)
             table = np.eye(count + 1) if self.spare_level else np.vstack([np.eye(count), [1 / count] * count])
-            features.append(table[x[:, at].astype(int)])
+            features.append(table[np.minimum(x[:, at], count).astype(int)])
         return Points(u, np.hstack(features), self.clock(x), None if self.unit is None else x[:, self.unit].astype(int))
 
     def clock(self, x: np.ndarray) -> np.ndarray | None:
@@ -135,8 +136,8 @@ class Scaling:
 def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, modal: bool) -> Scaling:
     """The scaling for the settings `anchor` and `metric`, from the training rows alone.
 
-    In a modal regression, the category with the most levels is a fleet's unit, unless the rows are one series of
-    dates, whose categories are flags.
+    In a modal regression, a fleet's unit is the column that was named so. Or else it is the category with the most
+    levels, unless the rows are one series of dates, whose categories are flags.
     """
     survey, inputs = rows.survey, rows.encoder.inputs
     numeric, (sample, weight) = inputs.numeric, survey.sample()
@@ -152,7 +153,13 @@ def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, moda
     _check_varying(scaling)
     several = len(scaling.varying) > 1
     chained, counts = modal and metric is None and not (is_point and several), [len(c.levels) for c in inputs.columns]
-    if chained and max(counts) > 1 and not rows.encoder.targets.columns[0].levels and not _one_series(rows):
+    if (unit := rows.source.unit) is not None:
+        if not chained:
+            raise ValueError(
+                "unit cannot go with radial rings, which an anchor that is a point in several inputs gives"
+            )
+        scaling = replace(scaling, unit=unit if counts[unit] > 1 else None)
+    elif chained and max(counts) > 1 and not rows.encoder.targets.columns[0].levels and not _one_series(rows):
         scaling = replace(scaling, unit=int(np.argmax(counts)))
     _check_offsets(scaling)
     if chained:

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from wc_bayes.files.reader import Table
 from wc_bayes.tables.columns import as_frame, is_dask, paired, typed_frame
+from wc_bayes.tables.labels import as_labels, unit_position
 from wc_bayes.tables.partitions import Partitioned, computed
 
 T = TypeVar("T")
@@ -24,6 +25,10 @@ class Source(Protocol):
     def has_sigma(self) -> bool:
         """Whether each chunk of y ends in a column of error bars."""
 
+    @property
+    def unit(self) -> int | None:
+        """The position of the input that was named as the unit, which comes as a category."""
+
     def head(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Some rows of X and y, or none, that show the columns' names and types."""
 
@@ -36,6 +41,7 @@ class InMemory:
     x: pd.DataFrame
     y: pd.DataFrame
     has_sigma: bool = False
+    unit: int | None = None
 
     def head(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         return self.x, self.y
@@ -57,6 +63,7 @@ class Streamed:
     classes: bool = False
     progress: bool = False
     sigma: str | None = None
+    unit: int | None = None
 
     @property
     def has_sigma(self) -> bool:
@@ -73,6 +80,7 @@ class Streamed:
     def _chunks(self) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         sigma = [] if self.sigma is None else [self.sigma]
         kinds = dict.fromkeys(self.targets, "category" if self.classes else "number") | dict.fromkeys(sigma, "number")
+        kinds |= {} if self.unit is None else {self.inputs[self.unit]: "category"}
         options = {"unit": "B", "unit_scale": True, "leave": False, "delay": 1, "disable": not self.progress}
         with tqdm(desc="Reading", total=self.table.size, **options) as bar:
             for chunk in self.table.chunks([*self.inputs, *self.targets, *sigma], kinds=kinds):
@@ -80,7 +88,7 @@ class Streamed:
                 yield chunk[list(self.inputs)], chunk[[*self.targets, *sigma]]
 
 
-def source_of(x: Any, y: Any, *, classes: bool, sigma: Any = None) -> Source:
+def source_of(x: Any, y: Any, *, classes: bool, sigma: Any = None, unit: Any = None) -> Source:
     """The source for the arguments of `fit`."""
     if isinstance(x, Streamed):
         return x
@@ -89,10 +97,12 @@ def source_of(x: Any, y: Any, *, classes: bool, sigma: Any = None) -> Source:
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None")
     if is_dask(x) or is_dask(y):
-        return Partitioned.of(x, y, sigma, classes=classes)
+        return Partitioned.of(x, y, sigma, classes=classes, unit=unit)
     x, y = paired(as_frame(x), as_frame(y, "y"))
     y = y.astype("category") if classes else typed_frame(y)
-    return InMemory(typed_frame(x), y) if sigma is None else InMemory(typed_frame(x), _with_sigma(x, y, sigma), True)
+    at = unit_position(unit, x)
+    x = typed_frame(as_labels(x, at))
+    return InMemory(x, y if sigma is None else _with_sigma(x, y, sigma), sigma is not None, at)
 
 
 def in_memory(x: Any, y: Any) -> tuple[pd.DataFrame, pd.DataFrame]:

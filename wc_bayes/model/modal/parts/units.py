@@ -150,7 +150,9 @@ class UnitRows:
 
     def __init__(self, units: Units, smoothed: Smoothed, points: Points) -> None:
         assert points.unit is not None
-        self.units, self.smoothed, self.points, self.unit = units, smoothed, points, points.unit
+        self.units, self.smoothed, self.points, self.codes = units, smoothed, points, points.unit
+        # New units share the last of the smoothed weights, and each has paths of its own.
+        self.unit = np.minimum(self.codes, units.count)
         self.past = list(units.rings.past(points))
 
     def inside(self) -> Added:
@@ -180,7 +182,7 @@ class UnitRows:
             own = smoothed.mean[code] - weights @ smoothed.gain[code].T + normal @ smoothed.root[code]
             found[:, rows] = own @ self._coefficients[rows].T + own[:, [MULTIPLE]] * gained[:, rows][which]
         for past in self.past:
-            found[:, past.rows] += self._wander(outlook, past, which).sample(generator, self.unit[past.rows])
+            found[:, past.rows] += self._wander(outlook, past, which).sample(generator, self.codes[past.rows])
         return found
 
     @cached_property
@@ -195,9 +197,9 @@ class UnitRows:
 
     @cached_property
     def _by_unit(self) -> list[tuple[int, np.ndarray]]:
-        order = np.argsort(self.unit, kind="stable")
-        codes, starts = np.unique(self.unit[order], return_index=True)
-        return list(zip(codes, np.split(order, starts[1:]), strict=False))
+        order = np.argsort(self.codes, kind="stable")
+        starts = np.unique(self.codes[order], return_index=True)[1]
+        return list(zip(self.unit[order[starts]], np.split(order, starts[1:]), strict=False))
 
     @cached_property
     def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
