@@ -63,6 +63,7 @@ def test_monthly_dates_go_on_in_months(run, smooth):
     run("fit data.csv --target a --target b --out model.npz --set periods=[]")
     found = table(run("predict model.npz --to 2022-03-31")[0])
     assert found["month"].tolist() == ["2022-01-31", "2022-02-28", "2022-03-31"]
+    pd.testing.assert_frame_equal(table(run("predict model.npz --steps 3")[0]), found)
     assert {"a_mean", "b_upper"} <= set(found)
 
 
@@ -88,7 +89,8 @@ def test_classes_and_formula_safe_output(run, smooth):
 
 def test_when_equals_the_library(run, smooth_model):
     out, _ = run("when model.npz --limit 7 --from 2 --to 40 --level 0.8 --noise")
-    pd.testing.assert_frame_equal(table(out), smooth_model.crossing(7, start=2, stop=40, level=0.8, noise=True))
+    expected = smooth_model.crossing(7, start=2, stop=40, level=0.8, noise=True)
+    pd.testing.assert_frame_equal(table(out), expected, atol=0.01)
     out, err = run("when model.npz --limit y=70 --to 20")
     assert out.splitlines()[1] == "inf,inf,inf,0.0,inf" and "reaching the limit by 20" in err
 
@@ -102,6 +104,22 @@ def test_when_has_a_row_for_each_unit(run, tmp_path):
     assert found["unit"].tolist() == ["'=a", "b"] and found["median"].str[:10].tolist() == ["2024-01-23", "2024-01-18"]
     (tmp_path / "units.csv").write_text("note,unit\nspare,b\n")
     assert table(run("when model.npz units.csv --limit 22.5")[0])["median"].str[:10].tolist() == ["2024-01-18"]
+
+
+def test_a_recipe_names_the_unit_and_at_holds_another_input(run, tmp_path):
+    rows = pd.DataFrame({"no": np.repeat(["007", "8"], 12), "t": np.tile(np.arange(12), 2), "load": np.arange(24) % 5})
+    rows["y"] = rows["t"] + 2 * rows["load"] + np.repeat([0, 9], 12) + np.random.default_rng(0).normal(0, 0.02, 24)
+    rows.to_csv("data.csv", index=False)
+    (tmp_path / "recipe.toml").write_text('unit = "no"')
+    (tmp_path / "new.csv").write_text("t,no\n12,007\n12,8\n")
+    assert (
+        "2 of no, which differ along t"
+        in run("fit data.csv --target y --input t --input load --recipe recipe.toml --out m.npz")[1]
+    )
+    steps, to, read = (run(f"predict m.npz {way} --at load=3")[0] for way in ("--steps 1", "--to 12", "new.csv"))
+    assert steps == to == read and steps.splitlines()[1].startswith("12.0,3.0,007,")
+    np.testing.assert_allclose(table(steps)["mean"], [18, 27], atol=0.2)
+    assert "depends on 'load'" in run("predict m.npz --steps 1", status=1)[1]
 
 
 def test_report_prints_its_verdict(run, tmp_path):

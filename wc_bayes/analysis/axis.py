@@ -1,8 +1,9 @@
 """One numeric input of a fitted model, as a line to move along."""
 
 import datetime
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -25,10 +26,14 @@ PERIOD_POINTS = (24, 366)
 
 @dataclass(frozen=True)
 class Axis:
-    """`at` is the position among the inputs. Values are encoded, so dates and durations are in days."""
+    """`at` is the position among the inputs. Values are encoded, so dates and durations are in days.
+
+    `held` has the values that were chosen for other inputs, by position.
+    """
 
     fitted: Fitted
     at: int
+    held: Mapping[int, float] = field(default_factory=dict)
 
     @classmethod
     def named(cls, fitted: Fitted, name: str | int | None) -> "Axis":
@@ -133,7 +138,7 @@ class Axis:
             return None
         rule = partial(spacing.calendar, self.seen, self.column.zone) if dated else partial(spacing.numbered, self.seen)
         ends = min(first, self.low), max(last, self.high + step)
-        both = [rule(self.high, end, sampled=self._sampled) for end in ends]
+        both = [rule(self.high, end, sampled=self.sampled) for end in ends]
         if None in both:
             return None
         values = np.unique(np.concatenate([[self.high], *(steps.values for steps in both if steps)]))
@@ -150,22 +155,25 @@ class Axis:
             return values
         steps = self.steps_around(values.min(), values.max())
         if steps is None:
-            return spacing.on_grid(values, self.seen, sampled=self._sampled)
+            return spacing.on_grid(values, self.seen, sampled=self.sampled)
         return spacing.nearest(values, steps)
 
     @property
-    def _sampled(self) -> bool:
+    def sampled(self) -> bool:
+        """Whether the model kept only some of its rows."""
         return len(self.fitted.x) < self.fitted.n_rows
 
     def typical(self) -> np.ndarray:
-        """One encoded row, with each input at its commonest level or its median: a reading's, if it has a season."""
+        """One encoded row, with inputs as held, or at their commonest level or median: a reading's, in a season."""
         return self._typical.copy()
 
     @cached_property
     def _typical(self) -> np.ndarray:
-        fitted, row = self.fitted, []
+        fitted, row = self.fitted, list[float]()
         for at, (column, x) in enumerate(zip(fitted.inputs.columns, fitted.x.T, strict=True)):
-            if column.levels:
+            if at in self.held:
+                row.append(self.held[at])
+            elif column.levels:
                 row.append(np.bincount(x.astype(int)).argmax())
             else:
                 row.append(np.quantile(x, 0.5, method="lower") if Axis(fitted, at).seasonal else np.median(x))

@@ -18,6 +18,7 @@ EXAMPLES = """examples:
   wc-bayes demo
   wc-bayes fit wear.csv --target depth --input hours --out model.npz
   wc-bayes predict model.npz --to 5000
+  wc-bayes predict model.npz --steps 12 --at price=4.5
   wc-bayes when model.npz --limit 2.5
   wc-bayes report wear.csv --target depth --input hours --out report.html"""
 DATA_HELP = "a CSV, TSV, text, xlsx or Parquet file, or - for standard input"
@@ -57,22 +58,53 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("data", nargs="?", metavar="DATA", help=f"the rows to predict: {DATA_HELP}")
     predict.add_argument("--to", metavar="VALUE", help="or predict from the end of the data to this number or date")
     predict.add_argument("--rows", type=int, metavar="N", help="rows for --to (the data's own spacing, or 50)")
-    predict.add_argument("--out", metavar="FILE", help="write here, and not to standard output")
 
     when = command("when", "find where a saved model's curve first reaches a limit, and write CSV")
     when.add_argument("model", metavar="MODEL", help="a file from `wc-bayes fit`")
-    when.add_argument("data", nargs="?", metavar="DATA", help="a file of the other inputs (each unit seen)")
-    when.add_argument("--limit", required=True, type=_limit, metavar="VALUE", help=LIMIT_HELP)
+    when.add_argument(
+        "data", nargs="?", metavar="DATA", help="a file of the other inputs (each unit seen), or of readings"
+    )
+    when.add_argument(
+        "--limit",
+        action="append",
+        type=_limit,
+        metavar="VALUE",
+        help=f"{LIMIT_HELP}; repeatable (DATA's column of the target)",
+    )
+    when.add_argument(
+        "--share",
+        action="append",
+        type=float,
+        help="give the age by which this share of all units has failed; repeatable",
+    )
     when.add_argument("--along", metavar="COLUMN", help="the input that moves, where several can")
     when.add_argument("--from", dest="start", metavar="VALUE", help="count from here (the start of the data)")
     when.add_argument("--to", metavar="VALUE", help="look this far (about ten times the range of the data)")
-    when.add_argument("--noise", action="store_true", help="the limit is a noisy reading: find where it was taken")
 
     report = command("report", "write a page with a file's forecast, and how far to trust it", settings)
     _add_fit_arguments(report, "PAGE", "the HTML file to write")
     report.add_argument("--to", metavar="VALUE", help="forecast to this date, duration or number")
     report.add_argument("--limit", type=_limit, metavar="VALUE", help=f"say when the curve reaches {LIMIT_HELP}")
+    report.add_argument("--future", metavar="FILE", help="forecast these rows, which hold the inputs' values to come")
+    for subparser in (predict, report):
+        subparser.add_argument(
+            "--steps", type=int, metavar="N", help="or go on so many steps from each unit's last row"
+        )
+    for subparser in (predict, when):
+        subparser.add_argument("--out", metavar="FILE", help="write here, and not to standard output")
+    for subparser in (when, report):
+        subparser.add_argument(
+            "--noise", action="store_true", help="the limit is a noisy reading: find where it was taken"
+        )
     for subparser in (predict, when, report):
+        subparser.add_argument(
+            "--at",
+            action="append",
+            default=[],
+            type=_pair,
+            metavar="COLUMN=VALUE",
+            help="hold another input; repeatable",
+        )
         subparser.add_argument("--level", type=float, default=0.9, help="the interval's probability (%(default)s)")
     for subparser in (fit, predict, when, report):
         add_read_arguments(subparser)
@@ -147,6 +179,12 @@ def _limit(text: str) -> float | dict[str, float]:
         return {name: float(value)} if name else float(value)
     except ValueError:
         raise argparse.ArgumentTypeError(f"takes a number, or TARGET=NUMBER, not {text!r}") from None
+
+
+def _pair(text: str) -> str:
+    if "=" not in text:
+        raise argparse.ArgumentTypeError(f"takes COLUMN=VALUE, not {text!r}")
+    return text
 
 
 def _explain(error: Exception) -> str:

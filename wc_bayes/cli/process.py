@@ -1,12 +1,16 @@
-"""What the commands share of their process: the compilation cache, and standard error for messages."""
+"""What the commands share of their process: the compilation cache, and where results and messages go."""
 
 import os
 import sys
-from contextlib import suppress
+from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
+from typing import IO, Any
 
 import jax
 import platformdirs
+
+from wc_bayes.files.output import atomic_write, check_output
 
 
 def use_compilation_cache() -> None:
@@ -19,6 +23,14 @@ def use_compilation_cache() -> None:
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def results_file(arguments: Namespace) -> AbstractContextManager[IO[Any]]:
+    """`--out`, which may be neither the model nor the data, or else standard output."""
+    if arguments.out in (None, "-"):
+        return nullcontext(sys.stdout.buffer)
+    check_output(arguments.out, arguments.model, arguments.data)
+    return atomic_write(arguments.out)
 
 
 def tell(message: str) -> None:

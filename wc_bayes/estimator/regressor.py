@@ -8,8 +8,11 @@ import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from wc_bayes.analysis.crossings import crossing
+from wc_bayes.analysis.ahead import beside, rows_ahead
+from wc_bayes.analysis.crossings import crossings
 from wc_bayes.analysis.faults import faults_in_words, set_aside_table, steps_table
+from wc_bayes.analysis.held import free_axis, held_rows, read_held
+from wc_bayes.analysis.life import life
 from wc_bayes.errors import warn_data
 from wc_bayes.estimator.base import Caster
 from wc_bayes.fitting import steps
@@ -82,6 +85,20 @@ class WeightCaster(RegressorMixin, Caster):
         frame = pd.concat(frames, axis=1) if fitted.several_targets else frames.popitem()[1]
         return frame.set_axis(index)
 
+    def forecast(
+        self, steps: int | None = None, to: Any = None, at: Mapping[Any, Any] | None = None, level: float = 0.9
+    ) -> pd.DataFrame:
+        """The data's own calendar continued, for each unit from its own last row: the inputs beside `predict_frame`.
+
+        Args:
+            steps, to: How many rows ahead, or else the date, duration or number at which to end.
+            at: A value for each of the other inputs, as `{"price": 4.5}`. Naming a unit gives that one alone.
+        """
+        fitted = fitted_state(self)
+        axis = free_axis(fitted, read_held(fitted, at))
+        inputs = fitted.inputs.decode(rows_ahead(axis, held_rows(axis), steps, to))
+        return beside(inputs.set_axis(fitted.inputs.names, axis=1), self.predict_frame(inputs, level))
+
     def predict_covariance(self, X: Any) -> np.ndarray:
         """The paper's Sigma_y for each row, (rows, outputs, outputs): linearised, with the noise included."""
         fitted = fitted_state(self, X)
@@ -108,7 +125,7 @@ class WeightCaster(RegressorMixin, Caster):
 
     def crossing(
         self,
-        limit: float | Mapping[str, float],
+        limit: Any,
         X: Any = None,
         *,
         along: str | int | None = None,
@@ -125,14 +142,30 @@ class WeightCaster(RegressorMixin, Caster):
 
         Args:
             limit: A value of the target; with several targets, `{name: value}` for one of them.
+                Many values, such as readings to invert, go with X's rows in turn, or without X label the table's rows.
             X: The other inputs, such as the unit. By default, a row for each level seen in training.
             along: The input that moves, where more than one can.
             start, stop: By default the smallest training value, and about ten training ranges past the largest.
                 After a recharge or a clean-up, give a `start` in the latest cycle; a warning suggests one.
             noise: The limit is one noisy reading, and the answer is where it was taken: an inverse calibration.
         """
+        found = crossings(fitted_state(self), limit, X, along=along, start=start, stop=stop, level=level, noise=noise)
+        return pd.concat([one.table for one in found])
+
+    def life(
+        self,
+        limit: float | Mapping[str, float],
+        shares: Any = (0.1, 0.5),
+        at: Mapping[Any, Any] | None = None,
+        level: float = 0.9,
+    ) -> pd.DataFrame:
+        """For each share, the age by which that share of all such units has reached `limit`: 0.1 is the B10 life.
+
+        `lower`, `median` and `upper` are the doubt about the population, and are infinite or NaT past about ten
+        training ranges. `at` has a value for each of the other inputs, as `{"celsius": 25}`.
+        """
         fitted = fitted_state(self)
-        return crossing(fitted, limit, X, along=along, start=start, stop=stop, level=level, noise=noise).table
+        return life(fitted, limit, shares, read_held(fitted, at), level).table
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R squared, over the rows with no missing value."""

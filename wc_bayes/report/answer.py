@@ -10,9 +10,10 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.crossings import REACH, Crossing, crossing
+from wc_bayes.analysis.crossings import Crossing, crossing
 from wc_bayes.analysis.evidence import FAILED, FEW, HELD, SHORT, UNCHECKED
 from wc_bayes.analysis.order import by_name
+from wc_bayes.analysis.paths import REACH
 from wc_bayes.analysis.units import end_rows
 from wc_bayes.analysis.verdict import Verdict
 from wc_bayes.analysis.wording import named, number, position, span, time_span, time_unit

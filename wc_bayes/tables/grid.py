@@ -1,4 +1,8 @@
-"""The rows for `predict --to`: from the end of the data out to a value."""
+"""How an input goes on past the data: out to a value, or for a number of steps."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -8,8 +12,8 @@ from wc_bayes.errors import warn_data
 from wc_bayes.files.dates import is_off_utc, parse_date
 from wc_bayes.files.durations import parse_durations
 from wc_bayes.files.zones import DAY, seconds_ahead_at_wall
-from wc_bayes.names import list_names
-from wc_bayes.tables.columns import Column
+from wc_bayes.names import list_names, quote
+from wc_bayes.tables.columns import MAX_MAGNITUDE, Column
 from wc_bayes.tables.scaling import Scaling
 from wc_bayes.tables.spacing import Steps, calendar, even, numbered, on_grid
 from wc_bayes.tables.survey import SAMPLE_ROWS, spread_by_factors
@@ -25,30 +29,39 @@ MOST_DAYS = 10**7
 
 
 def rows_up_to(
-    scaling: Scaling, x: np.ndarray, text: str, count: int | None, date_order: str | None, *, seasonal: bool = False
+    scaling: Scaling,
+    x: np.ndarray,
+    text: str,
+    count: int | None,
+    date_order: str | None,
+    *,
+    seasonal: bool = False,
+    held: Mapping[int, float] | None = None,
 ) -> pd.DataFrame:
-    """A value inside the data gives that one row. Each level of a lone categorical input gets its own rows.
+    """The rows for `predict --to`. One input of numbers, and at most one category, are not `held` at a value.
 
-    A `seasonal` model is known only at the data's own steps, so a given `count` of rows keeps to those too.
+    Each level of that category gets its own rows.
     """
-    inputs = scaling.inputs
-    if len(inputs.numeric) > 1 or len(inputs.columns) > 2:
-        raise ValueError(f"--to needs a model of one input; give a file with the columns {list_names(inputs.names)}")
-    levels = max(len(other.levels) for other in inputs.columns) or 1
+    inputs, held = scaling.inputs, held or {}
+    free = [at for at in range(len(inputs.columns)) if at not in held]
+    numeric, categories = [at for at in free if at in inputs.numeric], [at for at in free if at not in inputs.numeric]
+    if len(numeric) != 1 or len(categories) > 1:
+        names = [inputs.names[at] for at in free]
+        raise ValueError(
+            f"--to needs a model of one input; hold all but one of {list_names(names)} with --at COLUMN=VALUE, "
+            "or give a file with those columns"
+        )
+    levels = len(inputs.columns[categories[0]].levels) if categories else 1
     most = min(MOST_ROWS, MOST_TOTAL_ROWS // levels)
     if count is not None and not 1 <= count <= most:
         raise ValueError(f"--rows must be from 1 to {most:,}")
-    (at,) = inputs.numeric
-    column, low, high = inputs.columns[at], scaling.low[0], scaling.high[0]
+    (at,) = numeric
+    column, ends = inputs.columns[at], [limits[inputs.numeric.index(at)] for limits in (scaling.low, scaling.high)]
     end = read_value(column, text, "--to", date_order)
-    edge = float(np.clip(end, low, high))
-    values = np.array([end])
-    if end != edge:
-        known = np.unique(np.append(x[:, at], [low, high]))
-        most = min(MOST_SPACED_ROWS, MOST_ROWS // levels)
-        values = _values(column, known, edge, end, count, most, sampled=len(x) >= SAMPLE_ROWS, seasonal=seasonal)
+    sequel = Sequel(column, np.union1d(x[:, at], ends), sampled=len(x) >= SAMPLE_ROWS, seasonal=seasonal)
+    values = sequel.up_to(float(np.clip(end, *ends)), end, count, min(MOST_SPACED_ROWS, MOST_ROWS // levels))
     rows = np.repeat(np.arange(levels, dtype=float), len(values))[:, None].repeat(len(inputs.columns), axis=1)
-    rows[:, at] = np.tile(values, levels)
+    rows[:, at], rows[:, list(held)] = np.tile(values, levels), list(held.values())
     return inputs.decode(rows).set_axis(inputs.names, axis=1)
 
 
@@ -82,44 +95,90 @@ def _days(text: str, flag: str) -> float:
     return days
 
 
-def _values(
-    column: Column,
-    known: np.ndarray,
-    edge: float,
-    end: float,
-    count: int | None,
-    most: int,
-    *,
-    sampled: bool,
-    seasonal: bool,
-) -> np.ndarray:
-    is_date = column.kind == "date"
-    if is_date:
-        steps = calendar(known, column.zone, edge, end, sampled=sampled)
-    else:
-        steps = (numbered if seasonal else even)(known, edge, end, sampled=sampled)
-    by_factors = not is_date and min(edge, end) > 0 and even(known, edge, edge) is None and _by_factors(known)
-    if by_factors:
-        logarithms = even(np.log(known[known > 0]), np.log(edge), np.log(end))
-        steps = logarithms and Steps(np.exp(logarithms.values))
-    if count is None and steps is not None and steps.only and len(steps.values):
-        picked = np.linspace(0, len(steps.values), DEFAULT_ROWS + 1)[1:].round().astype(int) - 1
-        values = steps.values if len(steps.values) <= most else steps.values[picked]
-        end = values[-1]
-    elif count is None and steps is not None and len(steps.values) <= most:
-        close = 1e-9 * (end if by_factors else np.ptp(known))
-        values = np.append(steps.values[np.abs(steps.values - end) > close], end)
-    else:
-        values = (np.geomspace if by_factors else np.linspace)(edge, end, (count or DEFAULT_ROWS) + 1)[1:]
-        if not by_factors and (count is None or seasonal):
-            values = _on_steps(values, steps, known, edge, sampled)
-    if is_date and not (column.local(np.append(known, end)) % 1).any():
-        midnights = pd.unique(np.round(column.local(values))) * DAY
-        return (midnights - seconds_ahead_at_wall(column.zone or "UTC", midnights)) / DAY
-    if column.kind != "number":
-        return values
-    # Rounding in the steps would show as 0.30000000000000004. Logarithms lose a few more digits.
-    return np.array([*(float(f"{value:.{12 if by_factors else 15}g}") for value in values[:-1]), end])
+@dataclass(frozen=True, eq=False)
+class Sequel:
+    """What follows an input's `known` values, which are distinct and sorted, and if `sampled` only some of the data's.
+
+    A `seasonal` model is known only at the data's own steps, so a given count of rows keeps to those too.
+    """
+
+    column: Column
+    known: np.ndarray
+    sampled: bool
+    seasonal: bool
+
+    @cached_property
+    def gap(self) -> float:
+        return float(np.median(np.diff(self.known)))
+
+    @cached_property
+    def regular(self) -> bool:
+        """Whether the values keep to a calendar, to even steps or to even factors."""
+        return self._steps(self.known[-1], self.known[-1] + self.gap) is not None
+
+    def next(self, edge: float, count: int) -> np.ndarray:
+        """So many values after the edge. Where the data keep to no rule, they are the usual gap or factor apart."""
+        ahead = np.arange(1, count + 1)
+        if by_factors := self._by_factors(edge, edge):
+            with np.errstate(over="ignore"):
+                values = edge * np.exp(np.median(np.diff(np.log(self.known[self.known > 0]))) * ahead)
+            if not values[-1] < MAX_MAGNITUDE:
+                raise ValueError(f"{quote(self.column.name)} goes up by factors, and {count:,} more would overflow")
+            return self._tidied(values, edge, by_factors)
+        values = edge + (max(round(self.gap), 1) if self._whole_days(edge) else self.gap) * ahead
+        # Nights and weekends make the way longer than the usual gap suggests.
+        for stretch in (1, 2, 8, 64):
+            if (steps := self._steps(edge, edge + stretch * self.gap * (count + 1))) is None:
+                break
+            if len(steps.values) >= count:
+                values = steps.values[:count]
+                break
+        if self.column.kind != "number" and values[-1] - edge > MOST_DAYS:
+            raise ValueError(f"{count:,} steps of {quote(self.column.name)} go past the last date that can be written")
+        return self._tidied(values, edge, by_factors)
+
+    def up_to(self, edge: float, end: float, count: int | None, most: int) -> np.ndarray:
+        """`count` values, or the data's own steps if there are at `most` so many. An end at the edge is alone."""
+        if end == edge:
+            return np.array([end])
+        steps, by_factors = self._steps(edge, end), self._by_factors(edge, end)
+        if count is None and steps is not None and steps.only and len(steps.values):
+            picked = np.linspace(0, len(steps.values), DEFAULT_ROWS + 1)[1:].round().astype(int) - 1
+            values = steps.values if len(steps.values) <= most else steps.values[picked]
+            end = values[-1]
+        elif count is None and steps is not None and len(steps.values) <= most:
+            close = 1e-9 * (end if by_factors else np.ptp(self.known))
+            values = np.append(steps.values[np.abs(steps.values - end) > close], end)
+        else:
+            values = (np.geomspace if by_factors else np.linspace)(edge, end, (count or DEFAULT_ROWS) + 1)[1:]
+            if not by_factors and (count is None or self.seasonal):
+                values = _on_steps(values, steps, self.known, edge, self.sampled)
+        values = self._tidied(values, end, by_factors)
+        return np.append(values[:-1], end) if self.column.kind == "number" else values
+
+    def _steps(self, edge: float, end: float) -> Steps | None:
+        if self.column.kind == "date":
+            return calendar(self.known, self.column.zone, edge, end, sampled=self.sampled)
+        if self._by_factors(edge, end):
+            logarithms = even(np.log(self.known[self.known > 0]), np.log(edge), np.log(end))
+            return logarithms and Steps(np.exp(logarithms.values))
+        return (numbered if self.seasonal else even)(self.known, edge, end, sampled=self.sampled)
+
+    def _by_factors(self, edge: float, end: float) -> bool:
+        uneven = self.column.kind != "date" and min(edge, end) > 0 and even(self.known, edge, edge) is None
+        return uneven and _by_factors(self.known)
+
+    def _whole_days(self, value: float) -> bool:
+        return self.column.kind == "date" and not (self.column.local(np.append(self.known, value)) % 1).any()
+
+    def _tidied(self, values: np.ndarray, given: float, by_factors: bool) -> np.ndarray:
+        if self._whole_days(given):
+            midnights = pd.unique(np.round(self.column.local(values))) * DAY
+            return (midnights - seconds_ahead_at_wall(self.column.zone or "UTC", midnights)) / DAY
+        if self.column.kind != "number":
+            return values
+        # Rounding in the steps would show as 0.30000000000000004. Logarithms lose a few more digits.
+        return np.array([float(f"{value:.{12 if by_factors else 15}g}") for value in values])
 
 
 def _on_steps(values: np.ndarray, steps: Steps | None, known: np.ndarray, edge: float, sampled: bool) -> np.ndarray:

@@ -1,0 +1,60 @@
+"""The rows of a forecast: the data's own calendar, continued for each unit from its last row."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wc_bayes.analysis.axis import Axis
+from wc_bayes.tables.grid import MOST_ROWS, MOST_TOTAL_ROWS, Sequel
+from wc_bayes.tables.spacing import COMPLETE
+
+# A unit has a spacing of its own once it was read at this many places.
+LEAST_PLACES = 3
+# One with no rule of its own keeps to the fleet's, unless its gaps are this many times as long.
+MOST_THINNING = 3
+
+
+def rows_ahead(axis: Axis, last: np.ndarray, steps: int | None, to: Any) -> np.ndarray:
+    """Each of the encoded rows `last` in turn, continued along the axis for so many `steps`, or as far as `to`."""
+    if (steps is None) == (to is None):
+        raise ValueError("give either steps, the number of rows ahead, or to, where the forecast ends")
+    most = min(MOST_ROWS, MOST_TOTAL_ROWS // len(last))
+    if steps is not None and not (isinstance(steps, numbers.Integral) and steps is not True and 1 <= steps <= most):
+        raise ValueError(f"steps must be a whole number from 1 to {most:,}, not {steps!r}")
+    end, fitted = None if to is None else axis.encode(to, "to"), axis.fitted
+    shared = Sequel(axis.column, axis.seen, sampled=axis.sampled, seasonal=axis.seasonal)
+    own = {} if fitted.unit is None else pd.Series(fitted.x[:, axis.at]).groupby(fitted.x[:, fitted.unit]).unique()
+    found, values = [], dict[tuple[Sequel, float], np.ndarray]()
+    for row in last:
+        sequel = shared if fitted.unit is None else _sequel_of(np.sort(own[row[fitted.unit]]), shared)
+        if (key := (sequel, edge := float(row[axis.at]))) not in values:
+            values[key] = (
+                sequel.next(edge, int(steps or 0))
+                if end is None
+                else sequel.up_to(float(np.clip(end, axis.low, edge)), end, None, most)
+            )
+        found.append(axis.rows(row[None], values[key]))
+    return np.vstack(found)
+
+
+def beside(inputs: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    """The inputs and then the results. An input that has a result's name becomes `input_<name>`."""
+    inputs = inputs.rename(columns={name: f"input_{name}" for name in results.columns.get_level_values(0)})
+    if results.columns.nlevels > 1:
+        inputs = inputs.set_axis(pd.MultiIndex.from_product([inputs.columns, [""]]), axis=1)
+    return pd.concat([inputs, results], axis=1)
+
+
+def _sequel_of(known: np.ndarray, shared: Sequel) -> Sequel:
+    """A unit that is read when the others are has their calendar, of which the whole fleet shows more."""
+    passed = np.ptp(np.searchsorted(shared.known, known[[0, -1]])) + 1
+    if len(known) < LEAST_PLACES or len(known) >= COMPLETE * passed:
+        return shared
+    own = Sequel(shared.column, known, sampled=shared.sampled, seasonal=shared.seasonal)
+    if shared.sampled:
+        # A sample of a unit's rows shows little of its calendar, but it does show a day of the week that is its own.
+        weekly = shared.column.kind == "date" and not (np.diff(shared.column.local(known)) % 7).any()
+        return own if weekly and shared.gap < 7 and len(known) > 2 * LEAST_PLACES else shared
+    return shared if not own.regular and shared.regular and own.gap <= MOST_THINNING * shared.gap else own

@@ -1,0 +1,49 @@
+"""Values of a fitted model's inputs, as a command is given them: by `--at`, and in a file."""
+
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.held import Held, input_position
+from wc_bayes.files.options import ReadOptions
+from wc_bayes.files.reader import open_table
+from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.names import quote
+from wc_bayes.tables.columns import Column
+
+
+def at_values(fitted: Fitted, arguments: Namespace) -> dict[str, Any]:
+    """`--at`, as the library's `at` takes it. A name or a level may itself hold an equals sign."""
+    found = {}
+    for text in arguments.at:
+        name = max((name for name in fitted.inputs.names if text.startswith(f"{name}=")), key=len, default=None)
+        name, value = text.split("=", 1) if name is None else (name, text[len(name) + 1 :])
+        axis = Axis(fitted, input_position(fitted, name))
+        if axis.column.name in found:
+            raise ValueError(f"--at gives {quote(axis.column.name)} more than once")
+        found[axis.column.name] = value if axis.column.levels else axis.option(value, "--at", arguments.date_order)
+    return found
+
+
+def column_chunks(path: str, columns: Sequence[Column], named: bool, arguments: Namespace) -> Iterator[pd.DataFrame]:
+    """These columns of a file, each read as its kind. Unless they are `named`, a file of just so many is in order."""
+    with open_table(path, ReadOptions.from_arguments(arguments)) as table:
+        names = table.names if not named and len(table.names) == len(columns) else [one.name for one in columns]
+        kinds = {table.resolve(name): column.kind for name, column in zip(names, columns, strict=True)}
+        yield from table.chunks(names, kinds=kinds)
+
+
+def input_chunks(fitted: Fitted, path: str, held: Held, arguments: Namespace) -> Iterator[pd.DataFrame]:
+    """All the inputs: those that are held, and the others from a file."""
+    columns = fitted.inputs.columns
+    if len(held) == len(columns):
+        raise ValueError("--at holds every input, so nothing is left to read from the file")
+    others = [column for at, column in enumerate(columns) if at not in held]
+    for chunk in column_chunks(path, others, fitted.inputs.named, arguments):
+        for at in sorted(held):
+            chunk.insert(at, columns[at].name, columns[at].decode(np.full(len(chunk), held[at])))
+        yield chunk
