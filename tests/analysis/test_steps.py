@@ -10,8 +10,9 @@ from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.verdict import Verdict
 from wc_bayes.cli import main
 from wc_bayes.report import plot_forecast, plot_parts
-from wc_bayes.report.answer import Question
+from wc_bayes.report.answer import answer
 from wc_bayes.report.forecast_plots import shown
+from wc_bayes.report.question import Question
 
 # The input's value at a count of steps.
 KINDS = {
@@ -63,7 +64,7 @@ def test_the_reports_table_keeps_to_the_steps(season):
     model, value, counts = season
     axis, verdict = Axis(model._fitted, 0), Verdict("unclear", "", [], [])
     assert_whole(counts(Question.of(axis, None, None, 0.9).to))
-    forecasts = Question.of(axis, value(140), None, 0.9).answer(0, verdict).table["forecast"].astype(float)
+    forecasts = answer(Question.of(axis, value(140), None, 0.9), 0, verdict).table["forecast"].astype(float)
     assert (
         len(forecasts) > 2
         and np.abs(forecasts.to_numpy()[:, None] - truth(np.arange(120, 141))).min(axis=1).max() < 0.5

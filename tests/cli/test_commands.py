@@ -124,7 +124,7 @@ def test_a_recipe_names_the_unit_and_at_holds_another_input(run, tmp_path):
 
 def test_report_prints_its_verdict(run, tmp_path):
     out, _ = run("report data.csv --target y --out page.html --to 12 --limit 6")
-    assert out.startswith("y first reached 6 when x is about ") and "for x = 12 is" in out
+    assert out.startswith("y first reached 6 at about x = ") and "for x = 12 is" in out
     assert "straight line" in out and (tmp_path / "page.html").read_text().lstrip().startswith("<!doctype html>")
 
 

@@ -45,8 +45,9 @@ def test_a_backtest_compares_with_each_units_own_line(model):
 
 def test_the_page_puts_the_most_urgent_units_first(model, tmp_path):
     text = write_report(model, tmp_path / "page.html", limit=10)
-    assert text.startswith("pump b has already reached 10. Of the others, d has the least life left")
+    assert text.startswith("Of the 7 units still running, pump d has the least life left")
+    assert "it reaches 10 at about 6.2" in text and "pump b has already reached 10." in text
     assert "a straight line for each unit" in text.lower()
-    rows = re.findall(r"<tr><td>([a-h])</td><td>(.*?)</td>", (tmp_path / "page.html").read_text())
-    assert [unit for unit, _ in rows] == list("dhegafcb") and rows[-1][1] == "none"
-    assert float(rows[0][1]) == pytest.approx(10 / 1.6 - 5, abs=0.1)
+    rows = re.findall(r"<tr><td>([a-h])</td><td>(.*?)</td>", (tmp_path / "page.html").read_text().split("<h2")[0])
+    assert [unit for unit, _ in rows] == list("dhegafcb") and float(rows[-1][1]) == pytest.approx(4, abs=0.1)
+    assert float(rows[0][1].removesuffix(" hours")) == pytest.approx(10 / 1.6 - 5, abs=0.1)

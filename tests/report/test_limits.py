@@ -9,11 +9,12 @@ import pytest
 from wc_bayes import DataWarning, WeightCaster
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.verdict import Verdict
-from wc_bayes.report.answer import Question
+from wc_bayes.report.answer import answer as answer_to
+from wc_bayes.report.question import Question
 
 
 def answer(model, limit):
-    return Question.of(Axis.named(model._fitted, None), None, limit, 0.9).answer(0, Verdict("unclear", "", [], []))
+    return answer_to(Question.of(Axis.named(model._fitted, None), None, limit, 0.9), 0, Verdict("unclear", "", [], []))
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -21,15 +22,15 @@ def test_units_that_begin_past_the_limit_are_named_even_if_they_are_most(sign):
     log = pd.DataFrame({"unit": np.repeat(["north", "south", "west"], 15), "t": np.tile(np.arange(15.0), 3)})
     y = sign * (np.repeat([1, 2, 3], 15) + 0.02 * log["t"] + np.random.default_rng(0).normal(0, 0.01, 45))
     model = WeightCaster().fit(log, y)
-    for limit, past, names in [(2.5, "west has", "'west'"), (1.5, "south, west have", "'south', 'west'")]:
+    for limit, past, names in [(2.5, "west has", "'west'"), (1.5, "south and west have", "'south', 'west'")]:
         with pytest.warns(DataWarning, match=f"for {names}, the curve is already past"):
             found = answer(model, sign * limit)
-        assert found.sentences[0] == f"unit {past} already reached {sign * limit}."
+        assert found.sentences[-1] == f"unit {past} already reached {sign * limit}."
         assert float(found.table.iloc[0, 1]) == pytest.approx(0.5 / 0.02 - 14, abs=2)
-        assert found.table.set_index("unit").loc["west"].tolist()[:2] == ["none", "already past it"]
+        assert found.reached.set_index("unit").loc["west"].iloc[0] == "before its first row"
     with pytest.warns(DataWarning, match="already past"):
         model.crossing(sign * 2.5, pd.DataFrame({"unit": ["west"]}))
-    assert answer(model, sign * 0.1).sentences[0].startswith(f"Every unit is {'above' if sign > 0 else 'below'}")
+    assert answer(model, sign * 0.1).sentences[1].startswith(f"Each is {'above' if sign > 0 else 'below'}")
 
 
 @pytest.fixture(scope="module")

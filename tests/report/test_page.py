@@ -22,7 +22,7 @@ def test_it_opens_with_the_answer_and_says_how_far_cosine_held(cosine_model, tmp
     answer, verdict = report.write_report(cosine_model, tmp_path / "page.html", to=40).split("\n")
     assert verdict.startswith("The intervals held") and "It beat a straight line" in verdict
     x = cosine_model._fitted.x[:, 0]
-    assert f"Past {x.max() - np.quantile(x, 0.5, method='inverted_cdf'):.3g} out there is no evidence" in verdict
+    assert f"checked farther than {x.max() - np.quantile(x, 0.5, method='inverted_cdf'):.3g} beyond the data" in verdict
     assert answer.endswith("farther than any backtest could check.")
     page = (tmp_path / "page.html").read_text()
     assert page.index("The forecast of y for x = 40") < page.index("<img") < page.index("<table") < page.index("<h2")

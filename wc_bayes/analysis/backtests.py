@@ -30,6 +30,8 @@ QUICK_ORIGINS, SLOW_ORIGINS = (16, 12), (8, 4)
 MANY_ROWS = 3000
 # Of the rows past an origin it scores this many as far as the next one, and as many again each time the way doubles.
 SCORED_ROWS = 48
+# In a fleet it scores at least this many for each unit, so that each can be judged.
+UNIT_ROWS = 6
 
 
 @dataclass(frozen=True)
@@ -139,8 +141,9 @@ def _distinct(fitted: Fitted, position: np.ndarray, shares: Any, sides: Sequence
 def _thinned(fitted: Fitted, step: _Step, stride: int) -> _Step:
     """A unit's rows are put together, so that the verdict sees how they miss together."""
     test, generator = step.cut.test, np.random.default_rng(len(step.cut.test))
-    blocks = np.split(test, max(stride, SCORED_ROWS) * 2 ** np.arange(6))
-    test = np.concatenate([block[np.sort(generator.permutation(len(block))[:SCORED_ROWS])] for block in blocks])
+    count = max(SCORED_ROWS, 0 if fitted.unit is None else UNIT_ROWS * len(fitted.inputs.columns[fitted.unit].levels))
+    blocks = np.split(test, max(stride, count) * 2 ** np.arange(6))
+    test = np.concatenate([block[np.sort(generator.permutation(len(block))[:count])] for block in blocks])
     if (unit := fitted.unit) is not None:
         test = test[np.argsort(fitted.x[test, unit], kind="stable")]
     return step._replace(cut=step.cut._replace(test=test))

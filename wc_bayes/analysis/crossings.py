@@ -63,7 +63,7 @@ def crossing(
         raise ValueError(f"say which input moves, with along or --along: one of {list_names(moving)}")
     level, axis = checked_level(level), free_axis(fitted, held or {}, along)
     paths = Paths(axis, *read_limit(fitted, limit), noise, np.random.default_rng(fitted.seed))
-    x, index = rows_seen(axis) if X is None else _given_rows(axis, X)
+    x, index = rows_seen(axis) if X is None else given_rows(axis, X)
     complete = ~np.isnan(x).any(axis=1)
     _, kept, which = np.unique(x[complete][:, by_name(fitted)], axis=0, return_index=True, return_inverse=True)
     distinct, first = x[complete][kept], axis.low if start is None else axis.encode(start, "start")
@@ -174,10 +174,10 @@ def rows_seen(axis: Axis) -> tuple[np.ndarray, pd.Index]:
     return x, labels[0] if len(groups) == 1 else pd.MultiIndex.from_arrays(labels)
 
 
-def _given_rows(axis: Axis, table: Any) -> tuple[np.ndarray, pd.Index]:
-    """The moving input may be there, and is ignored."""
+def given_rows(axis: Axis, table: Any, *, moving: bool = False) -> tuple[np.ndarray, pd.Index]:
+    """Encoded, with their labels. Held inputs are ignored if they are there, and so is the axis unless `moving`."""
     inputs, frame = axis.fitted.inputs, as_frame(table)
-    given = [at for at in range(len(inputs.columns)) if at != axis.at and at not in axis.held]
+    given = [at for at in range(len(inputs.columns)) if (moving or at != axis.at) and at not in axis.held]
     others = Schema(tuple(inputs.columns[at] for at in given), inputs.named)
     x = axis.rows(axis.typical(), np.full(len(frame), axis.low))
     if not given:

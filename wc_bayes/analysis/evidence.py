@@ -67,8 +67,8 @@ class End(NamedTuple):
         return next(finding for finding in (FAILED, UNCHECKED, SHORT, FEW, HELD) if finding in findings)
 
 
-def weigh_end(rows: pd.DataFrame, axis: Axis | None, level: float) -> End:
-    """From one output's rows at one end of one input."""
+def weigh_end(rows: pd.DataFrame, axis: Axis | None, level: float, looks: int = 1) -> End:
+    """From one output's rows at one end of one input. Among several `looks`, as at units, chance explains more."""
     name, side = rows["input"].iloc[0], rows["side"].iloc[0]
     origin, distance = rows["origin"].to_numpy(), rows["distance"].to_numpy()
     sign = 1 if side == "upper" else -1
@@ -83,7 +83,7 @@ def weigh_end(rows: pd.DataFrame, axis: Axis | None, level: float) -> End:
     # Two forecasts that are both right to within rounding are as good as each other.
     errors = rows.groupby("origin")[["crps", "line_crps"]].mean() + 1e-11 * rows["y"].abs().max() + 1e-100
     ratio = float(np.exp(np.log(errors["crps"] / errors["line_crps"]).mean()))
-    bands = [_band(part, level) for _, part in rows.groupby(doublings)]
+    bands = [_band(part, level, CHANCE / looks) for _, part in rows.groupby(doublings)]
     return End(name, axis, side, bands, len(origins), rows.index.nunique(), ratio)
 
 
@@ -99,7 +99,7 @@ def independent_rows(pit: np.ndarray) -> float:
     return float(max(len(scores) / (1 + 2 * correlations[positive].sum()), 1))
 
 
-def _band(rows: pd.DataFrame, level: float) -> Band:
+def _band(rows: pd.DataFrame, level: float, chance: float) -> Band:
     """Each origin counts equally. Right forecasts err independently only over stretches that do not overlap."""
     origins, which, sizes = np.unique(rows["origin"], return_inverse=True, return_counts=True)
     pit, distance, gross = rows["pit"].to_numpy(), rows["distance"].to_numpy(), ~covered(rows, GROSS_LEVEL)
@@ -117,7 +117,7 @@ def _band(rows: pd.DataFrame, level: float) -> Band:
         finding = FAILED
     elif coverage < level - margin * SHORTFALL:
         # The binomial's tail, for a count that need not be whole.
-        finding = FAILED if special.betainc(count * (1 - coverage), count * coverage + 1, 1 - level) < CHANCE else SHORT
+        finding = FAILED if special.betainc(count * (1 - coverage), count * coverage + 1, 1 - level) < chance else SHORT
     else:
         finding = HELD if centre - half > level - margin * DOUBT and stretches >= LEAST_STRETCHES else FEW
     return Band(float(far.max()), coverage, max(centre - half, 0), min(centre + half, 1), count, finding)

@@ -1,30 +1,41 @@
 """A rolling backtest's verdict, in words for someone outside the field."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from wc_bayes.analysis import wording
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.backtests import Backtest
-from wc_bayes.analysis.evidence import SHORT, UNCHECKED, End, weigh_end
+from wc_bayes.analysis.evidence import FAILED, SHORT, UNCHECKED, End, weigh_end
 from wc_bayes.fitting.fitted import Fitted
 
 # Fewer distinct held-out rows at an end, or fewer cuts, support no verdict.
 LEAST_ROWS = 10
 LEAST_CUTS = 2
+# A unit is named if its errors were this many times those of its own straight line.
+FAR_WORSE = 2
 
 
 class Verdict(NamedTuple):
-    """`status` is "held", "failed", "unclear" or "too little data". The first of the `ends` matters most."""
+    """`status` is "held", "failed", "unclear" or "too little data". The first of the `ends` matters most.
+
+    `units` has that end for each unit of a fleet that had rows to hide, under its code.
+    """
 
     status: str
     headline: str
     sentences: list[str]
     ends: list[End]
+    units: Mapping[int, End] = MappingProxyType({})
 
-    def finding(self, axis: Axis, edge: float, value: float) -> str:
-        """What the backtests say of a forecast at `value`, from data that end at `edge`."""
+    def finding(self, axis: Axis, edge: float, value: float, unit: int | None = None) -> str:
+        """What the backtests say of a forecast at `value`, from data that end at `edge`. A unit's failure stands."""
+        if unit in self.units and self.units[unit].failure and value > edge:
+            return FAILED
         side = "upper" if value > edge else "lower"
         ends = (end for end in self.ends if (end.name, end.side) == (axis.column.name, side) and end.axis)
         return next((end.finding(axis.distance(edge, value)) for end in ends), UNCHECKED)
@@ -33,36 +44,91 @@ class Verdict(NamedTuple):
 def judge(fitted: Fitted, test: Backtest, output: str) -> Verdict:
     """The verdict on one output of `rolling_backtest`."""
     rows = test.rows[test.rows["output"] == output] if "output" in test.rows else test.rows
-    by_distance = fitted.scaling.radial is not None and len(fitted.scaling.varying) > 1
-    ends = [
-        weigh_end(part, None if by_distance else Axis.named(fitted, str(name)), test.level)
-        for (name, _), part in (rows.groupby(["input", "side"], sort=False) if len(rows) else [])
-    ]
+    ends = _ends(fitted, rows, test.level)
     main = [end for end in ends if end.name == ends[0].name]
     failed = [end for end in ends if end.failure]
     if not failed and not any(end.rows >= LEAST_ROWS and end.cuts >= LEAST_CUTS for end in main):
+        count = max((end.rows for end in main), default=0)
         text = (
-            f"Only {max((end.rows for end in main), default=0)} rows could be hidden at an end of the data, and a "
-            f"verdict needs at least {LEAST_ROWS}, from {LEAST_CUTS} or more cuts. Nothing here vouches for any "
-            "forecast beyond the data."
+            f"{'No rows' if not count else 'Only 1 row' if count == 1 else f'Only {count} rows'} could be hidden and "
+            f"then predicted from the rest. A verdict needs at least {LEAST_ROWS}, hidden in {LEAST_CUTS} or more "
+            "tries. Nothing here vouches for any forecast beyond the data."
         )
         return Verdict("too little data", "There is too little data to judge.", [text], [])
     skipped = sum("skipped" in note for note in test.notes)
+    units = _by_unit(fitted, rows, main[0], test.level)
     sentences = [
         f"We hid the outer rows, fitted the model again without them, and predicted them, "
         f"{sum(end.cuts for end in ends)} times{f' ({skipped} more could not be run)' if skipped else ''}.",
         *(_account(end, test.level) for end in ends if end in main or end.failure or end.bands[0].finding == SHORT),
         _against_line(float(np.exp(np.mean(np.log([end.line_ratio for end in main])))), fitted),
+        *_unit_sentences(fitted, units),
         "No backtest can see a change that has left no trace in the data.",
     ]
-    if failed:
+    if failing := [code for code, end in units.items() if end.failure]:
+        others = [code for code in units if code not in failing]
+        headline = f"The model failed in the backtests for {wording.units_named(fitted, failing)}."
+        rest = rows[np.isin(fitted.x[rows.index, fitted.unit], others)]
+        if not others:
+            return Verdict("failed", headline, sentences, ends, units)
+        # The other units' forecasts are then judged by their own rows.
+        ends = _ends(fitted, rest, test.level, ends[0])
+        verdict = _headline(ends)[1]
+        return Verdict(
+            "failed", f"{headline} For the other units, {verdict[0].lower()}{verdict[1:]}", sentences, ends, units
+        )
+    return Verdict(*_headline(ends), sentences, ends, units)
+
+
+def _ends(fitted: Fitted, rows: pd.DataFrame, level: float, first: End | None = None) -> list[End]:
+    by_distance = fitted.scaling.radial is not None and len(fitted.scaling.varying) > 1
+    ends = [
+        weigh_end(part, None if by_distance else Axis.named(fitted, str(name)), level)
+        for (name, _), part in (rows.groupby(["input", "side"], sort=False) if len(rows) else [])
+    ]
+    return ends if first is None else sorted(ends, key=lambda end: (end.name, end.side) != (first.name, first.side))
+
+
+def _headline(ends: list[End]) -> tuple[str, str]:
+    """With its status."""
+    if failed := [end for end in ends if end.failure]:
         where = " and ".join(f"the {end.side} end of {end.name}" for end in failed)
         near = len(failed) == 1 and failed[0].held
         but = f" Its intervals held only up to {_out_to(failed[0], near[-1].distance)}." if near else ""
-        return Verdict("failed", f"The model failed in the backtests, at {where}.{but}", sentences, ends)
-    if main[0].held:
-        return Verdict("held", f"The intervals held in the backtests, {_reach(main)}.", sentences, ends)
-    return Verdict("unclear", "The backtests do not settle whether the intervals hold.", sentences, ends)
+        return "failed", f"The model failed in the backtests, at {where}.{but}"
+    if ends[0].held:
+        return "held", f"The intervals held in the backtests, {_reach([e for e in ends if e.name == ends[0].name])}."
+    return "unclear", "The backtests do not settle whether the intervals hold."
+
+
+def _by_unit(fitted: Fitted, rows: pd.DataFrame, end: End, level: float) -> dict[int, End]:
+    if fitted.unit is None:
+        return {}
+    rows = rows[(rows["input"] == end.name) & (rows["side"] == end.side)]
+    codes = fitted.x[rows.index, fitted.unit].astype(int)
+    return {
+        code: weigh_end(rows[codes == code], end.axis, level, len(set(codes))) for code in sorted(set(codes.tolist()))
+    }
+
+
+def _unit_sentences(fitted: Fitted, units: Mapping[int, End]) -> list[str]:
+    if not units:
+        return []
+    failing = sum(end.failure is not None for end in units.values())
+    unjudged = len(fitted.inputs.columns[fitted.unit or 0].levels) - len(units)
+    sentences = [
+        f"Judged one by one, {f'{failing:,}' if failing else 'none'} of the {len(units):,} units failed"
+        + f", and {unjudged:,} more had no rows to hide" * bool(unjudged)
+        + "."
+    ]
+    if worse := sorted(
+        (c for c, end in units.items() if end.line_ratio > FAR_WORSE), key=lambda c: -units[c].line_ratio
+    ):
+        sentences.append(
+            f"For {wording.units_named(fitted, worse)}, a straight line did far better: the model's errors were "
+            f"{'up to ' * (len(worse) > 1)}{units[worse[0]].line_ratio:,.1f} times the line's."
+        )
+    return sentences
 
 
 def distance_in_words(end: End, distance: float) -> str:
@@ -70,8 +136,8 @@ def distance_in_words(end: End, distance: float) -> str:
 
 
 def _out_to(end: End, distance: float) -> str:
-    timed = end.axis is not None and end.axis.column.kind != "number" and end.side == "upper"
-    return f"{distance_in_words(end, distance)} {'ahead' if timed else 'out'}"
+    timed = end.axis is not None and (end.axis.column.kind != "number" or wording.counted_in(end.axis))
+    return f"{distance_in_words(end, distance)} {'ahead' if timed and end.side == 'upper' else 'beyond the data'}"
 
 
 def _reach(ends: list[End]) -> str:
@@ -80,9 +146,8 @@ def _reach(ends: list[End]) -> str:
     if axis is None or axis.column.kind != "number":
         return f"up to {_out_to(first, first.held[-1].distance)}"
     if axis.fitted.unit is not None and first.side == "upper":
-        return (
-            f"for {axis.column.name} up to {distance_in_words(first, first.held[-1].distance)} past a unit's last row"
-        )
+        past = "row" if wording.counted_in(axis) else axis.column.name
+        return f"up to {distance_in_words(first, first.held[-1].distance)} past a unit's last {past}"
     reached = [
         f"up to {wording.named(axis, axis.moved(axis.high, end.held[-1].distance))}"
         if end.side == "upper"
@@ -103,7 +168,7 @@ def _account(end: End, level: float) -> str:
     lead = "They " if held else ""
     if failure := end.failure:
         parts.append(
-            f"{lead}failed by {_out_to(end, failure.distance)}, where they held {failure.coverage:.0%} of the time"
+            f"{lead}failed within {_out_to(end, failure.distance)}, where they held {failure.coverage:.0%} of the time"
             + (", and some rows lay far outside." if failure.at_most > level else ".")
             + f" Do not rely on forecasts {'that far ' if held else ''}past this end."
         )
@@ -111,13 +176,13 @@ def _account(end: End, level: float) -> str:
         worst = next((band for band in rest if band.finding == SHORT), None)
         coverage = np.average([band.coverage for band in rest], weights=[band.checks for band in rest])
         seen = (
-            f"fell short by {_out_to(end, worst.distance)}, holding {worst.coverage:.0%}, perhaps by chance."
+            f"held only {worst.coverage:.0%} of the time at {_out_to(end, worst.distance)}, perhaps by chance."
             if worst
             else f"held {coverage:.0%} of the time as far as {_out_to(end, rest[-1].distance)}, but on too few "
             "independent checks to be sure."
         )
         parts.append(("Farther out, they " if held else "") + seen)
-    ending = "" if end.failure else f" Past {_out_to(end, end.bands[-1].distance)} there is no evidence."
+    ending = "" if end.failure else f" Nothing was checked farther than {_out_to(end, end.bands[-1].distance)}."
     return f"At the {end.side} end of {end.name}, the {100 * level:g}% intervals {' '.join(parts)}{ending}"
 
 

@@ -1,14 +1,21 @@
 """Values and spans as people say them, with no more digits than they deserve."""
 
+import re
+from typing import Any
+
 import numpy as np
 
 from wc_bayes.analysis.axis import Axis
+from wc_bayes.fitting.fitted import Fitted
 
 # Units of time in days. A span is given in the longest of which it has two.
 TIME_UNITS = {"years": 365.25, "months": 365.25 / 12, "days": 1, "hours": 1 / 24, "minutes": 1 / 1440}
 SECOND = 1 / 86_400
 # How a date is written, where it is known to within so many days.
 DATE_FORMATS = {365: "%Y", 28: "%b %Y", 1: "%d %b %Y", 60 * SECOND: "%d %b %Y %H:%M", 0: "%d %b %Y %H:%M:%S"}
+# A column of numbers with one of these names, or its plural, says what they count.
+COUNTED = re.compile(r"(second|minute|hour|day|week|month|quarter|year|(?:kilo)?cycle|step|epoch|token|mile)s?")
+UNITS_NAMED = 4
 
 
 def number(value: float, within: float | None = None) -> str:
@@ -24,6 +31,32 @@ def number(value: float, within: float | None = None) -> str:
     text = text.rstrip("0").removesuffix(".") if within is None and "." in text else text
     # A year has no comma.
     return text.replace(",", "") if size < 4 else text
+
+
+def exactly(value: float) -> str:
+    """With all of its digits, up to six."""
+    digits, power = f"{value:.5e}".split("e")
+    return number(value, 1.01 * 10.0 ** (int(power) - len(digits.rstrip("0").partition(".")[2])))
+
+
+def counted_in(axis: Axis) -> str:
+    """Such as "hour", for a column of numbers that is named "Hours". Otherwise empty."""
+    found = COUNTED.fullmatch(axis.column.name.strip().casefold())
+    return found[1] if found and axis.column.kind == "number" else ""
+
+
+def amount(axis: Axis, text: str) -> str:
+    """A number with what it counts, if the column's name says."""
+    return f"{text} {unit}{'s' * (text != '1')}" if (unit := counted_in(axis)) else text
+
+
+def units_named(fitted: Fitted, codes: Any) -> str:
+    """Such as "pump 7, 9 and 12". Labels that begin with the column's name need no more."""
+    column = fitted.inputs.columns[fitted.unit or 0]
+    labels = [str(column.levels[int(code)]) for code in codes[:UNITS_NAMED]]
+    labels += [f"{len(codes) - UNITS_NAMED:,} more"] * (len(codes) > UNITS_NAMED)
+    text = " and ".join(filter(None, [", ".join(labels[:-1]), labels[-1]]))
+    return text if text.casefold().startswith(column.name.casefold()) else f"{column.name} {text}"
 
 
 def time_unit(days: float) -> tuple[str, float]:
@@ -45,7 +78,7 @@ def span(axis: Axis, distance: float) -> str:
         return time_span(distance)
     if axis.logarithmic:
         return f"a factor of {number(float(f'{np.exp(distance):.{2 if distance > 0.4 else 3}g}'))}"
-    return number(distance)
+    return amount(axis, number(distance))
 
 
 def position(axis: Axis, value: float, within: float | None = None) -> str:
@@ -66,5 +99,8 @@ def position(axis: Axis, value: float, within: float | None = None) -> str:
 
 
 def named(axis: Axis, value: float, within: float | None = None) -> str:
-    """A date speaks for itself, and another value follows its column's name."""
-    return f"{axis.column.name} = " * (axis.column.kind != "date") + position(axis, value, within)
+    """A date speaks for itself. Other values go with their column's name: "400 hours", "cycle 12" or "load = 3"."""
+    text, name = position(axis, value, within), axis.column.name
+    if counted_in(axis):
+        return amount(axis, text) if name.strip().casefold().endswith("s") else f"{name} {text}"
+    return text if axis.column.kind == "date" else f"{name} = {text}"

@@ -47,13 +47,29 @@ def plot_forecast(
         beyond: How many training ranges to go past the data, or (below, above). By default as far as X, or 0.5.
             On a logarithmic axis, these are ranges of the logarithm.
     """
-    fitted, ax, level = fitted_state(model), axes(ax), checked_level(level)
-    axis, which, unit = Axis.named(fitted, input), output_number(fitted, output), fitted.unit
+    fitted, level = fitted_state(model), checked_level(level)
+    axis, which = Axis.named(fitted, input), output_number(fitted, output)
     held_out = None if X is None else fitted.encode_pairs(X, y)[:2]
     if beyond is None and held_out is not None:
         values = held_out[0][:, axis.at]
         values = values[values > 0] if axis.logarithmic else values
         beyond = axis.ranges(values.min(initial=axis.low), values.max(initial=axis.high))
+    return plot_along(model, axis, which, beyond, level, method, held_out, ax=ax)
+
+
+def plot_along(
+    model: Any,
+    axis: Axis,
+    which: int,
+    beyond: float | tuple[float, float] | None,
+    level: float,
+    method: str = "svi",
+    held_out: tuple[np.ndarray, np.ndarray] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """`plot_forecast` for the output `which`, along an axis that may hold the other inputs at chosen values."""
+    fitted, unit, ax = axis.fitted, axis.fitted.unit, axes(ax)
     first, last = axis.past(*np.broadcast_to((0.5 * (unit is None), 0.5) if beyond is None else beyond, 2))
     canvas = _Canvas(ax, axis, which, first, last, level, method)
     if fitted.classes:
@@ -156,7 +172,7 @@ class _Canvas:
 
     def fleet(self, unit: int) -> None:
         fitted, units = self.fitted, Axis(self.fitted, unit)
-        codes = np.unique(fitted.x[:, unit])
+        codes = np.unique(self.axis.held.get(unit, fitted.x[:, unit]))
         colours: Sequence[str] = COLOURS
         roles = [f"{units.column.name} "] * len(codes)
         if len(codes) > COLOURED_UNITS:

@@ -9,32 +9,38 @@ from typing import Any
 import jinja2
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from sklearn.base import clone
 
 import wc_bayes
+from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.backtests import Backtest, rolling_backtest
 from wc_bayes.analysis.comparison import comparison_table
+from wc_bayes.analysis.held import read_held
 from wc_bayes.analysis.scores import DISTANCE_BINS, summarise_scores
 from wc_bayes.analysis.summary import facts
 from wc_bayes.analysis.verdict import Verdict, distance_in_words, judge
-from wc_bayes.analysis.wording import named, time_span
+from wc_bayes.analysis.wording import named, time_span, units_named
 from wc_bayes.analysis.words import in_words
 from wc_bayes.files.output import atomic_write
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted, fitted_state
-from wc_bayes.report.answer import Question, axis_for
+from wc_bayes.report.answer import answer
+from wc_bayes.report.answer_plots import plot_answer, plot_own_rows
 from wc_bayes.report.calibration_plots import plot_comparison, plot_coverage, plot_pit, plot_reliability
 from wc_bayes.report.findings import findings
-from wc_bayes.report.forecast_plots import GRID_POINTS, plot_forecast, shown
+from wc_bayes.report.forecast_plots import plot_along
 from wc_bayes.report.model_plots import plot_elbo, plot_modes
 from wc_bayes.report.parts_plot import plot_parts, seasons
+from wc_bayes.report.phrases import Answer
 from wc_bayes.report.pieces import PageTable, picture, score_table, table
-from wc_bayes.report.style import RED, legend
+from wc_bayes.report.question import Question, axis_for
+from wc_bayes.report.style import SMALL
 from wc_bayes.settings import Settings
 
 MOST_MODES = 16
-UNITS_SHOWN = 6
+UNITS_SHOWN, STEPS_SHOWN = 6, 12
+# Small plots of units: those in view at first, and the most of all.
+PLOTS_SHOWN, MOST_PLOTS = 12, 48
 
 
 def write_report(
@@ -46,6 +52,10 @@ def write_report(
     level: float = 0.9,
     to: Any = None,
     limit: float | Mapping[str, float] | None = None,
+    steps: int | None = None,
+    at: Mapping[Any, Any] | None = None,
+    future: Any = None,
+    noise: bool = False,
 ) -> str:
     """Write a page with the forecast and its backtests. Returns the verdict as text, after any answer asked for.
 
@@ -53,8 +63,11 @@ def write_report(
         model: A fitted `WeightCaster`, or any `WeightCaster` together with the rows X and y to fit it on.
         to: Where the forecast ends. By default a quarter of the data's range ahead, or far enough to show the crossing.
         limit: Also say when the curve reaches this, as `crossing` does, but in its latest cycle.
+        steps, future: In place of `to`: so many rows ahead of each unit's last, or a table of the inputs to come.
+        at: Values of other inputs, as in `forecast`. The rest are typical, or as in each unit's last row.
+        noise: The limit is one noisy reading, and the answer is where it was taken.
 
-    Both run along a date, a duration or a fleet's age, or else the first input of numbers. A `to` that suits the first
+    These run along a date, a duration or a fleet's age, or else the first input of numbers. A `to` that suits the first
     input of numbers or dates is for that one.
     """
     level = checked_level(level)
@@ -64,17 +77,18 @@ def write_report(
     if fitted.classes:
         raise ValueError("the report judges intervals, and a classifier has none; use backtest and plot_reliability")
     with atomic_write(path) as file:
-        axis = axis_for(fitted, None if to is None else lambda axis: axis.encode(to, "to"))
-        question = Question.of(axis, to, limit, level)
-        asked = to is not None or limit is not None
+        axis = axis_for(fitted, None if to is None else lambda axis: axis.encode(to, "to"), read_held(fitted, at))
+        question = Question.of(axis, to, limit, level, steps, future, noise)
+        asked = any(one is not None for one in (to, limit, steps, future)) or bool(at)
         test = rolling_backtest(model, question.axis, _sides(question, asked), level)
-        outputs = [_output(model, question, test, at) for at in range(len(fitted.output_names))]
+        outputs = [_output(model, question, test, one) for one in range(len(fitted.output_names))]
         source = (resources.files("wc_bayes.report") / "page.html").read_text(encoding="utf-8")
         environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
         page = environment.from_string(source).render(
             title=f"{', '.join(fitted.output_names)}: forecast to {named(question.axis, question.to)}",
             outputs=outputs,
-            crossing=limit is not None,
+            crossing=limit is not None and not noise,
+            plots_shown=PLOTS_SHOWN,
             facts=facts(fitted),
             notes=test.notes,
             sampled=len(fitted.rows) if len(fitted.rows) < fitted.n_rows else 0,
@@ -100,18 +114,22 @@ def _output(model: Any, question: Question, test: Backtest, at: int) -> dict[str
     fitted = question.axis.fitted
     name = fitted.output_names[at]
     verdict = judge(fitted, test, name)
-    answer = question.answer(at, verdict)
-    forecasts = [picture(f"The forecast of {name}", _plot_answer, model, question, verdict, at, wide=True)]
-    for along in sorted(fitted.inputs.names[one] for one in fitted.scaling.varying_columns if one != question.axis.at):
-        options = {"input": along, "output": name, "level": test.level, "beyond": 0.25}
-        forecasts.append(picture(f"The forecast of {name} along {along}", plot_forecast, model, wide=True, **options))
+    found = answer(question, at, verdict)
+    units, title = _unit_sections(question, verdict, found, at), f"The forecast of {name}"
+    plot = (plot_own_rows, question, verdict, at, 0) if question.given else (plot_answer, model, question, verdict, at)
+    others = [Axis(fitted, one, question.axis.held) for one in question.others if one in fitted.scaling.varying_columns]
     cycles = question.axis.continuous and seasons(question.axis, at)
     section = {
         "name": name,
         "verdict": verdict,
-        "answer": answer,
-        "table": table(answer.table, UNITS_SHOWN),
-        "forecasts": forecasts,
+        "answer": found,
+        "table": table(found.table, UNITS_SHOWN if question.is_fleet else STEPS_SHOWN),
+        "reached": table(found.reached, UNITS_SHOWN) if found.reached is not None and len(found.reached) else None,
+        "forecast": [] if units["panel"] else [picture(title, *plot, wide=True)],
+        "effects": [
+            picture(f"{title} along {one.column.name}", plot_along, model, one, at, 0.25, test.level, wide=True)
+            for one in others
+        ],
         "findings": findings(model, question.axis, name),
         "parts": [
             picture(
@@ -122,32 +140,41 @@ def _output(model: Any, question: Question, test: Backtest, at: int) -> dict[str
         else [],
         "ends": None,
     }
-    return section | (_calibration(test, verdict, name) if verdict.ends else {})
+    return section | units | (_calibration(test, verdict, name) if verdict.ends else {})
 
 
-def _plot_answer(model: Any, question: Question, verdict: Verdict, output: int, *, ax: Axes) -> None:
-    """Of a long record with a short cycle, only the latest part is legible."""
-    axis, to = question.axis, question.to
-    first, last = min(axis.low, to), max(axis.high, to)
-    lower = [end for end in verdict.ends if (end.name, end.side) == (axis.column.name, "lower")]
-    if lower and to > axis.low:
-        first = axis.moved(axis.low, -min(lower[0].bands[-1].distance, axis.distance(axis.high, last)))
-        first = max(first, 0) if axis.low >= 0 else first
-    if axis.continuous and to > axis.high:
-        first = max(first, last - max(GRID_POINTS[1] * axis.resolution(output), 2 * (to - axis.high)))
-    name = axis.fitted.output_names[output]
-    plot_forecast(
-        model, input=axis.column.name, output=name, beyond=axis.ranges(first, last), level=question.level, ax=ax
-    )
-    if question.passage and question.passage.output == output:
-        limit, quantiles = question.passage.limit, question.passage.quantiles
-        bottom, top = ax.get_ylim()
-        if 2 * bottom - top < limit < 2 * top - bottom:
-            ax.axhline(limit, color=RED, lw=0.9, ls="--", label="limit")
-        if not question.is_fleet and first <= quantiles[0, 1] <= last:
-            at = shown(axis, quantiles[0].clip(first, last))
-            ax.plot(at, [limit] * 3, "o-", markevery=[1], color=RED, lw=2.5, zorder=5, label="crossing")
-        legend(ax)
+def _unit_sections(question: Question, verdict: Verdict, found: Answer, output: int) -> dict[str, Any]:
+    """A panel has a small plot for each unit, and another fleet for those that failed in the backtests."""
+    fitted = question.axis.fitted
+    if fitted.unit is None:
+        return {"panel": [], "unplotted": 0, "failing": [], "by_unit": None}
+    codes = question.rows[:, fitted.unit].astype(int)
+    order = [*found.table.index, *([] if found.reached is None else found.reached.index)]
+    failing = [at for at in order if codes[at] in verdict.units and verdict.units[codes[at]].failure]
+    is_panel = question.axis.column.kind == "date" or question.given
+    wanted = list(dict.fromkeys([*failing, *order])) if is_panel else failing
+    plots = [
+        picture(units_named(fitted, [codes[at]]), plot_own_rows, question, verdict, output, at, size=SMALL)
+        for at in wanted[:MOST_PLOTS]
+    ]
+    column = fitted.inputs.columns[fitted.unit]
+    rows = [
+        (
+            str(column.levels[code]),
+            end.rows,
+            f"{np.average([band.coverage for band in end.bands], weights=[band.checks for band in end.bands]):.0%}",
+            f"{end.line_ratio:,.2f} times",
+            end.finding(end.bands[-1].distance),
+        )
+        for code, end in sorted(verdict.units.items(), key=lambda pair: (not pair[1].failure, -pair[1].line_ratio))
+    ]
+    titles = [column.name, "rows hidden", "intervals held", "error, against its straight line's", "finding"]
+    return {
+        "panel": plots if is_panel else [],
+        "unplotted": len(wanted) - len(plots),
+        "failing": [] if is_panel else plots,
+        "by_unit": table(pd.DataFrame(rows, columns=titles), UNITS_SHOWN) if rows else None,
+    }
 
 
 def _calibration(test: Backtest, verdict: Verdict, name: str) -> dict[str, Any]:

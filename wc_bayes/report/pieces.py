@@ -31,11 +31,18 @@ class PageTable(NamedTuple):
     more: list[list[str]]
 
 
-def picture(description: str, plot: Callable[..., Any], *arguments: Any, wide: bool = False, **options: Any) -> Picture:
+def picture(
+    description: str,
+    plot: Callable[..., Any],
+    *arguments: Any,
+    wide: bool = False,
+    size: tuple[float, float] = SQUARE,
+    **options: Any,
+) -> Picture:
     figure = Figure(dpi=DOTS_PER_INCH)
     drawn: list[str] = []
     plot(*arguments, ax=figure.subplots(), **options)
-    for width, height in ((WIDE[0], 3.2), (3.9, 3.1)) if wide else (SQUARE,):
+    for width, height in ((WIDE[0], 3.2), (3.9, 3.1)) if wide else (size,):
         figure.set_size_inches(width, max(height, 1.8 * len(figure.axes)))
         for ax in figure.axes:
             if wide and ax.get_legend():

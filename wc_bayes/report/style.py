@@ -9,6 +9,7 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 GREY, RED = "#666666", "#b3261e"
 WIDE = (7.5, 3.8)
 SQUARE = (4.4, 3.6)
+SMALL = (3.1, 2.0)
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = WIDE) -> Axes:

@@ -1,0 +1,97 @@
+"""The pictures of an answer: the whole forecast, or a small plot for each unit."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+
+from wc_bayes.analysis.verdict import Verdict
+from wc_bayes.analysis.wording import units_named
+from wc_bayes.report.forecast_plots import GRID_POINTS, grid, label_axis, mean_and_band, plot_along, shown
+from wc_bayes.report.question import Question
+from wc_bayes.report.style import COLOURS, GREY, RED, axes, legend, plain
+
+# The past that a unit's plot shows: this many rows, or this many times the forecast's length if that is more.
+PAST_ROWS, PAST_LENGTHS = 120, 3
+# The room around what matters, as a share of its height. A band that goes farther is cut off.
+MARGIN = 0.4
+
+
+def plot_answer(model: Any, question: Question, verdict: Verdict, output: int, *, ax: Axes) -> None:
+    """Of a long record with a short cycle, only the latest part is legible."""
+    axis, to = question.axis, question.to
+    first, last = min(axis.low, to), max(axis.high, to)
+    lower = [end for end in verdict.ends if (end.name, end.side) == (axis.column.name, "lower")]
+    if lower and to > axis.low:
+        first = axis.moved(axis.low, -min(lower[0].bands[-1].distance, axis.distance(axis.high, last)))
+        first = max(first, 0) if axis.low >= 0 else first
+    if axis.continuous and to > axis.high:
+        first = max(first, last - max(GRID_POINTS[1] * axis.resolution(output), 2 * (to - axis.high)))
+    plot_along(model, axis, output, axis.ranges(first, last), question.level, ax=ax)
+    passage, curves = (
+        question.passage_of(output),
+        [line.get_ydata() for line in ax.lines if line.get_linestyle() != ":"],
+    )
+    # What a fleet's units do past the limit does not matter.
+    values = axis.fitted.y[:, output] if passage and question.is_fleet and not question.others else np.hstack(curves)
+    _keep_to(ax, values, question, output)
+    if passage and not question.is_fleet and first <= passage.quantiles[0, 1] <= last:
+        at = shown(axis, passage.quantiles[0].clip(first, last))
+        ax.plot(at, [passage.limit] * 3, "o-", markevery=[1], color=RED, lw=2.5, zorder=5, label="crossing")
+    legend(ax)
+
+
+def plot_own_rows(question: Question, verdict: Verdict, output: int, at: int, *, ax: Axes) -> None:
+    """The latest readings as they were, and then the forecast, for the question's row `at`."""
+    axis, fitted, ax, edge = question.axis, question.axis.fitted, axes(ax), question.edges[at]
+    if question.ahead is None:
+        ends = sorted([edge, question.to])
+        x = axis.rows(question.rows[[at]], np.union1d(grid(axis, output, *ends) if np.ptp(ends) else [], ends))
+    else:
+        x = question.own(question.ahead, at)
+    seen = question.own(fitted.rows, at)
+    seen = seen[np.argsort(seen[:, axis.at], kind="stable")]
+    start = min(seen[-PAST_ROWS:][0, axis.at], edge - PAST_LENGTHS * (x[-1, axis.at] - edge), x[0, axis.at])
+    seen = seen[seen[:, axis.at] >= start]
+    y, ahead = seen[:, len(fitted.inputs.columns) + output], shown(axis, x[:, axis.at])
+    mean, lower, upper = mean_and_band(fitted, x, question.level)[:, output].T
+    ax.plot(shown(axis, seen[:, axis.at]), y, ".-", color=GREY, lw=0.6, ms=2, label="measured")
+    ax.plot(ahead, mean, ".-" if len(x) < 30 else "-", color=COLOURS[0], lw=1.2, ms=3, label="forecast")
+    band = ax.fill_between if len(x) > 1 else ax.vlines
+    band(
+        ahead,
+        lower,
+        upper,
+        color=COLOURS[0],
+        alpha=0.25,
+        lw=3 * (len(x) == 1),
+        label=f"{100 * question.level:g}% interval",
+    )
+    if axis.logarithmic:
+        ax.set_xscale("log")
+    label_axis(ax, axis)
+    ax.set_ylabel(plain(fitted.output_names[output]))
+    _keep_to(ax, np.append(y, mean), question, output)
+    if fitted.unit is None:
+        legend(ax)
+        return
+    code = int(question.rows[at, fitted.unit])
+    failed = code in verdict.units and verdict.units[code].failure is not None
+    title = plain(units_named(fitted, [code])) + ": backtests failed" * failed
+    ax.set_title(title, loc="left", fontsize="medium", color=RED if failed else "black")
+    ax.tick_params(labelsize="small")
+    if axis.column.kind == "date":
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=5))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        ax.set_xlabel("")
+
+
+def _keep_to(ax: Axes, values: np.ndarray, question: Question, output: int) -> None:
+    """Narrow the view to these values, and draw the limit if it is near them."""
+    bottom, top = ax.get_ylim()
+    if (passage := question.passage_of(output)) and 2 * bottom - top < passage.limit < 2 * top - bottom:
+        ax.axhline(passage.limit, color=RED, lw=0.9, ls="--", label="limit")
+        values, (bottom, top) = np.append(values, passage.limit), ax.get_ylim()
+    if ax.get_yscale() == "linear" and (room := MARGIN * np.ptp(values)) > 0:
+        ax.set_ylim(max(bottom, values.min() - room), min(top, values.max() + room))

@@ -1,0 +1,125 @@
+"""The pieces of an answer, for a lone curve and for a fleet: forecasts, crossings and cautions in words."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.evidence import FAILED, FEW, HELD, SHORT, UNCHECKED
+from wc_bayes.analysis.verdict import Verdict
+from wc_bayes.analysis.wording import counted_in, exactly, named, number, position, span
+from wc_bayes.report.forecast_plots import mean_and_band
+from wc_bayes.report.question import Question
+
+SIDES = {1: "above", -1: "below"}
+INSIDE = "within the data"
+CAUTIONS = {
+    HELD: "which the backtests cover",
+    FEW: "where the backtests are too few to vouch for it",
+    SHORT: "where the backtests fell short, perhaps by chance",
+    FAILED: "and the backtests failed within that distance, so do not rely on it",
+    UNCHECKED: "farther than any backtest could check",
+}
+
+
+class Answer(NamedTuple):
+    """`caution` says how the answer stands to the backtests, and `covered` is whether they vouch for it.
+
+    A fleet's units that have `reached` the limit are listed apart. Its tables' index is the position among the units.
+    """
+
+    sentences: list[str]
+    caution: str
+    covered: bool
+    table: pd.DataFrame
+    reached: pd.DataFrame | None = None
+
+
+def interval_title(question: Question) -> str:
+    return f"{100 * question.level:g}% interval"
+
+
+def forecasts(question: Question, x: np.ndarray, output: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """The forecast and its interval in words, and the forecast as a number."""
+    values = mean_and_band(question.axis.fitted, x, question.level)[:, output]
+    widths = values[:, 2] - values[:, 1]
+    # The rows share their digits, unless a width is of another order.
+    digits = np.maximum(np.maximum(widths.min() / 5, widths / 500), 1e-9 * np.abs(values[:, 0]))
+    rows = [[number(one, within) for one in row] for row, within in zip(values, digits, strict=True)]
+    titles = ["forecast", interval_title(question)]
+    return pd.DataFrame([(m, f"{a} to {b}") for m, a, b in rows], columns=titles), values[:, 0]
+
+
+def when(axis: Axis, quantiles: np.ndarray) -> tuple[str, str, float]:
+    """The median and the interval in words, and how finely they are given."""
+    lower, median, upper = quantiles
+    within = np.inf if np.isinf(median) else min(median - lower, upper - median) / 5
+    within = within or (axis.high - axis.low) / 1000
+    first, middle, last = (position(axis, v, within) if np.isfinite(v) else "" for v in quantiles)
+    return middle, f"{first} to {last}" if last else f"{first} or later" if first else "", within
+
+
+def about(question: Question, quantiles: np.ndarray) -> str:
+    """Such as "at about 4280 hours (90% interval: 4100 to 4500)"."""
+    axis, (_, interval, within) = question.axis, when(question.axis, quantiles)
+    lead = "around" if axis.column.kind == "date" else "at about"
+    return f"{lead} {named(axis, quantiles[1], within)} ({interval_title(question)}: {interval})"
+
+
+def input_values(question: Question, x: np.ndarray, places: list[int]) -> pd.DataFrame:
+    """Some inputs of encoded rows, in words. A number that the user chose keeps its digits."""
+    fitted, found = question.axis.fitted, {}
+    for at in places:
+        axis = Axis(fitted, at)
+        if axis.column.levels:
+            found[axis.column.name] = [str(axis.column.levels[int(code)]) for code in x[:, at]]
+        elif axis.column.kind == "number" and (question.given or at in question.axis.held):
+            found[axis.column.name] = [exactly(value) for value in x[:, at]]
+        else:
+            found[axis.column.name] = [position(axis, value) for value in x[:, at]]
+    return pd.DataFrame(found, range(len(x)))
+
+
+def values_used(question: Question) -> list[str]:
+    """What the other inputs were taken to be."""
+    held = [at for at in question.others if at in question.axis.held]
+    chosen, rest = (
+        input_values(question, question.rows[:1], places).iloc[0]
+        for places in (held, [at for at in question.others if at not in held])
+    )
+
+    def listed(values: pd.Series) -> str:
+        return ", ".join(f"{name} = {value}" for name, value in values.items())
+
+    sentences, names = [f"This is for {listed(chosen)}."] * len(held[:1]), ", ".join(rest.index)
+    if len(rest) and question.given:
+        sentences.append(f"It uses the future values of {names} that were given.")
+    elif len(rest) and question.is_fleet:
+        sentences.append(f"No value was chosen for {names}, so each unit keeps that of its last row, as in the table.")
+    elif len(rest):
+        sentences.append(
+            f"No value was chosen for {names}, so this is for {listed(rest)}, which is typical of the data."
+        )
+    return sentences
+
+
+def finding(question: Question, verdict: Verdict, at: int, value: float) -> str:
+    """What the backtests say of a forecast at this value, for the question's row `at`."""
+    axis, edge, unit = question.axis, question.edges[at], question.axis.fitted.unit
+    code = None if unit is None else int(question.rows[at, unit])
+    return INSIDE if axis.low <= value <= edge else verdict.finding(axis, np.clip(value, axis.low, edge), value, code)
+
+
+def caution(question: Question, verdict: Verdict, what: str, at: int, value: float) -> tuple[str, bool]:
+    axis = question.axis
+    if np.isinf(value):
+        return "", False
+    if (found := finding(question, verdict, at, value)) == INSIDE:
+        return f"{what} lies within the data.", True
+    distance = span(axis, axis.distance(np.clip(value, axis.low, question.edges[at]), value))
+    data = "the unit's last row" if question.is_fleet else "the data"
+    if axis.column.kind == "number" and not counted_in(axis):
+        end = "lowest" if value < axis.low else "last" if question.is_fleet else "highest"
+        data = f"the unit's {end} {axis.column.name}" if question.is_fleet else f"the {end} {axis.column.name} seen"
+    return f"{what} lies {distance} past {data}, {CAUTIONS[found]}.", found == HELD
