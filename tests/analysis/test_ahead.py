@@ -1,10 +1,13 @@
 """`forecast` goes on from each unit's last row. The oracle is pandas' own calendar."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from wc_bayes import WeightCaster, load
+from wc_bayes import DataWarning, WeightCaster, load
 
 MONTHS = pd.date_range("2020-01-31", periods=30, freq="ME")
 
@@ -57,9 +60,14 @@ def test_units_keep_their_own_calendars():
     assert fitted(old=working[:30], new=working[27:30]).forecast(3)["date"].tolist() == working[30:].tolist() * 2
 
 
-def test_last_rows_are_known_past_the_size_of_the_sample():
+def test_last_rows_are_known_past_the_size_of_the_sample(tmp_path):
     days = pd.date_range("2010-01-01", periods=4002)
-    found = fitted(**{f"s{at}": days[: 4000 - 7 * at] for at in range(6)}).forecast(2)
+    fitted(**{f"s{at}": days[: 4000 - 7 * at] for at in range(6)}).save(tmp_path / "model.npz")
+    with warnings.catch_warnings(action="error", category=DataWarning):
+        found = (model := load(tmp_path / "model.npz")).forecast(2)
+    model._fitted = replace(model._fitted, rows=model._fitted.rows[:-6])
+    with pytest.warns(DataWarning, match="fit it again"):
+        model.forecast(2)
     assert found["date"].tolist() == [day for at in range(6) for day in days[4000 - 7 * at :][:2]]
 
 

@@ -59,6 +59,8 @@ def test_the_answer_says_which_values_it_used(model):
     own = answer(Question.of(Axis(model._fitted, 1), None, None, 0.9), 0, UNJUDGED)
     assert "No value was chosen for price" in own.sentences[1]
     np.testing.assert_allclose(own.table["price"].sort_index().astype(float), sales(13)["price"][23::24], atol=0.01)
+    far = answer(Question.of(Axis(model._fitted, 1, {2: 9.0}), "2021-01-01", None, 0.9), 0, UNJUDGED)
+    assert "takes price outside the data" in far.caution and set(far.table["backtests"]) == {"unchecked"}
     assert [exactly(value) for value in (7e10, 298.15, 1250, 0.001, 0)] == ["7e10", "298.15", "1250", "0.001", "0"]
 
 

@@ -174,7 +174,7 @@ class Axis:
             if at in self.held:
                 row.append(self.held[at])
             elif column.levels:
-                row.append(np.bincount(x.astype(int)).argmax())
+                row.append(float(np.bincount(x.astype(int)).argmax()))
             else:
                 row.append(np.quantile(x, 0.5, method="lower") if Axis(fitted, at).seasonal else np.median(x))
         return np.array([row], float)

@@ -68,7 +68,7 @@ def last_rows(axis: Axis) -> np.ndarray:
     """Each unit's last row, with the held inputs at their values. If the unit is held, only that one's."""
     fitted = axis.fitted
     rows = fitted.x[end_rows(fitted, axis.at)[1]]
-    if fitted.unit in axis.held:
+    if fitted.unit is not None and fitted.unit in axis.held:
         rows = rows[rows[:, fitted.unit] == axis.held[fitted.unit]]
         if not len(rows):
             raise ValueError("the unit given in at (--at) had no complete row in training")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from wc_bayes.analysis.order import sorted_rows
+from wc_bayes.errors import warn_data
 from wc_bayes.fitting.fitted import Fitted
 
 # The normal score at which the units clearly drift one way.
@@ -13,6 +14,12 @@ CLEAR_DRIFT = 3
 def end_rows(fitted: Fitted, at: int) -> tuple[np.ndarray, np.ndarray]:
     """The positions of each unit's first and last row along an input, in the order of the units' codes."""
     units = fitted.x[:, fitted.unit]
+    # A fit that keeps only a sample puts each unit's last row after it.
+    if len(units) < fitted.n_rows and not np.array_equal(codes := np.unique(units), units[-len(codes) :]):
+        warn_data(
+            "this model was saved with a sample of its rows that may lack each unit's last, so forecasts may start "
+            "too early and life left be overstated; fit it again"
+        )
     order = sorted_rows(fitted, units, fitted.x[:, at])
     starts = np.unique(units[order], return_index=True)[1]
     return order[starts], order[np.append(starts[1:], len(order)) - 1]

@@ -17,13 +17,14 @@ from wc_bayes.fitting.fitted import Fitted
 LEAST_ROWS = 10
 LEAST_CUTS = 2
 # A unit is named if its errors were this many times those of its own straight line.
-FAR_WORSE = 2
+FAR_WORSE = 3
 
 
 class Verdict(NamedTuple):
     """`status` is "held", "failed", "unclear" or "too little data". The first of the `ends` matters most.
 
-    `units` has that end for each unit of a fleet that had rows to hide, under its code.
+    `units` has that end for each unit of a fleet that had rows to hide, under its code. With `apart`, the `ends`
+    leave out the units that failed.
     """
 
     status: str
@@ -31,10 +32,15 @@ class Verdict(NamedTuple):
     sentences: list[str]
     ends: list[End]
     units: Mapping[int, End] = MappingProxyType({})
+    apart: bool = False
+
+    def has_failed(self, unit: float | None) -> bool:
+        """Whether the backtests failed for the unit with this code."""
+        return unit is not None and int(unit) in self.units and self.units[int(unit)].failure is not None
 
     def finding(self, axis: Axis, edge: float, value: float, unit: int | None = None) -> str:
         """What the backtests say of a forecast at `value`, from data that end at `edge`. A unit's failure stands."""
-        if unit in self.units and self.units[unit].failure and value > edge:
+        if self.has_failed(unit) and value > edge:
             return FAILED
         side = "upper" if value > edge else "lower"
         ends = (end for end in self.ends if (end.name, end.side) == (axis.column.name, side) and end.axis)
@@ -56,28 +62,31 @@ def judge(fitted: Fitted, test: Backtest, output: str) -> Verdict:
         )
         return Verdict("too little data", "There is too little data to judge.", [text], [])
     skipped = sum("skipped" in note for note in test.notes)
-    units = _by_unit(fitted, rows, main[0], test.level)
+    units, tries = _by_unit(fitted, rows, main[0], test.level), sum(end.cuts for end in ends)
+    failing = [code for code, end in units.items() if end.failure]
+    # Where only a few units failed, the others are judged by their own rows.
+    if apart := 0 < len(failing) < len(units) / 2:
+        ends = _ends(fitted, rows[~np.isin(fitted.x[rows.index, fitted.unit], failing)], test.level, main[0])
+        main = [end for end in ends if end.name == ends[0].name]
     sentences = [
         f"We hid the outer rows, fitted the model again without them, and predicted them, "
-        f"{sum(end.cuts for end in ends)} times{f' ({skipped} more could not be run)' if skipped else ''}.",
+        f"{tries} times{f' ({skipped} more could not be run)' if skipped else ''}.",
+        *_unit_sentences(fitted, units),
+        *["What follows is for the units that did not fail."] * apart,
         *(_account(end, test.level) for end in ends if end in main or end.failure or end.bands[0].finding == SHORT),
         _against_line(float(np.exp(np.mean(np.log([end.line_ratio for end in main])))), fitted),
-        *_unit_sentences(fitted, units),
         "No backtest can see a change that has left no trace in the data.",
     ]
-    if failing := [code for code, end in units.items() if end.failure]:
-        others = [code for code in units if code not in failing]
-        headline = f"The model failed in the backtests for {wording.units_named(fitted, failing)}."
-        rest = rows[np.isin(fitted.x[rows.index, fitted.unit], others)]
-        if not others:
-            return Verdict("failed", headline, sentences, ends, units)
-        # The other units' forecasts are then judged by their own rows.
-        ends = _ends(fitted, rest, test.level, ends[0])
-        verdict = _headline(ends)[1]
-        return Verdict(
-            "failed", f"{headline} For the other units, {verdict[0].lower()}{verdict[1:]}", sentences, ends, units
+    status, headline = _headline(ends)
+    if failing:
+        others = (
+            f" For the other units, {headline[0].lower()}{headline[1:].replace(' in the backtests', '', 1)}" * apart
         )
-    return Verdict(*_headline(ends), sentences, ends, units)
+        status, headline = (
+            "failed",
+            f"The model failed in the backtests for {wording.units_named(fitted, failing)}.{others}",
+        )
+    return Verdict(status, headline, sentences, ends, units, apart)
 
 
 def _ends(fitted: Fitted, rows: pd.DataFrame, level: float, first: End | None = None) -> list[End]:
@@ -168,7 +177,7 @@ def _account(end: End, level: float) -> str:
     lead = "They " if held else ""
     if failure := end.failure:
         parts.append(
-            f"{lead}failed within {_out_to(end, failure.distance)}, where they held {failure.coverage:.0%} of the time"
+            f"{lead}failed at {_out_to(end, failure.distance)}, where they held {failure.coverage:.0%} of the time"
             + (", and some rows lay far outside." if failure.at_most > level else ".")
             + f" Do not rely on forecasts {'that far ' if held else ''}past this end."
         )

@@ -128,7 +128,7 @@ def wants_progress(progress: bool | None) -> bool:
 
 
 def _kept_rows(rows: Rows, unit: int | None, along: int) -> np.ndarray:
-    """A systematic resample, so that rows which repeat keep their share; and each unit's last row."""
+    """A systematic resample, so that rows which repeat keep their share; and after it, each unit's last row."""
     sample, weight = rows.survey.sample()
     last = sample[:0] if unit is None else rows.last_of_each(unit, along)
     if not rows.survey.complete and len(last):

@@ -28,13 +28,17 @@ def plot_answer(model: Any, question: Question, verdict: Verdict, output: int, *
         first = max(first, 0) if axis.low >= 0 else first
     if axis.continuous and to > axis.high:
         first = max(first, last - max(GRID_POINTS[1] * axis.resolution(output), 2 * (to - axis.high)))
-    plot_along(model, axis, output, axis.ranges(first, last), question.level, ax=ax)
-    passage, curves = (
-        question.passage_of(output),
-        [line.get_ydata() for line in ax.lines if line.get_linestyle() != ":"],
-    )
-    # What a fleet's units do past the limit does not matter.
-    values = axis.fitted.y[:, output] if passage and question.is_fleet and not question.others else np.hstack(curves)
+    passage, fitted, running = question.passage_of(output), axis.fitted, np.empty(0)
+    if passage and question.is_fleet and not question.noise:
+        left = passage.quantiles[:, 1] - question.edges
+        order = np.argsort(left, kind="stable")
+        running = question.rows[order[left[order] > 0], fitted.unit]
+    featured = dict(zip(("least life left: ", "most: "), running[[0, -1]], strict=True)) if len(running) > 1 else None
+    plot_along(model, axis, output, axis.ranges(first, last), question.level, featured=featured, ax=ax)
+    values = np.hstack([line.get_ydata() for line in ax.lines if line.get_linestyle() != ":"])
+    if len(running) and not question.others:
+        # What a fleet's units do past the limit does not matter.
+        values = fitted.y[np.isin(fitted.x[:, fitted.unit], running), output]
     _keep_to(ax, values, question, output)
     if passage and not question.is_fleet and first <= passage.quantiles[0, 1] <= last:
         at = shown(axis, passage.quantiles[0].clip(first, last))
@@ -77,7 +81,7 @@ def plot_own_rows(question: Question, verdict: Verdict, output: int, at: int, *,
         legend(ax)
         return
     code = int(question.rows[at, fitted.unit])
-    failed = code in verdict.units and verdict.units[code].failure is not None
+    failed = verdict.has_failed(code)
     title = plain(units_named(fitted, [code])) + ": backtests failed" * failed
     ax.set_title(title, loc="left", fontsize="medium", color=RED if failed else "black")
     ax.tick_params(labelsize="small")

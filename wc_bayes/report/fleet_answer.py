@@ -50,8 +50,10 @@ def _forecasts(question: Question, output: int, verdict: Verdict) -> Answer:
     if len(x) == 1:
         text = f"{lead}, the forecast of {name} is {low} ({table.columns[1]}: {table.iloc[0, 1]})."
     table.insert(0, axis.column.name, [position(axis, end) for end in ends], allow_duplicates=True)
-    farthest = int(np.argmax(ends - question.edges))
-    what = "This forecast" if np.ptp(ends - question.edges) == 0 else "The farthest forecast"
+    failed = np.array([verdict.has_failed(code) for code in x[:, axis.fitted.unit]])
+    farthest = int(np.lexsort((question.edges - ends, failed))[0])
+    what = "forecast" if np.ptp(ends - question.edges) == 0 else "farthest forecast"
+    what = f"For those, the {what}" if verdict.apart and not failed.all() else f"The {what}"
     caution = phrases.caution(question, verdict, what, farthest, ends[farthest])
     table = _table(question, verdict, table, ends).iloc[np.argsort(-means)]
     return Answer([text, *phrases.values_used(question)], *caution, table)

@@ -1,6 +1,6 @@
 """Plots of a fitted model along one input: its forecast, and the parts that add up to it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,9 +66,13 @@ def plot_along(
     method: str = "svi",
     held_out: tuple[np.ndarray, np.ndarray] | None = None,
     *,
+    featured: Mapping[str, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """`plot_forecast` for the output `which`, along an axis that may hold the other inputs at chosen values."""
+    """`plot_forecast` for the output `which`, along an axis that may hold the other inputs at chosen values.
+
+    `featured` has the codes of the units of a large fleet that get a band, under what the legend calls them.
+    """
     fitted, unit, ax = axis.fitted, axis.fitted.unit, axes(ax)
     first, last = axis.past(*np.broadcast_to((0.5 * (unit is None), 0.5) if beyond is None else beyond, 2))
     canvas = _Canvas(ax, axis, which, first, last, level, method)
@@ -79,7 +83,7 @@ def plot_along(
             canvas.curve(axis.typical(), first, COLOURS[0], "mean", f"{100 * level:g}% interval")
             canvas.dots(fitted.x, fitted.y, GREY, "training rows")
         else:
-            canvas.fleet(unit)
+            canvas.fleet(unit, featured)
         if held_out:
             canvas.dots(*held_out, COLOURS[1] if unit is None else "black", "held-out rows")
         canvas.scale_y()
@@ -170,7 +174,7 @@ class _Canvas:
         style: dict[str, Any] = {"ms": size, "mew": 0, "alpha": alpha, "rasterized": True, "zorder": 2.5}
         self.ax.plot(at, values, "o", color=colour, label=label, **style)
 
-    def fleet(self, unit: int) -> None:
+    def fleet(self, unit: int, featured: Mapping[str, float] | None) -> None:
         fitted, units = self.fitted, Axis(self.fitted, unit)
         codes = np.unique(self.axis.held.get(unit, fitted.x[:, unit]))
         colours: Sequence[str] = COLOURS
@@ -179,8 +183,8 @@ class _Canvas:
             ends = self._means(self.axis.rows(units.rows(self.axis.typical(), codes), self.grid[-1:]))
             ranked = codes[np.argsort(ends)]
             self._threads(units, ranked[np.unique(np.linspace(0, len(codes) - 1, MOST_UNITS).round().astype(int))])
-            codes, colours = ranked[[-1, len(codes) // 2, 0]], COLOURS[1:]
-            roles = ["highest: ", "middle: ", "lowest: "]
+            featured = featured or {"highest: ": ranked[-1], "middle: ": ranked[len(codes) // 2], "lowest: ": ranked[0]}
+            codes, colours, roles = np.array(list(featured.values())), COLOURS[1:], list(featured)
         for code, colour, role in zip(codes, colours, roles, strict=False):
             own = fitted.x[:, unit] == code
             first = min(fitted.x[own, self.axis.at].min(), self.first if self.first < self.axis.low else np.inf)

@@ -150,7 +150,7 @@ def _unit_sections(question: Question, verdict: Verdict, found: Answer, output: 
         return {"panel": [], "unplotted": 0, "failing": [], "by_unit": None}
     codes = question.rows[:, fitted.unit].astype(int)
     order = [*found.table.index, *([] if found.reached is None else found.reached.index)]
-    failing = [at for at in order if codes[at] in verdict.units and verdict.units[codes[at]].failure]
+    failing = [at for at in order if verdict.has_failed(codes[at])]
     is_panel = question.axis.column.kind == "date" or question.given
     wanted = list(dict.fromkeys([*failing, *order])) if is_panel else failing
     plots = [

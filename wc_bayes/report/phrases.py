@@ -108,7 +108,8 @@ def finding(question: Question, verdict: Verdict, at: int, value: float) -> str:
     """What the backtests say of a forecast at this value, for the question's row `at`."""
     axis, edge, unit = question.axis, question.edges[at], question.axis.fitted.unit
     code = None if unit is None else int(question.rows[at, unit])
-    return INSIDE if axis.low <= value <= edge else verdict.finding(axis, np.clip(value, axis.low, edge), value, code)
+    found = INSIDE if axis.low <= value <= edge else verdict.finding(axis, np.clip(value, axis.low, edge), value, code)
+    return UNCHECKED if question.strays and found != FAILED else found
 
 
 def caution(question: Question, verdict: Verdict, what: str, at: int, value: float) -> tuple[str, bool]:
@@ -117,6 +118,8 @@ def caution(question: Question, verdict: Verdict, what: str, at: int, value: flo
         return "", False
     if (found := finding(question, verdict, at, value)) == INSIDE:
         return f"{what} lies within the data.", True
+    if question.strays and found != FAILED:
+        return f"{what} also takes {' and '.join(question.strays)} outside the data, which that does not cover.", False
     distance = span(axis, axis.distance(np.clip(value, axis.low, question.edges[at]), value))
     data = "the unit's last row" if question.is_fleet else "the data"
     if axis.column.kind == "number" and not counted_in(axis):

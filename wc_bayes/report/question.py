@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from wc_bayes.names import quote
 
 # Without `to`, the forecast goes this many training ranges ahead, but no more than this many steps of a short cycle.
 DEFAULT_RANGES, DEFAULT_STEPS = 0.25, 600
+# Another input has left its data once it lies this share of their range outside them.
+STRAY = 0.05
 
 
 def axis_for(fitted: Fitted, read_to: Callable[[Axis], float] | None, held: Held | None = None) -> Axis:
@@ -104,6 +107,13 @@ class Question:
         fitted = self.axis.fitted
         matter = {*fitted.scaling.varying_columns, *fitted.scaling.offset_columns} - {self.axis.at}
         return [at for at in by_name(fitted) if at in matter]
+
+    @cached_property
+    def strays(self) -> list[str]:
+        """The other inputs that were given a value outside their data, for which the axis' backtests do not speak."""
+        fitted, x = self.axis.fitted, self.rows if self.ahead is None else self.ahead
+        axes = [Axis(fitted, at) for at in self.others if at in fitted.scaling.varying_columns]
+        return [one.column.name for one in axes if max(one.ranges(x[:, one.at].min(), x[:, one.at].max())) > STRAY]
 
     @property
     def final_rows(self) -> np.ndarray:
