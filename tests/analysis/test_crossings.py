@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from wc_bayes import DataWarning, WeightCaster, load
-from wc_bayes.analysis import crossings
+from wc_bayes.analysis import paths
 from wc_bayes.fitting.fitted import Fitted
 
 QUANTILES = ["lower", "median", "upper"]
@@ -147,7 +147,7 @@ def test_small_blocks_bound_the_memory_and_give_the_same_answer(fleet, monkeypat
 
     monkeypatch.setattr(Fitted, "sample", counted)
     for name, value in {"BLOCK_SIZE": size, "BLOCK_ROWS": 2, "DRAWS": (100, 400), "PILOT_DRAWS": 16}.items():
-        monkeypatch.setattr(crossings, name, value)
+        monkeypatch.setattr(paths, name, value)
     np.testing.assert_allclose(fleet.crossing(25)["median"], [25, 20, 5], atol=0.5)
     assert max(sizes) <= 1.01 * size
 
