@@ -1,6 +1,6 @@
 """Plots of a fitted model along one input: its forecast, and the parts that add up to it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,13 +47,33 @@ def plot_forecast(
         beyond: How many training ranges to go past the data, or (below, above). By default as far as X, or 0.5.
             On a logarithmic axis, these are ranges of the logarithm.
     """
-    fitted, ax, level = fitted_state(model), axes(ax), checked_level(level)
-    axis, which, unit = Axis.named(fitted, input), output_number(fitted, output), fitted.unit
+    fitted, level = fitted_state(model), checked_level(level)
+    axis, which = Axis.named(fitted, input), output_number(fitted, output)
     held_out = None if X is None else fitted.encode_pairs(X, y)[:2]
     if beyond is None and held_out is not None:
         values = held_out[0][:, axis.at]
         values = values[values > 0] if axis.logarithmic else values
         beyond = axis.ranges(values.min(initial=axis.low), values.max(initial=axis.high))
+    return plot_along(model, axis, which, beyond, level, method, held_out, ax=ax)
+
+
+def plot_along(
+    model: Any,
+    axis: Axis,
+    which: int,
+    beyond: float | tuple[float, float] | None,
+    level: float,
+    method: str = "svi",
+    held_out: tuple[np.ndarray, np.ndarray] | None = None,
+    *,
+    featured: Mapping[str, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """`plot_forecast` for the output `which`, along an axis that may hold the other inputs at chosen values.
+
+    `featured` has the codes of the units of a large fleet that get a band, under what the legend calls them.
+    """
+    fitted, unit, ax = axis.fitted, axis.fitted.unit, axes(ax)
     first, last = axis.past(*np.broadcast_to((0.5 * (unit is None), 0.5) if beyond is None else beyond, 2))
     canvas = _Canvas(ax, axis, which, first, last, level, method)
     if fitted.classes:
@@ -63,7 +83,7 @@ def plot_forecast(
             canvas.curve(axis.typical(), first, COLOURS[0], "mean", f"{100 * level:g}% interval")
             canvas.dots(fitted.x, fitted.y, GREY, "training rows")
         else:
-            canvas.fleet(unit)
+            canvas.fleet(unit, featured)
         if held_out:
             canvas.dots(*held_out, COLOURS[1] if unit is None else "black", "held-out rows")
         canvas.scale_y()
@@ -154,17 +174,17 @@ class _Canvas:
         style: dict[str, Any] = {"ms": size, "mew": 0, "alpha": alpha, "rasterized": True, "zorder": 2.5}
         self.ax.plot(at, values, "o", color=colour, label=label, **style)
 
-    def fleet(self, unit: int) -> None:
+    def fleet(self, unit: int, featured: Mapping[str, float] | None) -> None:
         fitted, units = self.fitted, Axis(self.fitted, unit)
-        codes = np.unique(fitted.x[:, unit])
+        codes = np.unique(self.axis.held.get(unit, fitted.x[:, unit]))
         colours: Sequence[str] = COLOURS
         roles = [f"{units.column.name} "] * len(codes)
         if len(codes) > COLOURED_UNITS:
             ends = self._means(self.axis.rows(units.rows(self.axis.typical(), codes), self.grid[-1:]))
             ranked = codes[np.argsort(ends)]
             self._threads(units, ranked[np.unique(np.linspace(0, len(codes) - 1, MOST_UNITS).round().astype(int))])
-            codes, colours = ranked[[-1, len(codes) // 2, 0]], COLOURS[1:]
-            roles = ["highest: ", "middle: ", "lowest: "]
+            featured = featured or {"highest: ": ranked[-1], "middle: ": ranked[len(codes) // 2], "lowest: ": ranked[0]}
+            codes, colours, roles = np.array(list(featured.values())), COLOURS[1:], list(featured)
         for code, colour, role in zip(codes, colours, roles, strict=False):
             own = fitted.x[:, unit] == code
             first = min(fitted.x[own, self.axis.at].min(), self.first if self.first < self.axis.low else np.inf)
