@@ -15,8 +15,8 @@ from wc_bayes.fitting.set_aside import list_set_aside
 from wc_bayes.fitting.specifying import specify
 from wc_bayes.fitting.steps import bounds_of, prepare
 from wc_bayes.infer.modal.average import log_joint, quasi_normal
-from wc_bayes.infer.modal.fit import search_output
 from wc_bayes.infer.modal.forms import find_peaks, offer
+from wc_bayes.infer.modal.output import search_output
 from wc_bayes.infer.modal.search.scales import finished, traits_of
 from wc_bayes.infer.modal.specification import Specification
 from wc_bayes.model.link import Link
@@ -97,7 +97,8 @@ def searched(task: Task) -> Searched:
     with numerics():
         training = prepare(settings, task.x_train, task.y_train)
         spec, (scaling, link) = specify(settings, training), (training.scaler.scaling, training.scaler.link)
-        found, aside, _ = search_output(training, spec, 0)
+        output = search_output(training, spec, 0)
+    found, aside = output.found, output.aside
     assert link is not None
     rows = np.argsort(task.x_test.iloc[:, 0].to_numpy(), kind="stable")[
         np.linspace(0, len(task.y_test) - 1, min(TEST_ROWS, len(task.y_test))).astype(int)

@@ -1,5 +1,8 @@
 """The bad readings and steps that a fit found, as tables and in words."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +11,7 @@ from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.parts.steps import Steps
+from wc_bayes.model.posterior import OutputFit
 from wc_bayes.model.rings import EDGE
 
 NAMED = 3
@@ -24,22 +28,35 @@ def set_aside_table(fitted: Fitted) -> pd.DataFrame:
 
 
 def steps_table(fitted: Fitted) -> pd.DataFrame:
-    """A step lies half way between the rows on either side of it."""
-    scaling, rows = fitted.scaling, []
-    for at, part in enumerate(fitted.posterior.outputs):
-        if isinstance(forecaster := part.forecaster, ModalForecaster) and (steps := forecaster.form.all(Steps)[0]).at:
+    """A step lies half way between the rows on either side of it. In a panel, one with no `unit` is the fleet's."""
+    scaling, rows, outputs = fitted.scaling, [], fitted.posterior.outputs
+    for at, output in enumerate(outputs):
+        for unit, steps, forecaster in _stepping(fitted, output):
             places = (np.array(steps.at) + EDGE) * scaling.chain_ranges[steps.input]
             if not scaling.radial:
                 column = fitted.inputs.columns[scaling.varying_columns[steps.input]]
                 places = pd.Series(column.decode(places + scaling.low[scaling.varying[steps.input]])).tolist()
             with numerics():
                 sizes = forecaster.step_sizes() * fitted.link.scale[at]
-            rows += [
-                (scaling.chain_names[steps.input], *pair, fitted.output_names[at])
-                for pair in zip(places, sizes, strict=True)
-            ]
-    table = pd.DataFrame(rows, columns=["input", "at", "size", "output"])
-    return table if fitted.several_targets else table.drop(columns="output")
+            name = scaling.chain_names[steps.input]
+            rows += [(name, *pair, fitted.output_names[at], unit) for pair in zip(places, sizes, strict=True)]
+    table = pd.DataFrame(rows, columns=["input", "at", "size", "output", "unit"])
+    return table.drop(
+        columns=["output"] * (not fitted.several_targets) + ["unit"] * (not any(one.members for one in outputs))
+    )
+
+
+def _stepping(fitted: Fitted, output: OutputFit) -> Iterator[tuple[Any, Steps, ModalForecaster]]:
+    """Each fit that has steps and mostly makes some unit's forecast, with that unit, and the steps along the whole u."""
+    own = [member for member in output.members if member.share > 0.5]
+    levels = fitted.inputs.columns[fitted.unit or 0].levels
+    if isinstance(shared := output.forecaster, ModalForecaster) and not 0 < len(own) == len(levels):
+        yield from [(None, steps, shared) for steps in shared.form.all(Steps) if steps.at]
+    for member in own:
+        if (steps := member.forms.regressions[0].form.all(Steps)[0]).at:
+            low, span = (part[steps.input] for part in member.window)
+            placed = Steps(steps.input, tuple(low + span * (at + EDGE) for at in steps.at))
+            yield levels[member.unit], placed, ModalForecaster(member.forms, member.guide)
 
 
 def faults_in_words(fitted: Fitted) -> list[str]:

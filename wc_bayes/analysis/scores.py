@@ -35,6 +35,7 @@ def scored(
     sigma: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """The same for encoded rows, each of which may have its own error bar."""
+    fitted = fitted.following(x)
     if fitted.classes:
         return _score_classes(fitted, x, targets[:, 0].astype(int)).set_axis(index)
     tails = np.array([1 - level, 1 + level]) / 2

@@ -75,7 +75,7 @@ def parts(fitted: Fitted, x: np.ndarray) -> dict[str, np.ndarray]:
     """The "trend" and each cycle by name, as (rows, outputs) in the target's units. They add up to the curve."""
     found: dict[str, np.ndarray] = {}
     for at, forecaster in enumerate(_modal(fitted, "a trend and seasons to show apart")):
-        cycles = forecaster.form.all(Cycle)
+        cycles = forecaster.cycles
         names = ["trend", *(one.name(cycles) or f"period {_period(fitted, one):.4g}" for one in cycles)]
         shares = fitted.map_rows(x, lambda rows, own=forecaster: own.parts(fitted.points(x[rows])))  # type: ignore[misc]
         totals = fitted.link.output(at).restore(np.cumsum(shares, axis=1))
@@ -113,7 +113,7 @@ def facts(fitted: Fitted) -> dict[str, str]:
         found["forms"] = "; ".join(
             f"{p}{row.form} ({row.weight:.0%})" for p, row in zip(prefixes, heavy.itertuples(), strict=True)
         )
-        each = [one.form.all(Cycle) for one in _modal(fitted, "")]
+        each = [one.cycles for one in _modal(fitted, "")]
         seasons = [cycle.name(cycles) for cycles in each for cycle in cycles]
         found |= {"seasons": ", ".join(dict.fromkeys(filter(None, seasons)))} if any(seasons) else {}
     return found | fault_facts(fitted) | settled
@@ -138,7 +138,7 @@ def _chosen_modes(fitted: Fitted, part: OutputFit) -> dict[str, dict[str, Any]]:
         for chain in form.all(Chain):
             trends.setdefault(names[chain.rings.input], Counter())[TRENDS[chain.trend].setting] += weight
     periods: dict[str, list[float]] = {name: [] for name in names}
-    for cycle in forecaster.form.all(Cycle):
+    for cycle in forecaster.cycles:
         periods[names[cycle.input]].append(_period(fitted, cycle))
     return {"trend": {name: weights.most_common(1)[0][0] for name, weights in trends.items()}, "periods": periods}
 

@@ -103,9 +103,10 @@ class WeightCaster(RegressorMixin, Caster):
         """The paper's Sigma_y for each row, (rows, outputs, outputs): linearised, with the noise included."""
         fitted = fitted_state(self, X)
         x, _ = fitted.encode(X)
+        whole = fitted.following(x)
 
         def compute(rows: np.ndarray) -> np.ndarray:
-            mean, covariance = fitted.posterior.covariance(fitted.points(x[rows]))
+            mean, covariance = fitted.posterior.covariance(whole.points(x[rows]))
             slope = fitted.link.slope(fitted.link.restore(mean))
             return slope[:, :, None] * covariance * slope[:, None, :]
 

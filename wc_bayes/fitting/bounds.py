@@ -63,12 +63,13 @@ def floored(bounds: Bounds, output: int, rows: Observed) -> None:
     if rows.weight.sum() < PLAIN_ROWS:
         return
     bounds.low[output], u, y = 0, rows.points.u, rows.y[:, output]
-    slopes, sd = _line(u, y)
+    unit = np.zeros(len(y), int) if rows.points.unit is None else rows.points.unit
+    slopes, sd = _line(u, y, unit)
     for chain, slope in enumerate(slopes):
         side = int(slope < 0)
         outer = u[:, chain] * (2 * side - 1) >= np.quantile(u[:, chain] * (2 * side - 1), 2 / 3)
         if abs(slope) > STEADY_DROP * sd:
-            near = _line(u[outer], y[outer])[0][chain] if np.ptp(u[outer, chain]) else slope
+            near = _line(u[outer], y[outer], unit[outer])[0][chain] if np.ptp(u[outer, chain]) else slope
             bounds.open[output, chain, side] = near / slope > STEADY_SLOPE
 
 
@@ -80,10 +81,14 @@ def are_counts(y: np.ndarray, weight: np.ndarray) -> bool:
     return bool((middle <= SMALL_COUNT).all()) and all(1 < len(np.unique(own)) <= weight.sum() / REPEATS for own in y.T)
 
 
-def _line(u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
-    centred = u - u.mean(axis=0)
-    slopes = np.linalg.lstsq(centred, y - y.mean())[0]
-    return slopes, float(np.std(y - centred @ slopes))
+def _line(u: np.ndarray, y: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, float]:
+    """The slopes within units, and the sd that is left once each unit has its own multiple of them."""
+    count = np.maximum(np.bincount(unit), 1)
+    *inputs, y = (values - (np.bincount(unit, values) / count)[unit] for values in (*u.T, y))
+    centred = np.column_stack(inputs)
+    line = centred @ (slopes := np.linalg.lstsq(centred, y)[0])
+    multiples = np.bincount(unit, line * y) / np.maximum(np.bincount(unit, line**2), 1e-300)
+    return slopes, float(np.std(y - multiples[unit] * line) * np.sqrt(len(y) / max(len(y) - 2 * len(count) + 2, 1)))
 
 
 def _pair(bounds: Any) -> tuple[float, float]:

@@ -123,6 +123,10 @@ class Fitted:
             raise ValueError(f"a row lies more than {FARTHEST:g} training ranges from the data; check its units")
         return points
 
+    def following(self, x: np.ndarray) -> "Fitted":
+        """For predicting these rows in chunks: a driver's lag reaches from one chunk into the next."""
+        return self if self.scaling.history is None else replace(self, scaling=self.scaling.following(x))
+
     def predictive(self, x: np.ndarray, method: str = "svi", sigma: np.ndarray | None = None) -> Predictive:
         """Without their own error bars in `sigma`, rows have the one that was typical there."""
         points = self.points(x)._replace(sigma=sigma)
@@ -144,8 +148,10 @@ class Fitted:
         Very many rows of one input are interpolated.
         """
 
+        whole = self.following(x)
+
         def exact(some: np.ndarray, function: Callable[[Predictive], np.ndarray] = compute) -> np.ndarray:
-            return self.map_rows(some, lambda rows: function(self.predictive(some[rows], method)))
+            return self.map_rows(some, lambda rows: function(whole.predictive(some[rows], method)))
 
         def sd(predictive: Predictive) -> np.ndarray:
             return np.linalg.norm(mean_and_sds(predictive)[:, 1:], axis=1, keepdims=True)
@@ -170,7 +176,9 @@ class Fitted:
     def map_rows(self, x: np.ndarray, compute: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Stack `compute(row numbers)` over chunks of nearby rows. A row with a missing input gives NaN."""
         complete = np.flatnonzero(~np.isnan(x).any(axis=1))
-        order = complete[np.argsort(x[complete, self.scaling.varying_columns[0]])]
+        # A panel's units each have their own weights, which are found once if their rows come together.
+        by_unit = [self.unit] * any(output.members for output in self.posterior.outputs)
+        order = complete[np.lexsort(x[complete][:, [self.scaling.varying_columns[0], *by_unit]].T)]
         # The first chunk is small, as it runs alone to fill the caches. The threads share the rest.
         size = int(np.clip(len(order) // (2 * MOST_THREADS), CHUNK_ROWS // 8, CHUNK_ROWS))
         chunks = np.split(order, range(CHUNK_ROWS // 8, len(order), size))

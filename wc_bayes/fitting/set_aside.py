@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wc_bayes.infer.modal.fit import Aside
+from wc_bayes.infer.modal.output import Aside
 from wc_bayes.tables.training import ScaledRows, Scaler
 
 # Of more bad readings than this, the rest are only counted.

@@ -33,7 +33,7 @@ def specify(settings: Settings, training: ScaledRows) -> Specification:
     # Radial rings have no input of their own, and a classifier has a chain along each.
     in_time = survey.sequential and survey.lead in scaling.varying_columns and not scaling.radial and link is not None
     timed = in_time and scaling.unit is None and scaling.inputs.columns[survey.lead or 0].kind != "number"
-    lead = scaling.varying_columns.index(survey.lead or 0) if timed else _unit_chain(training)
+    lead = scaling.varying_columns.index(survey.lead or 0) if timed else 0
     step = float(np.median(np.diff(np.unique(training.sample.points.u[:, lead])[-LATEST:])))
     spec = Specification(
         anchors=scaling.chain_anchors,
@@ -75,18 +75,6 @@ def _log_span(training: ScaledRows, at: int) -> float:
     shift = 0 if low else values[values > 0][0]
     factor = (high + shift) / max(low + shift, high / MOST_FACTOR)
     return float(np.log(factor)) if factor >= LEAST_FACTOR else 0.0
-
-
-def _unit_chain(training: ScaledRows) -> int:
-    """Units differ along a date if there is one, and else along the input that moves most within them."""
-    points = training.sample.points
-    if points.unit is None or points.u.shape[1] == 1:
-        return 0
-    count = np.maximum(np.bincount(points.unit), 1)
-    within = [np.var(u - (np.bincount(points.unit, u) / count)[points.unit]) / np.var(u) for u in points.u.T]
-    dated = np.zeros(len(within)) if points.clock is None else np.ptp(points.clock, axis=0) > 0
-    # Of inputs that move about as much, the first is taken.
-    return int(np.argmax((np.array(within) >= max(within) / 2) * (1 + dated)))
 
 
 def _frequencies(periods: Any, scaling: Scaling) -> list[tuple[int, float]]:

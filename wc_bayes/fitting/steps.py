@@ -16,7 +16,8 @@ from wc_bayes.fitting.set_aside import SetAside, list_set_aside
 from wc_bayes.fitting.specifying import specify
 from wc_bayes.infer.learned import default_anchor, fit_learned
 from wc_bayes.infer.modal.classes import LOGIT_UNIT, fit_classes
-from wc_bayes.infer.modal.fit import Aside, fit_modal
+from wc_bayes.infer.modal.fit import fit_modal
+from wc_bayes.infer.modal.output import Aside
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.link import Link
 from wc_bayes.model.modal.forecast import ModalForecaster

@@ -19,6 +19,11 @@ class NoiseShape(NamedTuple):
     mean: Annotated[np.ndarray, schema.Array("kinds")]
     sd: Annotated[np.ndarray, schema.Array("kinds", low=schema.POSITIVE)]
 
+    def repeated(self, count: int) -> "NoiseShape":
+        """The same noise as `count` kinds, where it has that many or one."""
+        parts = self.share * len(self.share) / count, self.mean, self.sd
+        return NoiseShape(*(np.broadcast_to(part, (count, *part.shape[1:])) for part in parts))
+
     def check(self, place: schema.Place) -> None:
         place.require(len(self.share) in (1, 3) and np.isclose(self.share.sum(), 1), "have 1 or 3 shares of 1")
 
@@ -30,7 +35,7 @@ class Moments(NamedTuple):
     """Equally likely Gaussians, or draws when `curve` is zero: means, and variances of the curve and of the noise.
 
     Each broadcasts to (components, rows, outputs). A component is on its own scale, which `warp` takes to the
-    standardised one. The fields of `shape` are (kinds, components, 1, outputs), or (kinds,).
+    standardised one. The fields of `shape` are (kinds, components, rows or 1, outputs), or (kinds,).
     """
 
     mean: np.ndarray

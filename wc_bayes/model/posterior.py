@@ -13,6 +13,7 @@ from wc_bayes.model.learned.process import LearnedProcess
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.ensemble import Forms, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.modal.panel import Member, PanelForecaster
 from wc_bayes.model.rings import Points
 
 
@@ -35,20 +36,26 @@ class EngineLog(NamedTuple):
 
 @dataclass(frozen=True)
 class OutputFit:
-    """One run of the NumPyro model. The modal recurrence has one for each output, and the others one in all."""
+    """One run of the NumPyro model. The modal recurrence has one for each output, and the others one in all.
+
+    In a panel, `members` are the units that have forms of their own as well.
+    """
 
     process: Forms | LearnedProcess
     guide: Mixture | Guide
     record: EngineLog
+    members: tuple[Member, ...] = ()
 
     @cached_property
     def forecaster(self) -> Forecaster:
+        if isinstance(self.guide, Mixture) and self.members:
+            return PanelForecaster(cast(Forms, self.process), self.guide, self.members)
         if isinstance(self.guide, Mixture):
             return ModalForecaster(cast(Forms, self.process), self.guide)
         return LearnedForecaster(cast(LearnedProcess, self.process), self.guide)
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return OutputFit, (self.process, self.guide, self.record)
+        return OutputFit, (self.process, self.guide, self.record, self.members)
 
 
 @dataclass(frozen=True)
@@ -106,7 +113,10 @@ def join(parts: list[Moments]) -> Moments:
         full = [[np.broadcast_to(field, shape) for field in one] for one, shape in zip(each, like, strict=True)]
         return [np.concatenate(arrays, axis=-1) for arrays in zip(*full, strict=True)]
 
-    columns, kinds = [(len(part.mean), 1, 1) for part in parts], [part.noise_kinds() for part in parts]
+    # Only in a panel do the link and the kinds of noise differ from row to row.
+    rows = max(np.shape(part.warp.centre)[1] if np.ndim(part.warp.centre) else 1 for part in parts)
+    n_kinds, columns = max(len(part.shape.share) for part in parts), [(len(part.mean), rows, 1) for part in parts]
+    kinds = [part.noise_kinds().repeated(n_kinds) for part in parts]
     mean, curve, noise = joined([part[:3] for part in parts], [part.mean.shape for part in parts])
-    shape = joined(kinds, [(len(one.share), *size) for one, size in zip(kinds, columns, strict=True)])
+    shape = joined(kinds, [(n_kinds, *size) for size in columns])
     return Moments(mean, curve, noise, Warp(*joined([part.warp for part in parts], columns)), NoiseShape(*shape))

@@ -113,13 +113,15 @@ class Predictive(NamedTuple):
         shape = self.moments.mean.shape
         kinds = [[np.broadcast_to(part, shape) for part in (*kind, *self.moments.warp)] for kind in self._kinds()]
         found = np.empty((len(scores), *shape[1:]))
+        # Unless the link differs from row to row, the first row's serves all, which is quicker.
+        rows = slice(None if np.shape(self.moments.warp.centre)[1:2] > (1,) else 1)
         for at in range(shape[2]):
             share, mean, sd, *warp = (
                 np.concatenate([one[..., at] for one in part]) for part in zip(*kinds, strict=True)
             )
             if shape[1]:
-                own = Warp(*(part[:, 0] for part in warp))
-                found[..., at] = mixture_quantiles(share[:, 0] / shape[0], mean.T, sd.T, own, scores, tolerance)
+                own = Warp(*(part.T[rows] for part in warp))
+                found[..., at] = mixture_quantiles(share.T[rows] / shape[0], mean.T, sd.T, own, scores, tolerance)
         return np.clip(self.link.restore(found), self.low, self.high)
 
     def _restored_moments(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,5 +1,7 @@
 """Quantiles of mixtures of warped Gaussians, by Newton's method inside a shrinking bracket."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -15,12 +17,27 @@ def mixture_quantiles(
 ) -> np.ndarray:
     """(scores, rows), for `mean` and `sd` (rows, components), at the levels whose normal scores are given.
 
+    `share` and the fields of `warp` have that shape too, or one row for all.
     One more Newton step follows the one that comes within `tolerance` of a score, and squares that error.
     """
     score, row = np.repeat(scores, len(mean)), np.tile(np.arange(len(mean)), len(scores))
-    blocks = np.array_split(np.arange(len(row)), -(-len(row) * len(share) // BLOCK_SIZE))
-    found = [_solve(share, mean[row[at]], sd[row[at]], warp, score[at], tolerance) for at in blocks]
+    blocks = np.array_split(np.arange(len(row)), -(-len(row) * share.shape[1] // BLOCK_SIZE))
+    found = [
+        _solve(
+            _of(share, row[at]),
+            mean[row[at]],
+            sd[row[at]],
+            Warp(*(_of(part, row[at]) for part in warp)),
+            score[at],
+            tolerance,
+        )
+        for at in blocks
+    ]
     return np.concatenate(found).reshape(len(scores), -1)
+
+
+def _of(values: Any, rows: np.ndarray) -> np.ndarray:
+    return values if len(values) == 1 else values[rows]
 
 
 def _solve(
@@ -34,13 +51,13 @@ def _solve(
     for _ in range(MOST_STEPS):
         if not len(at):
             break
-        here, spread = z[at], sd[at]
+        here, spread, link, weight = z[at], sd[at], Warp(*(_of(part, at) for part in warp)), _of(share, at)
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-            normal = (warp.standardise(here[:, None]) - mean[at]) / spread
+            normal = (link.standardise(here[:, None]) - mean[at]) / spread
             reached = side[at] * special.ndtri(
-                np.clip(special.ndtr(side[at, None] * normal) @ share, 1e-300, 1 - 1e-16)
+                np.clip(np.vecdot(special.ndtr(side[at, None] * normal), weight), 1e-300, 1 - 1e-16)
             )
-            density = (np.exp(-(normal**2) / 2) / spread / warp.slope(here[:, None])) @ share
+            density = np.vecdot(np.exp(-(normal**2) / 2) / spread / link.slope(here[:, None]), weight)
             excess = reached - score[at]
             step = excess * np.exp(-(reached**2) / 2) / density
         low[at], high[at] = np.where(excess < 0, here, low[at]), np.where(excess < 0, high[at], here)

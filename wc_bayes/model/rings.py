@@ -21,13 +21,16 @@ PAST = 1e-12
 SPACING_TOLERANCE = 0.12
 # Up to this many rows for each distinct value of an input count as one at each.
 ROWS_PER_VALUE = 1.1
+# The steps in which a driver's running means forget. The first is all but the row before.
+LAG_LIVES = (0.3, 1.5, 6.0, 24.0)
 
 
 class Points(NamedTuple):
     """Rows as the model sees them: ring coordinates (rows, chains) and other features (rows, features).
 
     `clock` (rows, chains) has the local time of each date, in days since 1970. `unit` has a fleet's codes.
-    `sigma` has the rows' error bars, up to a common factor.
+    `sigma` has the rows' error bars, up to a common factor. `lagged` (rows, chains, lives) has running means of each u
+    over the rows before, less the row's own.
     """
 
     u: np.ndarray
@@ -35,6 +38,7 @@ class Points(NamedTuple):
     clock: np.ndarray | None = None
     unit: np.ndarray | None = None
     sigma: np.ndarray | None = None
+    lagged: np.ndarray | None = None
 
     def days(self, input: int) -> np.ndarray:
         assert self.clock is not None

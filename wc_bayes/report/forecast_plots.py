@@ -96,6 +96,7 @@ def plot_along(
 
 def mean_and_band(fitted: Fitted, x: np.ndarray, level: float, method: str = "svi") -> np.ndarray:
     """(rows, outputs, 3): the mean, and the two ends of the interval."""
+    fitted = fitted.following(x)
 
     def compute(rows: np.ndarray) -> np.ndarray:
         predictive = fitted.predictive(x[rows], method)

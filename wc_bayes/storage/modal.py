@@ -3,6 +3,8 @@
 import importlib
 import inspect
 import pkgutil
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from wc_bayes.model.modal import parts
 from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.noise import Noise
+from wc_bayes.model.modal.panel import Member, Window
 from wc_bayes.model.modal.parts.base import Part
 from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.local import LocalPart
@@ -20,7 +23,7 @@ from wc_bayes.model.modal.parts.units import Units
 from wc_bayes.model.modal.priors import UNSEEN
 from wc_bayes.model.modal.regression import Regression
 from wc_bayes.model.modal.sums import Sums
-from wc_bayes.schema import POSITIVE, Array, Flag, Key, Many, Nullable, Number, OneOf, Place, Record, Text
+from wc_bayes.schema import POSITIVE, Array, Flag, Key, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
 
 
 def _kinds_of_part() -> dict[str, Record]:
@@ -123,4 +126,29 @@ MIXTURE = Record(
         "sampled_forms": Key("chain_owners", Nullable(Array("runs steps", int, indexes="forms"))),
     },
     _check_mixture,
+)
+
+
+class _Alone(Record):
+    """A member's forms have no units, and their own number of everything else."""
+
+    def read(self, stored: Any, place: Place) -> Any:
+        shared = {axis: place.lengths[axis] for axis in ("chains", "features", "slopes")}
+        member = super().read(stored, replace(place, lengths=shared | {"units": 0, "fleet": place.lengths["units"]}))
+        place.require(len(member.guide.owners) == place.lengths["draws"], "have as many draws as the fleet")
+        return member
+
+
+MEMBER = _Alone(
+    Member,
+    {
+        "unit": Key("unit", Whole(indexes="fleet")),
+        "share": Key("share", Number(0, 1)),
+        "window": Key(
+            "window",
+            Record(Window, {"low": Key("low", Array("chains")), "span": Key("span", Array("chains", low=POSITIVE))}),
+        ),
+        "recurrence": Key("forms", MODAL),
+        "dynamics": Key("guide", MIXTURE),
+    },
 )

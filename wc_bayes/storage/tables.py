@@ -46,6 +46,9 @@ def _check_scaling(scaling: Scaling, place: Place) -> None:
     place.require(np.all(scaling.sd[scaling.varying] > 0), "have an sd for each input that varies")
     categories = {at: len(column.levels) for at, column in enumerate(scaling.inputs.columns) if column.levels}
     place.require(scaling.unit is None or scaling.unit in categories, "have a category for its unit")
+    if scaling.history is not None:
+        times = scaling.history[:, scaling.inputs.numeric.index(scaling.inputs.lead or 0)]
+        place.require(len(times) > 1 and (np.diff(times) >= 0).all(), "have its history in order of time")
     place.bind("units", 0 if scaling.unit is None else categories[scaling.unit])
     place.bind("chains", len(scaling.chain_names))
     place.bind("slopes", scaling.n_slopes)
@@ -89,6 +92,7 @@ SCALING = Record(
         "radial": Key("radial", Nullable(RADIAL)),
         "unseen_level": Key("spare_level", Flag()),
         "unit": Key("unit", Nullable(Whole())),
+        "history": Key("history", Nullable(Array("_ numeric")), optional=True),
     },
     _check_scaling,
 )

@@ -12,6 +12,7 @@ from wc_bayes.model.link import mean_and_sd
 from wc_bayes.model.rings import EDGE, Metric, Points, distance, even_steps
 from wc_bayes.names import list_names, quote
 from wc_bayes.tables.columns import Column, Schema
+from wc_bayes.tables.lags import continued, lagged
 from wc_bayes.tables.rows import Rows
 from wc_bayes.tables.survey import LAST_ROWS
 
@@ -37,7 +38,8 @@ class Scaling:
 
     `spare_level` gives each categorical input a feature for unseen levels; otherwise they get the mean offset.
     `unit` is the position of the category whose levels are a fleet's units. It has codes, and no features;
-    each code past its levels is a new unit of its own.
+    each code past its levels is a new unit of its own. `history` has the numeric inputs of a record with drivers, in
+    order of time.
     """
 
     inputs: Schema
@@ -49,6 +51,7 @@ class Scaling:
     radial: Radial | None
     spare_level: bool
     unit: int | None = None
+    history: np.ndarray | None = None
 
     @property
     def varying(self) -> np.ndarray:
@@ -106,7 +109,27 @@ class Scaling:
             count = len(column.levels)
             table = np.eye(count + 1) if self.spare_level else np.vstack([np.eye(count), [1 / count] * count])
             features.append(table[np.minimum(x[:, at], count).astype(int)])
-        return Points(u, np.hstack(features), self.clock(x), None if self.unit is None else x[:, self.unit].astype(int))
+        points = Points(
+            u, np.hstack(features), self.clock(x), None if self.unit is None else x[:, self.unit].astype(int)
+        )
+        if (history := self.following(x).history) is None:
+            return points
+        step = float(
+            np.median(np.diff(np.unique(history[history[:, self._time] <= self.high[self._time], self._time])))
+        )
+        return points._replace(
+            lagged=lagged(history, numeric, self._time, step)[:, self.varying] / self.chain_ranges[:, None]
+        )
+
+    def following(self, x: np.ndarray) -> "Scaling":
+        """With those of these rows that come after its history as a part of it."""
+        if self.history is None:
+            return self
+        return replace(self, history=continued(self.history, x[:, self.inputs.numeric], self._time))
+
+    @property
+    def _time(self) -> int:
+        return self.inputs.numeric.index(self.inputs.lead or 0)
 
     def clock(self, x: np.ndarray) -> np.ndarray | None:
         """The local time on each chain of dates, and zeros on the others."""
@@ -162,6 +185,8 @@ def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, moda
     elif chained and max(counts) > 1 and not rows.encoder.targets.columns[0].levels and not _one_series(rows):
         scaling = replace(scaling, unit=int(np.argmax(counts)))
     _check_offsets(scaling)
+    if chained and several and scaling.unit is None and survey.complete and _one_series(rows):
+        return replace(scaling, history=sample[np.argsort(sample[:, inputs.lead], kind="stable")][:, numeric])
     if chained:
         return scaling
     if metric is None:

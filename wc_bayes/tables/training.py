@@ -14,6 +14,7 @@ from wc_bayes.names import quote
 from wc_bayes.tables.rows import Rows
 from wc_bayes.tables.scaling import Scaling
 from wc_bayes.tables.sources import Partitioned
+from wc_bayes.tables.survey import Survey
 
 T = TypeVar("T")
 MAX_CLASSES = 20
@@ -21,6 +22,8 @@ MAX_CLASSES = 20
 SMALLEST_RANGE = 1e-100
 # In widths of the middle 80% of a target's values.
 WILD = 100
+# A unit is rare if the sample has fewer of its rows than this. Where more units than so many are, none is.
+RARE_ROWS, MOST_RARE = 5, 50
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,16 @@ class ScaledRows:
     @cached_property
     def unscaled(self) -> tuple[np.ndarray, np.ndarray]:
         """The sample in the user's units, and its weights."""
-        return self.rows.survey.sample(ends=self.with_ends)
+        rows, weight = self.rows.survey.sample(ends=self.with_ends)
+        if (unit := self.scaler.scaling.unit) is None or self.complete:
+            return rows, weight
+        counts = np.bincount(rows[:, unit].astype(int), minlength=len(self.scaler.scaling.inputs.columns[unit].levels))
+        if not 0 < len(rare := np.flatnonzero(counts < RARE_ROWS)) <= MOST_RARE:
+            return rows, weight
+        # The sample all but misses a rare unit, which would then be taken for bad readings.
+        found = self.rows.reduce(partial(_of_units, unit, rare), Survey.merge).sample()
+        others = ~np.isin(rows[:, unit], rare)
+        return np.vstack([rows[others], found[0]]), np.append(weight[others], found[1])
 
     @cached_property
     def sample(self) -> Observed:
@@ -103,6 +115,10 @@ def scale_rows(rows: Rows, scaling: Scaling, *, robust: bool) -> ScaledRows:
 
 def _summarise(scaler: Scaler, summarise: Callable[[Observed], T], rows: np.ndarray, weight: np.ndarray) -> T:
     return summarise(scaler(rows, weight))
+
+
+def _of_units(unit: int, codes: np.ndarray, rows: np.ndarray, weight: np.ndarray) -> Survey:
+    return Survey.of(rows[np.isin(rows[:, unit], codes)], 0)
 
 
 def _listed(rows: np.ndarray, weight: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -11,8 +11,12 @@ import numpy as np
 from wc_bayes.infer.modal.pilot import Pilot, settle
 from wc_bayes.infer.modal.scatter import Gauge, refined
 from wc_bayes.infer.modal.search.faults import Faults, within
+from wc_bayes.infer.modal.search.swings import over_many
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.parts.cycle import Cycle
+from wc_bayes.model.modal.parts.effects import Effect
+from wc_bayes.model.modal.parts.local import LocalPart
+from wc_bayes.model.modal.parts.swings import Filtered
 from wc_bayes.model.modal.parts.units import LEVELS, Fleet, Units
 from wc_bayes.model.modal.rings import positions
 from wc_bayes.model.modal.sums import Sums, Weighted, row_blocks
@@ -49,6 +53,16 @@ class Screen(NamedTuple):
             by_unit = (fleet.smoothed.mean - fleet.smoothed.gain @ found.mean)[:, LEVELS]
             # A unit's own curve is known only roughly from a sample, so in a fleet only a gross departure counts.
             noise *= 1 + float(np.linalg.norm(fleet.units.spread.sds))
+        if isinstance(fleet, Filtered):
+            # Between the sample's rows the swings are hardly known, so only a departure well beyond them counts.
+            noise = float(
+                np.sqrt(
+                    noise**2
+                    + np.mean(
+                        pilot.weighted.precision * (pilot.weighted.y - pilot.design @ found.mean) ** 2, where=pilot.keep
+                    )
+                )
+            )
         seen, runs = np.quantile(pilot.rows.points.u[pilot.keep], [0, 1], axis=0), pilot.sample.runs
         return cls(pilot.form, found.mean, noise, faults.limit, pilot.spec.lead, runs, by_unit, seen, found.covariance)
 
@@ -73,10 +87,15 @@ class Screen(NamedTuple):
             design = self.form.design(doubted.points)
             low, high = self.bounds(doubted, np.maximum(np.sum(design @ self.covariance * design, axis=1), 0))
             bad[outer[block]] = (doubted.y[:, 0] < low) | (doubted.y[:, 0] > high)
-        return bad | within(u[:, self.lead], self.runs)
+        bad |= within(u[:, self.lead], self.runs)
+        return (
+            bad
+            if (closures := self.form.noise.timetable) is None
+            else np.where(closures.closed(rows.points), y != closures.zero, bad)
+        )
 
     def honest(self, rows: Observed) -> Observed:
-        return rows.take(~self.bad(rows))
+        return rows.take(~self.bad(rows) & self.form.noise.is_open(rows.points))
 
     def bounds(self, rows: Observed, variance: np.ndarray | float = 0.0) -> np.ndarray:
         """(2, rows): the lowest and highest honest readings, where the curve itself has this `variance`."""
@@ -90,11 +109,17 @@ def over_all_rows(
     training: Training, output: int, pilots: list[Pilot], faults: Faults
 ) -> tuple[list[Pilot], Callable[[Observed], np.ndarray]]:
     """The pilots with the sums of all the rows in their regressions, and the test that told the bad ones."""
-    screen, forms, sample = Screen.of(faults), [pilot.form for pilot in pilots], training.sample
+    screen, forms, sample = Screen.of(faults), [over_many(pilot.form) for pilot in pilots], training.sample
     points, table = sample.points, None
     # Only rival scales need the noise exactly. A sample shows too little of a fleet's units to tell it from them.
-    gauges = [Gauge.of(pilot) for pilot in pilots] if len(pilots) > 1 and points.unit is None else []
-    if points.u.shape[1] > 1 or points.features.shape[1] or points.unit is not None or points.sigma is not None:
+    gauges = [Gauge.of(pilot) for pilot in pilots] if len(pilots) > 1 and not forms[0].all(LocalPart) else []
+    if (
+        points.u.shape[1] > 1
+        or points.features.shape[1]
+        or points.unit is not None
+        or points.sigma is not None
+        or not _binned(forms[0])
+    ):
         if gauges:
             scatters = training.reduce(partial(_scatter, screen, gauges, output), operator.add)
             forms = list(map(refined, pilots, scatters))
@@ -111,6 +136,11 @@ def over_all_rows(
         settle(replace(pilot, regression=replace(pilot.regression, form=form, sums=one)))
         for pilot, form, one in zip(pilots, forms, sums, strict=True)
     ], partial(screen.bad, table=table)
+
+
+def _binned(form: Form) -> bool:
+    """Whether even bins are fine enough: swings and a timetable tell neighbouring rows apart."""
+    return not form.all(LocalPart) and not form.all(Effect) and form.noise.timetable is None
 
 
 def _scatter(screen: Screen, gauges: list[Gauge], output: int, rows: Observed) -> np.ndarray:

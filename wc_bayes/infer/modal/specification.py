@@ -18,7 +18,7 @@ from wc_bayes.model.modal.parts.effects import Effect
 from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.parts.trends.base import Trend
-from wc_bayes.model.modal.rings import Rings, positions
+from wc_bayes.model.modal.rings import ON_BORDER, Rings, positions
 from wc_bayes.model.rings import EDGE, ROWS_PER_VALUE, Observed, even_steps
 
 # The trend of the forms that the search compares.
@@ -131,6 +131,7 @@ def first_forms(rows: Observed, spec: Specification) -> list[Form]:
             plain = [Rings(spec.lead, places / places[-1] - EDGE)]
         elif steps:
             plain = [Rings(spec.lead, _at_steps(u[:, spec.lead], _graded(steps)))]
+    plain = [own._replace(on_rows=_on_borders(u[:, own.input], own.borders)) for own in plain]
     found = [_form(rows, spec, plain, 0 * spec.log_spans)]
     if spec.log_spans.any():
         logged = [Rings(own.input, even, float(span)) if (span := spec.log_spans[own.input]) else own for own in plain]
@@ -171,6 +172,11 @@ def _holidays(each: Dates, spec: Specification) -> list[Effect]:
     if 0 < spec.step_days < 0.3:
         found |= {"the day on holidays": (every, Waves(each.input, "day", min(int(0.5 / spec.step_days), 6)))}
     return [Effect(factors, name, "holiday", "") for name, factors in found.items()]
+
+
+def _on_borders(u: np.ndarray, borders: np.ndarray) -> bool:
+    places = np.interp(u, borders, np.arange(len(borders)))
+    return bool(np.abs(places - np.round(places)).max() < ON_BORDER)
 
 
 def _on_steps(u: np.ndarray, most: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from wc_bayes import schema
 from wc_bayes.model.modal.calendar import CLOCKS, day_numbers, days_of_month, turns, weekdays
 from wc_bayes.model.modal.parts.base import Input
-from wc_bayes.model.rings import Points
+from wc_bayes.model.rings import LAG_LIVES, Points
 
 
 class Waves(NamedTuple):
@@ -97,6 +97,20 @@ class Value(NamedTuple):
         return (points.u[:, [self.input]] - self.centre) / self.sd
 
 
+class Lags(NamedTuple):
+    """An input's running means, as far as they differ from its present value, in units of its `sd`."""
+
+    input: Input
+    sd: Annotated[float, schema.Number(low=schema.POSITIVE)]
+
+    @property
+    def size(self) -> int:
+        return len(LAG_LIVES)
+
+    def columns(self, points: Points) -> np.ndarray:
+        return np.zeros((len(points.u), self.size)) if points.lagged is None else points.lagged[:, self.input] / self.sd
+
+
 class Levels(NamedTuple):
     """The features that mark the levels of categories, less their `shares` of the rows."""
 
@@ -110,7 +124,7 @@ class Levels(NamedTuple):
         return points.features - self.shares
 
 
-Basis = Waves | Weekdays | MonthDays | Dates | Value | Levels
+Basis = Waves | Weekdays | MonthDays | Dates | Value | Lags | Levels
 KINDS = schema.OneOf({kind.__name__.lower(): schema.Record.of(kind) for kind in Basis.__args__})
 Factors = Annotated[tuple[Basis, ...], schema.Many(KINDS, 1, 3)]
 

@@ -145,5 +145,5 @@ class Ensemble:
         unseen["surprise"] = np.maximum(unseen["surprise"], surprise - MOST_CALMING / max(form.noise.follow**2, 1e-9))
         # The scale is known to within about this, in logs.
         scale = scale * np.exp(normal["scale"] / np.sqrt(2 * (marginal.n_rows + marginal.prior_count - 2)))
-        noise, at_edges = scale * np.exp(dynamics[:, NOISE]), np.exp(form.noise.wander_profile[[0, -1]])
-        return Future(scale, noise, unseen, np.exp(surprise), normal["surprise"], at_edges)
+        noise = scale * np.exp(dynamics[:, NOISE])
+        return Future(scale, noise, unseen, np.exp(surprise), normal["surprise"], form.noise.wander_profile)

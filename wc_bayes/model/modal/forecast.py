@@ -50,6 +50,10 @@ class ModalForecaster:
     def n_rings(self) -> list[int]:
         return _n_rings(self.form)
 
+    @cached_property
+    def cycles(self) -> list[Cycle]:
+        return self.form.all(Cycle)
+
     @property
     def shortest_wave(self) -> float:
         """In u; 0 where the curve or its noise may jump from one day to the next."""

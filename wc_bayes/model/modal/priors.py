@@ -27,7 +27,13 @@ NEGLIGIBLE_NATS = 9.0
 # Data count as wholly clean where the noise is this share of the target's sd, and as of usual size at this many rows.
 CLEAN_NOISE, USUAL_ROWS = 0.01, 50
 # Medians and spreads that the tasks say little of: category offsets, and a cycle's size, from negligible to all of y.
-GIVEN = {"offsets": (-0.7, 1.0), "smooth": (-1.0, 1.3), "sharp": (-2.0, 2.0), "unused": (0.0, 1.0)}
+GIVEN = {
+    "offsets": (-0.7, 1.0),
+    "smooth": (-1.0, 1.3),
+    "sharp": (-2.0, 2.0),
+    "unused": (0.0, 1.0),
+    "standard": (0.0, 1.0),
+}
 from wc_bayes.tune import T
 
 GIVEN |= {

@@ -35,6 +35,11 @@ class Timetable(NamedTuple):
         ends, levels = np.zeros((points.u.shape[1], 2), bool), np.zeros(points.features.shape[1], bool)
         return cls(input, zero, np.zeros(WEEK), np.zeros(WEEK, bool), np.zeros(0, int), ends, levels)
 
+    @property
+    def is_plain(self) -> bool:
+        parts = self.log_size, self.closed_hours, self.closed_ends, self.closed_levels
+        return not (len(self.closed_days) or any(part.any() for part in parts))
+
     def cells(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """Each row's weekday and hour."""
         return weekdays(points.days(self.input)), hours(points.days(self.input))

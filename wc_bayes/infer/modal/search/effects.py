@@ -8,7 +8,7 @@ from wc_bayes.infer.modal.climb import heights
 from wc_bayes.infer.modal.pilot import Pilot
 from wc_bayes.infer.modal.search import seasons
 from wc_bayes.infer.modal.search.loop import FREE, Proposal
-from wc_bayes.model.modal.bases import Basis, Levels, MonthDays, Value, Waves, Weekdays
+from wc_bayes.model.modal.bases import Basis, Lags, Levels, MonthDays, Value, Waves, Weekdays
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.effects import Drift, Effect
 from wc_bayes.model.rings import EDGE
@@ -78,6 +78,8 @@ def _of_drivers(pilot: Pilot) -> Iterator[Effect]:
     for input in pilot.spec.drivers:
         value = Value(input, float(points.u[:, input].mean()), float(points.u[:, input].std()) or 1.0)
         yield _drift(pilot, (value,), "drift in the slope of", "", life, life / T("df", 6.0), T("dw", 1.25))
+        if points.lagged is not None and T("lag", 1):
+            yield Effect((Lags(input, value.sd),), "the lag of", "effect", "")
         if daily:
             is_flag = len(np.unique(points.u[:, input])) == 2
             yield Effect((_day(pilot, SHARP if is_flag else T("dh", 3)), value), "the day, times", "effect", "")

@@ -6,13 +6,16 @@ import numpy as np
 import scipy.optimize
 from scipy.linalg import lapack
 
-from wc_bayes.infer.modal.pilot import TREND, Pilot, settle
+from wc_bayes.infer.modal.pilot import TREND, Pilot, Sample, fit_pilot, settle
+from wc_bayes.infer.modal.search.faults import plausible
+from wc_bayes.infer.modal.specification import Specification, first_forms
 from wc_bayes.model.modal.algebra import cholesky, psd_factor
 from wc_bayes.model.modal.form import NOISE
 from wc_bayes.model.modal.parts.units import Spread, Units, unit_roots
 from wc_bayes.model.modal.regression import Regression
 from wc_bayes.model.modal.sums import Sums, Weighted
 from wc_bayes.model.modal.wander import N_EDGES
+from wc_bayes.model.rings import Observed
 
 # Medians and spreads, for a standardised target: the logs of the five sds in `Spread`, and then its pivot, which is
 # mostly where all the units were new.
@@ -23,6 +26,10 @@ MOST_UNITS = 120
 # The climb stops at a step that gains fewer nats than this.
 SETTLED = 0.003
 SHAPE_ROUNDS = 5
+# Units may differ along any of so many inputs that move within them, if by this share as much as the one that moves most.
+MOST_TRIED, LEAST_WITHIN = 6, 0.05
+# The log prior odds that it is a date, where there is one.
+DATE_NATS = 20.0
 
 
 class Potential:
@@ -82,6 +89,25 @@ class Potential:
         return height, gradient + np.append(standard / SPREADS, values[6] / 9)
 
 
+def along_best(rows: Observed, spec: Specification) -> Specification:
+    """With the input along which the units differ that the evidence favours, among those that move most within them."""
+    unit, u = rows.points.unit, rows.points.u
+    if unit is None or u.shape[1] == 1:
+        return spec
+    count = np.maximum(np.bincount(unit), 1)
+    within = np.array([np.var(own - (np.bincount(unit, own) / count)[unit]) / np.var(own) for own in u.T])
+    candidates = [at for at in np.argsort(-within)[:MOST_TRIED].tolist() if within[at] >= LEAST_WITHIN * within.max()]
+
+    def evidence(lead: int) -> float:
+        own, total = spec._replace(lead=lead), DATE_NATS * bool(np.ptp(spec.days[lead]))
+        for output in map(rows.output, range(rows.y.shape[1])):
+            sample = Sample(output, own, np.nan, plausible(output.y[:, 0]))
+            total += with_spread(fit_pilot(sample, first_forms(output, own)[0])).evidence
+        return total
+
+    return spec._replace(lead=max(candidates, key=evidence) if len(candidates) > 1 else candidates[0])
+
+
 def with_spread(pilot: Pilot) -> Pilot:
     """One round: the units' spread given the shared curve, and then that curve's dynamics given the spread."""
     if not pilot.spec.n_units:
@@ -90,10 +116,10 @@ def with_spread(pilot: Pilot) -> Pilot:
     form, sums, old = regression.form, regression.sums, regression.form.first(Units)
     sds, pivot = (old.spread.sds, old.spread.pivot) if old else (np.exp(MEDIANS[:5] - dynamics[NOISE] + 1), MEDIANS[5])
     shape = pilot.mean_of(chain)[chain.levels]
-    units = Units(pilot.spec.n_units, chain.rings, chain.reversion, Spread(*sds, pivot, shape))  # type: ignore[call-arg]
-    form = form.without(*form.all(Units))
+    units = Units(pilot.spec.n_units, chain.rings, chain.reversion, Spread(*sds, pivot, shape), True)  # type: ignore[call-arg]
+    form = form.swapping(old, units) if old else form.adding(units)
     if old is None:
-        sums = form.adding(units).summarise(_kept(pilot), pilot.design)
+        sums = form.summarise(_kept(pilot), pilot.design)
 
     potential, start = (
         Potential(regression, units, _of_some(pilot, units, sums), dynamics),
@@ -102,10 +128,11 @@ def with_spread(pilot: Pilot) -> Pilot:
     bounds = [(-8, 10)] * 5 + [(-2, 2), (-5, 5)]
     options = {"maxiter": 40, "gtol": 0.1, "ftol": SETTLED / max(abs(potential(start)[0]), 1)}
     found = scipy.optimize.minimize(potential, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    dynamics = np.pad(dynamics, (0, len(form.priors) - len(dynamics)))
     dynamics[NOISE] -= found[6]
 
     def having(spread: Spread) -> Regression:
-        return replace(regression, form=form.adding(replace(units, spread=spread)), sums=sums)
+        return replace(regression, form=form.swapping(units, replace(units, spread=spread)), sums=sums)
 
     spread = potential.spread(found)
     # The shape depends on the units' multiples of it, most of all where only slow units are old.

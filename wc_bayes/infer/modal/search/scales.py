@@ -106,6 +106,8 @@ def traits_of(found: Found) -> Traits:
 def finished(pilot: Pilot) -> Regression:
     """The pilot's, with the shape of its noise and the size of its steps."""
     form, keep, (steps,) = pilot.form, pilot.keep, pilot.form.all(Steps)
+    if form.noise.timetable is not None and form.noise.timetable.is_plain:
+        form = replace(form, noise=form.noise._replace(timetable=None))
     form = form.swapping(pilot.chain, replace(pilot.chain, step_sd=float(np.linalg.norm(pilot.mean_of(steps)))))
     shape = fit_shape(pilot.scores[keep], pilot.rows.weight[keep])
     return pilot.regression.foreseeing(

@@ -9,8 +9,9 @@ from scipy import ndimage
 
 from wc_bayes.infer.modal.pilot import Pilot, fit_pilot
 from wc_bayes.infer.modal.search.loop import FREE, Proposal
-from wc_bayes.infer.modal.specification import first_forms
+from wc_bayes.infer.modal.specification import LATEST, first_forms
 from wc_bayes.model.modal.algebra import psd_factor
+from wc_bayes.model.modal.fading import gathered
 from wc_bayes.model.modal.form import NOISE, Form
 from wc_bayes.model.modal.noise import KNOTS, Noise
 from wc_bayes.model.modal.parts.swings import TICKS, Swings
@@ -34,6 +35,8 @@ LOWEST, HIGHEST = -12.0, T("hi", 3.0)
 FOLLOW = T("follow", 0.0)
 # A burst is the mean square of the scores within about this many rows, and of this many more that are calm.
 BURST_ROWS, CALM_ROWS = T("brows", 4), T("calm", 4.0)
+# Over more rows than the sample holds, they have at most this many rings, each this much wider than the next.
+MOST_RINGS, WIDENING = 6000, 1.01
 # Draws of the other weights that stand for their uncertainty.
 PROBES = 10
 
@@ -114,6 +117,30 @@ def with_sizes(pilot: Pilot, form: Form) -> Pilot:
     dynamics[NOISE] += (terms(best)[0] - terms(start)[0]) / 2
     form = form.swapping(old, replace(part, sizes=np.exp(best)))
     return fit_pilot(pilot.sample, form, replace(pilot, dynamics=dynamics))
+
+
+def over_many(form: Form) -> Form:
+    """For more rows than the sample holds, on rings that are as fine as the latest rows, and ever wider before them.
+
+    What the swings do inside a wide ring counts as noise there.
+    """
+    if (part := form.first(Swings)) is None:
+        return form
+    widths, n_steps = np.ones(MOST_RINGS), 1 / part.step
+    growing = WIDENING ** np.maximum(np.arange(MOST_RINGS) - LATEST, 0)
+    while widths.sum() < n_steps:
+        widths = np.ceil(np.minimum(growing, 1.1 * widths.max()))
+    count = np.searchsorted(np.cumsum(widths), n_steps) + 1
+    widths = widths[:count][::-1]
+    times = part.times[-1] + 0.5 - np.cumsum(widths[::-1])[::-1] + widths / 2
+    # The variance of a mode around its mean over a ring of so many steps.
+    apart = np.linspace(0, 1, 17)[1:-1, None, None] * (widths - 1)[:, None]
+    shares = np.linspace(1, 0, 17)[1:-1] / np.linspace(1, 0, 17)[1:-1].sum()
+    inside = np.tensordot(shares, gathered(part.rates / 2, apart) / 2, 1) @ part.sizes**2
+    bursts = np.interp(times, part.times, part.bursts) * (widths == 1)
+    volatility = np.interp(times, part.times, part.volatility * np.exp(-part.bursts)) * np.exp(bursts)
+    new = replace(part, times=times, volatility=volatility, bursts=bursts + np.log1p(inside) / 2, burst_cost=0.0)
+    return form.swapping(part, new)
 
 
 def _with_bursts(pilot: Pilot, part: Swings, noise: Noise) -> Swings:

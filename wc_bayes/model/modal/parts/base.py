@@ -31,7 +31,7 @@ class Future(NamedTuple):
         scale, noise: The sd that the weights are measured in, and that of the noise.
         unseen: The values of `priors.UNSEEN`, of which the rows say nothing.
         surprise, normal: A factor on future innovations that ignores how lawful the curve is, and its standard normal.
-        at_edges: (2,) the relative size of the innovations at the lower and the upper edge.
+        profile: The log size of the innovations at the noise's knots.
     """
 
     scale: np.ndarray
@@ -39,7 +39,11 @@ class Future(NamedTuple):
     unseen: Named
     surprise: np.ndarray
     normal: np.ndarray
-    at_edges: np.ndarray
+    profile: np.ndarray
+
+    @property
+    def at_edges(self) -> np.ndarray:
+        return np.exp(self.profile[[0, -1]])
 
 
 class RollOut(Protocol):

@@ -11,7 +11,7 @@ from wc_bayes.model.forecast import Labels, Mode
 from wc_bayes.model.modal.parts.base import RIDGE, STATE_RIDGE, Future, Named, Part
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.parts.trends.base import Edge
-from wc_bayes.model.modal.rings import Past, Rings
+from wc_bayes.model.modal.rings import Between, Past, Rings
 from wc_bayes.model.modal.wander import N_EDGES, Wander, wander_kernels
 from wc_bayes.model.rings import EDGE, Points
 
@@ -110,13 +110,20 @@ class Chain(Part):
         return {
             **TRENDS[self.trend].numbers(self.anchor, {name: dynamics[name][:, None] for name in self.parameters}),
             **{name: np.exp(future.unseen[name])[:, None] for name in ("fade", "grow", "bend")},
+            "walk": (self._walk(dynamics) * future.scale)[:, None],
+            "profile": future.profile[None],
             "states": mean[:, self.states],
             "reversion": np.full((len(mean), 1), self.reversion),
             "level_sd": np.hypot(self._walk(dynamics)[:, None] * size, again[:, None]),
             "slope_sd": np.exp(dynamics["passing"])[:, None] * size,
         }
 
-    def roll_outs(self, outlook: Named, points: Points) -> Iterator["Slope"]:
+    def roll_outs(self, outlook: Named, points: Points) -> Iterator["Slope | Bridge"]:
+        yield from self.slopes(outlook, points)
+        if self.rings.on_rows and (between := self.rings.between(points, outlook["profile"][0])):
+            yield Bridge(between, outlook["walk"], self.levels.start)
+
+    def slopes(self, outlook: Named, points: Points) -> Iterator["Slope"]:
         return (Slope(self, outlook, past) for past in self.rings.past(points))
 
     def modes(self, outlook: Named, weights: np.ndarray, unit: np.ndarray) -> list[Mode]:
@@ -146,6 +153,31 @@ class Chain(Part):
 
     def _walk(self, dynamics: Named) -> np.ndarray:
         return np.exp(dynamics["walk"]) if self.walks else 0 * dynamics["passing"]
+
+
+class Bridge(NamedTuple):
+    """A chain's random walk inside its rings. It depends on no weight, and goes with the level at `column`."""
+
+    between: Between
+    walk: np.ndarray
+    column: int
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.between.rows
+
+    @property
+    def columns(self) -> np.ndarray:
+        return np.array([self.column])
+
+    def coefficients(self) -> np.ndarray:
+        return np.zeros((1, 1, len(self.rows)))
+
+    def variance(self) -> np.ndarray:
+        return self.walk**2 * self.between.variance()
+
+    def sample(self, generator: np.random.Generator, wanted: np.ndarray) -> np.ndarray:
+        return self.walk * self.between.sample(len(self.walk), generator)
 
 
 class Slope(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from wc_bayes import schema
 from wc_bayes.model.forecast import Labels
-from wc_bayes.model.modal.bases import Factors, Value, product
+from wc_bayes.model.modal.bases import Factors, Lags, Value, product
 from wc_bayes.model.modal.calendar import CLOCKS
 from wc_bayes.model.modal.fading import fading_paths, gathered
 from wc_bayes.model.modal.parts.base import Future, Input, Named, Part
@@ -46,7 +46,9 @@ class Effect(Part):
 
     @property
     def key(self) -> str:
-        return " ".join([self.name, *(str(factor.input) for factor in self.factors if isinstance(factor, Value))])
+        return " ".join(
+            [self.name, *(str(factor.input) for factor in self.factors if isinstance(factor, Value | Lags))]
+        )
 
     @property
     def season(self) -> str:
@@ -62,7 +64,7 @@ class Effect(Part):
         return {"sd": (future.scale * np.exp(dynamics["size"]))[:, None]}
 
     def readable(self, outlook: Named, weights: np.ndarray, labels: Labels, number: int) -> Named:
-        inputs = [labels.chains[factor.input] for factor in self.factors if isinstance(factor, Value)]
+        inputs = [labels.chains[factor.input] for factor in self.factors if isinstance(factor, Value | Lags)]
         return {f"sd({' '.join([self.name, *inputs])})": outlook["sd"][:, 0]}
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 import numpy as np
 
 from wc_bayes import schema
+from wc_bayes.model.forecast import Labels
 from wc_bayes.model.modal.algebra import psd_factor
 from wc_bayes.model.modal.noise import Noise
 from wc_bayes.model.modal.parts.base import Future, Named
@@ -55,12 +56,20 @@ class Spread(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Units(LocalPart):
-    """`rings` and `reversion` are those of the shared chain along which the units differ."""
+    """`rings` and `reversion` are those of the shared chain along which the units differ.
+
+    A `doubted` spread is one of the dynamics: a few units tell it only roughly, which matters to a new one.
+    """
 
     count: Annotated[int, schema.Whole(1, axis="units")]
     rings: Annotated[Rings, schema.Record.of(Rings)]
     reversion: Annotated[float, schema.Number(low=schema.POSITIVE)]
     spread: Annotated[Spread, schema.Record.of(Spread)]
+    doubted: Annotated[bool, schema.Flag()] = False
+
+    @property
+    def priors(self) -> dict[str, str]:
+        return {"spread": "standard"} if self.doubted else {}
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -83,12 +92,24 @@ class Units(LocalPart):
         return np.hstack([lines, np.pad(wandering[:, wandering.any(axis=0)], ((FIRST_EDGE, 0), (0, 0)))])
 
     def solve(self, sums: Sums, noise: Noise) -> "Fleet":
-        return Fleet(self, sums, self.factor(noise))
+        return Fleet(self, sums, self.factor(noise), noise.wander_profile)
 
     def outlook(self, dynamics: Named, mean: np.ndarray, future: Future) -> Named:
         """Units wander as they will, however lawful their shared curve is."""
         size = (future.noise * future.surprise)[:, None] * future.at_edges
-        return {"size": future.noise, "level_sd": self.spread.walk * size, "slope_sd": self.spread.passing * size}
+        # The log of an sd that is known from so many units, to second order in the normal.
+        freedom, normal = max(self.count - 1, 1), dynamics.get("spread", np.zeros(1))
+        factor = np.exp(self.doubted * (normal / np.sqrt(2 * freedom) + (normal**2 + 2) / (6 * freedom)))
+        return {
+            "size": future.noise,
+            "new_size": future.noise * factor,
+            "level_sd": self.spread.walk * size,
+            "slope_sd": self.spread.passing * size,
+            "walk": (self.spread.walk * future.noise)[:, None],
+        }
+
+    def readable(self, outlook: Named, weights: np.ndarray, labels: Labels, number: int) -> Named:
+        return {"unit_spread": outlook["new_size"] * np.linalg.norm(self.spread.sds)}
 
     def check(self, place: schema.Place) -> None:
         place.require(len(self.spread.shape) == len(self.rings.borders), "have the shared shape at each border")
@@ -112,6 +133,7 @@ class Fleet:
     units: Units
     given_sums: Sums
     factor: np.ndarray
+    profile: np.ndarray
 
     @cached_property
     def sums(self) -> Sums:
@@ -129,7 +151,7 @@ class Fleet:
         return Smoothed(both[..., -1], both[..., :-1], root)
 
     def at(self, points: Points) -> "UnitRows":
-        return UnitRows(self.units, self.smoothed, points)
+        return UnitRows(self.units, self.smoothed, points, self.profile)
 
     def _project(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's root L, and inv(L) A' Z' [X, y]."""
@@ -148,12 +170,12 @@ def unit_roots(zz: np.ndarray, levels: np.ndarray) -> np.ndarray:
 class UnitRows:
     """Implements `AtRows`: each row's own chain, as `coefficients` on its unit's weights."""
 
-    def __init__(self, units: Units, smoothed: Smoothed, points: Points) -> None:
+    def __init__(self, units: Units, smoothed: Smoothed, points: Points, profile: np.ndarray) -> None:
         assert points.unit is not None
         self.units, self.smoothed, self.points, self.codes = units, smoothed, points, points.unit
         # New units share the last of the smoothed weights, and each has paths of its own.
         self.unit = np.minimum(self.codes, units.count)
-        self.past = list(units.rings.past(points))
+        self.past, self.between = list(units.rings.past(points)), units.rings.between(points, profile)
 
     def inside(self) -> Added:
         (nearest, values), smoothed = self.units.rings.nearest(self.points), self.smoothed
@@ -165,7 +187,10 @@ class UnitRows:
     def added(self, given: "Conditional") -> Added:
         smoothed, outlook, gained = self.smoothed, given.outlook_of(self.units), self._shape_gained(given)
         gain, known, cross, own = self._terms
-        variance = outlook["size"][:, None] ** 2 * (known + gained * (2 * cross + gained * own))
+        size = np.where(self.unit < self.units.count, outlook["size"][:, None], outlook["new_size"][:, None])
+        variance = size**2 * (known + gained * (2 * cross + gained * own))
+        if self.between:
+            variance[:, self.between.rows] += outlook["walk"] ** 2 * self.between.variance()
         for past in self.past:
             variance[:, past.rows] += self._wander(outlook, past, slice(None)).variance()
         mean = np.sum(self._coefficients * smoothed.mean[self.unit], axis=1)
@@ -178,9 +203,13 @@ class UnitRows:
         smoothed, outlook, gained = self.smoothed, given.outlook_of(self.units), self._shape_gained(given)
         found = np.empty((len(which), len(self.unit)))
         for code, rows in self._by_unit:
-            normal = outlook["size"][which, None] * generator.standard_normal((len(which), smoothed.root.shape[1]))
+            size = outlook["size" if self.unit[rows[0]] < self.units.count else "new_size"]
+            normal = size[which, None] * generator.standard_normal((len(which), smoothed.root.shape[1]))
             own = smoothed.mean[code] - weights @ smoothed.gain[code].T + normal @ smoothed.root[code]
             found[:, rows] = own @ self._coefficients[rows].T + own[:, [MULTIPLE]] * gained[:, rows][which]
+        if self.between:
+            bridges = self.between.sample(len(which), generator, self.codes[self.between.rows])
+            found[:, self.between.rows] += outlook["walk"][which] * bridges
         for past in self.past:
             found[:, past.rows] += self._wander(outlook, past, which).sample(generator, self.codes[past.rows])
         return found
@@ -218,7 +247,7 @@ class UnitRows:
         chain = given.form.chain_along(self.units.rings.input)
         mean = given.mean[:, given.form.weights_of(chain)]
         lacking = self.units.spread.shape - mean[:, chain.levels]
-        for shared in chain.roll_outs(given.outlook_of(chain), self.points):
+        for shared in chain.slopes(given.outlook_of(chain), self.points):
             edge = -shared.past.upper
             inner = np.argmin(np.abs(np.abs(borders - borders[edge]) - NEAR_EDGE) + (borders == borders[edge]))
             slope = (lacking[:, edge] - lacking[:, inner]) / abs(borders[edge] - borders[inner])

@@ -1,0 +1,118 @@
+"""A panel: a fleet of dated series, each of which may also have a form of its own.
+
+At one end lies the fleet, whose units share their noise, seasons and drivers' slopes. At the other, a unit shares
+nothing. Each unit's draws come from both, in the share that its own rows support.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wc_bayes.model.forecast import Moments, NoiseShape, Trace
+from wc_bayes.model.link import Warp
+from wc_bayes.model.modal.ensemble import Ensemble, Forms, Mixture
+from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.modal.parts.cycle import Cycle
+from wc_bayes.model.rings import EDGE, Points
+
+# Units whose smoothed weights are kept between predictions. Each takes a few megabytes.
+KEPT_UNITS = 16
+
+
+class Window(NamedTuple):
+    """The stretch of each input's u that a unit's rows span, and which its own rings cover."""
+
+    low: np.ndarray
+    span: np.ndarray
+
+    def seen(self, points: Points) -> Points:
+        return points._replace(u=(points.u - self.low) / self.span - EDGE, unit=None)
+
+
+class Member(NamedTuple):
+    """One unit's own forms, and the `share` of its draws that come from them."""
+
+    unit: int
+    share: float
+    window: Window
+    forms: Ensemble
+    guide: Mixture
+
+
+class PanelForecaster(ModalForecaster):
+    """Its forms, modes and ring weights are the fleet's, which also serve any unit that is no member."""
+
+    def __init__(self, forms: Forms, guide: Mixture, members: tuple[Member, ...]) -> None:
+        super().__init__(forms, guide)
+        self.members = {member.unit: member for member in members}
+        self.own: Callable[[int], ModalForecaster] = lru_cache(KEPT_UNITS)(
+            lambda unit: ModalForecaster(self.members[unit].forms, self.members[unit].guide)
+        )
+
+    @cached_property
+    def cycles(self) -> list[Cycle]:
+        """With any of the calendar's that only some units have."""
+        found, known = self.form.all(Cycle), {"", *(cycle.clock for cycle in self.form.all(Cycle))}
+        for member in self.members.values():
+            for cycle in member.forms.regressions[0].form.all(Cycle):
+                if cycle.clock not in known:
+                    known.add(cycle.clock)
+                    found.append(replace(cycle, frequency=cycle.frequency / member.window.span[cycle.input]))
+        return found
+
+    def moments(self, points: Points, method: str) -> Moments:
+        return self._overlaid(super().moments(points, method), points, lambda own, at: own.moments(at, method))
+
+    def paths(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
+        shared = super().paths(points, draws, generator)
+        return self._overlaid(shared, points, lambda own, at: own.paths(at, draws, generator))
+
+    def trace(self, points: Points, draws: int, generator: np.random.Generator, *args: Any, **options: Any) -> Trace:
+        found = super().trace(points, draws, generator, *args, **options)
+        if options["prior"]:
+            return found
+        return found._replace(
+            at_points=self._overlaid(found.at_points, points, lambda own, at: own.paths(at, draws, generator))
+        )
+
+    def parts(self, points: Points) -> np.ndarray:
+        found = np.pad(super().parts(points), ((0, 0), (0, len(self.cycles) - len(self.form.all(Cycle)))))
+        columns = {cycle.clock: 1 + at for at, cycle in enumerate(self.cycles) if cycle.clock}
+        for member, rows, seen in self._members_at(points):
+            own = self.own(member.unit)
+            places = np.eye(found.shape[1])[[0, *(columns.get(cycle.clock, 0) for cycle in own.cycles)]]
+            found[rows] += member.share * (own.parts(seen) @ places - found[rows])
+        return found
+
+    def _members_at(self, points: Points) -> Iterator[tuple[Member, np.ndarray, Points]]:
+        assert points.unit is not None
+        order = np.argsort(points.unit, kind="stable")
+        units, starts = np.unique(points.unit[order], return_index=True)
+        for unit, rows in zip(units.tolist(), np.split(order, starts[1:]), strict=False):
+            if member := self.members.get(unit):
+                yield member, rows, member.window.seen(points.take(rows))
+
+    def _overlaid(
+        self, shared: Moments, points: Points, compute: Callable[[ModalForecaster, Points], Moments]
+    ) -> Moments:
+        """At a member's rows, its share of the components, spread evenly through them, are its own."""
+        count, size = len(shared.mean), shared.mean.shape
+        each = [(member, rows, compute(self.own(member.unit), seen)) for member, rows, seen in self._members_at(points)]
+        if not each:
+            return shared
+        n_kinds = max(len(one.noise_kinds().share) for one in (shared, *(own for *_, own in each)))
+
+        def arrays(moments: Moments) -> list[np.ndarray]:
+            return [*moments[:3], *map(np.asarray, moments.warp), *moments.noise_kinds().repeated(n_kinds)]
+
+        found = [np.array(np.broadcast_to(part, np.broadcast_shapes(part.shape, size))) for part in arrays(shared)]
+        for member, rows, own in each:
+            which = np.flatnonzero(np.diff(np.floor(member.share * np.arange(count + 1) + 0.5)))
+            for whole, part in zip(found, arrays(own), strict=True):
+                part = np.broadcast_to(part, np.broadcast_shapes(part.shape, own.mean.shape))
+                whole[..., which[:, None], rows, :] = part[..., which, :, :]
+        mean, curve, noise, *rest = found
+        return Moments(mean, curve, noise, Warp(*rest[: len(Warp._fields)]), NoiseShape(*rest[len(Warp._fields) :]))
