@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
-from wc_bayes.model.modal.sites import gaussian_terms
-from wc_bayes.model.modal.trends import TRENDS
 
 from inference.laws import Lawful
 from inference.tasks import LEVELS, Task, baseline
@@ -151,15 +149,23 @@ def hypotheses(task: Searched, table: PriorTable, seed: int) -> Hypotheses:
     sums = np.einsum("hdn,phd->hpn", names[..., None] == np.array(NAMES), np.array([values**0, values, values**2]))
     unseen = values[:, size:] + ensemble.law * law[:, None]
     again = np.arange(DRAWS) % count
+
+    def each(values: np.ndarray) -> np.ndarray:
+        return values[again].astype(np.float32)
+
     return Hypotheses(
-        task.traits,
-        *(
-            part[again].astype(np.float32)
-            for part in (evidence - evidence.max(), proposal, owners[:, None] == np.arange(MOST_FORMS))
-        ),
-        forms.astype(np.float32),
-        *(part[again].astype(np.float32) for part in (sums, unseen, law, gram[:, again], pit, errors)),
-        np.array(task.relative, np.float32),
+        traits=task.traits,
+        evidence=each(evidence - evidence.max()),
+        proposal=each(proposal),
+        owners=each(owners[:, None] == np.arange(MOST_FORMS)),
+        forms=forms.astype(np.float32),
+        sums=each(sums),
+        unseen=each(unseen),
+        law=each(law),
+        gram=each(gram[:, again]),
+        pit=each(pit),
+        errors=each(errors),
+        relative=np.array(task.relative, np.float32),
     )
 
 

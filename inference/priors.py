@@ -2,8 +2,7 @@
 
 Each round draws hypotheses for every task under the present priors, and then descends the mean log CRPS ratio of
 their reweighted mixture, with a share for the error of its mean, and penalties on each loss to the line and on coverage
-that is off. The priors then move
-half of the way.
+that is off. The priors then move half of the way.
 """
 
 import argparse
@@ -164,7 +163,7 @@ def kinds_of(each: Sequence[tasks.Task]) -> np.ndarray:
 def summary(scores: np.ndarray, members: np.ndarray) -> pd.DataFrame:
     rows = []
     for name, own in zip(FAMILIES, members, strict=True):
-        ratio, *held = scores[own].T
+        ratio, *held, _ = scores[own].T
         row = {
             "Family": name,
             "Ratio": np.exp(np.log(np.maximum(ratio, tasks.LEAST_RATIO)).mean()),

@@ -47,7 +47,7 @@ def steps_table(fitted: Fitted) -> pd.DataFrame:
 
 
 def _stepping(fitted: Fitted, output: OutputFit) -> Iterator[tuple[Any, Steps, ModalForecaster]]:
-    """Each fit that has steps and mostly makes some unit's forecast, with that unit, and the steps along the whole u."""
+    """Each fit that has steps and mostly makes some unit's forecast, with that unit and the steps in the whole u."""
     own = [member for member in output.members if member.share > 0.5]
     levels = fitted.inputs.columns[fitted.unit or 0].levels
     if isinstance(shared := output.forecaster, ModalForecaster) and not 0 < len(own) == len(levels):

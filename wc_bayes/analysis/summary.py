@@ -106,6 +106,8 @@ def facts(fitted: Fitted) -> dict[str, str]:
     if fitted.unit is not None:
         count = len(fitted.inputs.columns[fitted.unit].levels)
         found["units"] = f"{count:,} of {settled.pop('unit')}, which differ along {settled.pop('units_differ_along')}"
+        if own := {member.unit for output in fitted.posterior.outputs for member in output.members}:
+            found["units"] += f"; {len(own):,} have forms of their own"
     if settled.pop("trend", None):
         table = forms_table(fitted)
         heavy = table[table["weight"] >= min(SHOWN_WEIGHT, table["weight"].max())]

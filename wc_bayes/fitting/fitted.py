@@ -177,7 +177,7 @@ class Fitted:
         """Stack `compute(row numbers)` over chunks of nearby rows. A row with a missing input gives NaN."""
         complete = np.flatnonzero(~np.isnan(x).any(axis=1))
         # A panel's units each have their own weights, which are found once if their rows come together.
-        by_unit = [self.unit] * any(output.members for output in self.posterior.outputs)
+        by_unit = [self.unit] if self.unit is not None and any(one.members for one in self.posterior.outputs) else []
         order = complete[np.lexsort(x[complete][:, [self.scaling.varying_columns[0], *by_unit]].T)]
         # The first chunk is small, as it runs alone to fill the caches. The threads share the rest.
         size = int(np.clip(len(order) // (2 * MOST_THREADS), CHUNK_ROWS // 8, CHUNK_ROWS))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from wc_bayes import DataWarning, WeightCaster, load
 from wc_bayes.fitting.specifying import specify
 from wc_bayes.fitting.steps import prepare
 from wc_bayes.infer.modal.pilot import TREND

@@ -1,4 +1,4 @@
-"""The units of a dated fleet, each fitted by itself too, and weighed against the fleet by how well its rows are predicted."""
+"""The units of a dated fleet, each fitted by itself too, and weighed against the fleet by its left-out rows."""
 
 import operator
 from collections.abc import Callable, Iterator
@@ -18,7 +18,6 @@ from wc_bayes.model.modal.panel import Member, Window
 from wc_bayes.model.modal.sums import row_blocks
 from wc_bayes.model.posterior import OutputFit
 from wc_bayes.model.rings import EDGE, ROWS_PER_VALUE, Observed, Points, Training
-from wc_bayes.tune import T as TT
 
 T = TypeVar("T")
 
@@ -29,10 +28,10 @@ MOST_ROWS = 5 * 10**6
 # So many units that the fleet fits worst are tried first, and so many others. If none is better alone, no more are.
 TRIED = 3
 # A unit's own form has about this many nats' worth of sizes that were fitted to the very rows that judge it.
-OWN_COST = TT("oc", 4.0)
+OWN_COST = 4.0
 # The odds are the gain in nats over this times the root of the rows, since predicting a row from its neighbours says
 # only so much of a forecast. A share nearer than LEAST_SHARE to 0 or 1 is that.
-TEMPERING, LEAST_SHARE = TT("ot", 1.0), 0.05
+TEMPERING, LEAST_SHARE = 1.0, 0.05
 # A score counts as at most this many sds, so that a bad reading decides nothing.
 LARGEST_SCORE = 4.0
 
@@ -80,11 +79,8 @@ def with_members(
     tried = {unit: alone(unit) for unit in dict.fromkeys([*by_misfit[:TRIED], *by_misfit[:: -(-len(units) // TRIED)]])}
     if max(one.share for one in tried.values()) < 0.5:
         return fleet, aside
-    bad, members, checks = (
-        aside.in_sample.copy() if aside.tell is None else aside.tell(rows),
-        [],
-        list(fleet.record.checks),
-    )
+    bad = aside.in_sample.copy() if aside.tell is None else aside.tell(rows)
+    members, checks = [], list(fleet.record.checks)
     for unit in tqdm(units, "Fitting each unit", leave=False, delay=2, disable=not run.progress):
         own = tried.pop(unit, None) or alone(unit)
         if own.share:
@@ -102,12 +98,8 @@ def with_members(
 
 def _gathered(training: Training, output: int) -> Observed:
     chunks = training.reduce(partial(_listed, output), operator.add)
-    points = Points(
-        *(
-            None if parts[0] is None else np.concatenate(parts)
-            for parts in zip(*(one.points for one in chunks), strict=True)
-        )
-    )  # type: ignore[arg-type]
+    fields = zip(*(one.points for one in chunks), strict=True)
+    points = Points._make(None if parts[0] is None else np.concatenate(parts) for parts in fields)
     return Observed(points, np.concatenate([one.y for one in chunks]), np.concatenate([one.weight for one in chunks]))
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wc_bayes.model.link import Warp
-from wc_bayes.model.modal.bases import Dates, Waves
+from wc_bayes.model.modal.bases import Basis, Dates, Waves
 from wc_bayes.model.modal.calendar import MONTHLY, YEAR
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.noise import Noise
@@ -166,6 +166,7 @@ def _form(rows: Observed, spec: Specification, rings: list[Rings], log_spans: np
 def _holidays(each: Dates, spec: Specification) -> list[Effect]:
     """What they all share, what each does beyond that, and the same for the days around them."""
     every, around = each._replace(kinds=0 * each.kinds), np.array([-2, -1, 1, 2] if each.span == 1 else [-1, 1])
+    found: dict[str, tuple[Basis, ...]]
     found = {"holidays": (every,), "days around holidays": (every._replace(shifts=around),)}
     if each.kinds.any():
         found |= {"each holiday": (each,), "days around each holiday": (each._replace(shifts=np.array([-1, 1])),)}

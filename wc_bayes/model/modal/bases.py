@@ -33,14 +33,15 @@ class Weekdays(NamedTuple):
 
     input: Input
     masks: Annotated[np.ndarray, schema.Array("_ 7")]
+    centred: Annotated[bool, schema.Flag()] = True
 
     @property
     def size(self) -> int:
         return len(self.masks)
 
     def columns(self, points: Points) -> np.ndarray:
-        centred = self.masks - self.masks.mean(axis=1, keepdims=True)
-        return centred.T[weekdays(points.days(self.input))]
+        masks = self.masks - self.centred * self.masks.mean(axis=1, keepdims=True)
+        return masks.T[weekdays(points.days(self.input))]
 
 
 class MonthDays(NamedTuple):
@@ -111,6 +112,21 @@ class Lags(NamedTuple):
         return np.zeros((len(points.u), self.size)) if points.lagged is None else points.lagged[:, self.input] / self.sd
 
 
+class Ramps(NamedTuple):
+    """A column for each two neighbouring `borders`, which rises from 0 to 1 between them."""
+
+    input: Input
+    borders: Annotated[np.ndarray, schema.Array("_")]
+
+    @property
+    def size(self) -> int:
+        return len(self.borders) - 1
+
+    def columns(self, points: Points) -> np.ndarray:
+        widths = np.maximum(np.diff(self.borders), 1e-300)
+        return np.clip(points.u[:, [self.input]] - self.borders[:-1], 0, widths) / widths
+
+
 class Levels(NamedTuple):
     """The features that mark the levels of categories, less their `shares` of the rows."""
 
@@ -124,7 +140,7 @@ class Levels(NamedTuple):
         return points.features - self.shares
 
 
-Basis = Waves | Weekdays | MonthDays | Dates | Value | Lags | Levels
+Basis = Waves | Weekdays | MonthDays | Dates | Value | Lags | Ramps | Levels
 KINDS = schema.OneOf({kind.__name__.lower(): schema.Record.of(kind) for kind in Basis.__args__})
 Factors = Annotated[tuple[Basis, ...], schema.Many(KINDS, 1, 3)]
 

@@ -93,11 +93,11 @@ class ModalForecaster:
                 values = curve.paths(given, which, _weights(given, which, generator), rows, generator)
                 found.append((paths, _moments(given, which, points, values, np.zeros((len(which), 1)))))
         drawn, tight = _in_order(found), self._tightness(points)
-        if len(rows := np.flatnonzero(tight)):
-            free = self.components(points.take(rows))
-            held, own = reined(free, tight[rows], self.forms.reach), chosen.astype(int)
+        if len(far := np.flatnonzero(tight)):
+            free = self.components(points.take(far))
+            held, own = reined(free, tight[far], self.forms.reach), chosen.astype(int)
             shrink = np.sqrt(np.divide(held.curve, free.curve, out=np.ones_like(held.curve), where=free.curve > 0))
-            drawn.mean[:, rows] = held.mean[own] + shrink[own] * (drawn.mean[:, rows] - free.mean[own])
+            drawn.mean[:, far] = held.mean[own] + shrink[own] * (drawn.mean[:, far] - free.mean[own])
         return drawn
 
     def trace(

@@ -26,23 +26,21 @@ MANY_ROWS = 4500
 NEGLIGIBLE_NATS = 9.0
 # Data count as wholly clean where the noise is this share of the target's sd, and as of usual size at this many rows.
 CLEAN_NOISE, USUAL_ROWS = 0.01, 50
-# Medians and spreads that the tasks say little of: category offsets, and a cycle's size, from negligible to all of y.
+# Medians and spreads that the tasks say little of: log sizes of offsets, cycles and effects, from none to all of y.
 GIVEN = {
     "offsets": (-0.7, 1.0),
     "smooth": (-1.0, 1.3),
     "sharp": (-2.0, 2.0),
     "unused": (0.0, 1.0),
     "standard": (0.0, 1.0),
-}
-from wc_bayes.tune import T
-
-GIVEN |= {
-    "effect": (T("em", -2.5), T("es", 1.5)),
-    "effect_drift": (T("edm", -2.5), T("eds", 1.2)),
-    "record_passing": (T("rpm", -3.0), T("rps", 0.1)),
+    "effect": (-2.5, 1.5),
+    "effect_drift": (-2.5, 1.2),
+    # In a record the swings do the passing slope's work, so it is all but off.
+    "record_passing": (-3.0, 0.1),
     "holiday": (-1.0, 1.3),
-    "driver_slope": (T("dsm", -0.7), 1.3),
-    "driver_bend": (T("dbm", -1.0), 1.3),
+    "change": (-1.0, 1.3),
+    "driver_slope": (-0.7, 1.3),
+    "driver_bend": (-1.0, 1.3),
 }
 
 

@@ -1,6 +1,7 @@
 """The effects that a dated record is offered: of working days, the month, holidays and drivers, and their drift."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,21 +13,33 @@ from wc_bayes.model.modal.bases import Basis, Lags, Levels, MonthDays, Value, Wa
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.effects import Drift, Effect
 from wc_bayes.model.rings import EDGE
-from wc_bayes.tune import T
 
 WEEKEND, EACH_DAY = np.array([[0.0, 0, 0, 0, 0, 1, 1]]), np.eye(7)
 # Pay days, bills and month ends. Later dates are counted from the end of the month.
 MONTH_DAYS = np.r_[1:17, -14:0]
 FEWEST_MONTHS = 4
-# Harmonics of the day in a smooth effect, and the most in a sharp one.
-SMOOTH, SHARP = T("smooth", 2), 12
-# The periods in which a season's drift fades: its smooth part's, and its sharp part's. A driver's, in steps.
-QUICK_PERIODS, SLOW_PERIODS, DRIVER_STEPS = T("qp", 3.0), T("sp", 15.0), T("dp", 100.0)
-# Each ring of a drift is this many times wider than the next, toward the edge.
-WIDENING = T("wide", 1.6)
+# Harmonics of the day in a smooth effect, in a driver's, and the most in a sharp one.
+SMOOTH, DRIVEN, SHARP = 2, 3, 12
 MOST_RINGS = 48
 # An effect stays unless the evidence is this many nats better without it.
-IDLE = T("idle", -0.5)
+IDLE = -0.5
+
+
+class Pace(NamedTuple):
+    """A drift fades in `life` days, or steps where there are no dates.
+
+    Its outermost ring is `first` of them wide, and each other is `widening` times wider than the next.
+    """
+
+    life: float
+    first: float
+    widening: float
+
+
+DAYS_OUTLINE, DAYS_SHAPE = Pace(3.0, 1.0, 1.6), Pace(7.0, 3.0, 1.6)
+WEEKENDS, WEEKDAYS = Pace(70.0, 7.0, 1.25), Pace(56.0, 14.0, 1.35)
+# A driver's slope, in steps.
+SLOPE = Pace(100.0, 100 / 6, 1.25)
 
 
 def effects(pilot: Pilot) -> Iterator[Proposal]:
@@ -54,19 +67,17 @@ def _of_calendar(pilot: Pilot) -> Iterator[Effect]:
     lead, days = spec.lead, pilot.rows.points.days(spec.lead)
     if "day" in known:
         smooth, sharp = _day(pilot, SMOOTH), _day(pilot, SHARP)
-        yield _drift(pilot, (smooth,), "the day's outline", "day", QUICK_PERIODS, T("qf", 1.0))
-        yield _drift(pilot, (sharp,), "the day's shape", "day", SLOW_PERIODS, T("sfirst", 7.0))
+        yield _drift(pilot, (smooth,), "the day's outline", "day", DAYS_OUTLINE)
+        yield _drift(pilot, (sharp,), "the day's shape", "day", DAYS_SHAPE)
         if "week" in seasons.offered(days):
             weekly = "week" if "week" in known else "day"
             yield Effect((Weekdays(lead, WEEKEND), sharp), "the day at weekends", "effect", weekly)
-            yield Effect((Weekdays(lead, EACH_DAY), _day(pilot, T("each", 2))), "the day by weekday", "effect", weekly)
+            yield Effect((Weekdays(lead, EACH_DAY), _day(pilot, SMOOTH)), "the day by weekday", "effect", weekly)
     if "week" in known:
         yield Effect((Weekdays(lead, WEEKEND),), "weekends", "effect", "week")
-        yield _drift(pilot, (Weekdays(lead, WEEKEND),), "weekends' drift", "week", 7 * T("wp", 10.0), 7.0, 1.25)
+        yield _drift(pilot, (Weekdays(lead, WEEKEND),), "weekends' drift", "week", WEEKENDS)
         if "day" not in known:
-            yield _drift(
-                pilot, (Weekdays(lead, EACH_DAY),), "weekdays' drift", "week", 7 * T("wsp", 15.0), 7 * T("wf", 4.0)
-            )
+            yield _drift(pilot, (Weekdays(lead, EACH_DAY),), "weekdays' drift", "week", WEEKDAYS)
     if spec.frequencies is None and spec.step_days < 1.5 and spec.years > FEWEST_MONTHS / 12:
         yield Effect((MonthDays(lead, MONTH_DAYS),), "days of the month", "effect", "")
         yield Effect((MonthDays(lead, np.r_[1:4, -3:0]),), "the turn of the month", "effect", "")
@@ -74,15 +85,16 @@ def _of_calendar(pilot: Pilot) -> Iterator[Effect]:
 
 def _of_drivers(pilot: Pilot) -> Iterator[Effect]:
     points, daily = pilot.rows.points, any(cycle.clock == "day" for cycle in pilot.form.all(Cycle))
-    life = DRIVER_STEPS * (pilot.spec.step_days or 1)
+    step = pilot.spec.step_days or 1
+    pace = SLOPE._replace(life=SLOPE.life * step, first=SLOPE.first * step)
     for input in pilot.spec.drivers:
         value = Value(input, float(points.u[:, input].mean()), float(points.u[:, input].std()) or 1.0)
-        yield _drift(pilot, (value,), "drift in the slope of", "", life, life / T("df", 6.0), T("dw", 1.25))
-        if points.lagged is not None and T("lag", 1):
+        yield _drift(pilot, (value,), "drift in the slope of", "", pace)
+        if points.lagged is not None:
             yield Effect((Lags(input, value.sd),), "the lag of", "effect", "")
         if daily:
             is_flag = len(np.unique(points.u[:, input])) == 2
-            yield Effect((_day(pilot, SHARP if is_flag else T("dh", 3)), value), "the day, times", "effect", "")
+            yield Effect((_day(pilot, SHARP if is_flag else DRIVEN), value), "the day, times", "effect", "")
     if daily and 0 < pilot.spec.n_offsets <= 4:
         yield Effect((_day(pilot, SHARP // 2), Levels(points.features.mean(axis=0))), "the day by level", "effect", "")
 
@@ -92,17 +104,8 @@ def _day(pilot: Pilot, most: int) -> Waves:
     return Waves(lead, "day", min(most, max(seasons.highest_harmonic("day", pilot.rows.points.days(lead)), 1)))
 
 
-def _drift(
-    pilot: Pilot,
-    factors: tuple[Basis, ...],
-    name: str,
-    cycle: str,
-    life: float,
-    first: float,
-    widening: float = WIDENING,
-) -> Drift:
-    """It fades in `life` days, and its outermost ring is `first` days wide."""
+def _drift(pilot: Pilot, factors: tuple[Basis, ...], name: str, cycle: str, pace: Pace) -> Drift:
     span = (pilot.spec.step_days or 1) / pilot.spec.step
-    back = np.append(0, np.cumsum(first * widening ** np.arange(MOST_RINGS))) / span
+    back = np.append(0, np.cumsum(pace.first * pace.widening ** np.arange(MOST_RINGS))) / span
     back = np.append(back[back < 1 - np.diff(back, append=2 * back[-1] - back[-2]) / 2], 1)
-    return Drift(factors, name, "effect_drift", cycle, pilot.spec.lead, EDGE - back[::-1], span / life)
+    return Drift(factors, name, "effect_drift", cycle, pilot.spec.lead, EDGE - back[::-1], span / pace.life)

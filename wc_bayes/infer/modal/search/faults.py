@@ -14,6 +14,7 @@ from wc_bayes.infer.modal.search.loop import FREE, Proposal, always, grow
 from wc_bayes.infer.modal.search.residuals import left_by
 from wc_bayes.infer.modal.search.settling import with_noise
 from wc_bayes.model.modal.form import Form
+from wc_bayes.model.modal.parts.effects import Effect
 from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.parts.swings import Swings
 
@@ -33,15 +34,16 @@ NEGLIGIBLE = 1e-4
 # Nats that a step must gain beyond the cost of having looked at every row, and those that earn it a trial.
 STEP_MARGIN, PROMISING = 6.0, 5.0
 JUMPS = 8
-from wc_bayes.tune import T
-
-SWING_SDS = T("ssd", 4.0)
+# Among swings, a step is more than this many of their sds.
+SWING_SDS = 4.0
 # A row is tried as bad if its score is this high, and this many times the third highest.
 SUSPECT, STANDING_OUT = 4.5, 1.5
 # Minus the log of the chance that a row is bad.
 BAD_READING_COST = 5.0
 # A level that lasts at most this share of the rows, or at either end at most END_RUN rows, is a run of bad readings.
 RUN_SHARE, END_RUN = 0.1, 5
+# The name of the effect that may follow a step, and goes when the steps do.
+DISRUPTION = "a disruption"
 
 
 class Faults(NamedTuple):
@@ -58,7 +60,7 @@ class Faults(NamedTuple):
         # A bad reading could have lain anywhere as far out as it does.
         spread = 2 * np.abs(z[bad] - np.median(z[~bad])) + np.ptp(z[~bad]) + 1e-12
         cost = pilot.rows.weight[bad] @ np.log(spread) + BAD_READING_COST * pilot.rows.weight[lone].sum()
-        return pilot.evidence - cost - _step_cost(len(z)) * (len(_steps(pilot).at) + len(pilot.sample.runs))
+        return pilot.evidence - cost - step_cost(len(z)) * (len(_steps(pilot).at) + len(pilot.sample.runs))
 
 
 class Block(NamedTuple):
@@ -79,7 +81,7 @@ def plausible(y: np.ndarray) -> np.ndarray:
 def find_faults(pilot: Pilot) -> Faults:
     """Greedy: the most glaring fault first. In the end, rows that the pilot can explain after all come back."""
     u, first = pilot.sample.u, pilot
-    if len(u) < FEWEST_ROWS or T("nofault", 0):
+    if len(u) < FEWEST_ROWS:
         return Faults(pilot, pilot)
     pilot = cleanest = grow(pilot, [partial(_fault, MOST_ROUNDS), _idle_step])
     (_, bad, limit), in_runs = _judge(pilot), within(u, pilot.sample.runs)
@@ -95,6 +97,7 @@ def has_faults(pilot: Pilot) -> bool:
 
 
 def without_faults(pilot: Pilot, form: Form, keep: np.ndarray) -> Pilot:
+    form = form.without(*(part for part in form.all(Effect) if part.name == DISRUPTION))
     return pilot.with_runs(()).refit(_stepping(form, ()), keep=keep)
 
 
@@ -170,7 +173,7 @@ def _best_block(pilot: Pilot, sizes: np.ndarray) -> Block | None:
     pairs = gain(after[first] - after[last], np.minimum(local[first], local[last]), between)
     pairs *= gaps[edges[last]] - gaps[edges[first]] > 1
     best, pair = np.argmax(steps), np.argmax(pairs)
-    if pairs[pair] > steps[best] + _step_cost(len(u)):
+    if pairs[pair] > steps[best] + step_cost(len(u)):
         return Block(pairs[pair], *middles[edges[[first[pair], last[pair]]]])
     return Block(steps[best], middles[edges[best]], np.inf)
 
@@ -186,7 +189,7 @@ def _fault(rounds: int, pilot: Pilot) -> Iterator[Proposal]:
         added = [float(at) for at in (block.start, block.stop) if np.isfinite(at)]
         trial = pilot.refit(_stepping(pilot.form, [*_steps(pilot).at, *added]), calm=True)
         if _outlasts_swings(trial, added):
-            yield Proposal(trial, _step_cost(len(bad)) * (1 + len(added)) / 2, (always(with_noise), *then))
+            yield Proposal(trial, step_cost(len(bad)) * (1 + len(added)) / 2, (always(with_noise), *then))
     if bad.any():
         yield Proposal(with_noise(pilot.refit(keep=pilot.keep & ~_worst(pilot, bad), calm=True)), FREE, then)
 
@@ -202,7 +205,7 @@ def _outlasts_swings(pilot: Pilot, added: list[float]) -> bool:
 
 def _idle_step(pilot: Pilot) -> Iterator[Proposal]:
     """A step that was taken early may have stood in for a fault that is now known."""
-    if (at := _steps(pilot).at) and (gains := _step_gains(pilot)).min() <= _step_cost(len(pilot.keep)):
+    if (at := _steps(pilot).at) and (gains := _step_gains(pilot)).min() <= step_cost(len(pilot.keep)):
         yield Proposal(pilot.refit(_stepping(pilot.form, np.delete(at, gains.argmin()).tolist())), FREE, (_idle_step,))
 
 
@@ -220,7 +223,7 @@ def _step_gains(pilot: Pilot) -> np.ndarray:
     return pilot.mean_of(_steps(pilot)) ** 2 / np.maximum(pilot.variance_of(_steps(pilot)), 1e-300) / 2
 
 
-def _step_cost(n_rows: int) -> float:
+def step_cost(n_rows: int) -> float:
     """More is asked of a step in few rows, where chance fits well."""
     return float((STEP_MARGIN + np.log(n_rows)) * (1 + FEWEST_ROWS / n_rows))
 

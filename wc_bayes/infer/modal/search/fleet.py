@@ -26,7 +26,7 @@ MOST_UNITS = 120
 # The climb stops at a step that gains fewer nats than this.
 SETTLED = 0.003
 SHAPE_ROUNDS = 5
-# Units may differ along any of so many inputs that move within them, if by this share as much as the one that moves most.
+# Units may differ along any of so many inputs that move within them, if by this share of the most that one does.
 MOST_TRIED, LEAST_WITHIN = 6, 0.05
 # The log prior odds that it is a date, where there is one.
 DATE_NATS = 20.0

@@ -18,7 +18,7 @@ MOST_CYCLES = 4000
 LEAST_DISTINCT_VALUES = 10
 # Nats that a new frequency must gain beyond the cost of having looked at many.
 MARGIN = 4.0
-# A record with swings has many passing rhythms, and seldom a lasting one beside the calendar. Its cost is this much more.
+# A record with swings has many passing rhythms, and seldom a lasting one beside the calendar, which costs this more.
 RECORD_COST = 3.0
 # A cycle that the rings have absorbed shows as this share of the variance around a stiff trend.
 ABSORBED_SHARE = 0.25

@@ -8,6 +8,7 @@ import numpy as np
 
 from wc_bayes.infer.modal.noise import fit_shape
 from wc_bayes.infer.modal.pilot import Pilot, Sample, fit_pilot
+from wc_bayes.infer.modal.search.changes import disruption, new_weekends
 from wc_bayes.infer.modal.search.copies import without_copies
 from wc_bayes.infer.modal.search.cycles import cycles, tuned
 from wc_bayes.infer.modal.search.effects import idle_effects
@@ -28,15 +29,15 @@ from wc_bayes.model.modal.priors import Traits
 from wc_bayes.model.modal.regression import Regression
 from wc_bayes.model.modal.timetable import Timetable
 from wc_bayes.model.rings import Observed
-from wc_bayes.tune import T
 
 # A logarithm of y is as good as straight unless y changes by this factor.
 LEAST_RATIO = 1.2
 # A link for readings with zeros is shifted by at least this share of their mean.
-SHIFT_SHARE = T("shift", 0.05)
+SHIFT_SHARE = 0.05
 # A kind of noise with less than this share would be missed, or doubled, by the few draws that predictions mix.
 RARE_KIND = 0.03
-RIVAL_NATS = T("rival", 150.0)
+# A scale this many nats behind the best at first is not fitted with all the parts that the best has gained.
+RIVAL_NATS = 150.0
 # What is estimated anew once the parts or the scale have changed.
 SETTLING = always(with_noise), always(tuned), always(with_spread)
 
@@ -74,7 +75,7 @@ def search(rows: Observed, spec: Specification, zero: float, timetable: Timetabl
 
 def _of_record(pilot: Pilot, plain: list[Form]) -> Found:
     """Its seasons and swings do much to choose the link, so they come first. Faults are sought on that link alone."""
-    pilot = grow(_seasonal(pilot), [*SETTLING, idle_effects, idle_swings])
+    pilot = grow(_seasonal(pilot), [*SETTLING, new_weekends, idle_effects, idle_swings])
     pilots = [_like(pilot, form, []) for form in _scales(plain, pilot.sample)]
     lead = max(pilots, key=lambda one: one.evidence)
     faults = find_faults(lead)
@@ -123,7 +124,7 @@ def _examine(pilot: Pilot) -> Faults:
         return faults
     if _periods(again := grow(faults.cleanest, [cycles])) != _periods(faults.cleanest):
         faults = find_faults(tuned(with_noise(without_faults(again, again.form, seasonal.keep))))
-    return faults._replace(pilot=grow(faults.pilot, [idle_swings, always(with_spread)]))
+    return faults._replace(pilot=grow(faults.pilot, [idle_swings, disruption, always(with_spread)]))
 
 
 def _seasonal(pilot: Pilot) -> Pilot:

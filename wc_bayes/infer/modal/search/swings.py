@@ -17,24 +17,23 @@ from wc_bayes.model.modal.noise import KNOTS, Noise
 from wc_bayes.model.modal.parts.swings import TICKS, Swings
 from wc_bayes.model.modal.rings import Rings, positions
 from wc_bayes.model.rings import EDGE
-from wc_bayes.tune import T
 
 # Nats that the swings must gain, for their sizes, which the evidence does not integrate over.
 SWINGS_COST = 4.0
 # The quickest mode fades in this many steps, and each other lasts about this many times longer than the one before.
 QUICKEST, APART, MOST_MODES = 2.0, 4.5, 6
 # In a record, the slowest lasts this share of the range, or this many steps. Elsewhere, this many of the widest rings.
-SLOWEST_SHARE, SLOWEST_STEPS, SLOWEST_RINGS = T("slowshare", 0.04), T("slowsteps", 40.0), 2.0
+SLOWEST_SHARE, SLOWEST_STEPS, SLOWEST_RINGS = 0.04, 40.0, 2.0
 # With the walk among the swings, the chain holds only smooth curves, and needs few rings.
 SMOOTH_RINGS = 16
 # The log of what a mode gathers in a step, over the noise: the median for the quickest, the power of the lifetime by
 # which that falls, the walk's median, and the spread of each.
-MEDIAN, FALLING, WALK_MEDIAN, SPREAD = T("sm", -0.5), T("sf", 0.4), T("swm", -3.0), T("ss", 1.3)
-LOWEST, HIGHEST = -12.0, T("hi", 3.0)
-# The swings follow the noise's size at each hour of the week this far, in logs.
-FOLLOW = T("follow", 0.0)
+MEDIAN, FALLING, WALK_MEDIAN, SPREAD = -0.5, 0.4, -3.0, 1.3
+LOWEST, HIGHEST = -12.0, 3.0
 # A burst is the mean square of the scores within about this many rows, and of this many more that are calm.
-BURST_ROWS, CALM_ROWS = T("brows", 4), T("calm", 4.0)
+BURST_ROWS, CALM_ROWS = 4, 4.0
+# The swings to come carry this share of the log of the bursts in about this many of the latest steps.
+CARRIED, LATELY = 0.5, 40.0
 # Over more rows than the sample holds, they have at most this many rings, each this much wider than the next.
 MOST_RINGS, WIDENING = 6000, 1.01
 # Draws of the other weights that stand for their uncertainty.
@@ -55,17 +54,7 @@ def swings(pilot: Pilot) -> Iterator[Proposal]:
     count = int(np.clip(round(np.log(slowest / QUICKEST) / np.log(APART)) + 1, 1, MOST_MODES))
     rates = np.append(1 / np.geomspace(QUICKEST, slowest, count), [0.0] * spec.is_record)
     times = np.unique(np.round((u + EDGE) / step * TICKS)) / TICKS
-    part = Swings(
-        spec.lead,
-        step,
-        times,
-        np.ones(len(times)),
-        rates,
-        np.exp(_medians(rates)),
-        np.ones(2),
-        0 * times,
-        follow=FOLLOW,
-    )
+    part = Swings(spec.lead, step, times, np.ones(len(times)), rates, np.exp(_medians(rates)), np.ones(2), 0 * times)
     trial = pilot.refit(form.adding(part), calm=True)
     yield Proposal(with_sizes(trial, trial.form), FREE if spec.is_record else SWINGS_COST)
 
@@ -90,14 +79,12 @@ def with_sizes(pilot: Pilot, form: Form) -> Pilot:
     if (old := form.first(Swings)) is None:
         return pilot.refit(form)
     form = form.swapping(old, old := _with_bursts(pilot, old, form.noise))
-    found, weighted, noise = pilot.residuals, form.weigh(pilot.rows), form.noise
+    found, weighted = pilot.residuals, form.weigh(pilot.rows)
     signs = np.random.default_rng(0).choice([-1, 1], (len(found.mean), PROBES)) / np.sqrt(PROBES)
     left = pilot.design @ np.column_stack([-found.mean, psd_factor(found.covariance) @ signs])
     left[:, 0] += weighted.y
-    weight, (ring, _, loading) = weighted.weight * weighted.precision * pilot.keep, old.touched(weighted.points, noise)
-    by_ring = np.column_stack(
-        [np.bincount(ring, weight * loading[:, 0] * one, len(old.times)) for one in (*loading.T, *left.T)]
-    )
+    weight, ring = weighted.weight * weighted.precision * pilot.keep, old.ring(weighted.points)
+    by_ring = np.column_stack([np.bincount(ring, weight * one, len(old.times)) for one in (1, *left.T)])
     precision, sums = by_ring[:, 0], by_ring[:, 1:]
     total, count = weight @ np.sum(left**2, axis=1), pilot.regression.sums.n_rows
     part, medians = old, _medians(old.rates)
@@ -147,7 +134,7 @@ def _with_bursts(pilot: Pilot, part: Swings, noise: Noise) -> Swings:
     """The volatility follows the noise's profile and, in a record, the size of the scores nearby."""
     profile = np.interp(positions(part.times * part.step - EDGE, noise.log_spans[part.input]), KNOTS, noise.profile)
     bursts, recent = 0 * profile, 0.0
-    if part.walks and T("burst", 1):
+    if part.walks:
         rows = pilot.rows.take(pilot.order)
         ring, count = part.ring(rows.points), len(part.times)
         # Each score as it would be with no burst, under the new noise.
@@ -158,10 +145,10 @@ def _with_bursts(pilot: Pilot, part: Swings, noise: Noise) -> Swings:
         total, seen = ndimage.convolve1d(sums, window, mode="constant")
         usual = np.exp(np.average(np.log((total + 1e-9) / (seen + 1e-9)), weights=sums[1]))
         bursts = np.log((total / usual + CALM_ROWS) / (seen + CALM_ROWS)) / 2
-        lately = np.exp((part.times - part.times[-1]) / T("late", 40.0))
-        recent = T("recent", 0.5) * np.average(bursts, weights=lately)
+        lately = np.exp((part.times - part.times[-1]) / LATELY)
+        recent = CARRIED * np.average(bursts, weights=lately)
     cost = CALM_ROWS / 2 / (2 * BURST_ROWS)
-    ahead = np.exp(profile[[0, -1]] + [0, recent] + T("ahead", 0.0))
+    ahead = np.exp(profile[[0, -1]] + [0, recent])
     return replace(part, volatility=np.exp(profile + bursts), ahead=ahead, bursts=bursts, burst_cost=cost)
 
 

@@ -10,14 +10,13 @@ from wc_bayes.model.modal.calendar import day_numbers
 from wc_bayes.model.modal.noise import Noise
 from wc_bayes.model.modal.timetable import WEEK, Timetable
 from wc_bayes.model.rings import Observed
-from wc_bayes.tune import T
 
 # Some rows are closed if all of them read zero, and open ones would do that with a chance under e to the minus this.
 CLOSED_NATS = 9.0
 # The log size of the noise stays within this of its mean.
 WIDEST = 2.0
 # A score counts as at most this many sds, so that one large one does not make its hour noisy.
-LARGEST_SCORE = T("ls", 3.5)
+LARGEST_SCORE = 3.5
 # Sds of the log size between hours or weekdays, of which the evidence picks one.
 SPREADS = np.array([0.0, 0.08, 0.16, 0.3, 0.6])
 
@@ -42,7 +41,7 @@ def find_timetable(rows: Observed, spec: Specification, zero: float) -> Timetabl
 
 def by_hour(pilot: Pilot, noise: Noise) -> Noise:
     """The noise, with a size at each hour and weekday that is that of these residuals, shrunk toward their mean."""
-    if T("nohour", 0) or (table := noise.timetable) is None or not pilot.spec.is_record:
+    if (table := noise.timetable) is None or not pilot.spec.is_record:
         return noise
     (weekday, hour), log_size = table.cells(pilot.rows.points.take(pilot.order)), np.zeros(WEEK)
     squares = np.minimum(pilot.scores[pilot.order] ** 2, LARGEST_SCORE**2) * np.exp(2 * table.log_size[weekday, hour])

@@ -37,7 +37,6 @@ class Swings(LocalPart):
         ahead: The volatility below and above the data.
         bursts: The log of the part of each ring's volatility that is a passing disturbance. The noise has it too.
         burst_cost: What a row pays for its burst, as a multiple of the log density of a gamma's of shape 1.
-        follow: The swings' log size at an hour of the week is this times the noise's.
     """
 
     input: Input
@@ -49,7 +48,6 @@ class Swings(LocalPart):
     ahead: Annotated[np.ndarray, schema.Array("2", low=0)]
     bursts: Annotated[np.ndarray, schema.Array("times", low=-50, high=50)]
     burst_cost: Annotated[float, schema.Number(low=0)] = 0.0
-    follow: Annotated[float, schema.Number(0, 1)] = 0.0
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -73,9 +71,6 @@ class Swings(LocalPart):
     def time(self, u: np.ndarray) -> np.ndarray:
         return np.round((u + EDGE) / self.step * TICKS) / TICKS
 
-    def loading(self, points: Points, noise: Noise) -> np.ndarray:
-        return np.exp(self.follow * noise.by_timetable(points))
-
     def ring(self, points: Points) -> np.ndarray:
         """The nearest."""
         return np.searchsorted((self.times[1:] + self.times[:-1]) / 2, self.time(points.u[:, self.input]))
@@ -86,13 +81,13 @@ class Swings(LocalPart):
 
     def touched(self, points: Points, noise: Noise) -> Touched:
         ring = self.ring(points)
-        return Touched(ring, np.zeros((len(ring), 1), int), self.loading(points, noise)[:, None])
+        return Touched(ring, np.zeros((len(ring), 1), int), np.ones((len(ring), 1)))
 
     def smoother(self, precision: np.ndarray) -> Smoother:
         return Smoother(self.times, self.rates, self.sizes, self.volatility, precision)
 
     def solve(self, sums: Sums, noise: Noise) -> "Filtered":
-        return Filtered(self, sums, noise)
+        return Filtered(self, sums)
 
     def spectrum(self, frequency: np.ndarray) -> np.ndarray:
         """Their power over that of the noise, at so many cycles per unit of u, as if the rings were evenly spaced."""
@@ -128,7 +123,6 @@ class Filtered:
 
     swings: Swings
     given_sums: Sums
-    noise: Noise
 
     @cached_property
     def smoother(self) -> Smoother:
@@ -163,14 +157,10 @@ class SwingRows:
             volatility = swings.volatility[np.searchsorted(swings.times, times)]
             self.smoother = Smoother(times, swings.rates, swings.sizes, volatility, precision)
             self.means = self.smoother.means(both)
-        self.swings, self.ring, self.loading = (
-            swings,
-            np.searchsorted(times, inside),
-            swings.loading(points, solved.noise),
-        )
+        self.swings, self.ring = swings, np.searchsorted(times, inside)
         self.past = list(past(time, swings.times[0], swings.times[-1]))
         # What each state of its ring adds to a row.
-        self.coefficients = self.loading[:, None] * np.exp(-np.abs(time - inside)[:, None] * swings.rates)
+        self.coefficients = np.exp(-np.abs(time - inside)[:, None] * swings.rates)
 
     def inside(self) -> Added:
         return self._known
@@ -180,7 +170,7 @@ class SwingRows:
         variance = outlook["noise"] ** 2 * known.variance
         for beyond in self.past:
             future = outlook["sizes"] ** 2 @ gathered(swings.rates[:, None], beyond.span)
-            variance[:, beyond.rows] += future * (swings.ahead[beyond.upper] * self.loading[beyond.rows]) ** 2
+            variance[:, beyond.rows] += future * swings.ahead[beyond.upper] ** 2
         return Added(np.tile(known.mean, (len(variance), 1)), known.gain, variance)
 
     def paths(
@@ -193,7 +183,7 @@ class SwingRows:
             found[paths] += outlook["noise"][which[paths]] * np.einsum("prk,rk->pr", states, self.coefficients)
         for beyond in self.past:
             future = fading_paths(swings.rates, beyond.span, len(which), generator)
-            size = swings.ahead[beyond.upper] * self.loading[beyond.rows]
+            size = swings.ahead[beyond.upper]
             found[:, beyond.rows] += size * np.einsum("pk,pkr->pr", outlook["sizes"][which], future)
         return found
 
