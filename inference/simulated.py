@@ -1,4 +1,4 @@
-"""Ordinary data with a known truth: bad readings, steps, growth, calendars and fleets. A seed also draws the shape.
+"""Ordinary data with a known truth: faults, growth, calendars, records and fleets. A seed also draws the shape.
 
 Each case is a table of the inputs, `y`, the true curve `truth`, the true noise `sd`, and a `train` flag.
 """
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
+from scipy import signal
 
 ZONES = {"Europe/Berlin": "2024-03-31", "America/New_York": "2023-11-05", "Australia/Sydney": "2023-10-01"}
 
@@ -159,6 +160,73 @@ def own_rates(curved: bool, young: bool, random: Generator) -> pd.DataFrame:
     return table[train | (age <= 1)] if young else table
 
 
+def errors_that_persist(random: Generator) -> pd.DataFrame:
+    """Daily readings whose errors fade. The truth past the data is what the last error leads one to expect."""
+    n, kept = int(random.integers(300, 900)), random.uniform(0.5, 0.9)
+    dates, ahead = pd.date_range("2021-03-01", periods=n + 28), np.maximum(np.arange(n + 28) - n + 1, 0)
+    errors, level = (
+        5 * signal.lfilter([1], [1, -kept], random.standard_normal(n + 28)),
+        200 - 15 * (dates.day_of_week > 4),
+    )
+    sd = 5 * np.sqrt((1 - kept ** (2 * ahead)) / (1 - kept**2))
+    return _table({"date": dates}, level + errors[n - 1] * kept**ahead, sd, ahead == 0, random).assign(y=level + errors)
+
+
+def driven(lagged: bool, random: Generator) -> pd.DataFrame:
+    """An hourly load that rises on both sides of a mild temperature, or follows it late. The wind is irrelevant."""
+    n = 24 * int(random.integers(25, 50))
+    dates = pd.date_range("2022-04-04", periods=n + 48, freq="h")
+    weather = signal.lfilter([1], [1, -0.98], random.standard_normal((2, n + 48)))
+    air = 15 + weather[0] + 4 * np.sin(2 * np.pi * (dates.hour.to_numpy() - 9) / 24)
+    share = random.uniform(0.1, 0.3)
+    pull = signal.lfilter([share], [1, share - 1], air - 15) if lagged else np.hypot(air - 15, 3)
+    truth = 100 + random.uniform(1.5, 3) * pull + 10 * np.cos(4 * np.pi * dates.hour.to_numpy() / 24)
+    return _table({"wind": weather[1], "air": air, "date": dates}, truth, 2, np.arange(n + 48) < n, random)
+
+
+def weekends_changed(random: Generator) -> pd.DataFrame:
+    n = int(random.integers(200, 600))
+    dates, since = pd.date_range("2022-01-01", periods=n + 28), np.arange(n + 28) > n - random.integers(35, 100)
+    truth = 300 + (dates.day_of_week > 4) * (-40 + random.choice([-100, 90]) * since)
+    return _table({"date": dates}, truth, 8, np.arange(n + 28) < n, random)
+
+
+def turn_of_the_month(random: Generator) -> pd.DataFrame:
+    n = int(random.integers(300, 700))
+    dates = pd.date_range("2020-06-10", periods=n + 62)
+    truth = 80 + random.uniform(20, 50) * dates.is_month_end + random.uniform(0, 30) * (dates.day == 1)
+    return _table({"date": dates}, truth, 4, np.arange(n + 62) < n, random)
+
+
+def easter(random: Generator) -> pd.DataFrame:
+    year = int(random.integers(2012, 2022))
+    dates = pd.date_range(f"{year}-01-01", f"{year + 3}-06-15")
+    sundays = pd.DatetimeIndex([pd.Timestamp(str(year + at)) + pd.offsets.Easter() for at in range(4)])
+    is_off = dates.isin(sundays + pd.Timedelta(days=1)) | dates.isin(sundays - pd.Timedelta(days=2))
+    truth = 150 - random.uniform(40, 90) * is_off - 30 * (dates.day_of_week > 4)
+    return _table({"date": dates}, truth, 5, dates < f"{year + 3}-03-15", random)
+
+
+def lockdown(random: Generator) -> pd.DataFrame:
+    """Monthly visits that collapse, and are back on their old course some time before the data end."""
+    n, length = int(random.integers(96, 140)), int(random.integers(10, 28))
+    t, start = np.arange(n + 12), n - length - int(random.integers(14, 30))
+    lost = random.uniform(0.6, 0.9) * (t >= start) * np.clip(1 - (t - start) / length, 0, 1) ** random.uniform(0.6, 1.5)
+    truth = (400 + random.uniform(1, 4) * t) * (1 + 0.2 * np.sin(2 * np.pi * (t / 12 + random.random()))) * (1 - lost)
+    return _table({"date": pd.date_range("2012", periods=n + 12, freq="MS")}, truth, 0.025 * truth, t < n, random)
+
+
+def stores(alike: bool, random: Generator) -> pd.DataFrame:
+    """Monthly sales of stores that differ in size and season. Or they are alike, and a new one is tested."""
+    count, n = int(random.integers(5, 9)), 12 * int(random.integers(4, 7))
+    unit, t = np.repeat(np.arange(count), n + 12), np.tile(np.arange(n + 12), count)
+    size, peak = 10 ** random.uniform(2, 2.3 if alike else 4, count), random.random(count) * (not alike)
+    truth = size[unit] * (1 + 0.002 * t) * (1 + 0.3 * np.cos(2 * np.pi * (t / 12 - peak[unit])))
+    inputs = {"date": pd.date_range("2015", periods=n + 12, freq="MS")[t], "unit": [f"store {at}" for at in unit]}
+    table = _table(inputs, truth, 0.04 * truth, t < n, random)
+    return table[np.where(unit == 0, t >= n - 5, t < n)] if alike else table
+
+
 def _table(inputs: dict[str, Any], truth: Any, sd: Any, train: Any, random: Generator) -> pd.DataFrame:
     truth = np.asarray(truth, float)
     y = truth + sd * random.standard_normal(len(truth))
@@ -195,4 +263,13 @@ CASES = {
     "units_at_their_own_rates": Case("fleets", 2.5, partial(own_rates, False, False)),
     "units_that_speed_up": Case("fleets", 2.5, partial(own_rates, True, False)),
     "young_units": Case("fleets", 2.5, partial(own_rates, True, True)),
+    "errors_that_persist": Case("records", 1.3, errors_that_persist),
+    "a_bent_driver": Case("records", 1.6, partial(driven, False)),
+    "a_lagged_driver": Case("records", 1.6, partial(driven, True)),
+    "weekends_changed": Case("records", 1.7, weekends_changed),
+    "turn_of_the_month": Case("records", 1.5, turn_of_the_month),
+    "easter": Case("records", 1.5, easter, {"holidays": "DE"}),
+    "lockdown": Case("records", 2, lockdown),
+    "stores_with_their_own_seasons": Case("panels", 1.5, partial(stores, False)),
+    "a_new_store": Case("panels", 1.5, partial(stores, True)),
 }

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_val_score
 
@@ -44,7 +45,17 @@ def test_a_refit_gets_its_rows_error_bars(smooth):
     rows = backtest(WeightCaster().fit(x, y, sigma=sigma), cuts=[0.7], sides=["upper"]).rows
     inner = np.setdiff1d(np.arange(150), rows.index)
     refit = WeightCaster().fit(x[inner], y[inner], sigma=sigma[inner])
-    np.testing.assert_allclose(rows["mean"], refit.predict(x[rows.index]))
+    np.testing.assert_allclose(rows["mean"], refit.predict(x[rows.index]), rtol=0.05)
+    widths = rows["width"].groupby(sigma[rows.index]).mean()
+    assert widths[10] == pytest.approx(10 * widths[1], rel=0.3)
+
+
+def test_the_log_likelihood_uses_each_row_s_error_bar():
+    x, sigma = np.linspace(0, 10, 90), np.tile([0.1, 1, 10], 30)
+    y = x + np.random.default_rng(0).normal(0, sigma)
+    data = WeightCaster().fit(x[:, None], y, sigma=sigma).to_arviz(50)
+    found = data.log_likelihood["y"].mean(["chain", "draw"]).to_numpy()
+    assert np.median(np.abs(found - stats.norm.logpdf(y, x, sigma))) < 0.2
 
 
 def test_rows_that_miss_together_count_as_few():

@@ -18,6 +18,12 @@ X = pd.DataFrame({"t": T})
 DAYS = pd.date_range("2024-03-01", periods=60, tz="Europe/Oslo")
 PLANE = pd.DataFrame(np.random.default_rng(1).uniform(0, 3, (60, 2)), columns=["t", "s"])
 WIDE = np.linspace(0, 10, 150)
+RECORD = pd.DataFrame({"day": pd.date_range("2023", periods=300), "air": np.random.default_rng(2).normal(size=300)})
+SWINGS = np.convolve(np.random.default_rng(3).normal(0, 0.3, 304), np.ones(5), "valid")
+PANEL = pd.DataFrame(
+    {"month": np.tile(pd.date_range("2020", periods=36, freq="MS"), 2), "shop": np.repeat(["a", "b"], 36)}
+)
+SMALL = np.random.default_rng(4).normal(1, 0.02, 72)
 # X, y, the settings, and what else `fit` takes.
 FITS = {
     "targets": (
@@ -28,6 +34,18 @@ FITS = {
     ),
     "fleet": (X.assign(unit=list("abc") * 20), T * np.tile([1, 1.2, 0.9], 20) + NOISE, {}, {}),
     "dates": (pd.DataFrame({"day": DAYS}), T + 2 * (DAYS.day_of_week < 5) + NOISE, {}, {}),
+    "record": (
+        RECORD,
+        50 + 3 * RECORD["air"] + 9 * (RECORD["day"].dt.day_of_week < 5) + SWINGS,
+        {"holidays": "NO"},
+        {},
+    ),
+    "panel": (
+        PANEL,
+        np.repeat([5, 90], 36) * (2 + np.sin(np.arange(72) * np.pi / 6 + np.repeat([0, 2], 36))) * SMALL,
+        {},
+        {},
+    ),
     "radial": (PLANE, np.hypot(PLANE["t"], PLANE["s"]) + NOISE, {"anchor": [0, 0]}, {}),
     "sigma": (X, T + NOISE * (1 + T / 5), {"bounds": (-5, 50)}, {"sigma": 1 + T / 5}),
     "gru": (X, T + NOISE, {"recurrence": "gru", "steps": 60}, {}),

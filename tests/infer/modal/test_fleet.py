@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from wc_bayes import DataWarning, WeightCaster, load
 from wc_bayes.fitting.specifying import specify
@@ -108,3 +109,41 @@ def test_two_thousand_units_with_more_rows_than_the_sample():
     model = WeightCaster(trend="linear").fit(table[["x", "unit"]], table["y"])
     frame = model.predict_frame(table[table["x"] == 0].assign(x=10.0))
     assert np.sqrt(np.mean((frame["mean"] - 10 * sizes) ** 2)) < 0.06 and frame["std"].max() < 0.3
+
+
+def test_units_differ_along_the_input_that_the_evidence_favours():
+    table, sizes = fleet(6, lambda x, size: x * size)
+    table.insert(0, "room", np.random.default_rng(1).normal(20, 5, len(table)))
+    model = WeightCaster().fit(table[["room", "x", "unit"]], table["y"])
+    assert model.chosen_["units_differ_along"] == "x"
+    np.testing.assert_allclose(model.predict(table[10::11].assign(x=15)), 15 * sizes, rtol=0.03)
+
+
+@pytest.mark.parametrize("count", [1, 10])
+def test_between_two_inspections_a_walk_has_the_sd_of_a_bridge(count):
+    each = 120 // count
+    x = pd.DataFrame(
+        {"x": np.tile(np.arange(each) * 1.0, count), "unit": np.repeat(np.arange(count), each).astype(str)}
+    )
+    y = np.cumsum(np.random.default_rng(0).normal(1, 1, (count, each)), axis=1).ravel()
+    x = x[["x"]] if count == 1 else x
+    between = x[x["x"] < each - 1].assign(x=lambda rows: rows["x"] + 0.5)
+    assert WeightCaster().fit(x, y).predict_frame(between)["std"].mean() == pytest.approx(0.55, abs=0.2)
+
+
+def test_a_fleet_that_falls_steadily_goes_on_below_zero():
+    table, sizes = fleet(5, lambda x, size: 20 * size - x)
+    model = WeightCaster().fit(table[["x", "unit"]], table["y"])
+    np.testing.assert_allclose(
+        model.predict_quantiles(table[::11].assign(x=26), [0.5])[:, 0], 20 * sizes - 26, atol=1.5
+    )
+
+
+def test_new_units_have_their_own_paths_and_few_old_ones_leave_their_spread_in_doubt():
+    table, sizes = fleet(4, lambda x, size: x * size)
+    model = WeightCaster().fit(table[["x", "unit"]], table["y"])
+    with pytest.warns(DataWarning):
+        paths = model.sample(pd.DataFrame({"x": 10.0, "unit": ["one", "other"]}), 4000, noise=False)
+    assert np.corrcoef(paths.T)[0, 1] < 0.5
+    exact = stats.t.ppf(0.95, 3) * 10 * sizes.std(ddof=1) * np.sqrt(1 + 1 / 4)
+    assert np.ptp(np.quantile(paths[:, 0], [0.05, 0.95])) / 2 == pytest.approx(exact, rel=0.3)

@@ -81,3 +81,11 @@ def test_a_random_walk_goes_on_from_where_it_ended_with_its_recent_size():
     dates, steps = pd.date_range("2020-01-01", periods=401), NOISE[:400] * np.geomspace(1, 5, 400)
     next_day = WeightCaster().fit(dates[:400], np.cumsum(steps)).predict_frame(dates[400:]).iloc[0]
     assert next_day["mean"] == pytest.approx(steps.sum(), abs=1.5) and next_day["std"] == pytest.approx(5, rel=0.25)
+
+
+def test_monthly_readings_a_few_days_around_the_first_keep_their_phase():
+    generator = np.random.default_rng(2)
+    dates = pd.date_range("2012", periods=108, freq="MS") + pd.to_timedelta(generator.integers(-3, 3, 108), "D")
+    x, truth = pd.DataFrame({"date": dates}), 30 + 8 * np.cos(2 * np.pi * dates.day_of_year.to_numpy() / 365.25)
+    model = WeightCaster().fit(x[:84], truth[:84] + generator.normal(0, 0.2, 84))
+    np.testing.assert_allclose(model.predict(x[84:]), truth[84:], atol=0.8)

@@ -1,0 +1,62 @@
+"""Dated series in one table, whose units may have forms of their own."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from inference.cases import judge
+from inference.simulated import CASES
+from wc_bayes import WeightCaster, load
+
+pytestmark = pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
+
+T = np.tile(np.arange(60), 3)
+X = pd.DataFrame({"month": pd.date_range("2018", periods=60, freq="MS")[T], "shop": np.repeat(list("abc"), 60)})
+SIZE = np.repeat([10, 300, 5000], 60)
+TRUTH = SIZE * (1 + 0.3 * np.cos(2 * np.pi * (T / 12 - np.repeat([0, 0.3, 0.6], 60))))
+TRUTH += 200 * ((X["shop"] == "b") & (T >= 30)).to_numpy()
+Y = TRUTH + 0.02 * SIZE * np.random.default_rng(0).standard_normal(180)
+SEEN = T < 48
+
+
+@pytest.fixture(scope="module")
+def shops():
+    return WeightCaster().fit(X[SEEN], Y[SEEN])
+
+
+def test_each_unit_has_its_own_scale_season_and_noise(shops):
+    frame = shops.predict_frame(X[~SEEN])
+    assert np.abs((frame["mean"] - TRUTH[~SEEN]) / SIZE[~SEEN]).max() < 0.08
+    assert (frame["noise_std"] / SIZE[~SEEN]).between(0.01, 0.04).all()
+
+
+def test_a_step_is_given_with_its_unit(shops):
+    assert shops.steps_["unit"].tolist() == ["b"] and shops.steps_["size"].item() == pytest.approx(200, rel=0.1)
+
+
+def test_paths_and_quantiles_agree_for_each_unit(shops):
+    quantiles, paths = shops.predict_quantiles(X[~SEEN], [0.1, 0.9]), shops.sample(X[~SEEN], 1000)
+    below = np.mean(paths[..., None] < quantiles, axis=0)
+    np.testing.assert_allclose(below, np.tile([0.1, 0.9], (36, 1)), atol=0.05)
+
+
+def test_a_row_s_forecast_does_not_depend_on_the_others_asked_for(shops):
+    pd.testing.assert_frame_equal(shops.predict_frame(X[~SEEN][::-5]), shops.predict_frame(X[~SEEN])[::-5], rtol=1e-6)
+
+
+def test_it_is_saved_whole(shops, tmp_path):
+    shops.save(tmp_path / "model.npz")
+    again = load(tmp_path / "model.npz")
+    pd.testing.assert_frame_equal(again.forecast(3), shops.forecast(3))
+    pd.testing.assert_frame_equal(again.steps_, shops.steps_)
+
+
+def test_dask_gives_the_same(shops):
+    lazy = pytest.importorskip("dask.dataframe").from_pandas(X.assign(y=Y)[SEEN], npartitions=4)
+    found = WeightCaster().fit(lazy[list(X)], lazy["y"]).predict_frame(X[~SEEN])
+    pd.testing.assert_frame_equal(found, shops.predict_frame(X[~SEEN]), rtol=1e-4)
+
+
+def test_a_new_store_borrows_the_season():
+    case = CASES["a_new_store"]
+    assert judge(case.make(np.random.default_rng(7)), {})[0] < case.limit

@@ -1,0 +1,123 @@
+"""Daily and hourly records: swings, drivers, the calendar's effects, closures and counts."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import signal, stats
+
+from inference.cases import judge
+from inference.simulated import CASES
+from wc_bayes import WeightCaster, load
+
+pytestmark = pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
+
+DAYS = pd.DataFrame({"day": pd.date_range("2021-01-04", periods=528)})
+HOURS = pd.DataFrame({"hour": pd.date_range("2023-05-01", periods=24 * 23, freq="h")})
+
+
+def persistent(kept, count, seed=0):
+    return signal.lfilter([1], [1, -kept], np.random.default_rng(seed).normal(size=count))
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.group == "records"])
+def test_a_simulated_record_is_forecast_about_as_well_as_its_truth_allows(name):
+    case = CASES[name]
+    assert judge(case.make(np.random.default_rng(7)), case.settings)[0] < case.limit
+
+
+@pytest.fixture(scope="module")
+def swinging():
+    """An AR(1) that keeps 0.8, and that ends 6 above its usual level of 100."""
+    errors = persistent(0.8, 500)
+    errors[-4:] = 3, 4, 5, 6
+    return WeightCaster().fit(DAYS[:500], 100 + errors)
+
+
+def test_a_forecast_starts_where_the_data_ended_and_returns_to_the_usual_level(swinging):
+    frame = swinging.predict_frame(DAYS[500:])
+    assert frame["mean"].iloc[0] == pytest.approx(100 + 0.8 * 6, abs=0.8)
+    assert frame["mean"].iloc[-1] == pytest.approx(100, abs=1.2)
+    assert frame["std"].iloc[0] < 0.8 * frame["std"].iloc[-1]
+
+
+def test_a_total_has_the_sd_that_persistent_errors_give_it(swinging):
+    true_sd = np.linalg.norm((1 - 0.8 ** np.arange(1, 29)) / 0.2)
+    assert 0.8 < swinging.sample(DAYS[500:], 2000).sum(axis=1).std() / true_sd < 2
+
+
+def test_swings_reach_a_crossing(swinging):
+    stop, paths = DAYS["day"].iloc[-1], swinging.sample(DAYS[500:], 2000)
+    found = swinging.crossing(98, start=DAYS["day"][500], stop=stop, noise=True)["probability"].item()
+    assert found == pytest.approx(np.mean(paths.min(axis=1) <= 98), abs=0.06)
+
+
+def test_a_driver_s_place_among_the_columns_changes_nothing_and_its_history_is_saved(tmp_path):
+    table = CASES["a_lagged_driver"].make(np.random.default_rng(3))
+    past, future = table[table["train"] == 1][-500:], table[table["train"] == 0]
+    first, second = (WeightCaster().fit(past[names], past["y"]) for names in (["air", "date"], ["date", "air"]))
+    np.testing.assert_allclose(first.predict(future), second.predict(future), atol=0.3)
+    first.save(tmp_path / "model.npz")
+    np.testing.assert_allclose(load(tmp_path / "model.npz").predict(future[::-1])[::-1], first.predict(future))
+
+
+@pytest.mark.parametrize("flag", [lambda on: on, lambda on: np.where(on, "yes", "no")], ids=["bool", "text"])
+def test_a_flag_that_shuts_things_down_is_no_unit_and_gives_zero(flag):
+    generator = np.random.default_rng(0)
+    shut, level = generator.random(228) < 0.1, 50 + 10 * (DAYS["day"].dt.day_of_week[:228] == 5)
+    x, y = DAYS[:228].assign(shut=flag(shut)), ~shut * (level + generator.normal(0, 2, 228))
+    model = WeightCaster().fit(x[:200], y[:200])
+    frame = model.predict_frame(x[200:])
+    assert "unit" not in model.chosen_ and shut[200:].any() and (frame["upper"][shut[200:]] == 0).all()
+    np.testing.assert_allclose(frame["mean"], (~shut * level)[200:], atol=2)
+
+
+def test_closed_hours_are_zero_and_small_counts_have_whole_quantiles():
+    hour = HOURS["hour"].dt.hour.to_numpy()
+    rate = np.where((hour >= 8) & (hour < 20), 2 + 3 * (hour > 15), 0)
+    model = WeightCaster().fit(HOURS[:-48], np.random.default_rng(0).poisson(rate[:-48]))
+    found = model.predict_quantiles(HOURS[-48:], [0.05, 0.5, 0.95])
+    assert (found[rate[-48:] == 0] == 0).all() and (found == found.round()).all()
+    assert np.abs(found - stats.poisson.ppf([0.05, 0.5, 0.95], rate[-48:, None])).mean() < 0.5
+    paths = model.sample(HOURS[-48:], 1000)
+    assert (paths == paths.round()).all()
+    np.testing.assert_allclose(paths.mean(axis=0), model.predict(HOURS[-48:]), atol=0.3)
+
+
+def test_the_noise_has_its_size_at_each_hour():
+    hour = HOURS["hour"].dt.hour.to_numpy()
+    sd = np.where(hour < 6, 1.0, 4.0)
+    y = 100 + 10 * np.sin(hour * np.pi / 12) + np.random.default_rng(0).normal(0, sd)
+    found = WeightCaster().fit(HOURS[:-24], y[:-24]).predict_frame(HOURS[-24:])["std"]
+    assert [found[:6].mean(), found[6:].mean()] == pytest.approx([1, 4], rel=0.45)
+
+
+def test_a_saved_model_keeps_its_holidays_without_the_package(tmp_path, monkeypatch):
+    off = DAYS["day"].isin(pd.to_datetime(["2021-04-02", "2021-04-05", "2022-04-15", "2022-04-18"]))
+    y = 100 - 50 * off + np.random.default_rng(0).normal(0, 2, 528)
+    WeightCaster(holidays="DE").fit(DAYS, y).save(tmp_path / "model.npz")
+    monkeypatch.setattr("holidays.country_holidays", None)
+    mondays = pd.DataFrame({"day": pd.to_datetime(["2023-04-10", "2023-04-17"])})
+    assert load(tmp_path / "model.npz").predict(mondays) == pytest.approx([50, 100], abs=5)
+
+
+@pytest.mark.parametrize(
+    ("holidays", "x", "message"), [("Atlantis", DAYS, "Atlantis"), ("US", np.arange(528.0)[:, None], "date")]
+)
+def test_holidays_that_cannot_be_used_are_refused(holidays, x, message):
+    with pytest.raises(ValueError, match=message):
+        WeightCaster(holidays=holidays).fit(x, persistent(0.5, 528))
+
+
+def test_dask_gives_the_forecast_that_memory_gives():
+    dataframe = pytest.importorskip("dask.dataframe")
+    table = pd.DataFrame({"hour": pd.date_range("2020", periods=12_024, freq="h"), "air": persistent(0.9, 12_024, 1)})
+    errors = persistent(0.9, 12_024)
+    table["y"] = 50 + 2 * table["air"] + errors
+    lazy = dataframe.from_pandas(table[:12_000], npartitions=3)
+    found = [
+        WeightCaster(periods=[]).fit(one[["hour", "air"]], one["y"]).predict_frame(table[12_000:])
+        for one in (table[:12_000], lazy)
+    ]
+    pd.testing.assert_frame_equal(*found, rtol=1e-3)
+    expected = 50 + 2 * table["air"][12_000] + 0.9 * errors[11_999]
+    assert found[0].iloc[0][["mean", "std"]].tolist() == pytest.approx([expected, 1], abs=0.4)
