@@ -47,7 +47,7 @@ MEAN_SHARE = 0.2
 TOLERATED, LOSS_PENALTY = 1.05, 12.0
 # A task above this ratio has plainly failed, and costs this much more.
 FAILURE, FAILURE_PENALTY = 1.35, 5.0
-COVERAGE_PENALTY = 5.0
+COVERAGE_PENALTY, FEW_TASKS = 5.0, 15
 # Toward the first priors. A narrow spread can pick out lucky draws, so the spreads' logs are held harder.
 PULL, SPREAD_PULL = 2e-3, 2.5e-2
 # The suite's CRPS leaves out the outer tails and is on a coarser grid, which makes it this much of the integral.
@@ -95,7 +95,11 @@ def gradient(
     loss = mean @ (log_ratio + LOSS_PENALTY * optax.huber_loss(jax.nn.relu(log_ratio - np.log(TOLERATED)), delta=0.5))
     loss += MEAN_SHARE * mean @ jnp.log(rmse)
     loss += FAILURE_PENALTY * mean @ jax.nn.sigmoid((log_ratio - np.log(FAILURE)) / 0.1)
-    miscovered = COVERAGE_PENALTY * jnp.sum((within @ held[0] - 0.9) ** 2 + (within @ held[1] - 0.5) ** 2 / 4)
+    short = (0.9 - within @ held[0]) * kinds.any(axis=1)
+    # Each kind counts as surely as its tasks are many, and an interval that holds too little is the worse fault.
+    sure = kinds.sum(axis=1) / (kinds.sum(axis=1) + FEW_TASKS)
+    off = short**2 + jax.nn.relu(short) ** 2 + (within @ held[1] - 0.5) ** 2 / 4
+    miscovered = COVERAGE_PENALTY * sure @ off
     moved = {
         group: sum(jnp.sum((rows[name] - first[group][name]) ** 2) for name in rows) for group, rows in free.items()
     }
@@ -154,10 +158,11 @@ def fold_of(task: tasks.Task) -> int:
     return zlib.crc32(parts[task.family in ("vision", "language")].encode()) % FOLDS
 
 
-def kinds_of(each: Sequence[tasks.Task]) -> np.ndarray:
-    """A mask for each kind of real task, such as yearly series. A law's forecasts may well be too cautious."""
-    real = {task.family for task in each if not isinstance(task, Lawful)}
-    return np.array(sorted(real))[:, None] == [task.family for task in each]
+def kinds_of(groups: Sequence[str], each: Sequence[tasks.Task]) -> np.ndarray:
+    """A mask for each kind of real task in a group, such as yearly series. A law's forecasts may well be too wide."""
+    kinds = [f"{group} {task.family}" for group, task in zip(groups, each, strict=True)]
+    real = {kind for kind, task in zip(kinds, each, strict=True) if not isinstance(task, Lawful)}
+    return np.array(sorted(real))[:, None] == kinds
 
 
 def summary(scores: np.ndarray, members: np.ndarray) -> pd.DataFrame:
@@ -212,16 +217,16 @@ def main() -> None:
     family, each = zip(*((name, task) for name, load in FAMILIES.items() for task in load()), strict=True)
     members, folds = np.array(list(FAMILIES))[:, None] == family, np.array(list(map(fold_of, each)))
     found = Parallel(arguments.jobs)(delayed(quietly)(searched, task) for task in each)
-    table = read(LEARNED if arguments.resume else FIRST)
+    table, kinds = read(LEARNED if arguments.resume else FIRST), kinds_of(family, each)
     for at in range(arguments.rounds):
         # Two sets of draws are pooled, so that the descent gains less from the luck of either.
         draws = [draw_all(found, table, (2 * at + half) * len(found), arguments.jobs) for half in range(2)]
-        best = descend(table, draws, members, kinds_of(each), arguments.only)
+        best = descend(table, draws, members, kinds, arguments.only)
         write(table := halfway(table, best))
         print(summary(scores_of(best, draws[0]), members).to_string(), flush=True)
     held_out = np.empty((len(found), 4))
     for fold in range(FOLDS):
-        own = descend(read(FIRST), draws, members & (folds != fold), kinds_of(each))
+        own = descend(read(FIRST), draws, members & (folds != fold), kinds)
         held_out[folds == fold] = scores_of(own, draws[0])[folds == fold]
     both = summary(held_out, members)
     both.insert(1, "Ratio, learned on all", summary(scores_of(best, draws[0]), members)["Ratio"])

@@ -122,9 +122,7 @@ def test_units_differ_along_the_input_that_the_evidence_favours():
 @pytest.mark.parametrize("count", [1, 10])
 def test_between_two_inspections_a_walk_has_the_sd_of_a_bridge(count):
     each = 120 // count
-    x = pd.DataFrame(
-        {"x": np.tile(np.arange(each) * 1.0, count), "unit": np.repeat(np.arange(count), each).astype(str)}
-    )
+    x = pd.DataFrame({"x": np.tile(np.arange(each) * 1.0, count), "unit": np.repeat(list("abcdefghij")[:count], each)})
     y = np.cumsum(np.random.default_rng(0).normal(1, 1, (count, each)), axis=1).ravel()
     x = x[["x"]] if count == 1 else x
     between = x[x["x"] < each - 1].assign(x=lambda rows: rows["x"] + 0.5)

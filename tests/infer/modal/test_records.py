@@ -46,8 +46,8 @@ def test_a_total_has_the_sd_that_persistent_errors_give_it(swinging):
 
 
 def test_swings_reach_a_crossing(swinging):
-    stop, paths = DAYS["day"].iloc[-1], swinging.sample(DAYS[500:], 2000)
-    found = swinging.crossing(98, start=DAYS["day"][500], stop=stop, noise=True)["probability"].item()
+    stop, paths = DAYS["day"].iloc[-1], swinging.sample(DAYS[500:], 2000, noise=False)
+    found = swinging.crossing(98, start=DAYS["day"][500], stop=stop)["probability"].item()
     assert found == pytest.approx(np.mean(paths.min(axis=1) <= 98), abs=0.06)
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from wc_bayes import schema
-from wc_bayes.model.modal.calendar import CLOCKS, day_numbers, days_of_month, turns, weekdays
+from wc_bayes.model.modal.calendar import CLOCKS, dates_of_year, day_numbers, days_of_month, turns, weekdays
 from wc_bayes.model.modal.parts.base import Input
 from wc_bayes.model.rings import LAG_LIVES, Points
 
@@ -57,6 +57,20 @@ class MonthDays(NamedTuple):
     def columns(self, points: Points) -> np.ndarray:
         date, length = days_of_month(points.days(self.input))
         return 1.0 * ((date[:, None] == self.days) | ((date - length - 1)[:, None] == self.days))
+
+
+class YearDays(NamedTuple):
+    """A column for each of the `dates` that come every year, such as 1225."""
+
+    input: Input
+    dates: Annotated[np.ndarray, schema.Array("_", int, low=101, high=1231)]
+
+    @property
+    def size(self) -> int:
+        return len(self.dates)
+
+    def columns(self, points: Points) -> np.ndarray:
+        return 1.0 * (dates_of_year(points.days(self.input))[:, None] == self.dates)
 
 
 class Dates(NamedTuple):
@@ -140,7 +154,7 @@ class Levels(NamedTuple):
         return points.features - self.shares
 
 
-Basis = Waves | Weekdays | MonthDays | Dates | Value | Lags | Ramps | Levels
+Basis = Waves | Weekdays | MonthDays | YearDays | Dates | Value | Lags | Ramps | Levels
 KINDS = schema.OneOf({kind.__name__.lower(): schema.Record.of(kind) for kind in Basis.__args__})
 Factors = Annotated[tuple[Basis, ...], schema.Many(KINDS, 1, 3)]
 

@@ -48,3 +48,9 @@ def days_of_month(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     dates = day_numbers(days % GREGORIAN_CYCLE).astype("datetime64[D]")
     first, following = ((dates.astype("datetime64[M]") + ahead).astype("datetime64[D]") for ahead in range(2))
     return (dates - first).astype(int) + 1, (following - first).astype(int)
+
+
+def dates_of_year(days: np.ndarray) -> np.ndarray:
+    """As 100 times the month, plus the day of the month."""
+    months = day_numbers(days).astype("datetime64[D]").astype("datetime64[M]").astype(int)
+    return 100 * (months % 12 + 1) + days_of_month(days)[0]

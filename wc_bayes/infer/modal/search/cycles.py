@@ -9,6 +9,7 @@ import numpy as np
 
 from wc_bayes.infer.modal.pilot import Pilot
 from wc_bayes.infer.modal.search import seasons
+from wc_bayes.infer.modal.search.annual import special_dates
 from wc_bayes.infer.modal.search.effects import effects
 from wc_bayes.infer.modal.search.frequencies import FEWEST_CYCLES, MARGIN, highest_frequency, promising
 from wc_bayes.infer.modal.search.loop import FREE, Move, Proposal, grow
@@ -40,7 +41,7 @@ def cycles(pilot: Pilot) -> Iterator[Proposal]:
         for input in (at for at in pilot.spec.chained if np.ptp(pilot.spec.days[at])):
             for pair in seasons.offered(pilot.rows.points.days(input)).items():
                 moves += [swings, partial(_season, input, *pair)]
-    moves += [swings, effects, _week_within_days, *[_period] * (pilot.spec.frequencies is None)]
+    moves += [swings, effects, _week_within_days, special_dates, *[_period] * (pilot.spec.frequencies is None)]
     old = [*pilot.form.all(Cycle), *(part for part in pilot.form.parts if part.season)]
     yield Proposal(pilot.refit(pilot.form.without(*old), calm=True) if old else pilot, FREE, tuple(moves))
 

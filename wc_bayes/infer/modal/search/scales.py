@@ -8,6 +8,7 @@ import numpy as np
 
 from wc_bayes.infer.modal.noise import fit_shape
 from wc_bayes.infer.modal.pilot import Pilot, Sample, fit_pilot
+from wc_bayes.infer.modal.search.annual import n_special_dates
 from wc_bayes.infer.modal.search.changes import disruption, new_weekends
 from wc_bayes.infer.modal.search.copies import without_copies
 from wc_bayes.infer.modal.search.cycles import cycles, tuned
@@ -133,7 +134,7 @@ def _seasonal(pilot: Pilot) -> Pilot:
         return seasonal
     # Implausible rows that recur are a season's peak.
     whole = grow(pilot.refit(keep=everything), [cycles])
-    return max(seasonal, whole, key=lambda one: sum(count for _, count in _periods(one)))
+    return max(seasonal, whole, key=lambda one: sum(count for _, count in _periods(one)) + n_special_dates(one))
 
 
 def _possible(pilot: Pilot) -> np.ndarray:

@@ -120,12 +120,14 @@ def over_many(form: Form) -> Form:
     count = np.searchsorted(np.cumsum(widths), n_steps) + 1
     widths = widths[:count][::-1]
     times = part.times[-1] + 0.5 - np.cumsum(widths[::-1])[::-1] + widths / 2
-    # The variance of a mode around its mean over a ring of so many steps.
-    apart = np.linspace(0, 1, 17)[1:-1, None, None] * (widths - 1)[:, None]
+    # Half the variance of a mode's change between two different steps of a ring.
+    apart = np.minimum(widths - 1, 1 + np.linspace(0, 1, 17)[1:-1, None] * (widths - 2))[..., None]
     shares = np.linspace(1, 0, 17)[1:-1] / np.linspace(1, 0, 17)[1:-1].sum()
     inside = np.tensordot(shares, gathered(part.rates / 2, apart) / 2, 1) @ part.sizes**2
     bursts = np.interp(times, part.times, part.bursts) * (widths == 1)
     volatility = np.interp(times, part.times, part.volatility * np.exp(-part.bursts)) * np.exp(bursts)
+    # The mean over a ring moves less than a point does.
+    volatility *= np.sqrt((2 + widths**-2) / 3)
     new = replace(part, times=times, volatility=volatility, bursts=bursts + np.log1p(inside) / 2, burst_cost=0.0)
     return form.swapping(part, new)
 

@@ -1,0 +1,49 @@
+"""Dates that stand out in every year of a daily record, which swings would take for unrelated bursts."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage, stats
+
+from wc_bayes.infer.modal.pilot import Pilot
+from wc_bayes.infer.modal.search.loop import Proposal, always, grow
+from wc_bayes.infer.modal.search.settling import with_noise
+from wc_bayes.model.modal.bases import YearDays
+from wc_bayes.model.modal.calendar import dates_of_year
+from wc_bayes.model.modal.parts.cycle import Cycle
+from wc_bayes.model.modal.parts.effects import Effect
+
+SPECIAL_DATES = "dates that stand out"
+# A row departs from the median of this many days around it.
+WINDOW = 35
+# A date is tried if most years agree that it departs by this many standard errors. Each costs so many nats.
+STANDING_OUT, DATE_COST = 4.0, 1.0
+
+
+def special_dates(pilot: Pilot) -> Iterator[Proposal]:
+    spec, order = pilot.spec, pilot.order
+    daily = spec.is_record and spec.frequencies is None and 0.9 < spec.step_days < 1.5
+    if not daily or spec.n_units or spec.years < 1 or n_special_dates(pilot):
+        return
+    left = (pilot.weighted.y - pilot.design @ pilot.residuals.mean)[order]
+    left -= ndimage.median_filter(left[:, None], (WINDOW, 1), mode="mirror")[:, 0]
+    dates, sd = (
+        dates_of_year(pilot.rows.points.days(spec.lead))[order],
+        stats.median_abs_deviation(left, scale="normal"),
+    )
+    found = np.array([date for date in np.unique(dates) if _agreed(left[dates == date]) > STANDING_OUT * sd], int)
+    if len(found):
+        season = "year" * any(cycle.clock == "year" for cycle in pilot.form.all(Cycle))
+        part = Effect((YearDays(spec.lead, found),), SPECIAL_DATES, "holiday", season)
+        trial = grow(pilot.refit(pilot.form.adding(part), calm=True), [always(with_noise)] * 2)
+        yield Proposal(trial, DATE_COST * len(found))
+
+
+def n_special_dates(pilot: Pilot) -> int:
+    return sum(part.size for part in pilot.form.all(Effect) if part.name == SPECIAL_DATES)
+
+
+def _agreed(departures: np.ndarray) -> float:
+    """How far more than half of the years go in one direction, times the root of their number. One year says nothing."""
+    ordered, count = np.sort(departures), len(departures)
+    return float(max(ordered[(count - 1) // 2], -ordered[count // 2]) * np.sqrt(count) * (count > 1))
