@@ -26,7 +26,7 @@ class Smoother:
     """Several modes at rising `times`, where their sum is seen with the `precision`: the Kalman smoother.
 
     The states' precision is banded, so one Cholesky factorisation does it in a time linear in the rings. `sizes` are
-    the modes' diffusions as sds, which each ring multiplies by its `volatility`.
+    the modes' diffusions as sds, which are multiplied by the `volatility`, (rings, modes).
     """
 
     def __init__(
@@ -36,10 +36,7 @@ class Smoother:
         gaps = np.diff(times)[:, None]
         # A mode that fades starts at its usual size. A walk starts near zero, and the intercept takes its level.
         first = np.where(rates > 0, 1 / np.where(rates > 0, 2 * rates, 1), 1)
-        variance, kept = (
-            np.vstack([first, gathered(rates, gaps)]) * np.outer(volatility, sizes) ** 2,
-            np.exp(-rates * gaps),
-        )
+        variance, kept = np.vstack([first, gathered(rates, gaps)]) * (volatility * sizes) ** 2, np.exp(-rates * gaps)
         band = np.zeros((modes + 1, count, modes))
         for offset in range(modes):
             band[offset, :, : modes - offset] = precision[:, None]

@@ -68,6 +68,11 @@ class Swings(LocalPart):
         fades = self.rates > 0
         return float(np.sqrt(np.sum(self.sizes[fades] ** 2 / self.rates[fades]) / 2))
 
+    @property
+    def volatilities(self) -> np.ndarray:
+        """(rings, modes). A burst passes, so the walk has no share in it."""
+        return self.volatility[:, None] * np.exp(-np.outer(self.bursts, self.rates == 0))
+
     def time(self, u: np.ndarray) -> np.ndarray:
         return np.round((u + EDGE) / self.step * TICKS) / TICKS
 
@@ -84,7 +89,7 @@ class Swings(LocalPart):
         return Touched(ring, np.zeros((len(ring), 1), int), np.ones((len(ring), 1)))
 
     def smoother(self, precision: np.ndarray) -> Smoother:
-        return Smoother(self.times, self.rates, self.sizes, self.volatility, precision)
+        return Smoother(self.times, self.rates, self.sizes, self.volatilities, precision)
 
     def solve(self, sums: Sums, noise: Noise) -> "Filtered":
         return Filtered(self, sums)
@@ -154,7 +159,7 @@ class SwingRows:
             seen, precision = np.searchsorted(times, swings.times), np.zeros(len(times))
             both = np.zeros((len(times), self.means.shape[-1]))
             precision[seen], both[seen] = sums.zz[:, 0, 0], sums.z_both[:, 0]
-            volatility = swings.volatility[np.searchsorted(swings.times, times)]
+            volatility = swings.volatilities[np.searchsorted(swings.times, times)]
             self.smoother = Smoother(times, swings.rates, swings.sizes, volatility, precision)
             self.means = self.smoother.means(both)
         self.swings, self.ring = swings, np.searchsorted(times, inside)
