@@ -1,0 +1,39 @@
+"""Wrote the format 3 files here, from simulated data. They must keep their predictions, so never run it over them."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from wc_bayes import WeightCaster
+
+HERE = Path(__file__).parent
+noise = np.random.default_rng(0).standard_normal(400)
+
+
+def write(name, X, y, seen, **settings):
+    model, later = WeightCaster(**settings).fit(X[seen], y[seen]), X[~seen].reset_index(drop=True)
+    model.save(HERE / f"format3_{name}.npz")
+    frames = [model.predict_frame(later, method=method).add_prefix(f"{method}_") for method in ("svi", "linearised")]
+    pd.concat([later, *frames], axis=1).to_csv(HERE / f"format3_{name}.csv", index=False)
+
+
+days, air = pd.date_range("2023-12-10", periods=150), np.round(3 * noise[200:350], 2)
+y = 60 + air + np.roll(air, 1) + np.convolve(noise[:153], np.ones(4), "valid") + 9 * (days.day_of_week == 5)
+y = (y - 30 * days.isin(pd.to_datetime(["2023-12-25", "2024-01-01", "2024-04-01"]))) * (days.day_of_week < 6)
+write("record", pd.DataFrame({"day": days, "air": air}), y, days < "2024-04-28", holidays="DE")
+
+counts = np.random.default_rng(0).poisson(2 + np.arange(60) / 20)
+write("counts", pd.DataFrame({"day": days[:60]}), counts, np.arange(60) < 56)
+
+t = np.tile(np.arange(40), 2)
+shops = pd.DataFrame({"day": pd.date_range("2020", periods=40, freq="MS")[t], "shop": np.repeat(["a", "b"], 40)})
+y = np.repeat([5, 90], 40) * (2 + np.sin(t * np.pi / 6 + np.repeat([0, 2], 40))) * (1 + 0.02 * noise[:80])
+write("panel", shops, y, t < 36)
+
+x = np.r_[np.linspace(-5, 5, 60), -8, 0.3, 7, 40]
+write("cubic", pd.DataFrame({"x": x}), 0.05 * x**3 + 0.05 * noise[:64], np.arange(64) < 60, trend="cubic")
+
+fleet = pd.DataFrame({"x": [*np.tile(np.arange(8.0), 4), 2.5, 10, 10], "unit": [*np.repeat(list("abcd"), 8), *"aaz"]})
+y = fleet["x"] * np.r_[np.repeat([0.8, 0.9, 1, 1.3], 8), 0, 0, 0] + 0.1 * noise[:35]
+write("fleet", fleet, y, np.arange(35) < 32)
