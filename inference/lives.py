@@ -1,4 +1,4 @@
-"""How well `life` gives a population's B10 and median life from a fleet of fifteen simulated units."""
+"""How well simulated fleets give a population's B10 and median life, a new unit's wear, and each unit's own life."""
 
 import warnings
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from inference.results import publish
-from wc_bayes import FitWarning, WeightCaster
+from wc_bayes import DataWarning, FitWarning, WeightCaster
 
 UNITS, SEEDS, POPULATION = 15, 20, 20_000
 LIMIT, SHARES = 10.0, {"B10": 0.1, "median": 0.5}
@@ -27,18 +27,45 @@ def true_ages(bend: float) -> np.ndarray:
     return np.quantile(HOURS[reached.argmax(axis=1)] - HOURS[1] / 2, list(SHARES.values()))
 
 
-def estimated(seed: int, bend: float) -> pd.DataFrame:
+def fitted(seed: int, count: int, bend: float) -> WeightCaster:
     generator = np.random.default_rng(seed)
-    y = wear(generator, UNITS, bend)[:, READ].ravel() + generator.normal(0, 0.08, UNITS * READ.sum())
-    x = pd.DataFrame({"unit": np.repeat(np.arange(UNITS), READ.sum()), "hours": np.tile(HOURS[READ], UNITS)})
-    return WeightCaster(unit="unit", progress=False).fit(x, y).life(LIMIT, list(SHARES.values()))
+    y = wear(generator, count, bend)[:, READ].ravel() + generator.normal(0, 0.08, count * READ.sum())
+    x = pd.DataFrame({"unit": np.repeat(np.arange(count), READ.sum()), "hours": np.tile(HOURS[READ], count)})
+    return WeightCaster(unit="unit", progress=False).fit(x, y)
+
+
+def held_for_new_units(seed: int) -> float:
+    """The share of the population that the interval from four units holds, at the last inspection."""
+    found = fitted(seed, 4, 0.0).predict_frame(pd.DataFrame({"unit": [-1], "hours": HOURS[READ][-1]})).iloc[0]
+    generator = np.random.default_rng(1000 + seed)
+    readings = wear(generator, 1000, 0.0)[:, READ][:, -1] + generator.normal(0, 0.08, 1000)
+    return float(np.mean((found["lower"] <= readings) & (readings <= found["upper"])))
+
+
+def held_for_pumps(seed: int) -> float:
+    """The share of notebook 4's forty pumps whose life lies in its interval."""
+    generator, hours = np.random.default_rng(seed), np.arange(8000)
+    worn = generator.lognormal(0, 0.2, (40, 1)) * (hours / 2500 + (hours / 3000) ** 2)
+    worn += np.cumsum(generator.normal(0, 0.0005, worn.shape), axis=1)
+    life = (worn >= 2).argmax(axis=1)
+    pump, hour = np.nonzero((hours % 100 == 0) & (hours <= (life * generator.uniform(0.3, 0.95, 40))[:, None]))
+    y = (worn[pump, hour] + generator.normal(0, 0.02, len(hour))).round(3)
+    found = WeightCaster(unit="pump", progress=False).fit(pd.DataFrame({"pump": pump, "hours": hour}), y).crossing(2)
+    return float(pd.Series(life).between(*found.sort_index()[["lower", "upper"]].to_numpy().T).mean())
 
 
 def main() -> None:
     warnings.simplefilter("ignore", FitWarning)
+    warnings.simplefilter("ignore", DataWarning)
+    studies = {
+        "A new unit's reading, from four units": (held_for_new_units, 60),
+        "Each pump's life, in notebook 4": (held_for_pumps, 10),
+    }
+    held = [(name, count, f"{np.mean(list(map(study, range(count)))):.0%}") for name, (study, count) in studies.items()]
+    publish("small fleets", pd.DataFrame(held, columns=["Interval", "Fleets", "90% held"]))
     rows = []
     for fleet, bend in {"steady wear": 0.0, "wear that speeds up": 0.4}.items():
-        tables = pd.concat(estimated(seed, bend) for seed in range(SEEDS))
+        tables = pd.concat(fitted(seed, UNITS, bend).life(LIMIT, list(SHARES.values())) for seed in range(SEEDS))
         for (name, share), truth in zip(SHARES.items(), true_ages(bend), strict=True):
             found = tables.loc[share] / truth
             row = {
