@@ -54,7 +54,8 @@ def test_a_fitted_random_walk_with_drift_gives_about_the_inverse_gaussian():
     row = WeightCaster().fit(np.arange(400.0)[:, None], y).crossing(y[-1] + 40).iloc[0]
     drift, variance = np.diff(y).mean(), np.diff(y).var()
     truth = stats.invgauss(variance / drift / 40, scale=40**2 / variance).ppf([0.05, 0.5, 0.95])
-    np.testing.assert_allclose(row[QUANTILES] - 399, truth, rtol=0.25)
+    # The priors of series allow for larger steps to come, which widens the interval and leaves the median.
+    assert (np.abs((row[QUANTILES] - 399) / truth - 1) < [0.35, 0.05, 0.35]).all()
 
 
 def test_a_falling_curve_mirrors_a_rising_one(line, line_model):

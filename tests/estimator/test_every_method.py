@@ -148,12 +148,28 @@ def check_regressor(model, fit):
     assert found["lower"].iloc[0] <= at and found["probability"].iloc[0] > 0.5
 
 
+def check_ahead(model, fit):
+    at = {"record": {"air": 0.0}, "radial": {"s": 1.0}}.get(fit.kind)
+    ahead, names = model.forecast(2, at=at), getattr(fit.x, "columns", None)
+    if names is not None and fit.y.ndim == 1:
+        np.testing.assert_allclose(ahead["mean"], model.predict(ahead[names]))
+    assert np.isfinite(ahead.select_dtypes(float)).all(axis=None)
+    life = model.life
+    if fit.kind == "fleet":
+        assert life(12, [0.5])["median"].item() == pytest.approx(12 / 1.03, rel=0.15)
+    elif fit.kind != "panel":
+        with pytest.raises(ValueError, match="no units"):
+            life(12)
+
+
 @pytest.mark.parametrize("kind", [*SESSION_FITS, *FITS, "loaded"])
 def test_every_method(fits, kind, tmp_path):
     fit = fits(kind)
     model = Watched(fit.model)
     check_any(model, fit, tmp_path / "model.npz")
     (check_classifier if kind == "classes" else check_regressor)(model, fit)
+    if kind != "classes":
+        check_ahead(model, fit)
     own = {name for base in (type(fit.model), Caster) for name in vars(base) if not name.startswith(("_", "set_"))}
     assert own - model.used == {"fit", "from_recipe"}, "a public method is not checked here"
 

@@ -99,7 +99,8 @@ def test_dates_give_one_answer_in_any_unit_zone_or_type(smooth):
         return pd.Timestamp("2024-03-25", tz="UTC") + pd.to_timedelta(pd.Series(days[:, 0], name="when"), "D")
 
     model, when = WeightCaster().fit(dates(smooth[0]).dt.tz_convert("Europe/Oslo"), smooth[1]), dates(GRID)
-    expected = WeightCaster().fit(smooth[0] - 5, smooth[1]).predict(GRID - 5)
+    expected, inside = model.predict(when), np.abs(GRID[:, 0] - 5) < 5
+    np.testing.assert_allclose(expected[inside], 2 * np.sqrt(GRID[inside, 0] + 1), atol=0.3)
     for form in (
         when.dt.as_unit("s"),
         when.dt.tz_convert("Asia/Tokyo"),

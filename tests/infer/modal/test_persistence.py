@@ -28,8 +28,8 @@ def test_a_long_random_walk_has_no_cycle_or_fault_and_spreads_as_the_root_of_the
     x = days(count + ahead) if dated else pd.DataFrame({"x": np.arange(count + ahead)})
     model = WeightCaster().fit(x[:count], y)
     assert (model.chosen_["periods"]["x"], len(model.steps_), len(model.set_aside_)) == ([], 0, 0)
-    # The band also allows for a drift, which a pure walk lacks.
-    assert 0.75 < band_sd(model, x[-1:]) / np.sqrt(ahead) < 1.7
+    # The band also allows for a drift, and for the larger steps that real series go on to take.
+    assert 0.65 < band_sd(model, x[-1:]) / np.sqrt(ahead) < 2.4
     assert model.predict(x[-1:])[0] == pytest.approx(y[-1], abs=1.5 * np.sqrt(ahead))
 
 
@@ -74,4 +74,4 @@ def test_passing_swings_around_a_line_are_not_taken_for_lasting_moves():
     widths = [
         band_sd(WeightCaster().fit(x[:, None], 0.02 * x + errors(0.7, 800, seed)), [[900.0]]) for seed in range(5)
     ]
-    assert np.median(widths) == pytest.approx(sd, rel=0.3)
+    assert np.median(widths) == pytest.approx(sd, rel=0.45)

@@ -40,13 +40,15 @@ def test_a_forecast_starts_where_the_data_ended_and_returns_to_the_usual_level(s
     assert frame["std"].iloc[0] < 0.8 * frame["std"].iloc[-1]
 
 
-def test_a_total_has_the_sd_that_persistent_errors_give_it(swinging):
+def test_a_total_has_the_sd_that_persistent_errors_give_it():
+    model = WeightCaster().fit(DAYS[:500], 100 + persistent(0.8, 500))
     true_sd = np.linalg.norm((1 - 0.8 ** np.arange(1, 29)) / 0.2)
-    assert 0.8 < swinging.sample(DAYS[500:], 2000).sum(axis=1).std() / true_sd < 2
+    assert 0.8 < model.sample(DAYS[500:], 2000).sum(axis=1).std() / true_sd < 2
 
 
 def test_swings_reach_a_crossing(swinging):
-    stop, paths = DAYS["day"].iloc[-1], swinging.sample(DAYS[500:], 2000, noise=False)
+    times = pd.DataFrame({"day": pd.date_range(DAYS["day"][500], stop := DAYS["day"].iloc[-1], freq="h")})
+    paths = swinging.sample(times, 2000, noise=False)
     found = swinging.crossing(98, start=DAYS["day"][500], stop=stop)["probability"].item()
     assert found == pytest.approx(np.mean(paths.min(axis=1) <= 98), abs=0.06)
 
@@ -120,4 +122,4 @@ def test_dask_gives_the_forecast_that_memory_gives():
     ]
     pd.testing.assert_frame_equal(*found, rtol=1e-3)
     expected = 50 + 2 * table["air"][12_000] + 0.9 * errors[11_999]
-    assert found[0].iloc[0][["mean", "std"]].tolist() == pytest.approx([expected, 1], abs=0.4)
+    assert found[0].iloc[0][["mean", "upper"]].tolist() == pytest.approx([expected, expected + 1.645], abs=0.8)

@@ -125,7 +125,7 @@ def _examine(pilot: Pilot) -> Faults:
         return faults
     if _periods(again := grow(faults.cleanest, [cycles])) != _periods(faults.cleanest):
         faults = find_faults(tuned(with_noise(without_faults(again, again.form, seasonal.keep))))
-    return faults._replace(pilot=grow(faults.pilot, [idle_swings, disruption, always(with_spread)]))
+    return faults._replace(pilot=grow(faults.pilot, [always(tuned), idle_swings, disruption, always(with_spread)]))
 
 
 def _seasonal(pilot: Pilot) -> Pilot:
