@@ -8,7 +8,7 @@ import pandas as pd
 from inference.results import publish
 from wc_bayes import DataWarning, FitWarning, WeightCaster
 
-UNITS, SEEDS, POPULATION = 15, 20, 20_000
+UNITS, SEEDS, POPULATION = 15, 50, 20_000
 LIMIT, SHARES = 10.0, {"B10": 0.1, "median": 0.5}
 HOURS = np.arange(0, 3001.0, 5)
 # The units are read this often, until the median one is two thirds through its life.

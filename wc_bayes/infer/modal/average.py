@@ -185,4 +185,4 @@ def _difference(ensemble: Ensemble, first: Mixture, second: Mixture) -> float:
             join([ModalForecaster(ensemble, guide).moments(points, "svi")]), Link(np.zeros(1), np.ones(1))
         )
         ends.append(predictive.quantiles(np.array([0.05, 0.95]))[..., 0])
-    return float(np.max(np.abs(ends[0] - ends[1]) / np.ptp(ends[0], axis=1, keepdims=True)))
+    return float(np.max(np.abs(ends[0] - ends[1]) / (np.ptp(ends[0], axis=1, keepdims=True) + 1e-300)))

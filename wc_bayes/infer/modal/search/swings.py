@@ -61,7 +61,7 @@ def swings(pilot: Pilot) -> Iterator[Proposal]:
 
 def idle_swings(pilot: Pilot) -> Iterator[Proposal]:
     """They may have stood in for a season that is now known."""
-    if (part := pilot.form.first(Swings)) and part.spectrum(np.array(1 / 20 / part.step)) < 1:
+    if (part := pilot.form.first(Swings)) and (not part.walks or part.spectrum(np.array(1 / 20 / part.step)) < 1):
         form = pilot.form.without(part)
         form = (
             form.swapping(pilot.chain, first_forms(pilot.rows, pilot.spec)[0].all(type(pilot.chain))[0])
