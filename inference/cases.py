@@ -86,6 +86,13 @@ def main() -> None:
         show(table, caption)
     else:
         publish("cases", table, caption)
+        groups = table.assign(met=table["Met"] == "yes").groupby("Group", sort=False)
+        missed = table[table["Met"] != "yes"]
+        totals = groups.agg(Cases=("met", "size"), Met=("met", "sum"), **{"Median ratio": ("Median ratio", "median")})
+        misses = ", ".join(
+            f"{name} ({ratio:.3g}, of {limit:g})" for name, ratio, limit in missed.iloc[:, [0, 2, 3]].values
+        )
+        publish("case groups", totals.reset_index(), f"Missed: {misses}." if misses else "")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from wc_bayes.fitting.set_aside import list_set_aside
 from wc_bayes.fitting.specifying import specify
 from wc_bayes.fitting.steps import bounds_of, prepare
 from wc_bayes.infer.modal.average import log_joint, quasi_normal
-from wc_bayes.infer.modal.forms import find_peaks, offer
+from wc_bayes.infer.modal.forms import find_peaks, offer, prior_names
 from wc_bayes.infer.modal.output import search_output
 from wc_bayes.infer.modal.search.scales import finished, traits_of
 from wc_bayes.infer.modal.specification import Specification
@@ -41,11 +41,11 @@ from wc_bayes.model.rings import Points
 DRAWS, TEST_ROWS = 320, 48
 # A record has few forms and hundreds of weights, so it has fewer draws, each of which is then repeated.
 RECORD_DRAWS = 40
-# A lone input has the most: its trends on two scales of x and three of y.
-MOST_FORMS = sum(1 + 5 * kind.logged for kind in TRENDS.values() if kind.one)
+# At most each trend on six scales.
+MOST_FORMS = 6 * len(TRENDS)
 # Distances from a test value, in CRPS of the baseline, at which each draw's CDF is taken.
 OFFSETS = np.geomspace(0.002, 60, 13)
-ODDS = list(learned_table()["odds"])
+ODDS = [name for name in learned_table()["odds"] if "by_" not in name]
 NAMES = [name for name in [*learned_table()["spread"], *GIVEN] if name not in UNSEEN]
 
 
@@ -126,7 +126,7 @@ def hypotheses(task: Searched, table: PriorTable, seed: int) -> Hypotheses:
         share = special.softmax(0.6 * log_weights(peaks.evidence, ensemble.odds, prior.trust))
         owners = np.minimum(np.searchsorted(np.cumsum(share), (np.arange(count) + 0.5) / count), len(share) - 1)
         size = ensemble.n_dynamics
-        names = np.array([[*form.priors, *UNSEEN] for form in ensemble.forms])[owners]
+        names = np.array(prior_names(ensemble.forms))[owners]
         normal = quasi_normal(count, size + N_UNSEEN, generator)
         widths = np.where(np.isin(names, list(GIVEN)), 1, 1 + 0.6 / np.sqrt(names.shape[1]))
         standard = normal * np.pad(widths, ((0, 0), (0, 2)), constant_values=1)

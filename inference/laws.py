@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from inference.simulated import dose_response, wave
 from inference.tasks import Task
 
 Law = Callable[[np.ndarray, np.random.Generator], np.ndarray]
@@ -60,3 +61,13 @@ def laws(count: int, seed: int = 0) -> Iterator[Task]:
         # A Gaussian forecast that is right has a CRPS of its sd over the root of pi.
         unit = TOLERANCE * sd[~train].mean() / np.sqrt(np.pi)
         yield Lawful(f"{name} {at}", name, x[train], y[train], x[~train], y[~train], unit)
+
+
+def laboratory(count: int, seed: int = 1) -> Iterator[Task]:
+    """Waves and dose responses, of which the suite has few. The cases' own seeds are others."""
+    for at in range(count):
+        for make in (wave, dose_response):
+            table = make(np.random.default_rng([seed, at]))
+            x, y, train = table.iloc[:, :1], table["y"].to_numpy(), table["train"].to_numpy() == 1
+            unit = 2 * TOLERANCE * table["sd"][~train].mean() / np.sqrt(np.pi)
+            yield Lawful(f"{make.__name__}{at}", make.__name__, x[train], y[train], x[~train], y[~train], unit)

@@ -6,12 +6,12 @@ that is off. The priors then move half of the way.
 """
 
 import argparse
+import itertools
 import re
 import tomllib
 import warnings
 import zlib
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -23,7 +23,7 @@ from joblib import Parallel, delayed
 
 from inference import tasks
 from inference.hypotheses import NAMES, ODDS, Hypotheses, Searched, hypotheses, searched
-from inference.laws import Lawful, laws
+from inference.laws import Lawful, laboratory, laws
 from inference.results import ROOT, publish
 from wc_bayes.model.modal.priors import UNSEEN, PriorTable, log_weights, prior_for
 
@@ -36,10 +36,11 @@ FAMILIES: dict[str, Callable[[], Any]] = {
     "more_series": tasks.GROUPS["more_series"],
     "more_curves": tasks.GROUPS["more_curves"],
     "records": tasks.GROUPS["records"],
-    "laws": partial(laws, 180),
+    "surfaces": tasks.surfaces,
+    "laws": lambda: itertools.chain(laws(180), laboratory(10)),
 }
 # Each family's share of the loss. Those whose ratios vary most need least.
-SHARES = np.array([1.0, 0.5, 0.6, 0.2, 0.25, 0.25, 0.5, 0.15])
+SHARES = np.array([1.0, 0.5, 0.6, 0.2, 0.25, 0.25, 0.5, 0.25, 0.18])
 RELATIVE_SHARE = 0.4
 # That of the log of the mean's RMSE, beside the log of the CRPS.
 MEAN_SHARE = 0.2
@@ -53,6 +54,7 @@ PULL, SPREAD_PULL = 2e-3, 2.5e-2
 # The suite's CRPS leaves out the outer tails and is on a coarser grid, which makes it this much of the integral.
 QUANTILE_CRPS = 1.05
 COLUMNS = ("noisy", "clean", "series", "records")
+SOURCES = pd.read_csv(tasks.LISTS / "surfaces.csv", index_col="name")["source"]
 STEPS, LEARNING_RATE, FOLDS = 100, 0.07, 5
 
 
@@ -153,7 +155,10 @@ def write(table: PriorTable) -> None:
 
 
 def fold_of(task: tasks.Task) -> int:
-    """Tasks from one data set share a fold: a scaling law's benchmark, a fleet's cuts, a record's origins."""
+    """Tasks from one data set share a fold: a scaling law's benchmark, a fleet's cuts, a record's origins, and
+    the surfaces of one source."""
+    if task.family in ("accelerated", "scaling", "map"):
+        return zlib.crc32(SOURCES[task.name].encode()) % FOLDS
     parts = re.split(r"[|, ]", task.name)
     return zlib.crc32(parts[task.family in ("vision", "language")].encode()) % FOLDS
 

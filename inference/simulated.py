@@ -227,6 +227,53 @@ def stores(alike: bool, random: Generator) -> pd.DataFrame:
     return table[np.where(unit == 0, t >= n - 5, t < n)] if alike else table
 
 
+def ageing(tested: bool, random: Generator) -> pd.DataFrame:
+    """Half a year in ovens, by Arrhenius's law. The test is three years at 25 degrees, which may have been `tested`."""
+    ovens = [25] * tested + [40, 50, 60]
+    months, celsius = np.array([(t, oven) for oven in ovens for t in (0, 0.5, 1, 2, 3, 4.5, 6)] * 2).T
+    months, celsius = np.r_[months, np.linspace(9, 36, 28)], np.r_[celsius, np.full(28, 25)]
+    rate = np.exp(random.uniform(7000, 10_000) * (1 / 333.15 - 1 / (celsius + 273.15)))
+    truth = 100 * np.exp(-random.uniform(0.2, 0.5) * (rate * months / 6) ** random.choice([0.7, 1]))
+    return _table({"months": months, "celsius": celsius}, truth, 0.4, months <= 6, random)
+
+
+def coarse_gauge(random: Generator) -> pd.DataFrame:
+    """A battery that runs down steadily, read in tens or fives."""
+    n, step = int(random.integers(60, 120)), random.choice([10, 10, 5])
+    x = np.arange(1.7 * n)
+    truth = random.uniform(95, 104) - random.uniform(38, 48) * x / n
+    table = _table({"x": x}, truth, random.uniform(0.05, 0.5), x < n, random)
+    return table.assign(y=step * np.round(table["y"] / step), sd=step / 12**0.5)
+
+
+def below_detection(random: Generator) -> pd.DataFrame:
+    """Growth that was under the limit of 10 for about half of the time. Those readings are written as 5."""
+    n = int(random.integers(40, 70))
+    x = np.arange(1.25 * n)
+    truth = 10 * np.exp(random.uniform(3.5, 5) * (x / n - random.uniform(0.4, 0.6)))
+    table = _table({"x": x}, truth, random.uniform(0.1, 0.18) * truth, x < n, random)
+    return table.assign(y=table["y"].where(table["y"] > 10, 5))
+
+
+def wave(random: Generator) -> pd.DataFrame:
+    """Daily cases, seen until a week or two after their peak, with fewer reported at weekends."""
+    peak, rise, fall = random.integers(35, 60), random.uniform(0.15, 0.3), random.uniform(0.06, 0.12)
+    t = np.arange(peak + random.integers(9, 16) + 28)
+    dates, late = pd.date_range("2020-03-02", periods=len(t)), t - peak + np.log(rise / fall) / (rise + fall)
+    shape = 1 / (np.exp(-rise * late) + np.exp(fall * late))
+    truth = 5 + 10 ** random.uniform(3, 4) * shape * (1 - random.choice([0, 0.2]) * (dates.day_of_week > 4))
+    table = _table({"date": dates}, truth, np.hypot(0.08 * truth, np.sqrt(truth)), t < len(t) - 28, random)
+    return table.assign(y=table["y"].round().clip(0))
+
+
+def dose_response(random: Generator) -> pd.DataFrame:
+    """Threefold dilutions that end before the viability has halved. The test is the next decade."""
+    doses = np.repeat(np.r_[0, 10 / 3.0 ** np.arange(8)], 3)
+    x = np.r_[doses, np.geomspace(12, 100, 24)]
+    truth = 100 / (1 + (x / random.uniform(11, 20)) ** random.uniform(0.9, 1.4))
+    return _table({"x": x}, truth, 3, x <= 10, random)
+
+
 def _table(inputs: dict[str, Any], truth: Any, sd: Any, train: Any, random: Generator) -> pd.DataFrame:
     truth = np.asarray(truth, float)
     y = truth + sd * random.standard_normal(len(truth))
@@ -272,4 +319,10 @@ CASES = {
     "lockdown": Case("records", 2, lockdown),
     "stores_with_their_own_seasons": Case("panels", 1.5, partial(stores, False)),
     "a_new_store": Case("panels", 1.5, partial(stores, True)),
+    "ageing": Case("laws", 4, partial(ageing, True)),
+    "ageing_at_an_untested_stress": Case("laws", 4, partial(ageing, False)),
+    "a_coarse_gauge": Case("laws", 1.8, coarse_gauge),
+    "below_detection": Case("laws", 2, below_detection, {"censored": (10, None)}),
+    "a_wave": Case("laws", 8, wave),
+    "a_dose_response": Case("laws", 7, dose_response),
 }

@@ -1,8 +1,10 @@
 """The methods that the suite compares us with. Each takes a task, and returns quantiles at LEVELS for its test rows."""
 
+import itertools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +12,12 @@ import pandas as pd
 from scipy import optimize, special, stats
 
 from inference.peers import gaussian_process
-from inference.tasks import LEVELS, Task, numbers
+from inference.tasks import LEVELS, LISTS, Task, numbers
 
 GP_ROWS = 500
 SEASONS = {"quarterly": 4, "monthly": 12}
+# By the longest step, in days, that they suit: the lengths of a record's seasons, in steps.
+CYCLES = {0.5: [24, 168], 3: [7, 365], 20: [52], 45: [12], 100: [4], 400: []}
 
 
 class Peer(NamedTuple):
@@ -32,13 +36,13 @@ def gp(task: Task) -> np.ndarray:
 def ets(task: Task) -> np.ndarray:
     from statsforecast.models import AutoETS
 
-    return _from_intervals(AutoETS(season_length=SEASONS.get(task.family, 1)), task)
+    return _intervals(AutoETS(season_length=SEASONS.get(task.family, 1)), task.y_train, len(task.y_test))
 
 
 def theta(task: Task) -> np.ndarray:
     from statsforecast.models import AutoTheta
 
-    return _from_intervals(AutoTheta(season_length=SEASONS.get(task.family, 1)), task)
+    return _intervals(AutoTheta(season_length=SEASONS.get(task.family, 1)), task.y_train, len(task.y_test))
 
 
 def prophet(task: Task) -> np.ndarray:
@@ -52,6 +56,67 @@ def prophet(task: Task) -> np.ndarray:
     np.random.seed(0)  # noqa: NPY002 (Prophet draws from the global generator.)
     draws = model.fit(seen.assign(y=task.y_train)).predictive_samples(asked)["yhat"]
     return np.quantile(draws, LEVELS, axis=1).T
+
+
+def mstl(task: Task) -> np.ndarray:
+    """Each series by itself, told its seasons, with ETS for the rest, or ARIMA where there are drivers."""
+    from statsforecast.models import MSTL, AutoARIMA, AutoETS
+
+    found = np.empty((len(task.y_test), len(LEVELS)))
+    for rows, y, past, future, step in _on_grids(task):
+        seasons = [
+            length for length in next(own for days, own in CYCLES.items() if step <= days) if 2 * length < len(y)
+        ]
+        rest = AutoARIMA(max_p=2, max_q=2) if past.shape[1] else AutoETS(model="ZZN")
+        drivers = {"X": past.to_numpy(), "X_future": future.to_numpy()} if past.shape[1] else {}
+        found[rows.index] = _intervals(MSTL(seasons, rest) if seasons else rest, y, len(future), **drivers)[rows]
+    return found
+
+
+def chronos(task: Task) -> np.ndarray:
+    """Each series by itself, with its drivers."""
+    series, found = list(_on_grids(task)), np.empty((len(task.y_test), len(LEVELS)))
+    for rows, y, past, future, _ in series:
+        known = {"past_covariates": past, "future_covariates": future} if past.shape[1] else {}
+        given = {"target": y} | {key: {name: table[name].to_numpy() for name in table} for key, table in known.items()}
+        quantiles, _ = pretrained().predict_quantiles([given], len(future), LEVELS.tolist())
+        found[rows.index] = quantiles[0][0].numpy()[rows]
+    return found
+
+
+@cache
+def pretrained() -> Any:
+    from chronos import Chronos2Pipeline
+
+    return Chronos2Pipeline.from_pretrained("amazon/chronos-2")
+
+
+def field(task: Task) -> np.ndarray:
+    """The formula of the surface's own field, by least squares, with first-order intervals.
+
+    That is Chinchilla's law for scaling, a quadratic response surface for a map, and for an accelerated test a power of
+    time whose rate follows Arrhenius's law, or a power law where the stress is no temperature.
+    """
+    x, n = numbers(pd.concat([task.x_train, task.x_test])), len(task.y_train)
+    u = (x - x[:n].mean(axis=0)) / x[:n].std(axis=0)
+    shape: Callable[..., np.ndarray]
+    starts: list[tuple[float, ...]]
+    if task.family == "map":
+        terms = np.column_stack([u, *(a * b for a, b in itertools.combinations_with_replacement(u.T, 2))])
+        shape, starts = lambda: terms, [()]
+    elif task.family == "scaling":
+        shape, starts = lambda *powers: (x / x[:n].min(axis=0)) ** -np.abs(powers), [(0.3,) * x.shape[1]]
+    else:
+        units = pd.read_csv(LISTS / "surfaces.csv", index_col="name").loc[task.name, ["x2", "x3"]].dropna()
+        kelvins = [273.15 if "(C)" in unit else 0 if "(K)" in unit else None for unit in units]
+        stress = np.column_stack(
+            [np.log(s) if k is None else -1 / (s + k) for s, k in zip(x.T[1:], kelvins, strict=True)]
+        )
+        stress, time = (stress - stress[:n].mean(axis=0)) / stress[:n].std(axis=0), x[:, 0] / x[:n, 0].max()
+        shape = lambda power, *rates: time ** abs(power) * np.exp(stress @ rates)  # noqa: E731
+        starts = [(power, *[rate] * len(units)) for power in (0.3, 1) for rate in (-1, 0.3, 1, 2)]
+    _, mean, variance, freedom = _fit_formula(shape, starts, task.y_train)
+    return mean[n:, None] + np.sqrt(variance[n:, None]) * stats.t.ppf(LEVELS, freedom)
 
 
 def formulas(task: Task) -> np.ndarray:
@@ -92,9 +157,24 @@ def mixed(task: Task) -> np.ndarray:
     return task.y_train.mean() + task.y_train.std() * quantiles
 
 
-def _from_intervals(model: Any, task: Task) -> np.ndarray:
+def _on_grids(task: Task) -> Iterator[tuple[pd.Series, np.ndarray, pd.DataFrame, pd.DataFrame, float]]:
+    """For each series, with its gaps filled in: each test row's step ahead, y, the drivers so far and to come, and the
+    length of a step in days."""
+    table = pd.concat([task.x_train.assign(y=task.y_train), task.x_test], ignore_index=True)
+    table.index -= len(task.y_train)
+    for _, own in table.groupby("unit") if "unit" in table else [(None, table)]:
+        days = numbers(own[["date"]])[:, 0]
+        step = float(np.median(np.diff(np.sort(days))))
+        places = pd.Series(np.round((days - days.min()) / step).astype(int), own.index)
+        values = own.drop(columns=["date", "unit"], errors="ignore").astype(float).groupby(places).mean()
+        values, seen = values.reindex(range(places.max() + 1)).interpolate().bfill(), places[places.index < 0].max() + 1
+        y = values.pop("y").to_numpy()[:seen]
+        yield places[places.index >= 0] - seen, y, values[:seen], values[seen:], step
+
+
+def _intervals(model: Any, y: np.ndarray, steps: int, **drivers: np.ndarray) -> np.ndarray:
     widths = list(range(10, 100, 10))
-    found = model.forecast(y=task.y_train, h=len(task.y_test), level=widths)
+    found = model.forecast(y=y, h=steps, level=widths, **drivers)
     names = [*(f"lo-{width}" for width in widths[::-1]), "mean", *(f"hi-{width}" for width in widths)]
     return np.column_stack([found[name] for name in names])
 
@@ -145,6 +225,7 @@ LABELS = {
     "prophet": "Prophet",
     "chronos": "Chronos-2",
     "formulas": "Best of six formulas",
+    "field": "The field's formula",
     "mixed": "Mixed model",
     "ours_by_unit": "Release e193adb, a fit for each series",
 }
@@ -154,5 +235,8 @@ PEERS = {
     "theta": Peer(("series", "more_series"), "statsforecast", theta),
     "prophet": Peer(("series",), "prophet", prophet),
     "formulas": Peer(("curves", "more_curves"), "scipy", formulas),
+    "mstl": Peer(("records", "panels"), "statsforecast", mstl),
+    "chronos": Peer(("records", "panels"), "chronos", chronos),
+    "field": Peer(("surfaces",), "scipy", field),
     "mixed": Peer(("fleets",), "statsmodels", mixed),
 }

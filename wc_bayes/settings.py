@@ -86,14 +86,18 @@ class Settings:
     periods: Any = _setting(
         None, "known periods in place of the search: a list, [] for none, or a dict by input", only=MODAL
     )
-    trend: str | None = _setting(
+    trend: Any = _setting(
         None,
-        "one trend in plain x and y, in place of the average over forms",
-        choices=(None, *_TRENDS),
+        "one trend in plain x and y, in place of the average over forms; or your own NumPyro function",
+        choices=(None, *_TRENDS, "fading", "growing", "curved"),
+        custom=True,
         only=MODAL,
     )
     holidays: Any = _setting(
         None, 'a country or region of the holidays package, as "US" or "US-NY", or a list of dates', only=MODAL
+    )
+    censored: Any = _setting(
+        None, "[low, high]: a reading at or beyond an end says only that the value lies there or beyond", only=MODAL
     )
     loss: str | None = _setting(
         None,
@@ -165,6 +169,8 @@ def check_settings(settings: Settings) -> None:
             'recurrence="modal" integrates the weights of a linear base model out, and its modes already bend '
             'the curve; use recurrence="matrix" or "gru" for another base_model'
         )
+    if not (settings.trend is None or isinstance(settings.trend, str) or callable(settings.trend)):
+        raise ValueError(f"trend must be the name of one, or a NumPyro function, not {settings.trend!r}")
     if settings.unit is not None and (family == LEARNED or settings.metric is not None):
         raise ValueError(
             'unit needs recurrence="modal" and no metric: only there has each unit a curve of its own. '
@@ -217,7 +223,8 @@ def _check_value(name: str, value: Any, rule: Mapping[str, Any]) -> None:
     if rule["custom"] and value is not None and not isinstance(value, str | numbers.Number):
         return
     if rule["choices"] and not _is_one_of(value, rule["choices"]):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, rule['choices']))}, not {value!r}")
+        code = "; your own is code, and can be given only in Python" if rule["custom"] else ""
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, rule['choices']))}, not {value!r}{code}")
     if rule["between"] and not (name == "random_state" and value is None):
         low, high = rule["between"]
         kind, words = (numbers.Integral, "a whole number") if isinstance(low, int) else (numbers.Real, "a number")

@@ -6,7 +6,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 from wc_bayes import WeightCaster
-from wc_bayes.analysis.arviz_data import traces
+from wc_bayes.analysis.tracing import traces
 
 arviz = pytest.importorskip("arviz")
 OLD = arviz.__version__.startswith("0.")

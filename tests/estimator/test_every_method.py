@@ -17,6 +17,7 @@ NOISE = np.random.default_rng(0).normal(0, 0.05, 60)
 X = pd.DataFrame({"t": T})
 DAYS = pd.date_range("2024-03-01", periods=60, tz="Europe/Oslo")
 PLANE = pd.DataFrame(np.random.default_rng(1).uniform(0, 3, (60, 2)), columns=["t", "s"])
+OVENS = pd.DataFrame({"t": np.repeat(T[::3], 3), "s": np.tile([0.0, 1, 2], 20)})
 WIDE = np.linspace(0, 10, 150)
 RECORD = pd.DataFrame({"day": pd.date_range("2023", periods=300), "air": np.random.default_rng(2).normal(size=300)})
 SWINGS = np.convolve(np.random.default_rng(3).normal(0, 0.3, 304), np.ones(5), "valid")
@@ -48,6 +49,7 @@ FITS = {
     ),
     "radial": (PLANE, np.hypot(PLANE["t"], PLANE["s"]) + NOISE, {"anchor": [0, 0]}, {}),
     "sigma": (X, T + NOISE * (1 + T / 5), {"bounds": (-5, 50)}, {"sigma": 1 + T / 5}),
+    "clock": (OVENS, OVENS["t"] * 2 ** OVENS["s"] + NOISE, {}, {}),
     "gru": (X, T + NOISE, {"recurrence": "gru", "steps": 60}, {}),
     "classes": (X, np.array(["low", "mid", "high"])[np.digitize(T + 10 * NOISE, [3, 7])], {}, {}),
 }
@@ -105,7 +107,7 @@ def check_any(model, fit, path):
     assert model.chosen_["n_rings"] and len(model.diagnostics())
     model.save(path)
     pd.testing.assert_frame_equal(load(path).predict_frame(fit.x), model.predict_frame(fit.x))
-    data = model.to_arviz(draws=8)
+    data = model.to_arviz(8, fit.x[:2])
     assert data.posterior_predictive["y"].shape[2:] == fit.y.shape and np.isfinite(data.log_likelihood["y"]).all()
     assert data.posterior["ring_weights"].shape[2] == data.constant_data["ring_position"].size
     program, guide, _ = model.to_numpyro()
@@ -139,6 +141,7 @@ def check_regressor(model, fit):
     assert np.mean(model.sample(x, 400) < quantiles[:, 2]) == pytest.approx(0.95, abs=0.03)
     variances = np.diagonal(model.predict_covariance(x), axis1=1, axis2=2).reshape(sd.shape)
     assert np.median(np.sqrt(variances) / sd) == pytest.approx(1, abs=0.3)
+    assert np.isfinite(model.summary()[["lower", "upper"]]).all(axis=None)
     assert model.set_aside_.empty and model.steps_.empty
     # The curve reaches what it predicts for a row no later than at that row.
     row, limit = pd.DataFrame(x)[3:4], np.ravel(quantiles[3, 1])[0]
@@ -149,7 +152,7 @@ def check_regressor(model, fit):
 
 
 def check_ahead(model, fit):
-    at = {"record": {"air": 0.0}, "radial": {"s": 1.0}}.get(fit.kind)
+    at = {"record": {"air": 0.0}, "radial": {"s": 1.0}, "clock": {"s": 1.0}}.get(fit.kind)
     ahead, names = model.forecast(2, at=at), getattr(fit.x, "columns", None)
     if names is not None and fit.y.ndim == 1:
         np.testing.assert_allclose(ahead["mean"], model.predict(ahead[names]))

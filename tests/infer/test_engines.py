@@ -1,10 +1,18 @@
+import warnings
+
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 
 from wc_bayes import DivergenceError, FitWarning, WeightCaster, load_air_quality
 from wc_bayes.files.examples import split_air_quality
+from wc_bayes.infer import diagnostics
 from wc_bayes.infer.diagnostics import check_chains, check_guide, pareto_k
+from wc_bayes.infer.guides import Gaussian
+from wc_bayes.infer.modal import average
+from wc_bayes.infer.svi import Run, Schedule, run_svi
 from wc_bayes.model.modal.process import ModalProcess
 
 BEYOND = np.array([[11.0], [13.0], [15.0]])
@@ -18,6 +26,51 @@ def test_svi_is_within_a_quarter_of_nuts(smooth_model, nuts_model):
     np.testing.assert_allclose(width(smooth_model), width(nuts_model), rtol=0.25)
     checks = nuts_model.diagnostics()
     assert checks["check"].tolist() == ["R-hat", "effective sample size", "divergences"] and checks["passed"].all()
+
+
+def test_the_guide_begun_at_the_prior_reaches_the_posterior_that_nuts_finds(nuts_model, x64):
+    part = nuts_model._fitted.posterior.outputs[0]
+    process, size = part.process.process(0, collapsed=True).padded(), part.process.n_dynamics
+    prior = Gaussian(np.zeros(len(process.mean)), np.eye(len(process.mean)))
+    guide = prior.moved(**run_svi(process, prior, Schedule(2000, 0.03), Run(0), collapsed=True)[0])
+    centre, sd = part.guide.centre[0], np.linalg.norm(part.guide.factor[0], axis=1)
+    assert sd.min() < 0.3, "the posterior is far from the prior"
+    assert np.abs((guide.centre[:size] - centre) / sd).max() < 0.4
+    np.testing.assert_allclose(np.linalg.norm(guide.factor, axis=1)[:size], sd, rtol=0.3)
+
+
+def test_svi_ends_nearer_to_nuts_than_laplace_where_the_posterior_is_skewed(monkeypatch):
+    """From six rows, the log of a rate that may be zero has a long lower tail."""
+
+    def rate(x):
+        return numpyro.sample("rate", dist.Exponential(1.0)) * x["x0"]
+
+    x, y, starts = np.arange(1.0, 7)[:, None], np.array([0.4, -0.3, 0.2, -0.4, 0.3, 0.0]), []
+    monkeypatch.setattr(average, "run_svi", lambda *given, **more: starts.append(given[1]) or run_svi(*given, **more))
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        svi, nuts = (
+            WeightCaster(trend=rate, inference=one).fit(x, y)._fitted.posterior.outputs[0] for one in ("svi", "nuts")
+        )
+    (at,) = svi.process.regressions[0].formula.slots
+    begun, ended = (abs(centre[at] - nuts.guide.centre[0, at]) for centre in (starts[0].centre, svi.guide.centre[0]))
+    assert begun > 0.3 and ended < begun / 2
+
+
+def test_a_guide_that_ends_short_fails_though_its_loss_is_flat(smooth, monkeypatch):
+    def astray(*given, **more):
+        parameters, losses = run_svi(*given, **more)
+        return parameters | {"shift": parameters["shift"] + 9.0 * (np.arange(len(parameters["shift"])) == 0)}, losses
+
+    monkeypatch.setattr(average, "run_svi", astray)
+    with pytest.warns(FitWarning, match="nats short of the posterior"):
+        checks = WeightCaster(trend="linear").fit(*smooth).diagnostics().set_index("check")
+    assert checks["passed"]["ELBO gain at the end"] and checks["value"]["ELBO short of the evidence"] > 20
+
+
+def test_a_check_that_passes_over_its_limit_says_why(smooth, monkeypatch):
+    monkeypatch.setattr(diagnostics, "pareto_k", lambda _: 0.9)
+    check = WeightCaster().fit(*smooth).diagnostics().set_index("check").loc["Pareto k"]
+    assert check["passed"] and "hardly moves" in check["note"]
 
 
 def test_a_later_fit_of_another_size_is_not_traced_or_compiled(smooth, smooth_model, monkeypatch):

@@ -3,12 +3,18 @@
 from pathlib import Path
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 
 from wc_bayes import WeightCaster
 
 HERE = Path(__file__).parent
 noise = np.random.default_rng(0).standard_normal(400)
+
+
+def line(x):
+    return numpyro.sample("start", dist.Normal(0, 10)) + numpyro.sample("rise", dist.Normal(0, 10)) * x["x"]
 
 
 def write(name, X, y, seen, **settings):
@@ -37,3 +43,13 @@ write("cubic", pd.DataFrame({"x": x}), 0.05 * x**3 + 0.05 * noise[:64], np.arang
 fleet = pd.DataFrame({"x": [*np.tile(np.arange(8.0), 4), 2.5, 10, 10], "unit": [*np.repeat(list("abcd"), 8), *"aaz"]})
 y = fleet["x"] * np.r_[np.repeat([0.8, 0.9, 1, 1.3], 8), 0, 0, 0] + 0.1 * noise[:35]
 write("fleet", fleet, y, np.arange(35) < 32)
+
+ovens = pd.DataFrame({"x": [*np.repeat(np.arange(10.0), 3), 30, 5], "heat": [*np.tile([1.0, 2, 3], 10), 0, 4]})
+write("clock", ovens, np.sqrt(ovens["x"] * 3 ** ovens["heat"]) + 0.05 * noise[:32], np.arange(32) < 30)
+
+plane = pd.DataFrame({"a": [*noise[:50].round(2), 4, -1], "b": [*noise[50:100].round(2), 1, 5]})
+write("product", plane, plane["a"] * (1 + plane["b"]) + 0.05 * noise[100:152], np.arange(52) < 50)
+
+x = pd.DataFrame({"x": np.arange(34.0)})
+y = np.maximum(0.5 * x["x"] + 0.3 * noise[:34], 3)
+write("formula", x, y, x["x"] < 30, trend=line, censored=(3, None))

@@ -3,6 +3,8 @@
 from pathlib import Path
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
@@ -11,10 +13,15 @@ from wc_bayes import load
 SAVED = Path(__file__).parents[1] / "saved"
 
 
+def line(x):
+    return numpyro.sample("start", dist.Normal(0, 10)) + numpyro.sample("rise", dist.Normal(0, 10)) * x["x"]
+
+
 @pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
-@pytest.mark.parametrize("name", ["record", "counts", "panel", "cubic", "fleet"])
+@pytest.mark.parametrize("name", ["record", "counts", "panel", "cubic", "fleet", "clock", "product", "formula"])
 def test_predictions_are_kept(name):
-    model, expected = load(SAVED / f"format3_{name}.npz"), pd.read_csv(SAVED / f"format3_{name}.csv")
+    model = load(SAVED / f"format3_{name}.npz", trend=line if name == "formula" else None)
+    expected = pd.read_csv(SAVED / f"format3_{name}.csv")
     rows = expected.assign(day=pd.to_datetime(expected["day"])) if "day" in expected else expected
     for method in ("svi", "linearised"):
         found = model.predict_frame(rows, method=method).add_prefix(f"{method}_")

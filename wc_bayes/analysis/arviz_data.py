@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from wc_bayes.analysis.quantities import Probes
+from wc_bayes.analysis.tracing import labelled, traces, weight_names
 from wc_bayes.errors import FitWarning
 from wc_bayes.fitting.fitted import Fitted
-from wc_bayes.fitting.numerics import numerics
 from wc_bayes.infer.modal.noise import BAD_SCALE
 from wc_bayes.model.forecast import Moments, Trace
 from wc_bayes.model.posterior import join
@@ -21,37 +22,7 @@ NO_LOO = (
 )
 
 
-def ring_count(fitted: Fitted) -> int:
-    """That of the finest chain of any output."""
-    return max(max(part.forecaster.n_rings) for part in fitted.posterior.outputs)
-
-
-def traces(
-    fitted: Fitted,
-    x: np.ndarray,
-    draws: int,
-    *,
-    prior: bool = False,
-    past: float = 0.0,
-    sigma: np.ndarray | None = None,
-) -> list[Trace]:
-    """Joint draws from each part of the posterior, on the same rings, with the curve at the rows x."""
-    generator, parts = np.random.default_rng([fitted.seed, prior]), fitted.posterior.outputs
-    # Only the modal recurrence has a fit for each output, each of which chooses its own rings.
-    common = {"count": ring_count(fitted)} if len(parts) > 1 else {}
-    points = fitted.points(x)._replace(sigma=sigma)
-    with numerics():
-        return [
-            part.forecaster.trace(points, draws, generator, fitted.labels, prior=prior, past=past, **common)
-            for part in parts
-        ]
-
-
-def weight_names(fitted: Fitted, found: list[Trace]) -> list[str]:
-    return [_label(fitted, at, name) for at, trace in enumerate(found) for name in trace.weight_names]
-
-
-def to_arviz(fitted: Fitted, draws: int) -> Any:
+def to_arviz(fitted: Fitted, draws: int, table: Any = None) -> Any:
     """A guide's draws are independent, and form one chain. NUTS keeps its chains, thinned to `draws` in all."""
     import arviz
     import xarray
@@ -59,26 +30,36 @@ def to_arviz(fitted: Fitted, draws: int) -> Any:
     parts = fitted.posterior.outputs
     chains = parts[0].guide.chains
     shape = (1, draws) if chains is None else (len(chains), min(-(-draws // len(chains)), chains.shape[1]))
-    found = traces(fitted, fitted.x, shape[0] * shape[1], sigma=fitted.sigma)
+    probes = None if fitted.classes else Probes.of(fitted)
+    options: dict[str, Any] = {"sigma": fitted.sigma, "probes": probes and probes.x}
+    found = traces(fitted, fitted.x, shape[0] * shape[1], **options)
+    before = traces(fitted, fitted.x, draws, prior=True, **options)
     rows = ("row", "output") if fitted.several_targets else ("row",)
     coords = {"row": np.arange(len(fitted.y))} | ({"output": fitted.output_names} if fitted.several_targets else {})
 
-    def of_rows(values: np.ndarray, *leading: int) -> Any:
+    def of_rows(values: np.ndarray, *leading: int, coords: dict[str, Any] = coords) -> Any:
         values = values.reshape(*leading, *(len(coords[name]) for name in rows))
         numbered = {name: np.arange(size) for name, size in zip(("chain", "draw"), leading, strict=False)}
         return xarray.Dataset({"y": ((*numbered, *rows), values)}, numbered | coords)
 
-    replicated, log_likelihood = _observations(fitted, join([trace.at_points for trace in found]))
+    curves = join([trace.at_points for trace in found])
     groups = {
-        "posterior": _parameters(fitted, found, shape),
-        "prior": _parameters(fitted, traces(fitted, fitted.x[:0], draws, prior=True), (1, draws)),
-        "posterior_predictive": of_rows(replicated, *shape),
-        "log_likelihood": of_rows(log_likelihood, *shape),
+        "posterior": _parameters(fitted, found, shape, probes),
+        "prior": _parameters(fitted, before, (1, draws), probes),
+        "prior_predictive": of_rows(_replicated(fitted, join([trace.at_points for trace in before])), 1, draws),
+        "posterior_predictive": of_rows(_replicated(fitted, curves), *shape),
+        "log_likelihood": of_rows(_log_likelihood(fitted, curves), *shape),
         "observed_data": of_rows(fitted.y),
         "constant_data": xarray.Dataset(
             {"x": (("row", "input"), fitted.x)}, {"row": coords["row"], "input": fitted.inputs.names}
         ),
     }
+    if table is not None:
+        x, index = fitted.encode(table)
+        ahead = coords | {"row": np.arange(len(x)) if index.nlevels > 1 else index.to_numpy()}
+        groups["predictions"] = of_rows(_predictions(fitted, x, shape[0] * shape[1]), *shape, coords=ahead)
+        inputs = {"row": ahead["row"], "input": fitted.inputs.names}
+        groups["predictions_constant_data"] = xarray.Dataset({"x": (("row", "input"), x)}, inputs)
     # As a coordinate of the posterior, this would break ArviZ 1.x's summary.
     groups["constant_data"]["ring_position"] = xarray.DataArray(found[0].u + EDGE, {"ring": np.arange(len(found[0].u))})
     if not parts[0].guide.factor.size:
@@ -95,7 +76,7 @@ def to_arviz(fitted: Fitted, draws: int) -> Any:
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
 
 
-def _parameters(fitted: Fitted, found: list[Trace], shape: tuple[int, int]) -> Any:
+def _parameters(fitted: Fitted, found: list[Trace], shape: tuple[int, int], probes: Probes | None) -> Any:
     import xarray
 
     weights = np.concatenate([trace.ring_weights for trace in found], axis=-1)
@@ -108,33 +89,57 @@ def _parameters(fitted: Fitted, found: list[Trace], shape: tuple[int, int]) -> A
     }
     for variable, dimension in (("dynamics", "parameter"), ("offsets", "feature")):
         named = {
-            _label(fitted, at, name): values
+            labelled(fitted, at, name): values
             for at, trace in enumerate(found)
             for name, values in getattr(trace, variable).items()
         }
         if named and fitted.posterior.outputs[0].guide.factor.size:
             values = np.stack(list(named.values()), axis=-1).reshape(*shape, -1)
             variables[variable], coords[dimension] = (("chain", "draw", dimension), values), list(named)  # type: ignore[assignment]
-    return xarray.Dataset(variables, coords)
+    data = xarray.Dataset(variables, coords)
+    for name, (values, own, _) in probes.quantities(found).items() if probes else ():
+        data[name] = xarray.DataArray(values.reshape(*shape, *values.shape[1:]), own, ("chain", "draw", *own))
+    if ranks := [trace.forms.reshape(shape) for trace in found if trace.forms is not None]:
+        outputs = {"output": fitted.output_names} if len(ranks) > 1 else {}
+        values = np.stack(ranks, axis=-1) if outputs else ranks[0]
+        data["form"] = xarray.DataArray(values, outputs, ("chain", "draw", *outputs))
+    return data
 
 
-def _observations(fitted: Fitted, curves: Moments) -> tuple[np.ndarray, np.ndarray]:
-    """Replicated y, and the log likelihood of the real y, for each draw. Classes are given by their codes."""
+def _replicated(fitted: Fitted, curves: Moments) -> np.ndarray:
+    """A reading at each training row for each draw. Classes, at any rows, are given by their codes."""
     generator = np.random.default_rng(fitted.seed)
-    if not fitted.classes:
-        ends = fitted.bounds.at(fitted.points(fitted.x).u)
-        replicated = np.clip(fitted.link.restore(fitted.posterior.add_noise(curves, generator)), *ends)
-        # A row that was set aside may lie under a floor that the honest rows show, and still has a density.
-        floor = np.where(fitted.y < ends[0], -np.inf, ends[0])
-        predictive = Predictive(curves, fitted.link, floor, ends[1])
-        density = predictive.log_densities(fitted.y)
-        if fitted.several_targets:
-            density += _copula_terms(predictive.normal_scores(fitted.y), fitted.posterior.correlation)
-        return replicated, density if fitted.set_aside is None else _with_bad_readings(fitted, predictive, density)
-    probabilities = class_probabilities(fitted.link.restore(curves.mean))
-    replicated = (generator.random(probabilities.shape[:2])[..., None] > probabilities.cumsum(axis=-1)).sum(axis=-1)
-    own = probabilities[:, np.arange(len(fitted.y)), fitted.y[:, 0].astype(int)]
-    return replicated, np.log(np.maximum(own, 1e-300))
+    if fitted.classes:
+        below = class_probabilities(fitted.link.restore(curves.mean)).cumsum(axis=-1)
+        return (generator.random(below.shape[:2])[..., None] > below).sum(axis=-1)
+    ends = fitted.bounds.at(fitted.points(fitted.x).u, read=True)
+    values = np.clip(fitted.link.restore(fitted.posterior.add_noise(curves, generator)), *ends)
+    return np.round(values) if fitted.bounds.whole else values
+
+
+def _predictions(fitted: Fitted, x: np.ndarray, draws: int) -> np.ndarray:
+    """As `sample` gives them."""
+    complete = ~np.isnan(x).any(axis=1)
+    if fitted.classes:
+        values = _replicated(fitted, join([trace.at_points for trace in traces(fitted, x[complete], draws)]))
+    else:
+        values = fitted.sample(x[complete], draws, np.random.default_rng(fitted.seed), noise=True)
+    found = np.full((draws, len(x), *values.shape[2:]), np.nan)
+    found[:, complete] = values
+    return found
+
+
+def _log_likelihood(fitted: Fitted, curves: Moments) -> np.ndarray:
+    if fitted.classes:
+        probabilities = class_probabilities(fitted.link.restore(curves.mean))
+        return np.log(np.maximum(probabilities[:, np.arange(len(fitted.y)), fitted.y[:, 0].astype(int)], 1e-300))
+    (low, high), y = fitted.bounds.at(fitted.points(fitted.x).u, read=True), fitted.bounds.as_read(fitted.y)
+    # A row that was set aside may lie under a floor that the honest rows show, and still has a density.
+    predictive = Predictive(curves, fitted.link, np.where(y < low, -np.inf, low), high)
+    density = predictive.log_densities(y)
+    if fitted.several_targets:
+        density += _copula_terms(predictive.normal_scores(y), fitted.posterior.correlation)
+    return density if fitted.set_aside is None else _with_bad_readings(fitted, predictive, density)
 
 
 def _with_bad_readings(fitted: Fitted, predictive: Predictive, density: np.ndarray) -> np.ndarray:
@@ -155,7 +160,3 @@ def _copula_terms(scores: np.ndarray, correlation: np.ndarray) -> np.ndarray:
     """
     root = np.linalg.cholesky(correlation)
     return (scores**2 - (scores @ np.linalg.inv(root).T) ** 2) / 2 - np.log(np.diagonal(root))
-
-
-def _label(fitted: Fitted, part: int, name: str) -> str:
-    return f"{fitted.output_names[part]}: {name}" if len(fitted.posterior.outputs) > 1 else name

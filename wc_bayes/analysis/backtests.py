@@ -196,4 +196,6 @@ def _line_scores(fitted: Fitted, train: np.ndarray, test: np.ndarray) -> np.ndar
     terms = [x[:, fitted.scaling.varying_columns]]
     terms += [x[:, [at]] == np.arange(len(c.levels)) for at, c in enumerate(fitted.inputs.columns) if at != unit]
     units = None if unit is None else x[:, unit]
-    return np.concatenate([line_crps(np.hstack(terms), y, train, test, units) for y in fitted.y.T])
+    return np.concatenate(
+        [line_crps(np.hstack(terms), y, train, test, units) for y in fitted.bounds.as_read(fitted.y).T]
+    )

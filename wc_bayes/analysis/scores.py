@@ -41,7 +41,8 @@ def scored(
     tails = np.array([1 - level, 1 + level]) / 2
 
     def compute(rows: np.ndarray) -> np.ndarray:
-        predictive, y = fitted.predictive(x[rows], method, None if sigma is None else sigma[rows]), targets[rows]
+        predictive = fitted.predictive(x[rows], method, None if sigma is None else sigma[rows], read=True)
+        y = fitted.bounds.as_read(targets[rows])
         lower, upper = predictive.quantiles(tails).swapaxes(0, 1)
         mean = predictive.summary()[..., 0]
         return np.stack([y, mean, lower, upper, predictive.pit(y), predictive.crps(y), predictive.log_density(y)], -1)

@@ -12,17 +12,22 @@ from wc_bayes.analysis.words import in_words
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.steps import leading_input
+from wc_bayes.infer.diagnostics import WHY_PASSED
 from wc_bayes.model.forecast import Mode
+from wc_bayes.model.modal.bases import Smooth
 from wc_bayes.model.modal.calendar import CLOCKS
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.cycle import Cycle
+from wc_bayes.model.modal.parts.effects import Effect
+from wc_bayes.model.modal.parts.own_trend import OWN, OwnTrend
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.posterior import OutputFit
 
 # Modes with the eigenvalue 1 that grow as a power of the distance.
 POLYNOMIAL_KINDS = ("curvature", "random walk")
+SPECIAL_DAYS = "holidays and special days"
 # A summary names the forms that weigh this much. A trend is called bounded if the forms that allow it weigh SUPPORTED.
 SHOWN_WEIGHT, SUPPORTED = 0.1, 0.9
 
@@ -66,17 +71,22 @@ def forms_table(fitted: Fitted) -> pd.DataFrame:
         for at in forecaster.ranking:
             form, trend = forecaster.forms.forms[at], forecaster.forms.trends[at]
             row = {"form": _form_words(fitted, trend, form, output), "weight": forecaster.guide.weight[at]}
-            row |= {"trend": trend, "log_x": bool(form.noise.log_spans.any()), "log_y": bool(form.link.logged)}
+            row |= {
+                "trend": OWN if form.all(OwnTrend) else trend,
+                "log_x": bool(form.noise.log_spans.any()),
+                "log_y": bool(form.link.logged),
+            }
             rows.append(({"output": output} if several else {}) | row)
     return pd.DataFrame(rows)
 
 
 def parts(fitted: Fitted, x: np.ndarray) -> dict[str, np.ndarray]:
-    """The "trend" and each cycle by name, as (rows, outputs) in the target's units. They add up to the curve."""
+    """The "trend", each cycle by name and any special days, as (rows, outputs). They add up to the curve."""
     found: dict[str, np.ndarray] = {}
     for at, forecaster in enumerate(_modal(fitted, "a trend and seasons to show apart")):
         cycles = forecaster.cycles
         names = ["trend", *(one.name(cycles) or f"period {_period(fitted, one):.4g}" for one in cycles)]
+        names.append(SPECIAL_DAYS if forecaster.marks_days else "trend")
         shares = fitted.map_rows(x, lambda rows, own=forecaster: own.parts(fitted.points(x[rows])))  # type: ignore[misc]
         totals = fitted.link.output(at).restore(np.cumsum(shares, axis=1))
         for name, values in zip(names, np.diff(totals, prepend=0).T, strict=True):
@@ -89,6 +99,7 @@ def diagnostics_table(fitted: Fitted) -> pd.DataFrame:
     return pd.DataFrame(
         ({"output": fitted.output_names[at]} if len(parts) > 1 else {})
         | {"check": name, "value": value, "limit": limit, "passed": not problem, "problem": problem}
+        | {"note": WHY_PASSED if name == "Pareto k" and value > limit and not problem else ""}
         for at, part in enumerate(parts)
         for name, value, limit, problem in part.record.checks
     )
@@ -121,11 +132,24 @@ def facts(fitted: Fitted) -> dict[str, str]:
     return found | fault_facts(fitted) | settled
 
 
-def summary_html(title: str, fitted: Fitted) -> str:
+def quantities_in_words(table: pd.DataFrame) -> pd.DataFrame:
+    """From `summary`: the `median`, the `interval` and the `meaning`, with digits enough to tell the ends apart."""
+    rows = []
+    for median, lower, upper, meaning in table.itertuples(index=False):
+        digits = int(np.clip(np.log10(abs(median) / max(upper - lower, 1e-300) + 1) + 2.3, 2, 10))
+        middle, low, high = (f"{float(f'{value:.{digits}g}'):,.10g}" for value in (median, lower, upper))
+        rows.append((middle, f"{low} to {high}", meaning))
+    return pd.DataFrame(rows, table.index, ["median", "interval", "meaning"])
+
+
+def summary_html(title: str, fitted: Fitted, quantities: pd.DataFrame | None) -> str:
     problems = "; ".join(dict.fromkeys(filter(None, diagnostics_table(fitted)["problem"])))
-    rows = (facts(fitted) | {"diagnostics": problems or "all passed"}).items()
+    shown = () if quantities is None else quantities_in_words(quantities).itertuples()
+    found = {name: f"{median} ({interval}): {meaning}" for name, median, interval, meaning in shown}
+    rows = [*facts(fitted).items(), *found.items(), ("diagnostics", problems or "all passed")]
     cells = "".join(
-        f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>' for name, text in rows
+        f'<tr><th>{html.escape(name)}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
+        for name, text in rows
     )
     # The classes stop a notebook from setting text between dollar signs as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore"><code>{html.escape(title)}</code><table>{cells}</table></div>'
@@ -138,7 +162,9 @@ def _chosen_modes(fitted: Fitted, part: OutputFit) -> dict[str, dict[str, Any]]:
     names, trends = fitted.scaling.chain_names, dict[str, Counter[str]]()
     for form, weight in zip(forecaster.forms.forms, forecaster.guide.weight, strict=True):
         for chain in form.all(Chain):
-            trends.setdefault(names[chain.rings.input], Counter())[TRENDS[chain.trend].setting] += weight
+            trends.setdefault(names[chain.rings.input], Counter())[
+                OWN if form.all(OwnTrend) else TRENDS[chain.trend].setting
+            ] += weight
     periods: dict[str, list[float]] = {name: [] for name in names}
     for cycle in forecaster.cycles:
         periods[names[cycle.input]].append(_period(fitted, cycle))
@@ -157,10 +183,16 @@ def _modal(fitted: Fitted, what: str) -> list[ModalForecaster]:
 
 
 def _form_words(fitted: Fitted, trend: str, form: Form, output: str) -> str:
-    logged = [name for name, span in zip(fitted.scaling.chain_names, form.noise.log_spans, strict=True) if span]
-    several = len(form.all(Chain)) > 1
+    if form.all(OwnTrend):
+        return "your formula"
+    names, several = fitted.scaling.chain_names, len(form.all(Chain)) > 1
+    logged = [name for name, span in zip(names, form.noise.log_spans, strict=True) if span]
     words = TRENDS[trend].words + (" in each input" if several and trend != "level" else "")
     words += (", with log " if several else " in log ") + " and log ".join(logged) if logged else ""
+    if clock := form.noise.clock:
+        words += f" in {names[clock.input]}, at a rate set by {' and '.join(names[at] for at in clock.stresses)}"
+    for effect in (one for one in form.all(Effect) if one.prior == "product"):
+        words += ", and " + " times ".join(names[one.input] for one in effect.factors if isinstance(one, Smooth))
     return words + (f", for log {output}" if form.link.logged else "")
 
 
@@ -170,7 +202,7 @@ def _mode_row(fitted: Fitted, mode: Mode, size: float, level: float) -> dict[str
         return dict(zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True))
 
     name = fitted.scaling.chain_names[mode.chain]
-    rate = mode.rate / (mode.log_span or fitted.scaling.chain_ranges[mode.chain])
+    rate = mode.rate / (1 if mode.clocked else mode.log_span or fitted.scaling.chain_ranges[mode.chain])
     growth = interval("growth", rate.real)
     with np.errstate(divide="ignore"):
         # Where the growth may be zero, the half-life may be endless.
@@ -179,7 +211,7 @@ def _mode_row(fitted: Fitted, mode: Mode, size: float, level: float) -> dict[str
         )
     fades = growth["growth_upper"] < 0 or (mode.kind == "cycle" and growth["growth_lower"] <= 0)
     return {
-        "input": f"log({name})" if mode.log_span else name,
+        "input": f"clock of {name}" if mode.clocked else f"log({name})" if mode.log_span else name,
         "kind": mode.kind,
         **interval("period", 2 * np.pi / np.abs(rate.imag) if mode.kind == "cycle" else np.array([np.nan])),
         **growth,

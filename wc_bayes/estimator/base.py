@@ -12,6 +12,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from wc_bayes.analysis.arviz_data import to_arviz
+from wc_bayes.analysis.quantities import summary
 from wc_bayes.analysis.summary import chosen, diagnostics_table, forms_table, modes_table, summary_html
 from wc_bayes.fitting.checks import checked_draws, checked_level
 from wc_bayes.fitting.fitted import Fitted, fitted_state
@@ -51,9 +52,9 @@ class Caster(Settings, BaseEstimator):
         """The engine's checks: each one's value and limit, and whether it passed."""
         return diagnostics_table(fitted_state(self))
 
-    def to_arviz(self, draws: int = 1000) -> Any:
-        """The posterior, prior, posterior predictive, pointwise log likelihood and data, for ArviZ."""
-        return to_arviz(fitted_state(self), checked_draws(draws))
+    def to_arviz(self, draws: int = 1000, X: Any = None) -> Any:
+        """The posterior, the prior, their predictives, the log likelihood and the data; and `predictions` for X."""
+        return to_arviz(fitted_state(self, X), checked_draws(draws), X)
 
     def to_numpyro(self, output: int = 0) -> tuple[Callable[..., None], Callable[..., None], Process]:
         """`(model, guide, process)`, for your own SVI, MCMC or Predictive under `jax.enable_x64(True)`.
@@ -102,7 +103,11 @@ class Caster(Settings, BaseEstimator):
         return tags
 
     def _repr_html_inner(self) -> str:
-        return summary_html(repr(self), self._fitted) if hasattr(self, "_fitted") else super()._repr_html_inner()
+        if not hasattr(self, "_fitted"):
+            return super()._repr_html_inner()
+        return summary_html(
+            repr(self), self._fitted, None if self._fitted.classes else summary(self._fitted, 0.9, units=False)
+        )
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_inner()}

@@ -13,6 +13,7 @@ from wc_bayes.analysis.crossings import crossings
 from wc_bayes.analysis.faults import faults_in_words, set_aside_table, steps_table
 from wc_bayes.analysis.held import free_axis, held_rows, read_held
 from wc_bayes.analysis.life import life
+from wc_bayes.analysis.quantities import summary
 from wc_bayes.errors import warn_data
 from wc_bayes.estimator.base import Caster
 from wc_bayes.fitting import steps
@@ -49,6 +50,15 @@ class WeightCaster(RegressorMixin, Caster):
         """The steps that were found: the `input`, where each is `at`, and its `size` in the target's units."""
         return steps_table(fitted_state(self))
 
+    def summary(self, level: float = 0.9) -> pd.DataFrame:
+        """The `median`, `lower`, `upper` and `meaning` of what was found, in the user's units, averaged over the forms.
+
+        The rows are `noise`, `level` and `slope[<input>]`, at the upper edge of the leading input with the others at
+        their medians, without seasons or swings; `unit_slope[<unit>]`; and a formula's own sites. A slope along dates
+        is per day.
+        """
+        return summary(fitted_state(self), checked_level(level))
+
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The predictive mean, and with `return_std` its standard deviation, noise included."""
         fitted = fitted_state(self, X)
@@ -68,8 +78,8 @@ class WeightCaster(RegressorMixin, Caster):
     def predict_frame(self, X: Any, level: float = 0.9, method: str = "svi") -> pd.DataFrame:
         """A table with X's index: mean, std, lower, upper, beyond, curve_std, noise_std and median.
 
-        `beyond` is a row's distance past the training data, as a share of their range. With several targets,
-        the columns are (target, statistic).
+        `beyond` is a row's distance past the training data, as a share of their range; within the ranges, its
+        distance from the combinations that were seen. With several targets, the columns are (target, statistic).
         """
         fitted, level = fitted_state(self, X), checked_level(level)
         (x, index), levels = fitted.encode(X), np.array([1 - level, 1, 1 + level]) / 2

@@ -9,6 +9,7 @@ from wc_bayes.model.rings import EDGE, PAST, Observed
 from wc_bayes.names import quote
 from wc_bayes.settings import Settings
 from wc_bayes.tables.rows import Rows
+from wc_bayes.tables.survey import spread_by_factors
 
 # Fewer rows may all be positive by chance.
 PLAIN_ROWS = 8
@@ -22,20 +23,27 @@ SMALL_COUNT, REPEATS = 20, 3
 class Bounds(NamedTuple):
     """`low` and `high` are (outputs,). Past an edge that is `open`, (outputs, chains, 2), `low` is lifted.
 
-    With `whole`, the targets are small counts.
+    With `whole`, the targets are small counts. `censored` has the two limits beyond which no reading says more.
     """
 
     low: np.ndarray
     high: np.ndarray
     open: np.ndarray
     whole: bool = False
+    censored: np.ndarray | None = None
 
     @classmethod
     def closed(cls, low: np.ndarray, high: np.ndarray, n_chains: int) -> "Bounds":
         return cls(low, high, np.zeros((len(low), n_chains, 2), bool))
 
-    def at(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Both broadcast to (rows, outputs)."""
+    def as_read(self, y: np.ndarray) -> np.ndarray:
+        return y if self.censored is None else np.clip(y, *self.censored)
+
+    def at(self, u: np.ndarray, *, read: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Both broadcast to (rows, outputs). They are those of the true value, or else of what can be `read`."""
+        if read:
+            low, high = self.at(u)
+            return self.as_read(low), self.as_read(high)
         if not self.open.any():
             return self.low, self.high
         past = np.stack([-u, u], axis=-1).reshape(len(u), self.open[0].size) > EDGE + PAST
@@ -44,7 +52,7 @@ class Bounds(NamedTuple):
 
 def declared(settings: Settings, rows: Rows) -> tuple[float | None, float]:
     """The settings `bounds` and `positive`, checked against the rows. The low end is None where neither was given."""
-    low, high = _pair(settings.bounds)
+    low, high = pair(settings.bounds, "bounds")
     low = max(low, 0.0) if settings.positive else low
     first = len(rows.encoder.inputs.columns)
     setting = "positive=True" if settings.bounds is None else f"the bounds are {low:g} and {high:g}"
@@ -59,7 +67,10 @@ def declared(settings: Settings, rows: Rows) -> tuple[float | None, float]:
 
 
 def floored(bounds: Bounds, output: int, rows: Observed) -> None:
-    """Keep a plainly non-negative target so, except where it falls steadily. `rows` are its honest ones."""
+    """Keep a plainly non-negative target so, except where it falls steadily. `rows` are its honest ones.
+
+    Along doses that are spread by factors, a line rests on the last one or two, and shows nothing steady.
+    """
     if rows.weight.sum() < PLAIN_ROWS:
         return
     bounds.low[output], u, y = 0, rows.points.u, rows.y[:, output]
@@ -68,7 +79,7 @@ def floored(bounds: Bounds, output: int, rows: Observed) -> None:
     for chain, slope in enumerate(slopes):
         side = int(slope < 0)
         outer = u[:, chain] * (2 * side - 1) >= np.quantile(u[:, chain] * (2 * side - 1), 2 / 3)
-        if abs(slope) > STEADY_DROP * sd:
+        if abs(slope) > STEADY_DROP * sd and not spread_by_factors(np.unique(u[:, chain])):
             near = _line(u[outer], y[outer], unit[outer])[0][chain] if np.ptp(u[outer, chain]) else slope
             bounds.open[output, chain, side] = near / slope > STEADY_SLOPE
 
@@ -91,7 +102,7 @@ def _line(u: np.ndarray, y: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, f
     return slopes, float(np.std(y - multiples[unit] * line) * np.sqrt(len(y) / max(len(y) - 2 * len(count) + 2, 1)))
 
 
-def _pair(bounds: Any) -> tuple[float, float]:
+def pair(bounds: Any, name: str) -> tuple[float, float]:
     if bounds is None:
         return -np.inf, np.inf
     ends = list(bounds) if isinstance(bounds, tuple | list | np.ndarray) else []
@@ -99,4 +110,4 @@ def _pair(bounds: Any) -> tuple[float, float]:
         low, high = (float(empty if end is None else end) for end, empty in zip(ends, (-np.inf, np.inf), strict=True))
         if low < high:
             return low, high
-    raise ValueError(f"bounds must be (low, high) with low below high, and None for an open end, not {bounds!r}")
+    raise ValueError(f"{name} must be (low, high) with low below high, and None for an open end, not {bounds!r}")

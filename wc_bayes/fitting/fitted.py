@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from wc_bayes.files.zones import is_fixed
 from wc_bayes.fitting.bounds import Bounds
+from wc_bayes.fitting.hull import faces, outside
 from wc_bayes.fitting.interpolation import interpolated
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import SetAside
@@ -127,11 +129,13 @@ class Fitted:
         """For predicting these rows in chunks: a driver's lag reaches from one chunk into the next."""
         return self if self.scaling.history is None else replace(self, scaling=self.scaling.following(x))
 
-    def predictive(self, x: np.ndarray, method: str = "svi", sigma: np.ndarray | None = None) -> Predictive:
-        """Without their own error bars in `sigma`, rows have the one that was typical there."""
+    def predictive(
+        self, x: np.ndarray, method: str = "svi", sigma: np.ndarray | None = None, *, read: bool = False
+    ) -> Predictive:
+        """Without their own error bars in `sigma`, rows have the one that was typical there. `read` censors it."""
         points = self.points(x)._replace(sigma=sigma)
         return (Counts if self.bounds.whole else Predictive)(
-            self.posterior.moments(points, method), self.link, *self.bounds.at(points.u)
+            self.posterior.moments(points, method), self.link, *self.bounds.at(points.u, read=read)
         )
 
     def sample(self, x: np.ndarray, draws: int, generator: np.random.Generator, *, noise: bool) -> np.ndarray:
@@ -206,7 +210,14 @@ class Fitted:
     def beyond(self, x: np.ndarray) -> np.ndarray:
         result, complete = np.full(len(x), np.nan), ~np.isnan(x).any(axis=1)
         result[complete] = self.scaling.beyond(x[complete])
+        if self.scaling.radial is None and len(self.scaling.varying) > 1:
+            inside = result == 0
+            result[inside] = outside(self.scaling.chain_u(x[inside][:, self.inputs.numeric]), self._faces)
         return result
+
+    @cached_property
+    def _faces(self) -> np.ndarray:
+        return faces(self.scaling.chain_u(self.x[:, self.inputs.numeric]))
 
 
 def mean_and_sds(predictive: Predictive) -> np.ndarray:

@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from wc_bayes.fitting.censoring import limits_of
 from wc_bayes.fitting.holidays import holiday_dates
+from wc_bayes.infer.modal.formula import Written
 from wc_bayes.infer.modal.search.cycles import MOST_PERIODS
 from wc_bayes.infer.modal.search.frequencies import MOST_CYCLES
 from wc_bayes.infer.modal.specification import LATEST, Specification
+from wc_bayes.model.formula import Formula
 from wc_bayes.model.modal.bases import Dates
+from wc_bayes.model.rings import EDGE
 from wc_bayes.names import list_names, match_name
 from wc_bayes.settings import Settings
 from wc_bayes.tables.scaling import Scaling
@@ -18,6 +22,8 @@ from wc_bayes.tables.training import ScaledRows
 
 # An input's logarithm is offered where it spans at least this factor, and at most as much as u can resolve.
 LEAST_FACTOR, MOST_FACTOR = 3.0, 1e14
+# The rows on which a formula is checked.
+EXAMPLE_ROWS = 7
 
 
 def specify(settings: Settings, training: ScaledRows) -> Specification:
@@ -43,19 +49,40 @@ def specify(settings: Settings, training: ScaledRows) -> Specification:
         n_offsets=len(scaling.feature_names) - scaling.n_slopes,
         n_rows=survey.n_rows,
         zeros=zeros,
+        starts=None if scaling.radial else np.array([_start(training, at) for at in scaling.varying_columns]),
         n_units=0 if scaling.unit is None else len(scaling.inputs.columns[scaling.unit].levels),
         lead=lead,
         timed=timed,
         step=step,
         step_days=step * scaling.chain_ranges[lead] * timed,
         n_rings=settings.n_rings and int(settings.n_rings),
-        trend=settings.trend,
+        trend="level" if callable(settings.trend) else settings.trend,
         frequencies=None if settings.periods is None else _frequencies(settings.periods, scaling),
+        censored=limits_of(settings, training),
         beta=float(settings.beta or 0),
     )
     if not spec.trends:
-        raise ValueError(f'trend="{settings.trend}" needs a single chain of rings: one numeric input, or radial rings')
+        needs = "a single chain of rings: one numeric input, or radial rings"
+        raise ValueError(f'trend="{settings.trend}" needs {needs if len(spec.chained) > 1 else "several inputs"}')
     return spec if settings.holidays is None else spec._replace(holidays=_holidays(settings.holidays, spec, training))
+
+
+def written(settings: Settings, training: ScaledRows) -> Written | None:
+    """A formula gets each numeric input in the user's units, and dates as days since the first."""
+    if not callable(settings.trend):
+        return None
+    scaling, link = training.scaler.scaling, training.scaler.link
+    if link is None or scaling.radial or len(link.scale) > 1:
+        raise ValueError(
+            "a formula gives one curve, in the units of one target, from the inputs by name; it cannot go with "
+            "classes, several targets or radial rings"
+        )
+    columns = [scaling.inputs.columns[at] for at in scaling.inputs.numeric]
+    lowest = scaling.low * [column.kind != "date" for column in columns]
+    stretch = np.diag(scaling.high - scaling.low)[scaling.varying]
+    u = training.sample.points.u
+    example = lowest + (u[np.linspace(0, len(u) - 1, EXAMPLE_ROWS).astype(int)] + EDGE) @ stretch
+    return Written(Formula(settings.trend, tuple(column.name for column in columns), example), lowest, stretch, link)
 
 
 def _holidays(holidays: Any, spec: Specification, training: ScaledRows) -> Dates:
@@ -64,6 +91,11 @@ def _holidays(holidays: Any, spec: Specification, training: ScaledRows) -> Dates
         raise ValueError(f"holidays needs one input of dates, with rings of its own, and there are {len(dated)}")
     times = np.unique(training.sample.points.days(dated[0]))[-LATEST:]
     return holiday_dates(holidays, int(dated[0]), spec.days[dated[0]], float(np.median(np.diff(times))))
+
+
+def _start(training: ScaledRows, at: int) -> float:
+    survey, is_date = training.rows.survey, training.scaler.scaling.inputs.columns[at].kind == "date"
+    return 0.0 if is_date else max(survey.low[at], 0) / (survey.high[at] - survey.low[at])
 
 
 def _log_span(training: ScaledRows, at: int) -> float:

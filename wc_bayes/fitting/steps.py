@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from wc_bayes.errors import FitWarning
-from wc_bayes.fitting.bounds import Bounds, are_counts, declared, floored
+from wc_bayes.fitting.bounds import Bounds, are_counts, declared, floored, pair
+from wc_bayes.fitting.censoring import warn_of_piles
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import SetAside, list_set_aside
-from wc_bayes.fitting.specifying import specify
+from wc_bayes.fitting.specifying import specify, written
 from wc_bayes.infer.learned import default_anchor, fit_learned
 from wc_bayes.infer.modal.classes import LOGIT_UNIT, fit_classes
 from wc_bayes.infer.modal.fit import fit_modal
@@ -44,14 +45,17 @@ def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None)
         )
         rows, scaling, link = training.rows, training.scaler.scaling, training.scaler.link
         ends = declared(settings, rows)
+        limits = None if settings.censored is None else np.array(pair(settings.censored, "censored"))
+        if limits is None and is_modal(settings) and not classes:
+            warn_of_piles(training, ends)
         asides: list[Aside] = []
         if not is_modal(settings):
             noise = None if link is None or settings.noise is None else settings.noise / link.scale
             posterior = fit_learned(training, settings, run, scaling.standardised_anchor, noise, classes=classes)
-        elif classes:
+        elif (formula := written(settings, training)) is None and classes:
             posterior = fit_classes(training, specify(settings, training), run)
         else:
-            posterior, asides = fit_modal(training, specify(settings, training), run, settings.inference)
+            posterior, asides = fit_modal(training, specify(settings, training), run, settings.inference, formula)
     for problem in dict.fromkeys(c.problem for part in posterior.outputs for c in part.record.checks if c.problem):
         warnings.warn(problem, FitWarning, stacklevel=3)
     count, survey, set_aside = len(posterior.correlation), rows.survey, list_set_aside(training, asides)
@@ -69,7 +73,7 @@ def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None)
         n_rows=survey.n_rows,
         n_dropped=survey.dropped,
         seed=run.seed,
-        bounds=bounds_of(training, ends, asides, set_aside),
+        bounds=bounds_of(training, ends, asides, set_aside)._replace(censored=limits),
         sigma=kept[:, -1] if rows.has_sigma else None,
         set_aside=set_aside,
     )
@@ -80,10 +84,10 @@ def prepare(settings: Settings, x: Any, y: Any, *, classes: bool = False, sigma:
     check_settings(settings)
     source, modal = source_of(x, y, classes=classes, sigma=sigma, unit=settings.unit), is_modal(settings)
     for_amounts = settings.positive or settings.bounds is not None or settings.noise is not None or source.has_sigma
-    if classes and (for_amounts or settings.inference != "svi"):
+    if classes and (for_amounts or settings.censored is not None or settings.inference != "svi"):
         raise ValueError(
             "classes have no noise or sign, and are fitted by an approximation that NUTS could not referee; "
-            "leave positive, bounds, noise, sigma and inference unset"
+            "leave positive, bounds, censored, noise, sigma and inference unset"
         )
     if classes and settings.unit is not None:
         raise ValueError("a classifier has no curve for each unit; leave unit unset, and give the column as a category")

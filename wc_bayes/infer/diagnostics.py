@@ -13,6 +13,9 @@ from wc_bayes.model.posterior import Check
 PARETO_LIMIT, MOVED_LIMIT = 0.7, 1.0
 # Fewer draws than this have no tail to measure, and belong to a form of little weight.
 PARETO_DRAWS = 25
+WHY_PASSED = "over its limit, but reweighting the draws hardly moves the answer"
+# A Gaussian guide may fall this many nats short, and this many more for each of the dynamics.
+SHORT_NATS, SHORT_EACH = 5.0, 0.5
 # Vehtari et al. (2021) ask for 1.01 and 400 with long runs; these suit four chains of 500 draws.
 R_HAT_LIMIT = 1.05
 LEAST_SAMPLE_SIZE = 100
@@ -26,6 +29,18 @@ def check_convergence(losses: np.ndarray, tolerance: float) -> Check:
     limit = tolerance + 3 * float(np.median(np.abs(np.diff(fourth)))) * (2 / len(fourth)) ** 0.5
     problem = "the fit was still improving when it stopped; raise steps"
     return Check("ELBO gain at the end", fall, limit, problem if fall > limit else "")
+
+
+def check_elbo(log_weights: np.ndarray, laplace: float, size: int) -> Check:
+    """How far the guide's ELBO lies under the log evidence, which is how far the guide is from the posterior.
+
+    A loss that has stopped falling does not show that. The evidence is the greater of two estimates, the draws' own and
+    the `laplace` approximation, and the ELBO is their median, which one wild draw does not move.
+    """
+    evidence = max(float(np.logaddexp.reduce(log_weights) - np.log(len(log_weights))), laplace)
+    short, limit = evidence - float(np.median(log_weights)), SHORT_NATS + SHORT_EACH * size
+    problem = f"the fit ended {short:.0f} nats short of the posterior; raise steps, or lower learning_rate"
+    return Check("ELBO short of the evidence", short, limit, problem if short > limit else "")
 
 
 def check_guide(log_weights: np.ndarray, moved: Callable[[], float]) -> Check:

@@ -69,7 +69,11 @@ class Labels(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """Joint draws. `ring_weights` is (draws, rings, weights), and `u` is where each ring lies."""
+    """Joint draws. `ring_weights` is (draws, rings, weights), and `u` is where each ring lies.
+
+    `at_probes` has the curve without seasons, swings or innovations. `forms` has each draw's, by rank, and `sites` a
+    formula's own.
+    """
 
     u: np.ndarray
     ring_weights: np.ndarray
@@ -77,13 +81,16 @@ class Trace(NamedTuple):
     dynamics: dict[str, np.ndarray]
     offsets: dict[str, np.ndarray]
     at_points: Moments
+    at_probes: Moments | None = None
+    forms: np.ndarray | None = None
+    sites: dict[str, np.ndarray] = {}
 
 
 class Mode(NamedTuple):
     """An eigenvalue exp(rate * width) of phi. `rate`, per unit of u, and `amplitude` are arrays of draws.
 
     Where `log_span` is not 0, u is the input's logarithm over that span. `support` is the weight of the forms that
-    agree on whether the mode is bounded.
+    agree on whether the mode is bounded. If it is `clocked`, u is a clock's reading.
     """
 
     kind: str
@@ -94,6 +101,7 @@ class Mode(NamedTuple):
     name: str = ""
     log_span: float = 0.0
     support: float = 1.0
+    clocked: bool = False
 
 
 class Forecaster(Protocol):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.summary import SUPPORTED
+from wc_bayes.analysis.summary import SUPPORTED, quantities_in_words
 from wc_bayes.analysis.wording import number, position
 from wc_bayes.report.forecast_plots import of_output
 from wc_bayes.report.pieces import PageTable, table
@@ -38,9 +38,16 @@ def findings(model: Any, axis: Axis, output: str) -> list[Finding]:
     return found
 
 
+def quantities_table(summary: pd.DataFrame, level: float) -> PageTable:
+    shown = quantities_in_words(summary).reset_index()[["quantity", "median", "interval", "meaning"]]
+    return table(shown.set_axis(["what", "estimate", f"{100 * level:g}% interval", "meaning"], axis=1), ROWS_SHOWN)
+
+
 def _trend(forms: pd.DataFrame) -> Finding:
     heaviest = forms.iloc[0]
-    if heaviest["weight"] >= SUPPORTED:
+    if heaviest["trend"] == "formula":
+        text = "The trend is your formula, and the forecast allows for as much as it was seen to miss."
+    elif heaviest["weight"] >= SUPPORTED:
         text = f"Of the shapes that were tried for the trend, the data clearly favour {heaviest['form']}."
     else:
         text = "The data do not settle the shape of the trend, so the forecast is an average over several."

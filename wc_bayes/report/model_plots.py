@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from wc_bayes.analysis.arviz_data import ring_count, traces, weight_names
+from wc_bayes.analysis.tracing import ring_count, traces, weight_names
 from wc_bayes.fitting.fitted import fitted_state
 from wc_bayes.model.rings import EDGE
 from wc_bayes.names import match_name

@@ -16,6 +16,7 @@ from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.backtests import Backtest, rolling_backtest
 from wc_bayes.analysis.comparison import comparison_table
 from wc_bayes.analysis.held import read_held
+from wc_bayes.analysis.quantities import summary
 from wc_bayes.analysis.scores import DISTANCE_BINS, summarise_scores
 from wc_bayes.analysis.summary import facts
 from wc_bayes.analysis.verdict import Verdict, distance_in_words, judge
@@ -27,10 +28,10 @@ from wc_bayes.fitting.fitted import Fitted, fitted_state
 from wc_bayes.report.answer import answer
 from wc_bayes.report.answer_plots import plot_answer, plot_own_rows
 from wc_bayes.report.calibration_plots import plot_comparison, plot_coverage, plot_pit, plot_reliability
-from wc_bayes.report.findings import findings
+from wc_bayes.report.findings import findings, quantities_table
 from wc_bayes.report.forecast_plots import plot_along
 from wc_bayes.report.model_plots import plot_elbo, plot_modes
-from wc_bayes.report.parts_plot import plot_parts, seasons
+from wc_bayes.report.parts_plot import draw_parts, seasons
 from wc_bayes.report.phrases import Answer
 from wc_bayes.report.pieces import PageTable, picture, score_table, table
 from wc_bayes.report.question import Question, axis_for
@@ -90,6 +91,7 @@ def write_report(
             crossing=limit is not None and not noise,
             plots_shown=PLOTS_SHOWN,
             facts=facts(fitted),
+            quantities=quantities_table(summary(fitted, level, units=False), level),
             notes=test.notes,
             sampled=len(fitted.rows) if len(fitted.rows) < fitted.n_rows else 0,
             version=wc_bayes.__version__,
@@ -131,11 +133,7 @@ def _output(model: Any, question: Question, test: Backtest, at: int) -> dict[str
             for one in others
         ],
         "findings": findings(model, question.axis, name),
-        "parts": [
-            picture(
-                "The trend and the seasons", plot_parts, model, input=question.axis.column.name, output=name, wide=True
-            )
-        ]
+        "parts": [picture("The trend and the seasons", draw_parts, question.axis, at, drivers=False, wide=True)]
         if cycles
         else [],
         "ends": None,
@@ -215,7 +213,7 @@ def _model_sections(model: Any, fitted: Fitted) -> dict[str, Any]:
         "modes": None if modes is None else _modes_table(fitted, modes),
         "eigenvalues": [] if modes is None else [picture("The eigenvalues", plot_modes, modes)],
         "elbo": [picture("The ELBO", plot_elbo, model)] if has_elbo else [],
-        "diagnostics": score_table(checks.drop(columns="problem")),
+        "diagnostics": score_table(checks.drop(columns=["problem", *["note"] * (not checks["note"].any())])),
         "problems": list(dict.fromkeys(filter(None, checks["problem"]))),
         "settings": {
             setting.name: in_words(value) if isinstance(value, str | int | float | list | dict) else "given in code"

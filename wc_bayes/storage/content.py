@@ -83,6 +83,7 @@ BOUNDS = Record(
         "high": Key("high", Array("outputs", finite=False)),
         "lifted": Key("open", Array("outputs chains 2", bool)),
         "whole": Key("whole", Flag(), optional=True),
+        "censored": Key("censored", Nullable(Array("2", finite=False)), optional=True),
     },
     lambda bounds, place: place.require((bounds.low < bounds.high).all(), "have each low end below its high one"),
 )

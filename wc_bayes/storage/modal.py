@@ -17,6 +17,7 @@ from wc_bayes.model.modal.panel import Member, Window
 from wc_bayes.model.modal.parts.base import Part
 from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.local import LocalPart
+from wc_bayes.model.modal.parts.pace import Pace
 from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.parts.units import Units
@@ -42,8 +43,11 @@ def _check_form(form: Form, place: Place) -> None:
     for units in form.all(Units):
         shared = [chain.rings.borders for chain in form.all(Chain) if chain.rings.input == units.rings.input]
         place.require(shared and np.array_equal(shared[0], units.rings.borders), "have its units on a chain's rings")
+    place.require(bool(form.noise.clock) == bool(form.all(Pace)), "have a pace if, and only if, it has a clock")
     place.bind("features", sum(part.n_features for part in form.parts))
     place.bind("weights", form.n_weights)
+    for part in (part for part in form.parts if part.ties.size):
+        place.require(part.ties.shape == (part.size, form.n_weights), "tie each weight to the form's")
     for axis, length in zip(("groups", "places"), local[0].shape if local else (0, 0), strict=True):
         place.bind(axis, length)
 
@@ -51,7 +55,7 @@ def _check_form(form: Form, place: Place) -> None:
 def _check_ensemble(ensemble: Ensemble, place: Place) -> None:
     for form in ensemble.forms:
         place.require(all(chain.has_room_for(chain.trend) for chain in form.all(Chain)), "have room for its trends")
-        place.bind("dynamics", len(form.priors))
+        place.require(len(form.priors) <= ensemble.n_dynamics, "have priors for all its dynamics")
     place.bind("dynamics", ensemble.n_dynamics)
     place.bind("part_outputs", 1)
 

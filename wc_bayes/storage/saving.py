@@ -82,7 +82,7 @@ def _content(archive: Archive, code: Mapping[str, Any]) -> Content:
 def _predicts(fitted: Fitted, witness: np.ndarray | None) -> bool:
     try:
         return witness is not None and np.allclose(_witness(fitted), witness, rtol=1e-6, atol=1e-6)
-    except (TypeError, IndexError):
+    except (TypeError, IndexError, ValueError):
         return False
 
 

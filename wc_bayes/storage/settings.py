@@ -11,7 +11,12 @@ from wc_bayes.schema import Place
 from wc_bayes.settings import NAMES, Settings, check_settings
 
 # Settings that may hold a user's code, which a file cannot, and how each is given to `load`.
-OWN = {"base_model": "(function, weights)", "recurrence": "your_sequence_model", "metric": "your_function"}
+OWN = {
+    "base_model": "(function, weights)",
+    "recurrence": "your_sequence_model",
+    "metric": "your_function",
+    "trend": "your_formula",
+}
 
 
 def own_code(settings: dict[str, Any]) -> dict[str, Any]:

@@ -96,7 +96,7 @@ class Scaling:
 
     @property
     def chain_anchors(self) -> np.ndarray:
-        return np.array([-EDGE]) if self.radial else np.clip(self._chain_u(self.anchor[None])[0], -EDGE, EDGE)
+        return np.array([-EDGE]) if self.radial else np.clip(self.chain_u(self.anchor[None])[0], -EDGE, EDGE)
 
     def points(self, x: np.ndarray) -> Points:
         numeric, features = x[:, self.inputs.numeric], [np.empty((len(x), 0))]
@@ -104,7 +104,7 @@ class Scaling:
             u = self.distance(x)[:, None] / self.radial.far - EDGE
             features.append((numeric - self.mean)[:, self.varying] / self.sd[self.varying])
         else:
-            u = self._chain_u(numeric)
+            u = self.chain_u(numeric)
         for at, column in self.offset_columns.items():
             count = len(column.levels)
             table = np.eye(count + 1) if self.spare_level else np.vstack([np.eye(count), [1 / count] * count])
@@ -152,7 +152,7 @@ class Scaling:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(past > ROUNDING * np.abs(high), past / (high - low), 0).max(axis=1)
 
-    def _chain_u(self, numeric: np.ndarray) -> np.ndarray:
+    def chain_u(self, numeric: np.ndarray) -> np.ndarray:
         return (numeric - self.low)[:, self.varying] / self.chain_ranges - EDGE
 
 

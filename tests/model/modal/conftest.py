@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from wc_bayes.model.link import Warp
-from wc_bayes.model.modal.bases import Dates, Levels, MonthDays, Ramps, Value, Waves, Weekdays, YearDays
+from wc_bayes.model.modal.bases import Dates, Levels, MonthDays, Ramps, Smooth, Value, Waves, Weekdays, YearDays
 from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.form import Form
@@ -45,6 +45,7 @@ PARTS = {
     "month": Effect((MonthDays(0, np.array([1, 2, -1])), Levels(np.array([0.5, 0.5]))), "pay days", "effect", ""),
     "change": Effect((WEEKEND._replace(centred=False), Ramps(0, np.array([-0.1, 0, 0.2]))), "a change", "change", ""),
     "dates": Effect((YearDays(0, np.array([120, 203, 301])),), "dates", "holiday", ""),
+    "product": Effect((Smooth(0, 0.0, np.eye(4), 2.0), Smooth(1, 1.5, np.ones((4, 1)), 1.0)), "a", "product", ""),
     "drift": Drift((Value(1, 0.1, 0.3), Waves(0, "week", 1)), "drift", "effect_drift", "", 0, BORDERS, 4.0),
     "swings": Swings(
         0,

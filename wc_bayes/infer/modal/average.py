@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import special, stats
 
-from wc_bayes.infer.diagnostics import check_chains, check_convergence, check_guide
+from wc_bayes.infer.diagnostics import check_chains, check_convergence, check_elbo, check_guide
 from wc_bayes.infer.guides import Gaussian
-from wc_bayes.infer.modal.forms import find_peaks
+from wc_bayes.infer.modal.climb import Peaks
 from wc_bayes.infer.nuts import run_nuts
 from wc_bayes.infer.svi import Run, Schedule, diverged, run_svi
 from wc_bayes.model.link import Link
@@ -25,6 +25,10 @@ ELBO_TOLERANCE = 1.0
 NEGLIGIBLE, LEADING = 3e-3, 0.1
 # By the most pseudo-observations that they suit: how many forms an engine is run on, and the draws that are reweighted.
 EFFORT = {40: (3, 256), 128: (1, 128), np.inf: (1, 64)}
+# A formula's posterior may be far from Gaussian, and has this many times as many.
+FORMULA_DRAWS = 8
+# Its parameters are results themselves, and are in doubt if reweighting moves or scales one by this many sds.
+FORMULA_SHIFT = 0.6
 # Predictions mix over this many draws. Quasi-random, they match several hundred plain ones.
 COMPONENTS = 64
 # Weights are flattened until a form's draws are worth this share of their number. With many inputs they must be.
@@ -35,14 +39,15 @@ BLOCK_SIZE = 2**19
 PROBES = np.array([-0.8, 0.8])
 
 
-def average(ensemble: Ensemble, pilots: list[np.ndarray], trust: float, run: Run, engine: str) -> OutputFit:
-    """`pilots` has the dynamics of each regression's pilot, and `trust` is the prior's."""
-    peaks = find_peaks(ensemble, pilots, trust)
+def average(ensemble: Ensemble, peaks: Peaks, trust: float, run: Run, engine: str) -> OutputFit:
+    """`trust` is the prior's."""
     rough = special.softmax(log_weights(peaks.evidence, ensemble.odds, trust))
     kept = np.argsort(-rough, kind="stable")[: np.sum(rough >= NEGLIGIBLE)]
     ensemble, centre, factor, rough = _keeping(ensemble, kept), peaks.centre[kept], peaks.factor[kept], rough[kept]
     size = len(ensemble.regressions[ensemble.regression_of[0]].marginal.z)
     n_leading, n_draws = next(effort for most, effort in EFFORT.items() if size <= most)
+    formula = ensemble.regressions[0].formula
+    n_draws = n_draws if formula is None else FORMULA_DRAWS * n_draws
     sampled: dict[int, np.ndarray] = {}
     records = []
     for form in range(int(np.clip(np.sum(rough >= LEADING), 1, n_leading))):
@@ -73,11 +78,14 @@ def average(ensemble: Ensemble, pilots: list[np.ndarray], trust: float, run: Run
         )
 
     def moved() -> float:
+        if formula is not None:
+            return _shift(pools[0][0][:, formula.slots], special.softmax(ratios[0])) / FORMULA_SHIFT
         components, owners = _components(even, rough / rough.sum(), unseen)
         return _difference(ensemble, mixture, mixture._replace(components=components, owners=owners))
 
-    record = _worst(records)
-    return OutputFit(ensemble, mixture, record._replace(checks=(*record.checks, check_guide(ratios[0], moved))))
+    record, covers = _worst(records), check_guide(ratios[0], moved)
+    reached = check_elbo(ratios[0], -np.inf if ensemble.beta else peaks.evidence[kept[0]], ensemble.n_dynamics)
+    return OutputFit(ensemble, mixture, record._replace(checks=(*record.checks, covers, reached)))
 
 
 def quasi_normal(count: int, size: int, generator: np.random.Generator) -> np.ndarray:
@@ -92,6 +100,8 @@ def log_joint(ensemble: Ensemble, owners: np.ndarray, standard: np.ndarray) -> n
     for start in range(0, len(owners), size):
         for draws, process in ensemble.by_regression(owners[start : start + size]):
             found[start + draws] += process.log_predictive(standard[start + draws], None)
+            if process.formula is not None:
+                found[start + draws] += process.formula.log_prior(standard[start + draws])
             if process.beta:
                 found[start + draws] -= process.beta * process.kl_to_prior(standard[start + draws])
     return found
@@ -174,6 +184,12 @@ def _with_chains(
         own = owners == form
         chains[own] = sampled[form][own] if form in sampled else generator.choice(draws, own.sum(), p=shares)
     return mixture._replace(chains=chains, chain_owners=owners)
+
+
+def _shift(draws: np.ndarray, weights: np.ndarray) -> float:
+    standard = (draws - draws.mean(axis=0)) / draws.std(axis=0)
+    mean = weights @ standard
+    return float(np.max([np.abs(mean), np.abs(np.sqrt(weights @ (standard - mean) ** 2) - 1)]))
 
 
 def _difference(ensemble: Ensemble, first: Mixture, second: Mixture) -> float:

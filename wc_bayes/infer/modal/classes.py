@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from wc_bayes.infer.modal.average import average
-from wc_bayes.infer.modal.forms import offer
+from wc_bayes.infer.modal.forms import find_peaks, offer
 from wc_bayes.infer.modal.pilot import TREND, Pilot, Sample, fit_pilot, settle
 from wc_bayes.infer.modal.search.cycles import cycles, tuned
 from wc_bayes.infer.modal.search.loop import grow
@@ -58,7 +58,8 @@ def fit_classes(training: Training, spec: Specification, run: Run) -> Posterior:
         traits = Traits(float(spec.n_rows), NOISE, 0.5, 0.0, 0.0, 0.0, float(len(spec.anchors) > 1), 0.0, 1.0)
         prior = prior_for(learned_table(), traits)._replace(power=1.0)
         own = run._replace(seed=(run.seed + at) % 2**32)
-        parts.append(average(offer([pilot.regression], prior, spec), [pilot.dynamics], prior.trust, own, "svi"))
+        ensemble = offer([pilot.regression], prior, spec)
+        parts.append(average(ensemble, find_peaks(ensemble, [pilot.dynamics], prior.trust), prior.trust, own, "svi"))
     return Posterior(tuple(parts), np.eye(len(curves)))
 
 

@@ -1,6 +1,7 @@
 """The forms that are offered, their priors, and each one's mode."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import lapack
@@ -19,26 +20,34 @@ from wc_bayes.model.modal.reins import REACH
 
 # Values of a trend's first parameter, and of each further one, from which it may start its climb. In prior sds.
 FIRST_STARTS, FURTHER_STARTS = np.linspace(-2.4, 2.4, 9), np.linspace(-1.6, 1.6, 7)
+# The least median of the log size of a fleet's trend. A few units say little of it, and a smaller one would put what
+# they have in common down to chance.
+FLEET_SIZE = 0.0
 
 
 def offer(regressions: list[Regression], prior: Prior, spec: Specification) -> Ensemble:
     offered = [
         (at, trend.name, one.form.with_trend(trend.name))
         for at, one in enumerate(regressions)
-        for trend in spec.trends
-        if trend.logged or not (one.form.noise.log_spans.any() or one.form.link.bends)
+        for trend in spec.trends_for(one.form)
     ]
     places, trends, forms = zip(*offered, strict=True)
-    mean, sd = (
-        np.array([[part[name] for name in (*form.priors, *UNSEEN)] for form in forms])
-        for part in (prior.median, prior.spread)
-    )
+    names = prior_names(forms)
+    if spec.n_units:
+        prior = prior._replace(median=prior.median | {"size": max(prior.median["size"], FLEET_SIZE)})
+    mean, sd = (np.array([[part[name] for name in own] for own in names]) for part in (prior.median, prior.spread))
     if spec.known_scale:
         mean[:, NOISE], sd[:, NOISE] = 0, 1e-6
     odds = np.array([prior.form_odds(form) for form in forms], float)
     return Ensemble(
         tuple(regressions), np.array(places), trends, odds, mean, sd, float(prior.power), prior.law, spec.beta, REACH
     )
+
+
+def prior_names(forms: Sequence[Form]) -> list[list[str]]:
+    """Those of each form's dynamics, of spare ones that make all the lists as long, and of UNSEEN."""
+    most = max(len(form.priors) for form in forms)
+    return [[*form.priors, *["unused"] * (most - len(form.priors)), *UNSEEN] for form in forms]
 
 
 def find_peaks(ensemble: Ensemble, pilots: list[np.ndarray], trust: float) -> Peaks:
@@ -51,6 +60,7 @@ def find_peaks(ensemble: Ensemble, pilots: list[np.ndarray], trust: float) -> Pe
 def _start(process: ModalProcess, form: Form, pilot: np.ndarray) -> np.ndarray:
     """A law with calm rings is a narrow peak beside the broad one where the rings wander, so both are tried."""
     count, unknown = len(process.mean), np.unique(process.marginal.parameters)
+    pilot = np.pad(pilot, (0, process.mean.shape[1] - len(pilot)))
     starts = np.repeat(np.array([pilot, calmer(form, pilot)])[:, None], count, axis=1)
     alone = len(process.marginal.anchor) == 1
     starts[..., unknown] = (_best_shapes(process, starts[1, 0]) if alone else process.mean)[:, unknown]

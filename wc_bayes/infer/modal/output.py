@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from wc_bayes.infer.modal.average import average
-from wc_bayes.infer.modal.forms import offer
+from wc_bayes.infer.modal.censoring import sides, with_censored
+from wc_bayes.infer.modal.forms import find_peaks, offer
 from wc_bayes.infer.modal.passes import over_all_rows
 from wc_bayes.infer.modal.pilot import Pilot
+from wc_bayes.infer.modal.resolution import dithered
 from wc_bayes.infer.modal.search.scales import Found, finished, search, traits_of
 from wc_bayes.infer.modal.search.timetable import find_timetable
 from wc_bayes.infer.modal.specification import Specification
@@ -34,13 +36,15 @@ class Aside(NamedTuple):
 
 
 class Searched(NamedTuple):
-    """What was `found` in the rows of the sample that are open, and the `pilots` of the scales worth going on with.
+    """What was `found` in the rows of the sample that were `seen`, and the `pilots` of the scales worth going on with.
 
-    Those have the sums of all the rows. `scores` are of the whole sample, and 0 for a row that is bad or closed.
+    Those have the sums of all the rows. `scores` are of the whole sample, and 0 for a row that is bad, or was not
+    seen because it is closed or censored.
     """
 
     found: Found
-    is_open: np.ndarray
+    seen: np.ndarray
+    n_closed: int
     prior: Prior
     pilots: list[Pilot]
     aside: Aside
@@ -49,27 +53,38 @@ class Searched(NamedTuple):
 
 def search_output(training: Training, spec: Specification, output: int) -> Searched:
     sample, zero = training.sample.output(output), spec.zeros[output]
-    table = find_timetable(sample, spec, zero)
-    is_open = np.ones(len(sample.y), bool) if table is None else ~table.closed(sample.points)
+    limits = np.array([-np.inf, np.inf]) if spec.censored is None else spec.censored[output]
+    is_value = sides(sample.y[:, 0], limits) == 0
+    # A logarithm cannot lie under a limit of zero.
+    zero = np.nan if limits[0] <= zero and (sample.y <= limits[0]).any() else zero
+    sample = dithered(sample) if training.complete and is_value.all() else sample
+    table = find_timetable(sample.take(is_value), spec, zero)
+    is_open = np.ones(len(sample.y), bool) if table is None else ~(table.closed(sample.points) & is_value)
     if table is not None and not is_open.all():
         spec = spec._replace(n_rows=round(training.reduce(partial(_open_weight, table), operator.add)))
-    found = search(sample.take(is_open), spec, zero, table)
-    lead, bad, scores = found.faults.pilot, np.zeros(len(is_open), bool), np.zeros(len(is_open))
-    bad[is_open], scores[is_open] = ~lead.keep, lead.scores * lead.keep
+    seen = is_open & is_value
+    spec = spec._replace(n_rows=spec.n_rows - round(sample.weight @ ~is_value))
+    found = search(sample.take(seen), spec, zero, table)
+    lead, bad, scores = found.faults.pilot, np.zeros(len(seen), bool), np.zeros(len(seen))
+    bad[seen], scores[seen] = ~lead.keep, lead.scores * lead.keep
 
     prior, best = prior_for(learned_table(), traits_of(found)), max(pilot.evidence for pilot in found.pilots)
     near = [one for one in found.pilots if (best - one.evidence) * prior.power < FAR_BEHIND + ruled_out(prior.trust)]
     pilots, aside = [replace(one, regression=finished(one)) for one in near], Aside(bad, round(sample.weight @ bad))
+    if not is_value.all():
+        pilots = [with_censored(one, sample.take(is_open), ~bad[is_open], limits) for one in pilots]
     if not training.complete:
         pilots, tell = over_all_rows(training, output, pilots, found.faults)
         aside = Aside(bad, spec.n_rows - round(pilots[0].regression.sums.n_rows), tell)
-    return Searched(found, is_open, prior, pilots, aside, scores)
+    return Searched(found, seen, int(np.sum(~is_open)), prior, pilots, aside, scores)
 
 
 def averaged(searched: Searched, run: Run, engine: str) -> OutputFit:
     pilots, prior = searched.pilots, searched.prior
     ensemble = offer([pilot.regression for pilot in pilots], prior, pilots[0].spec)
-    return average(ensemble, [pilot.dynamics for pilot in pilots], prior.trust, run, engine)
+    return average(
+        ensemble, find_peaks(ensemble, [one.dynamics for one in pilots], prior.trust), prior.trust, run, engine
+    )
 
 
 def _open_weight(table: Timetable, rows: Observed) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 from tqdm import tqdm
 
+from wc_bayes.infer.modal.censoring import sides
 from wc_bayes.infer.modal.output import Aside, Searched, averaged, search_output
 from wc_bayes.infer.modal.specification import LATEST, Specification
 from wc_bayes.infer.svi import Run
@@ -66,6 +67,9 @@ def with_members(
         return fleet, aside
     rows = training.sample.output(output) if training.complete else _gathered(training, output)
     units = dict(_long_series(rows, spec))
+    if spec.censored is not None:
+        is_value = sides(rows.y[:, 0], spec.censored[output]) == 0
+        units = {unit: own for unit, own in units.items() if is_value[own].sum() >= FEWEST_DATES}
     if not units:
         return fleet, aside
     scores, densities = np.concatenate(
@@ -145,6 +149,7 @@ def _alone(rows: Observed, own: np.ndarray, spec: Specification, output: int, in
         days=days,
         n_rows=round(seen.weight.sum()),
         zeros=spec.zeros[[output]],
+        censored=None if spec.censored is None else spec.censored[[output]],
         n_units=0,
         timed=True,
         step=step,
@@ -153,11 +158,11 @@ def _alone(rows: Observed, own: np.ndarray, spec: Specification, output: int, in
         and [(at, cycles * window.span[at]) for at, cycles in spec.frequencies if at == lead],
     )
     searched = search_output(InMemory(seen), spec, 0)
-    pilot, is_open = searched.found.faults.pilot, searched.is_open
+    pilot = searched.found.faults.pilot
     variance = np.where(pilot.keep, 1 / pilot.unexplained, pilot.unexplained) / pilot.residuals.precision
     alone = _density(pilot.scores, variance) - np.log(pilot.form.link.slope(pilot.rows.y[:, 0]))
     # A row that it knows to be closed is worth as much as a bad reading can cost.
-    gain = np.sum(alone - in_fleet[own][is_open]) + np.sum(~is_open) * LARGEST_SCORE**2 / 2 - OWN_COST
+    gain = np.sum(alone - in_fleet[own][searched.seen]) + searched.n_closed * LARGEST_SCORE**2 / 2 - OWN_COST
     share = float(special.expit(gain / TEMPERING / np.sqrt(len(own))))
     return Alone(own, window, searched, round(share) if min(share, 1 - share) < LEAST_SHARE else share)
 

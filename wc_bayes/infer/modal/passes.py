@@ -16,9 +16,10 @@ from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.effects import Effect
 from wc_bayes.model.modal.parts.local import LocalPart
+from wc_bayes.model.modal.parts.own_trend import OwnTrend
 from wc_bayes.model.modal.parts.swings import Filtered
 from wc_bayes.model.modal.parts.units import LEVELS, Fleet, Units
-from wc_bayes.model.modal.rings import positions
+from wc_bayes.model.modal.positions import positions
 from wc_bayes.model.modal.sums import Sums, Weighted, row_blocks
 from wc_bayes.model.rings import EDGE, Observed, Points, Training, add_fields
 
@@ -67,7 +68,7 @@ class Screen(NamedTuple):
         return cls(pilot.form, found.mean, noise, faults.limit, pilot.spec.lead, runs, by_unit, seen, found.covariance)
 
     def curve(self, points: Points) -> np.ndarray:
-        values = self.form.curve(points, self.mean)
+        values = self.form.curve(points, self.mean) + self.form.baseline(points)
         if self.by_unit is not None:
             unit, nearest, shares = self.form.all(Units)[0].touched(points, self.form.noise)
             values += np.sum(shares * self.by_unit[unit[:, None], nearest], axis=1)
@@ -140,7 +141,9 @@ def over_all_rows(
 
 def _binned(form: Form) -> bool:
     """Whether even bins are fine enough: swings and a timetable tell neighbouring rows apart."""
-    return not form.all(LocalPart) and not form.all(Effect) and form.noise.timetable is None
+    return (
+        not any(isinstance(part, LocalPart | Effect | OwnTrend) for part in form.parts) and form.noise.timetable is None
+    )
 
 
 def _scatter(screen: Screen, gauges: list[Gauge], output: int, rows: Observed) -> np.ndarray:

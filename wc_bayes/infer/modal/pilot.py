@@ -9,7 +9,7 @@ import numpy as np
 from wc_bayes.infer.modal.climb import climb
 from wc_bayes.infer.modal.noise import fit_profile
 from wc_bayes.infer.modal.specification import PILOT_TREND, Specification, check_size
-from wc_bayes.model.link import Warp, mean_and_sd
+from wc_bayes.model.link import mean_and_sd
 from wc_bayes.model.modal.form import NOISE, Form
 from wc_bayes.model.modal.marginal import bounded, trend_codes
 from wc_bayes.model.modal.noise import FLAT, KNOTS, Noise
@@ -102,8 +102,13 @@ class Pilot:
 
     @property
     def chain(self) -> Chain:
-        """That of the leading input."""
-        return self.form.chain_along(self.spec.lead)
+        """That of the leading input, or of a clock."""
+        return self.form.chain_along(self.form.noise.clock.input if self.form.noise.clock else self.spec.lead)
+
+    @property
+    def possible(self) -> np.ndarray:
+        """The rows that its link can take."""
+        return self.rows.y[:, 0] > (self.form.link.zero if self.form.link.bends else -np.inf)
 
     def refit(self, form: Form | None = None, *, keep: np.ndarray | None = None, calm: bool = False) -> "Pilot":
         sample = self.sample if keep is None else self.sample._replace(keep=keep)
@@ -240,7 +245,8 @@ def _standardised(sample: Sample, form: Form) -> tuple[Form, float, float]:
     kept = sample.rows.take(sample.keep)
     y = form.link._replace(centre=0.0, scale=1.0).standardise(kept.y)
     centre, scale = (float(part[0]) for part in mean_and_sd(y, kept.weight))
-    link, bars = Warp() if sample.spec.known_scale else form.link._replace(centre=centre, scale=scale or 1.0), FLAT
+    link, bars = form.link._replace(centre=centre, scale=scale or 1.0), FLAT
+    link = form.link if sample.spec.known_scale or sample.spec.formula else link
     if kept.points.sigma is not None and not sample.spec.known_scale:
         sizes, position = np.log(kept.points.sigma / link.slope(kept.y[:, 0])), form.noise.position(kept.points.u)
         bars = np.median(sizes) + fit_profile(position, np.exp(np.clip(sizes - np.median(sizes), -20, 20)), kept.weight)

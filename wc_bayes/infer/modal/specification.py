@@ -7,6 +7,7 @@ import numpy as np
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.bases import Basis, Dates, Waves
 from wc_bayes.model.modal.calendar import MONTHLY, YEAR
+from wc_bayes.model.modal.clock import Clock
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.noise import Noise
 from wc_bayes.model.modal.parts.base import Part
@@ -15,16 +16,19 @@ from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.driver import Driver
 from wc_bayes.model.modal.parts.effects import Effect
+from wc_bayes.model.modal.parts.own_trend import OwnTrend
 from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.parts.trends.base import Trend
-from wc_bayes.model.modal.rings import ON_BORDER, Rings, positions
-from wc_bayes.model.rings import EDGE, ROWS_PER_VALUE, Observed, even_steps
+from wc_bayes.model.modal.positions import positions
+from wc_bayes.model.modal.rings import ON_BORDER, Rings
+from wc_bayes.model.rings import EDGE, PAST, ROWS_PER_VALUE, Observed, even_steps
 
 # The trend of the forms that the search compares.
 PILOT_TREND = "quadratic"
-# Rings in a lone chain, in one that a fleet's units have too, and along a driver. Cycles need none.
-RINGS, FLEET_RINGS, DRIVER_RINGS = 32, 24, 8
+CLOCKED_TRENDS = [one for one in TRENDS.values() if one.one and one.logged and one.plain and one.n_shapes]
+# Rings in a lone chain, in one that a fleet's units have too, along a driver, and along a stress. Cycles need none.
+RINGS, FLEET_RINGS, DRIVER_RINGS, STRESS_RINGS = 32, 24, 8, 4
 # Several chains share this many, as the cost of a step is the cube of the total.
 SHARED_RINGS, FEWEST_RINGS, MOST_OF_SEVERAL = 80, 4, 16
 # A series has a ring for each step, up to this many. A longer one has them so only at its end, and wider before.
@@ -45,6 +49,7 @@ class Specification(NamedTuple):
 
     Attributes:
         anchors, log_spans: For each input, as in `Chain` and `Rings`. A log span is 0 where no logarithm is offered.
+        starts: For each input, how far its lowest value lies above zero, in ranges; 0 where zero means nothing.
         days: As in `Form`.
         n_tilts, n_offsets: The features: radial rings' inputs, and then the levels of categories.
         n_rows: All the rows, of which the search sees a sample.
@@ -55,6 +60,8 @@ class Specification(NamedTuple):
         holidays: Each as its own kind.
         frequencies: Pairs of an input and its cycles per range.
         known_scale: Whether the error bars are the noise itself.
+        formula: The user's, in place of the intercept and the trend, with the link to the scale of its residuals.
+        censored: For each output, the two limits on the standardised scale, if any reading is at one.
     """
 
     anchors: np.ndarray
@@ -64,6 +71,7 @@ class Specification(NamedTuple):
     n_offsets: int
     n_rows: int
     zeros: np.ndarray
+    starts: np.ndarray | None = None
     n_units: int = 0
     lead: int = 0
     timed: bool = False
@@ -75,6 +83,8 @@ class Specification(NamedTuple):
     frequencies: list[tuple[int, float]] | None = None
     beta: float = 0.0
     known_scale: bool = False
+    censored: np.ndarray | None = None
+    formula: tuple[OwnTrend, Warp] | None = None
 
     @property
     def years(self) -> float:
@@ -103,7 +113,14 @@ class Specification(NamedTuple):
         """Those that are offered."""
         several = len(self.chained) > 1
         possible = [trend for trend in TRENDS.values() if (trend.several if several else trend.one)]
-        return [trend for trend in possible if self.trend in (None, trend.setting)]
+        return [trend for trend in possible if self.trend in (None, trend.setting, trend.name)]
+
+    def trends_for(self, form: Form) -> list[Trend]:
+        """A clock has one curve, whatever the inputs are."""
+        if form.noise.clock:
+            return CLOCKED_TRENDS
+        found = [trend for trend in self.trends if trend.logged or not (form.noise.log_spans.any() or form.link.bends)]
+        return [trend for trend in found if trend.plain or form.link.logged or self.trend]
 
 
 def series_steps(rows: Observed, spec: Specification) -> int | None:
@@ -117,14 +134,19 @@ def series_steps(rows: Observed, spec: Specification) -> int | None:
     return steps if steps and steps < 3 * len(u) else None
 
 
-def first_forms(rows: Observed, spec: Specification) -> list[Form]:
-    """With nothing that is searched for: one for the inputs as they are, and one for any logarithms of them."""
+def first_forms(rows: Observed, spec: Specification, log_spans: np.ndarray | None = None) -> list[Form]:
+    """With nothing that is searched for: one for the inputs as they are, and one for any logarithms of them.
+
+    Those are all that are offered, unless `log_spans` picks some.
+    """
     u, alone = rows.points.u, len(spec.chained) == 1
     shared = int(np.clip(SHARED_RINGS // u.shape[1], FEWEST_RINGS, MOST_OF_SEVERAL))
     most = spec.n_rings or (shared if not alone else FLEET_RINGS if spec.n_units else RINGS)
     even = np.linspace(-EDGE, EDGE, most + 1)
-    plain = [Rings(at, even if spec.n_rings else _on_steps(u[:, at], most)) for at in spec.chained]
-    if alone and not (spec.n_rings or spec.n_units):
+    # Censored rows are not among these, and may be all that there is at one end.
+    is_even = spec.n_rings or (spec.censored is not None and (np.ptp(u, axis=0) < 1 - PAST).any())
+    plain = [Rings(at, even if is_even else _on_steps(u[:, at], most)) for at in spec.chained]
+    if alone and not (is_even or spec.n_units):
         steps = series_steps(rows, spec)
         if spec.n_rows > rows.weight.sum():
             places = _graded(steps or min(spec.n_rows // 4, MOST_STEPS))
@@ -133,9 +155,9 @@ def first_forms(rows: Observed, spec: Specification) -> list[Form]:
             plain = [Rings(spec.lead, _at_steps(u[:, spec.lead], _graded(steps)))]
     plain = [own._replace(on_rows=_on_borders(u[:, own.input], own.borders)) for own in plain]
     found = [_form(rows, spec, plain, 0 * spec.log_spans)]
-    if spec.log_spans.any():
-        logged = [Rings(own.input, even, float(span)) if (span := spec.log_spans[own.input]) else own for own in plain]
-        found.append(_form(rows, spec, logged, spec.log_spans))
+    for spans in [spec.log_spans] * bool(spec.log_spans.any()) if log_spans is None else [log_spans]:
+        logged = [Rings(own.input, even, float(span)) if (span := spans[own.input]) else own for own in plain]
+        found.append(_form(rows, spec, logged, spans))
     return found
 
 
@@ -145,7 +167,7 @@ def check_size(form: Form, spec: Specification) -> None:
             f"these rings, inputs and category levels need {size:,} weights, and the limit is {MOST_WEIGHTS:,}; "
             "lower n_rings, or group the levels"
         )
-    if spec.n_units * form.chain_along(spec.lead).size * form.n_weights > MOST_UNIT_SUMS:
+    if spec.n_units and spec.n_units * form.chain_along(spec.lead).size * form.n_weights > MOST_UNIT_SUMS:
         raise ValueError(
             f"{spec.n_units:,} units, with {form.n_weights:,} weights for their shared curve, need more than "
             f"{MOST_UNIT_SUMS:,} sums; lower n_rings, set periods=[], or fit the units in groups"
@@ -155,12 +177,26 @@ def check_size(form: Form, spec: Specification) -> None:
 def _form(rows: Observed, spec: Specification, rings: list[Rings], log_spans: np.ndarray) -> Form:
     trends = [TRENDS[PILOT_TREND], *spec.trends]
     room = max(trend.n_shapes for trend in trends), max(1, *(len(trend.parameters) for trend in trends))
-    parts: list[Part] = [Intercept(spec.n_tilts), *[Offsets(spec.n_offsets)] * bool(spec.n_offsets), Steps(spec.lead)]
-    parts += [Chain(own, spec.anchors[own.input], spec.reversion, PILOT_TREND, *room, len(rings) == 1) for own in rings]
-    parts += [Driver(Rings(at, _on_steps(rows.points.u[:, at], DRIVER_RINGS))) for at in spec.drivers]
+    own, link = spec.formula or (Intercept(spec.n_tilts), Warp())
+    parts: list[Part] = [own, *[Offsets(spec.n_offsets)] * bool(spec.n_offsets), Steps(spec.lead)]
+    parts += [Chain(one, spec.anchors[one.input], spec.reversion, PILOT_TREND, *room, len(rings) == 1) for one in rings]
+    parts += [
+        Driver(Rings(at, _on_steps(rows.points.u[:, at], DRIVER_RINGS)), bool(spec.formula)) for at in spec.drivers
+    ]
     parts += [] if spec.holidays is None else _holidays(spec.holidays, spec)
     axis = np.eye(len(log_spans) + 1)[spec.lead] if len(rings) == 1 else _noise_axis(rows, log_spans)
-    return Form(tuple(parts), Noise(axis, log_spans), Warp(), spec.days)
+    return Form(tuple(parts), Noise(axis, log_spans), link, spec.days)
+
+
+def clocked_form(rows: Observed, spec: Specification, clock: Clock, link: Warp) -> Form:
+    """One chain along the clock's readings. Each stress may also add a little by itself."""
+    trends, u = CLOCKED_TRENDS, rows.points.u
+    room = max(trend.n_shapes for trend in trends), max(len(trend.parameters) for trend in trends)
+    borders = np.linspace(-EDGE, EDGE, (spec.n_rings or (FLEET_RINGS if spec.n_units else RINGS)) + 1)
+    parts: list[Part] = [Intercept(), *[Offsets(spec.n_offsets)] * bool(spec.n_offsets), Steps(spec.lead)]
+    parts += [Chain(Rings(clock.input, borders, clock=clock), 0.0, REVERSION, PILOT_TREND, *room, False)]
+    parts += [Driver(Rings(at, _on_steps(u[:, at], STRESS_RINGS)), True) for at in clock.stresses.tolist()]
+    return Form(tuple(parts), Noise(np.zeros(u.shape[1] + 1), 0 * spec.log_spans, clock=clock), link, spec.days)
 
 
 def _holidays(each: Dates, spec: Specification) -> list[Effect]:

@@ -35,7 +35,7 @@ def gaussian_terms(covariance: Array, z: Array) -> tuple[Array, Array]:
     found = np.empty((2, *covariance.shape[:-2]))
     for at in np.ndindex(covariance.shape[:-2]):
         root = cholesky(covariance[at])
-        white = lapack.dtrtrs(root, z, lower=1)[0]
+        white = lapack.dtrtrs(root, z if z.ndim == 1 else z[at], lower=1)[0]
         found[:, *at] = white @ white, 2 * np.log(root.diagonal()).sum()
     return found[0], found[1]
 

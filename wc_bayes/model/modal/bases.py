@@ -7,7 +7,8 @@ import numpy as np
 from wc_bayes import schema
 from wc_bayes.model.modal.calendar import CLOCKS, dates_of_year, day_numbers, days_of_month, turns, weekdays
 from wc_bayes.model.modal.parts.base import Input
-from wc_bayes.model.rings import LAG_LIVES, Points
+from wc_bayes.model.modal.positions import N_TERMS, positions, smooth_terms
+from wc_bayes.model.rings import EDGE, LAG_LIVES, Points
 
 
 class Waves(NamedTuple):
@@ -141,6 +142,24 @@ class Ramps(NamedTuple):
         return np.clip(points.u[:, [self.input]] - self.borders[:-1], 0, widths) / widths
 
 
+class Smooth(NamedTuple):
+    """A column for each of the `mixes` of an input's `smooth_terms`, which go on `horizon` ranges past the data."""
+
+    input: Input
+    log_span: Annotated[float, schema.Number(0, 100)]
+    mixes: Annotated[np.ndarray, schema.Array(f"{N_TERMS} _")]
+    horizon: Annotated[float, schema.Number(low=schema.POSITIVE)]
+
+    @property
+    def size(self) -> int:
+        return self.mixes.shape[1]
+
+    def columns(self, points: Points) -> np.ndarray:
+        position = positions(points.u[:, self.input], self.log_span)
+        inside = np.clip(position, -EDGE, EDGE)
+        return smooth_terms(inside + self.horizon * np.tanh((position - inside) / self.horizon)) @ self.mixes
+
+
 class Levels(NamedTuple):
     """The features that mark the levels of categories, less their `shares` of the rows."""
 
@@ -154,7 +173,10 @@ class Levels(NamedTuple):
         return points.features - self.shares
 
 
-Basis = Waves | Weekdays | MonthDays | YearDays | Dates | Value | Lags | Ramps | Levels
+Basis = Waves | Weekdays | MonthDays | YearDays | Dates | Value | Lags | Ramps | Smooth | Levels
+# Those that are a function of an input's value, and are named with it.
+OF_VALUE = (Value, Lags, Smooth)
+PASSING = (Waves, Weekdays, MonthDays, YearDays, Dates, Lags)
 KINDS = schema.OneOf({kind.__name__.lower(): schema.Record.of(kind) for kind in Basis.__args__})
 Factors = Annotated[tuple[Basis, ...], schema.Many(KINDS, 1, 3)]
 

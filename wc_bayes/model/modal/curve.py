@@ -24,6 +24,7 @@ class Conditional(NamedTuple):
         link, noise, outlooks: For each draw: the link, and the outlook of the noise and of each part.
         covariance: Among the `columns` only.
         local: The weights of any local part, given these.
+        moves: Whether it is a lone draw, whose parts may move the rows.
     """
 
     draws: np.ndarray
@@ -36,6 +37,20 @@ class Conditional(NamedTuple):
     columns: np.ndarray
     covariance: np.ndarray
     local: Solved | None = None
+    moves: bool = False
+
+    def each(self) -> Iterator["Conditional"]:
+        count = len(self.draws)
+        for one in np.arange(count)[:, None]:
+            yield self._replace(
+                draws=self.draws[one],
+                link=self.link._replace(knee=np.asarray(self.link.knee)[one]),
+                noise=taken(self.noise, count, one),
+                outlooks={part: self.outlook_of(part, one) for part in self.outlooks},
+                mean=self.mean[one],
+                covariance=self.covariance[one],
+                moves=True,
+            )
 
     def outlook_of(self, part: Part, draws: np.ndarray | None = None) -> Named:
         return self.outlooks[part] if draws is None else taken(self.outlooks[part], len(self.mean), draws)
@@ -51,6 +66,8 @@ class Rows:
     """Some rows, with what the conditionals that have one `shared` form all need of them."""
 
     def __init__(self, given: Conditional, points: Points) -> None:
+        for part in given.form.parts if given.moves else ():
+            points = part.moved(given.outlook_of(part), points)
         self.form, self.solved, self.points = given.shared, given.local, points
 
     @cached_property
@@ -64,7 +81,12 @@ class Rows:
 
 def with_rows(conditionals: list[Conditional], points: Points) -> Iterator[tuple[Conditional, Rows]]:
     known: dict[Form, Rows] = {}
-    return ((given, known.setdefault(given.shared, Rows(given, points))) for given in conditionals)
+    return ((given, rows_for(given, points, known)) for given in conditionals)
+
+
+def rows_for(given: Conditional, points: Points, known: dict[Form, Rows]) -> Rows:
+    rows = Rows(given, points)
+    return rows if given.moves else known.setdefault(given.shared, rows)
 
 
 def gaussians(given: Conditional, rows: Rows) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from wc_bayes.model.modal.curve import Conditional
 from wc_bayes.model.modal.form import NOISE, Form
 from wc_bayes.model.modal.marginal import bounded, trend_codes
 from wc_bayes.model.modal.parts.base import Future
+from wc_bayes.model.modal.parts.own_trend import OWN
 from wc_bayes.model.modal.priors import UNSEEN, lawfulness
 from wc_bayes.model.modal.process import ModalProcess, Weights
 from wc_bayes.model.modal.regression import Regression
@@ -65,7 +66,8 @@ class Forms(Protocol):
 class Ensemble:
     """Implements `Forms`. Each form is that of one of the `regressions`, with one of the `trends`.
 
-    `mean` and `sd` (forms, dynamics + UNSEEN) are the normal priors, and `odds` the forms' log prior weights.
+    `mean` and `sd` (forms, dynamics + UNSEEN) are the normal priors, with spare ones after a form's own dynamics, and
+    `odds` the forms' log prior weights.
     `power` and `law` are as in `Prior`, and `reach` as for `reined`.
     """
 
@@ -87,7 +89,7 @@ class Ensemble:
     @cached_property
     def forms(self) -> tuple[Form, ...]:
         pairs = zip(self.regression_of, self.trends, strict=True)
-        return tuple(self.regressions[at].form.with_trend(trend) for at, trend in pairs)
+        return tuple(self.regressions[at].form.foreseen.with_trend(trend) for at, trend in pairs)
 
     def process(self, form: int, *, collapsed: bool = False) -> ModalProcess:
         regression = self.regressions[self.regression_of[form]]
@@ -106,33 +108,38 @@ class Ensemble:
             draws, form = np.flatnonzero(owners == at), self.forms[at]
             regression, trend = self.regressions[self.regression_of[at]], trend_codes(self.trends[at])
             dynamics = self.dynamics(at, standard[draws])
-            columns = form.outer_columns() if outer and regression.local is None else np.arange(form.n_weights)
+            known, local = form.known(dynamics), regression.unseen if prior else regression.local
+            few = outer and regression.local is None and regression.formula is None
+            columns = form.outer_columns() if few else np.arange(form.n_weights)
             if prior:
                 factors = regression.trend_factor(trend, dynamics)
                 covariance = np.array(list(map(regression.prior_covariance, dynamics, factors)))
-                mean, scale = np.zeros(covariance.shape[:2]), np.ones(len(draws))
+                mean, scale = known, np.ones(len(draws))
             else:
-                mean, covariance, scale = regression.smooth(trend, dynamics, columns)
+                mean, covariance, scale = regression.smooth(trend, dynamics, columns, known)
             future = self._future(at, standard[draws], scale)
+            covariance *= future.scale[:, None, None] ** 2
+            _pin(form, dynamics, mean, covariance)
             knee = np.minimum(regression.top + regression.height * np.exp(future.unseen["knee"]), 100)
             outlooks = {
                 part: part.outlook(form.dynamics_of(part, dynamics), mean[:, form.weights_of(part)], future)
                 for part in form.parts
             }
-            covariance *= future.scale[:, None, None] ** 2
             link, noise = form.link._replace(knee=knee), form.noise.outlook(future)
-            yield Conditional(
-                draws, form, regression.form, link, noise, outlooks, mean, columns, covariance, regression.local
-            )
+            shared = regression.form.foreseen
+            given = Conditional(draws, form, shared, link, noise, outlooks, mean, columns, covariance, local)
+            yield from given.each() if form.noise.clock else [given]
 
     def dynamics(self, form: int, standard: np.ndarray) -> np.ndarray:
         own = slice(self.n_dynamics)
-        return bounded(self.mean[form, own] + self.sd[form, own] * standard[:, own])
+        values = self.mean[form, own] + self.sd[form, own] * standard[:, own]
+        free = np.flatnonzero(np.array(self.forms[form].priors) == OWN)
+        return np.where(np.isin(np.arange(self.n_dynamics), free), values, bounded(values))
 
     def _process(self, regression: Regression, forms: np.ndarray | int, weights: Weights | None) -> ModalProcess:
         own, trend = slice(self.n_dynamics), trend_codes(*self.trends)[forms]
         priors = self.mean[forms, own], self.sd[forms, own], np.float64(self.power)
-        return ModalProcess(regression.marginal, trend, *priors, weights, self.beta)
+        return ModalProcess(regression.marginal, trend, *priors, weights, regression.formula, self.beta)
 
     def _future(self, at: int, standard: np.ndarray, scale: np.ndarray) -> Future:
         form, size, dynamics = self.forms[at], self.n_dynamics, self.dynamics(at, standard)
@@ -147,3 +154,19 @@ class Ensemble:
         scale = scale * np.exp(normal["scale"] / np.sqrt(2 * (marginal.n_rows + marginal.prior_count - 2)))
         noise = scale * np.exp(dynamics[:, NOISE])
         return Future(scale, noise, unseen, np.exp(surprise), normal["surprise"], form.noise.wander_profile)
+
+
+def _pin(form: Form, dynamics: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> None:
+    """Condition the weights, in place, on those that the dynamics fix, and fill in those that are tied to others."""
+    for part in form.parts:
+        own = form.weights_of(part)
+        if (ties := part.ties).size:
+            mean[:, own] += mean @ ties.T
+            covariance[:, own] += ties @ covariance
+            covariance[:, :, own] += covariance @ ties.T
+        values = part.pinned(form.dynamics_of(part, dynamics), mean[:, own], covariance[:, own, own])
+        if values is not None:
+            gain = covariance[:, :, own] @ np.linalg.pinv(covariance[:, own, own], rtol=1e-13, hermitian=True)
+            mean += (gain @ (values - mean[:, own])[..., None])[..., 0]
+            covariance -= gain @ covariance[:, own]
+            mean[:, own], covariance[:, own], covariance[:, :, own] = values, 0, 0

@@ -1,6 +1,7 @@
 """Predictions of the modal recurrence: a Gaussian for each draw of a form and its dynamics, in the data and past it."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ from wc_bayes.model.forecast import Labels, Mode, Moments, NoiseShape, Trace
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal import curve
 from wc_bayes.model.modal.algebra import psd_factor
-from wc_bayes.model.modal.curve import Conditional, Rows, with_rows
+from wc_bayes.model.modal.curve import Conditional, Rows, rows_for, with_rows
 from wc_bayes.model.modal.ensemble import Forms, Mixture
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.parts.base import Named, taken
@@ -18,6 +19,7 @@ from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.driver import Driver
 from wc_bayes.model.modal.parts.effects import Effect
+from wc_bayes.model.modal.parts.own_trend import OWN, OwnTrend
 from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.reins import reined, tightness
@@ -53,6 +55,10 @@ class ModalForecaster:
     @cached_property
     def cycles(self) -> list[Cycle]:
         return self.form.all(Cycle)
+
+    @property
+    def marks_days(self) -> bool:
+        return any(effect.marks_days for effect in self.form.all(Effect))
 
     @property
     def shortest_wave(self) -> float:
@@ -110,6 +116,7 @@ class ModalForecaster:
         prior: bool,
         past: float,
         count: int | None = None,
+        probes: Points | None = None,
     ) -> Trace:
         """At `count` rings, or else the finest chain's. A ring's weights are what each mode adds at its border."""
         count, n_inputs = count or max(self.n_rings), len(self.form.days)
@@ -118,21 +125,39 @@ class ModalForecaster:
         borders, names = self.form.probe(np.repeat(u[:, None], n_inputs, axis=1)), list(_groups(self.form, labels))
         shares, offsets = np.empty((draws, len(u), len(names))), np.empty((len(labels.features), draws))
         named: Named = {}
-        at_points, known = [], dict[Form, Rows]()
-        for given, weights in self._draws(*self._standard(draws, generator, prior=prior), generator, prior=prior):
+        sites: Named = {}
+        at_points, at_probes, known, probed = [], [], dict[Form, Rows](), dict[Form, Rows]()
+        owners, standard = self._standard(draws, generator, prior=prior)
+        for given, weights in self._draws(owners, standard, generator, prior=prior):
             which, form, on_borders = np.arange(len(weights)), given.form, Rows(given, borders)
-            added = [
-                curve.paths(given, which, weights, on_borders, generator, m) for m in _groups(form, labels).values()
-            ]
+            masks = _groups(form, labels)
+            added = [curve.paths(given, which, weights, on_borders, generator, masks[name]) for name in names]
             shares[given.draws] = _shares(given, added)
-            values = curve.paths(given, which, weights, known.setdefault(given.shared, Rows(given, points)), generator)
+            values = curve.paths(given, which, weights, rows_for(given, points, known), generator)
             at_points.append((given.draws, _moments(given, which, points, values, np.zeros((len(which), 1)))))
             features = [weights[:, form.weights_of(part)][:, part.size - part.n_features :] for part in form.parts]
             offsets[:, given.draws] = (np.hstack(features) * _typical_slope(given)).T
             for name, values in _readable(given, weights, labels).items():
                 named.setdefault(name, np.zeros(draws))[given.draws] = values
+            for name, values in (pair for part in form.parts for pair in part.sites(given.outlook_of(part)).items()):
+                sites.setdefault(name, np.zeros((draws, *values.shape[1:])))[given.draws] = values
+            if probes is not None:
+                at_probes.append((given.draws, _lasting(given, which, weights, probes, probed, generator)))
         named = {name: values for name, values in named.items() if np.ptp(values) > 0 or draws == 1}
-        return Trace(u, shares, names, named, dict(zip(labels.features, offsets, strict=True)), _in_order(at_points))
+        found = Trace(u, shares, names, named, dict(zip(labels.features, offsets, strict=True)), _in_order(at_points))
+        ranks = np.argsort(self.ranking)[owners]
+        return found._replace(at_probes=_in_order(at_probes) if at_probes else None, forms=ranks, sites=sites)
+
+    def lasting(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
+        """As `Trace.at_probes`, from the draws that predictions mix."""
+        chosen, found, known = generator.integers(len(self.guide.owners), size=draws), [], dict[Form, Rows]()
+        for given in self._given("svi", points):
+            if len(paths := np.flatnonzero(np.isin(chosen, given.draws))):
+                which = np.searchsorted(given.draws, chosen[paths])
+                found.append(
+                    (paths, _lasting(given, which, _weights(given, which, generator), points, known, generator))
+                )
+        return _in_order(found)
 
     def spectrum(self, generator: np.random.Generator) -> list[Mode]:
         """Of the heaviest form. phi is block-diagonal, so each part's modes are read off."""
@@ -149,15 +174,18 @@ class ModalForecaster:
         ]
 
     def parts(self, points: Points) -> np.ndarray:
-        """(rows, 1 + cycles): the mean of the trend with all that is not a cycle, and what each cycle adds."""
-        total = np.zeros((len(points.u), 1 + len(self.form.all(Cycle))))
+        """(rows, 2 + cycles): the mean of the trend with all else, and what each cycle and the special days add."""
+        total = np.zeros((len(points.u), 2 + len(self.form.all(Cycle))))
         for given, rows in with_rows(self._given("svi", points), points):
-            form, which, cycles = given.form, np.arange(len(given.mean)), []
-            for cycle in form.all(Cycle):
-                own = [part is cycle or bool(part.season and part.season == cycle.clock) for part in form.parts]
-                mask = np.repeat(own, [part.size for part in form.parts])
-                cycles.append(curve.paths(given, which, given.mean, rows, None, mask))
-            total += _shares(given, [curve.gaussians(given, rows)[0] - sum(cycles), *cycles]).sum(axis=0)
+            parts, which = given.form.parts, np.arange(len(given.mean))
+            kinds = [
+                [part is cycle or (bool(part.season) and part.season == cycle.clock) for part in parts]
+                for cycle in given.form.all(Cycle)
+            ]
+            kinds.append([isinstance(part, Effect) and part.marks_days for part in parts])
+            masks = np.repeat(kinds, [part.size for part in parts], axis=1)
+            added = [curve.paths(given, which, given.mean, rows, None, mask) for mask in masks]
+            total += _shares(given, [curve.gaussians(given, rows)[0] - sum(added), *added]).sum(axis=0)
         return total / len(self.guide.owners)
 
     def step_sizes(self) -> np.ndarray:
@@ -221,7 +249,11 @@ class ModalForecaster:
         guide = self.guide
         owners = generator.choice(len(guide.weight), draws, p=guide.weight)
         if prior:
-            return owners, generator.standard_normal((draws, guide.components.shape[1]))
+            standard = generator.standard_normal((draws, guide.components.shape[1]))
+            for part in self.form.all(OwnTrend):
+                own = np.linalg.solve(part.factor, (part.formula.from_prior(draws, generator) - part.centre).T).T
+                standard[:, np.flatnonzero(np.array(self.form.priors) == OWN)] = own
+            return owners, standard
         standard = self._from_guide(owners, generator)
         if guide.chains is not None and guide.chain_owners is not None:
             kept = np.linspace(0, guide.chains.shape[1] - 1, -(-draws // len(guide.chains))).round().astype(int)
@@ -311,6 +343,23 @@ def _moments(given: Conditional, which: np.ndarray, points: Points, mean: np.nda
     return Moments(
         mean[..., None], variance[..., None], noise[..., None], warp, NoiseShape(share / share.sum(axis=0), *rest)
     )
+
+
+def _lasting(
+    given: Conditional,
+    which: np.ndarray,
+    weights: np.ndarray,
+    points: Points,
+    known: dict[Form, Rows],
+    generator: np.random.Generator,
+) -> Moments:
+    form, rows = given.form, rows_for(given, points, known)
+    mask = np.repeat([part.lasting for part in form.parts], [part.size for part in form.parts])
+    values = curve.paths(given, which, weights, rows, None, mask)
+    if rows.local is not None:
+        values += rows.local.lasting().paths(given, which, weights, generator)
+    plain = given._replace(form=replace(form, noise=form.noise._replace(timetable=None)))
+    return _moments(plain, which, points, values, np.zeros((len(which), 1)))
 
 
 def _in_order(groups: Iterable[tuple[np.ndarray, Moments]]) -> Moments:

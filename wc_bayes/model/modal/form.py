@@ -66,6 +66,10 @@ class Form:
         return replace(self, parts=tuple(parts))
 
     @cached_property
+    def foreseen(self) -> "Form":
+        return replace(self, parts=tuple(part.foreseen() for part in self.parts))
+
+    @cached_property
     def n_weights(self) -> int:
         return sum(part.size for part in self.parts)
 
@@ -93,6 +97,13 @@ class Form:
     def dynamics_of(self, part: Part, dynamics: np.ndarray) -> Named:
         return {name: dynamics[..., at] for name, at in self._slots[part].items()}
 
+    def known(self, dynamics: np.ndarray) -> np.ndarray:
+        """(draws, weights): their prior mean."""
+        found = np.zeros((len(dynamics), self.n_weights))
+        for part in self.parts:
+            found[:, self._weights[part]] = part.known(self.dynamics_of(part, dynamics))
+        return found
+
     def outer_columns(self) -> np.ndarray:
         """The weights that a row needs when it lies past the data in every input."""
         return np.concatenate([self._weights[part].start + part.outer() for part in self.parts])
@@ -111,12 +122,15 @@ class Form:
         """The design matrix times the weights, (..., weights), a block of rows at a time."""
         return np.concatenate([weights @ self.design(points.take(rows)).T for rows in row_blocks(len(points.u))], -1)
 
+    def baseline(self, points: Points) -> np.ndarray | float:
+        return sum(part.baseline(points) for part in self.parts)
+
     def weigh(self, rows: Observed) -> Weighted:
         z = rows.y[:, 0]
         log_slope = -np.log(self.link.slope(z))
         burst, cost = local.disturbance(rows.points) if (local := self.first(LocalPart)) else (0.0, 0.0)
         log_size = self.noise.log_size(rows.points, log_slope) + burst
-        y, precision = self.link.standardise(z), np.exp(-2 * log_size)
+        y, precision = self.link.standardise(z) - self.baseline(rows.points), np.exp(-2 * log_size)
         return Weighted(rows.points, y, rows.weight, precision, log_slope - log_size - cost)
 
     def summarise(self, rows: Weighted, design: np.ndarray | None = None) -> Sums:

@@ -6,8 +6,9 @@ import numpy as np
 
 from wc_bayes import schema
 from wc_bayes.model.forecast import GAUSSIAN, NoiseShape
+from wc_bayes.model.modal.clock import Clocked
 from wc_bayes.model.modal.parts.base import Future, Named
-from wc_bayes.model.modal.rings import positions
+from wc_bayes.model.modal.positions import positions
 from wc_bayes.model.modal.timetable import Timetable
 from wc_bayes.model.rings import EDGE, Points
 
@@ -27,6 +28,7 @@ class Noise(NamedTuple):
         profile, bars: Its log size at the knots, and that of a typical error bar there.
         follow: The log size of the wander is this times the profile.
         rare: Whether one of its shape's kinds is too rare for each of a few draws to take just one.
+        clock: If there is one, the noise changes along it, in place of the axis.
     """
 
     axis: Annotated[np.ndarray, schema.Array("noise_terms")]
@@ -37,13 +39,14 @@ class Noise(NamedTuple):
     shape: Annotated[NoiseShape, schema.Record.of(NoiseShape)] = GAUSSIAN
     rare: Annotated[bool, schema.Flag()] = False
     timetable: Annotated[Timetable | None, schema.Nullable(schema.Record.of(Timetable))] = None
+    clock: Clocked = None
 
     @property
     def wander_profile(self) -> np.ndarray:
         return self.follow * self.profile
 
     def position(self, u: np.ndarray) -> np.ndarray:
-        return positions(u, self.log_spans) @ self.axis[:-1] + self.axis[-1]
+        return self.clock.positions(u) if self.clock else positions(u, self.log_spans) @ self.axis[:-1] + self.axis[-1]
 
     def by_timetable(self, points: Points) -> np.ndarray:
         """What the hour and the weekday add to its log size."""

@@ -16,6 +16,7 @@ from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.ensemble import Ensemble, Forms, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.parts.cycle import Cycle
+from wc_bayes.model.modal.parts.effects import Effect
 from wc_bayes.model.rings import EDGE, Points
 
 # Units whose smoothed weights are kept between predictions. Each takes a few megabytes.
@@ -63,6 +64,11 @@ class PanelForecaster(ModalForecaster):
                     found.append(replace(cycle, frequency=cycle.frequency / member.window.span[cycle.input]))
         return found
 
+    @property
+    def marks_days(self) -> bool:
+        forms = [self.form, *(member.forms.regressions[0].form for member in self.members.values())]
+        return any(effect.marks_days for form in forms for effect in form.all(Effect))
+
     def moments(self, points: Points, method: str) -> Moments:
         return self._overlaid(super().moments(points, method), points, lambda own, at: own.moments(at, method))
 
@@ -74,16 +80,21 @@ class PanelForecaster(ModalForecaster):
         found = super().trace(points, draws, generator, *args, **options)
         if options["prior"]:
             return found
+        if found.at_probes is not None:
+            probed = self._overlaid(
+                found.at_probes, options["probes"], lambda own, at: own.lasting(at, draws, generator)
+            )
+            found = found._replace(at_probes=probed)
         return found._replace(
             at_points=self._overlaid(found.at_points, points, lambda own, at: own.paths(at, draws, generator))
         )
 
     def parts(self, points: Points) -> np.ndarray:
-        found = np.pad(super().parts(points), ((0, 0), (0, len(self.cycles) - len(self.form.all(Cycle)))))
+        found = np.insert(super().parts(points), [-1] * (len(self.cycles) - len(self.form.all(Cycle))), 0, axis=1)
         columns = {cycle.clock: 1 + at for at, cycle in enumerate(self.cycles) if cycle.clock}
         for member, rows, seen in self._members_at(points):
             own = self.own(member.unit)
-            places = np.eye(found.shape[1])[[0, *(columns.get(cycle.clock, 0) for cycle in own.cycles)]]
+            places = np.eye(found.shape[1])[[0, *(columns.get(cycle.clock, 0) for cycle in own.cycles), -1]]
             found[rows] += member.share * (own.parts(seen) @ places - found[rows])
         return found
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.parts.chain import Chain
+from wc_bayes.model.modal.parts.effects import Effect
 from wc_bayes.model.rings import Array
 
 PriorTable = dict[str, dict[str, Array]]
@@ -41,6 +42,13 @@ GIVEN = {
     "change": (-1.0, 1.3),
     "driver_slope": (-0.7, 1.3),
     "driver_bend": (-1.0, 1.3),
+    "formula": (0.0, 1.0),
+    "missed": (-3.0, 1.5),
+    "stress": (-3.0, 1.5),
+    "departure": (-4.0, 1.5),
+    "product_wander": (-4.0, 1.5),
+    "product": (-2.0, 1.3),
+    "product_bends": (-3.2, 0.8),
 }
 
 
@@ -53,6 +61,8 @@ class Traits(NamedTuple):
         stepped, dated, seasonal, several: 1 for one row at each even step; for dates; with a cycle; several inputs.
         record: 1 where swings carry the random walk.
         years: The span of a series of dates. Other series count four steps to the year.
+        factors: From 0 to 1, how much more evenly a lone input's values lie as logarithms than as they are.
+        decades: From 0 to 1, how plainly the target spans several.
     """
 
     rows: Array
@@ -64,6 +74,8 @@ class Traits(NamedTuple):
     several: Array
     record: Array
     years: Array
+    factors: Array = 0.0
+    decades: Array = 0.0
 
 
 class Prior(NamedTuple):
@@ -122,6 +134,9 @@ def prior_for(table: PriorTable, traits: Traits) -> Prior:
     median["size"] += walk + series * years / 2
     median["drift"] += noise + series * years / 2
     median["noise"] = noise + series * traits.seasonal * median.pop("seasonal_noise")
+    odds["log_x"] += traits.factors * odds.pop("by_factors")
+    odds["log_y"] += traits.decades * odds.pop("by_decades")
+    odds["wave"] += traits.decades * odds.pop("wave_by_decades")
     median["input_rate"] = median["midpoint"] = 0 * clean
     for name, (centre, width) in GIVEN.items():
         median[name], spread[name] = centre + 0 * clean, width + 0 * clean
@@ -147,7 +162,8 @@ def ruled_out(trust: float) -> float:
 def odds_names(form: Form) -> list[str]:
     trend, log_x, log_y = form.all(Chain)[0].trend, bool(form.noise.log_spans.any()), bool(form.link.logged)
     present = {trend: trend != "linear", "log_x": log_x, "log_y": log_y, "power_law": log_x and log_y}
-    present["root_y"] = bool(form.link.rooted)
+    present |= {"root_y": bool(form.link.rooted), "clock": form.noise.clock is not None}
+    present |= {"product": any(effect.prior == "product" for effect in form.all(Effect))}
     return [name for name, counts in present.items() if counts]
 
 

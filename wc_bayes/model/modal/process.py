@@ -12,12 +12,13 @@ import numpyro.distributions as dist
 from wc_bayes.model import factors
 from wc_bayes.model.modal.algebra import gaussian_terms
 from wc_bayes.model.modal.marginal import Marginal, bounded
+from wc_bayes.model.modal.parts.own_trend import Seen
 from wc_bayes.model.modal.regression import Regression
 from wc_bayes.model.rings import Array
 
 # Observations, chains and the dynamics of other parts are padded to one of these sizes, or to a multiple of the last.
 # Each shape is compiled once.
-OBSERVATION_SLOTS, CHAIN_SLOTS, OTHER_SLOTS = (40, 128), (1, 6, 12), (7,)
+OBSERVATION_SLOTS, CHAIN_SLOTS, OTHER_SLOTS, KNOT_SLOTS = (40, 128), (1, 6, 12), (7,), (48,)
 # Room for the dynamics of a chain, two of which are the sizes of kernels.
 PER_CHAIN = 4
 
@@ -71,10 +72,14 @@ class ModalProcess:
     sd: Array
     power: Array
     weights: Weights | None = None
+    formula: Seen | None = None
     beta: float = field(default=0.0, metadata={"static": True})
 
     def sample_dynamics(self) -> Array:
-        return sample_standard(len(self.mean))
+        dynamics = sample_standard(len(self.mean))
+        if self.formula is not None:
+            numpyro.factor("formula_prior", self.formula.log_prior(dynamics))
+        return dynamics
 
     def weight_prior(self, dynamics: Array) -> dist.Distribution:
         factor, scale, _ = self._explicit(dynamics)
@@ -86,17 +91,17 @@ class ModalProcess:
         seen = self.weights.root @ factor / jnp.sqrt(noise)
         upper = jnp.linalg.qr(jnp.concatenate([seen, jnp.eye(len(factor))]), mode="r")
         spread, gain = (jax.scipy.linalg.solve_triangular(upper, part.T, trans=1) for part in (factor, seen))
-        return gaussian_from(spread.T @ (gain @ self.marginal.z) / jnp.sqrt(noise), scale * spread.T)
+        return gaussian_from(spread.T @ (gain @ self._z(dynamics)) / jnp.sqrt(noise), scale * spread.T)
 
     def log_predictive(self, dynamics: Array, weights: Array | None) -> Array:
         values, covariance, noise = self._covariance(dynamics)
-        quadratic, log_determinant = gaussian_terms(covariance, self.marginal.z)
+        quadratic, log_determinant = gaussian_terms(covariance, z := self._z(dynamics))
         tempered = self.power * self.marginal.log_evidence(values, quadratic, log_determinant)
         if weights is None:
             return tempered
         assert self.weights is not None
         # The density of z at these weights, less its mean under their prior, which the evidence already holds.
-        square, error = self.marginal.scale_squared(values, quadratic), self.marginal.z - self.weights.root @ weights
+        square, error = self.marginal.scale_squared(values, quadratic), z - self.weights.root @ weights
         at_weights = len(error) * jnp.log(noise) + error @ error / (square * noise)
         return tempered - (at_weights - log_determinant - quadratic / square) / 2
 
@@ -104,11 +109,11 @@ class ModalProcess:
         """The paper's term for each ring, at the mean over the rows of the squared mean and of the variance."""
         marginal, xp = self.marginal, dynamics.__array_namespace__()
         values, covariance, noise = self._covariance(dynamics)
-        inverse = xp.linalg.inv(covariance)
-        solved = inverse @ marginal.z
+        inverse, z = xp.linalg.inv(covariance), self._z(dynamics)
+        solved = (inverse @ z[..., None])[..., 0]
         mean_square = xp.sum((marginal.z - noise[..., None] * solved) ** 2, axis=-1) / marginal.n_rows
         leverage = (1 - noise[..., None] * xp.einsum("...ii->...i", inverse)) @ marginal.real / marginal.n_rows
-        variance = marginal.scale_squared(values, solved @ marginal.z) * noise * (1 + leverage)
+        variance = marginal.scale_squared(values, xp.sum(solved * z, axis=-1)) * noise * (1 + leverage)
         n_rings = xp.sum(marginal.share[0] > 0) - 1
         return n_rings * factors.kl_to_prior(mean_square, variance, xp.log(variance), xp.ones(()))
 
@@ -133,7 +138,15 @@ class ModalProcess:
             parameters=_pad(marginal.parameters, chains, marginal.parameters.shape[1]),
         )
         mean, sd = _pad(self.mean, n_dynamics), _pad(self.sd, n_dynamics)
-        return replace(self, marginal=marginal, mean=mean, sd=sd, weights=None)
+        if (seen := self.formula) is not None:
+            knots = np.arange(_slot(len(seen.knots), KNOT_SLOTS)) % len(seen.knots)
+            root = _pad(seen.root, size, len(knots))
+            seen = replace(seen, root=root, knots=seen.knots[knots], reference=seen.reference[knots])
+        return replace(self, marginal=marginal, mean=mean, sd=sd, weights=None, formula=seen)
+
+    def _z(self, standard: Array) -> Array:
+        """The pseudo-observations, less what a formula explains."""
+        return self.marginal.z if self.formula is None else self.marginal.z - self.formula.effect(standard)
 
     def _covariance(self, standard: Array) -> tuple[Array, Array, Array]:
         values = bounded(self.mean + self.sd * standard)
@@ -148,7 +161,7 @@ class ModalProcess:
         effects = self.weights.levels @ levels + self.weights.states * states[:, None, :]
         total = jnp.tensordot(jnp.exp(2 * values[self.marginal.sizes]), self.weights.kernels, 1) + self.weights.fixed
         total += jnp.einsum("cik,cjk->ij", effects, effects)
-        square = self.marginal.scale_squared(values, gaussian_terms(covariance, self.marginal.z)[0])
+        square = self.marginal.scale_squared(values, gaussian_terms(covariance, self._z(standard))[0])
         return jnp.linalg.cholesky(total * (1 + 1e-14 * jnp.eye(len(total)))), jnp.sqrt(square), noise
 
 

@@ -9,10 +9,11 @@ from scipy.linalg import lapack
 
 from wc_bayes.model.modal.algebra import cholesky
 from wc_bayes.model.modal.form import Form
-from wc_bayes.model.modal.marginal import N_PARAMETERS, N_SHAPES, Marginal
+from wc_bayes.model.modal.marginal import N_PARAMETERS, N_SHAPES, Marginal, bounded
 from wc_bayes.model.modal.parts.base import FIXED
 from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.local import LocalPart, Solved
+from wc_bayes.model.modal.parts.own_trend import OwnTrend, Seen
 from wc_bayes.model.modal.sums import Sums
 
 # The belief that a standardised target has the scale 1 is worth this many rows; for classes it is certain.
@@ -52,6 +53,17 @@ class Regression:
     def local(self) -> Solved | None:
         part = self.form.first(LocalPart)
         return None if part is None else part.solve(self.sums, self.form.noise)
+
+    @cached_property
+    def unseen(self) -> Solved | None:
+        """The local part before any rows."""
+        part = self.form.first(LocalPart)
+        return None if part is None else part.solve(Sums._make(0 * one for one in self.sums), self.form.noise)
+
+    @cached_property
+    def formula(self) -> Seen | None:
+        form, part = self.form, self.form.first(OwnTrend)
+        return None if part is None else Seen.of(part, self.root[:, form.weights_of(part)], form.slots(part))
 
     @property
     def root(self) -> np.ndarray:
@@ -121,28 +133,33 @@ class Regression:
 
     def prior_covariance(self, dynamics: np.ndarray, factor: np.ndarray) -> np.ndarray:
         """K, for one value of the dynamics and its `trend_factor`."""
-        total, variances = factor @ factor.T, np.exp(2 * dynamics)
+        total, variances = factor @ factor.T, np.exp(2 * bounded(dynamics))
         np.einsum("ii->i", total)[...] += self.ridge
         for slot, own, block in self.kernels:
             total[own, own] += block if slot is None else variances[slot] * block
         return total
 
     def smooth(
-        self, trend: np.ndarray, dynamics: np.ndarray, columns: np.ndarray | slice = slice(None)
+        self,
+        trend: np.ndarray,
+        dynamics: np.ndarray,
+        columns: np.ndarray | slice = slice(None),
+        known: np.ndarray | float = 0.0,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The Kalman smoother's Gaussian for each of a stack of dynamics.
+        """The Kalman smoother's Gaussian for each of a stack of dynamics, with `known` as the weights' prior means.
 
         Returns the means of all the weights, the covariances of these `columns` over the squared scale, and the scales.
         """
         marginal, root, means, covariances, squares = self.marginal, self.root, [], [], []
-        for one, factor in zip(dynamics, self.trend_factor(trend, dynamics), strict=True):
+        left = marginal.z - np.broadcast_to(known, (len(dynamics), root.shape[1])) @ root.T
+        for one, factor, z in zip(dynamics, self.trend_factor(trend, dynamics), left, strict=True):
             prior, lower = self.prior_covariance(one, factor), cholesky(marginal.covariance(one, root @ factor)[0])
-            solved = lapack.dpotrs(lower, marginal.z, lower=1)[0]
+            solved = lapack.dpotrs(lower, z, lower=1)[0]
             gain = lapack.dtrtrs(lower, root @ prior[:, columns], lower=1)[0]
             means.append(prior @ (solved @ root))
             covariances.append(prior[columns][:, columns] - gain.T @ gain)
-            squares.append(marginal.scale_squared(one, solved @ marginal.z))
-        return np.array(means), np.array(covariances), np.sqrt(squares)
+            squares.append(marginal.scale_squared(one, solved @ z))
+        return known + np.array(means), np.array(covariances), np.sqrt(squares)
 
     def __reduce__(self) -> tuple[type, tuple]:
         return Regression, tuple(getattr(self, field.name) for field in fields(self))

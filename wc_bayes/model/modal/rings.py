@@ -6,6 +6,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from wc_bayes import schema
+from wc_bayes.model.modal.clock import Clocked
+from wc_bayes.model.modal.positions import positions
 from wc_bayes.model.rings import EDGE, PAST, Points, interpolation
 
 # A row within this share of a ring from its border is on it.
@@ -57,15 +59,17 @@ class Rings(NamedTuple):
     """`borders` are positions: u itself where `log_span` is 0, and otherwise the logarithm, which spans that much.
 
     With `on_rows`, every training row lies on a border, so the noise holds nothing of the wander inside a ring.
+    With a `clock`, the positions are its readings.
     """
 
     input: Annotated[int, schema.Whole(indexes="chains")]
     borders: Annotated[np.ndarray, schema.Array("_")]
     log_span: Annotated[float, schema.Number(0, 100)] = 0.0
     on_rows: Annotated[bool, schema.Flag()] = False
+    clock: Clocked = None
 
     def positions(self, points: Points) -> np.ndarray:
-        return positions(points.u[:, self.input], self.log_span)
+        return self.clock.positions(points.u) if self.clock else positions(points.u[:, self.input], self.log_span)
 
     def nearest(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The borders that make up each row's level, and their coefficients. Past the data, it is the outermost."""
@@ -100,13 +104,3 @@ def past(values: np.ndarray, low: float = -EDGE, high: float = EDGE) -> Iterator
     for side, span in ((-1, low - values), (1, values - high)):
         if len(rows := np.flatnonzero(span > PAST)):
             yield Past(side, rows, span[rows])
-
-
-def positions(u: np.ndarray, log_span: np.ndarray | float) -> np.ndarray:
-    """A whole span below the data, a logarithm goes on as u does, so that zero and less have a place."""
-    if not np.any(log_span):
-        return u
-    span = np.where(log_span > 0, log_span, 1)
-    ratio = 1 + (u + EDGE) * np.expm1(span)
-    bent = np.maximum(ratio, np.exp(-span))
-    return np.where(log_span > 0, np.log(bent) / span + (ratio - bent) / np.expm1(span) - EDGE, u)

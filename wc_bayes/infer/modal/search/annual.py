@@ -44,6 +44,6 @@ def n_special_dates(pilot: Pilot) -> int:
 
 
 def _agreed(departures: np.ndarray) -> float:
-    """How far more than half of the years go in one direction, times the root of their number. One year says nothing."""
+    """How far more than half of the years go one way, times the root of their number. One year says nothing."""
     ordered, count = np.sort(departures), len(departures)
     return float(max(ordered[(count - 1) // 2], -ordered[count // 2]) * np.sqrt(count) * (count > 1))

@@ -115,7 +115,9 @@ def with_spread(pilot: Pilot) -> Pilot:
     regression, dynamics, chain = pilot.regression, pilot.dynamics.copy(), pilot.chain
     form, sums, old = regression.form, regression.sums, regression.form.first(Units)
     sds, pivot = (old.spread.sds, old.spread.pivot) if old else (np.exp(MEDIANS[:5] - dynamics[NOISE] + 1), MEDIANS[5])
-    shape = pilot.mean_of(chain)[chain.levels]
+    along = np.eye(len(form.days))[chain.rings.input]
+    written = form.baseline(form.probe(np.outer(chain.rings.borders, along))) if pilot.spec.formula else 0.0
+    shape = written + pilot.mean_of(chain)[chain.levels]
     units = Units(pilot.spec.n_units, chain.rings, chain.reversion, Spread(*sds, pivot, shape), True)  # type: ignore[call-arg]
     form = form.swapping(old, units) if old else form.adding(units)
     if old is None:
@@ -138,7 +140,7 @@ def with_spread(pilot: Pilot) -> Pilot:
     # The shape depends on the units' multiples of it, most of all where only slow units are old.
     for _ in range(SHAPE_ROUNDS):
         mean = having(spread).smooth(TREND, dynamics[None], slice(0))[0][0]
-        spread = spread._replace(shape=mean[form.weights_of(chain)][chain.levels])
+        spread = spread._replace(shape=written + mean[form.weights_of(chain)][chain.levels])
     return settle(replace(pilot, regression=having(spread), dynamics=dynamics))
 
 

@@ -17,6 +17,7 @@ from wc_bayes.infer.modal.search.faults import Faults, find_faults, has_faults, 
 from wc_bayes.infer.modal.search.fleet import with_spread
 from wc_bayes.infer.modal.search.loop import always, grow
 from wc_bayes.infer.modal.search.settling import with_noise
+from wc_bayes.infer.modal.search.surfaces import interacting, own_logarithms
 from wc_bayes.infer.modal.search.swings import idle_swings
 from wc_bayes.infer.modal.specification import Specification, first_forms, series_steps
 from wc_bayes.model.link import Warp
@@ -26,10 +27,11 @@ from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.parts.units import Units
+from wc_bayes.model.modal.positions import positions
 from wc_bayes.model.modal.priors import Traits
 from wc_bayes.model.modal.regression import Regression
 from wc_bayes.model.modal.timetable import Timetable
-from wc_bayes.model.rings import Observed
+from wc_bayes.model.rings import EDGE, Observed
 
 # A logarithm of y is as good as straight unless y changes by this factor.
 LEAST_RATIO = 1.2
@@ -39,6 +41,10 @@ SHIFT_SHARE = 0.05
 RARE_KIND = 0.03
 # A scale this many nats behind the best at first is not fitted with all the parts that the best has gained.
 RIVAL_NATS = 150.0
+# Values that lie this much nearer to even steps as logarithms, in ranges, are plainly spread by factors.
+UNEVEN = 0.25
+# A target begins to count as spanning decades at the first of these, and counts in full at the second.
+DECADES = (1.0, 2.0)
 # What is estimated anew once the parts or the scale have changed.
 SETTLING = always(with_noise), always(tuned), always(with_spread)
 
@@ -71,7 +77,15 @@ def search(rows: Observed, spec: Specification, zero: float, timetable: Timetabl
         account = _examine(_afresh(rival, sample.keep)) if has_faults(rival) else find_faults(rival)
         if (has_faults(account.pilot) or has_faults(faults.pilot)) and account.evidence() > faults.evidence():
             faults = account
-    return Found(pilots if faults is found else on_each_scale(), faults)
+    pilots = pilots if faults is found else on_each_scale()
+    if len(spec.chained) == 1 or spec.trend is not None:
+        return Found(pilots, faults)
+    best = max(pilots, key=lambda pilot: pilot.evidence)
+    if (spans := own_logarithms(best)).any() and (spans != spec.log_spans).any():
+        mixed = first_forms(rows, spec, spans)[1]
+        mixed = replace(mixed, link=best.form.link, noise=mixed.noise._replace(timetable=timetable))
+        pilots.append(_like(faults.pilot, mixed, []))
+    return Found(*interacting(pilots, faults, sample.keep))
 
 
 def _of_record(pilot: Pilot, plain: list[Form]) -> Found:
@@ -102,7 +116,22 @@ def traits_of(found: Found) -> Traits:
         record=float(not pilot.chain.walks),
         # Finer dates than weeks count as weeks.
         years=max(spec.years, spec.n_rows / 52) if spec.years else spec.n_rows / 4,
+        factors=_by_factors(pilot.sample.u, spec.log_spans[spec.lead]) * pilot.chain.alone,
+        decades=_decades(pilot.rows.y[pilot.keep, 0] - pilot.sample.zero) * pilot.chain.alone,
     )
+
+
+def _decades(above: np.ndarray) -> float:
+    low, high = np.quantile(above[above > 0], [0.05, 0.95]) if (above > 0).any() else (1, 1)
+    return float(np.interp(np.log10(high / low), DECADES, [0, 1]))
+
+
+def _by_factors(u: np.ndarray, log_span: float) -> float:
+    """Whoever chose doses or sizes by factors expected the curve to be simple in their logarithm."""
+    values = np.unique(u)
+    even = np.linspace(-EDGE, EDGE, len(values))
+    plain, logged = (np.abs(positions(values, span) - even).mean() for span in (0.0, log_span))
+    return float(np.clip((plain - logged) / UNEVEN, 0, 1))
 
 
 def finished(pilot: Pilot) -> Regression:
@@ -129,7 +158,7 @@ def _examine(pilot: Pilot) -> Faults:
 
 
 def _seasonal(pilot: Pilot) -> Pilot:
-    seasonal, everything = grow(pilot, [cycles]), _possible(pilot)
+    seasonal, everything = grow(pilot, [cycles]), pilot.possible
     if np.sum(everything & ~pilot.keep) <= 1:
         return seasonal
     # Implausible rows that recur are a season's peak.
@@ -137,14 +166,9 @@ def _seasonal(pilot: Pilot) -> Pilot:
     return max(seasonal, whole, key=lambda one: sum(count for _, count in _periods(one)) + n_special_dates(one))
 
 
-def _possible(pilot: Pilot) -> np.ndarray:
-    """The rows that its link can take."""
-    return pilot.rows.y[:, 0] > (pilot.form.link.zero if pilot.form.link.bends else -np.inf)
-
-
 def _afresh(pilot: Pilot, keep: np.ndarray) -> Pilot:
     form = replace(pilot.form.without(*pilot.form.all(Cycle)), noise=pilot.form.noise._replace(profile=FLAT))
-    return without_faults(pilot, form, keep & _possible(pilot))
+    return without_faults(pilot, form, keep & pilot.possible)
 
 
 def _periods(pilot: Pilot) -> list[tuple[str | int, int]]:
@@ -153,6 +177,8 @@ def _periods(pilot: Pilot) -> list[tuple[str | int, int]]:
 
 def _scales(plain: list[Form], sample: Sample) -> Iterator[Form]:
     """In time, a zero does not rule out noise that follows the level: the link is shifted by a small reading."""
+    if sample.spec.formula:
+        return iter(plain)
     above, links = sample.rows.y[sample.keep, 0] - sample.zero, [Warp()]
     if above.min() > 0 and above.max() > LEAST_RATIO * above.min():
         links += [Warp(logged=True, zero=sample.zero), *[Warp(rooted=True, zero=sample.zero)] * sample.spec.is_record]

@@ -15,7 +15,8 @@ from wc_bayes.model.modal.fading import gathered
 from wc_bayes.model.modal.form import NOISE, Form
 from wc_bayes.model.modal.noise import KNOTS, Noise
 from wc_bayes.model.modal.parts.swings import TICKS, Swings
-from wc_bayes.model.modal.rings import Rings, positions
+from wc_bayes.model.modal.positions import positions
+from wc_bayes.model.modal.rings import Rings
 from wc_bayes.model.rings import EDGE
 
 # Nats that the swings must gain, for their sizes, which the evidence does not integrate over.

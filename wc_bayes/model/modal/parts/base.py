@@ -91,6 +91,16 @@ class Part:
         return ""
 
     @property
+    def lasting(self) -> bool:
+        """Whether it belongs to the curve's level, and not to a season or a date."""
+        return True
+
+    @property
+    def ties(self) -> np.ndarray:
+        """(its weights, all the form's): what a forecast adds to each, from the others. Empty for nothing."""
+        return np.empty((0, 0))
+
+    @property
     def n_features(self) -> int:
         """Its last weights, this many, are the coefficients of the rows' features."""
         return 0
@@ -98,6 +108,10 @@ class Part:
     def columns(self, points: Points) -> np.ndarray:
         """(rows, weights): its block of the design matrix."""
         raise NotImplementedError
+
+    def baseline(self, points: Points) -> np.ndarray | float:
+        """What it adds to the training rows when its weights are zero."""
+        return 0.0
 
     def kernels(self, profile: np.ndarray) -> dict[str, np.ndarray]:
         """The weights' covariance is the sum of these, each times the square of the size that names it.
@@ -113,12 +127,28 @@ class Part:
         """The weights that a row past the data needs."""
         return np.arange(self.size)
 
+    def foreseen(self) -> "Part":
+        """As a forecast needs it: without columns that only stood for something nonlinear in the sums."""
+        return self
+
+    def known(self, dynamics: Named) -> np.ndarray | float:
+        """(draws, weights): the mean of its weights before any rows are seen."""
+        return 0.0
+
+    def pinned(self, dynamics: Named, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray | None:
+        """(draws, weights), if its dynamics fix its weights, whose Gaussian would otherwise be this one."""
+        return None
+
     def outlook(self, dynamics: Named, mean: np.ndarray, future: Future) -> Named:
         """The numbers that carry it outward, from its dynamics and its weights' `mean`, (draws, weights)."""
         return {}
 
     def roll_outs(self, outlook: Named, points: Points) -> Iterator[RollOut]:
         return iter(())
+
+    def moved(self, outlook: Named, points: Points) -> Points:
+        """Where one draw's parts all see these rows. Only a part that has `pinned` weights may move them."""
+        return points
 
     def modes(self, outlook: Named, weights: np.ndarray, unit: np.ndarray) -> list[Mode]:
         """Its eigenvalues. `unit` takes each draw's weights to the standardised scale."""
@@ -130,6 +160,10 @@ class Part:
 
     def readable(self, outlook: Named, weights: np.ndarray, labels: Labels, number: int) -> Named:
         """Its dynamics under their names for ArviZ."""
+        return {}
+
+    def sites(self, outlook: Named) -> Named:
+        """The user's own parameters, in the user's units."""
         return {}
 
     def check(self, place: schema.Place) -> None:

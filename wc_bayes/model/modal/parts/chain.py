@@ -135,7 +135,15 @@ class Chain(Part):
         ]
         zero = np.zeros(len(weights))
         return [
-            Mode(kind, self.rings.input, np.nan, zero + np.ravel(rate), unit * size, log_span=self.rings.log_span)
+            Mode(
+                kind,
+                self.rings.input,
+                np.nan,
+                zero + np.ravel(rate),
+                unit * size,
+                log_span=self.rings.log_span,
+                clocked=bool(self.rings.clock),
+            )
             for kind, rate, size in found
         ]
 

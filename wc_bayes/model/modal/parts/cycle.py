@@ -102,6 +102,10 @@ class Cycle(Part):
             return 2 * np.pi * self.frequency * points.u[:, self.input]
         return 2 * np.pi * turns(self.clock, points.days(self.input) + self.early)
 
+    @property
+    def lasting(self) -> bool:
+        return False
+
     def columns(self, points: Points) -> np.ndarray:
         """A row past the data has none, as the roll-out gives it all."""
         u, split, angles = points.u[:, self.input], self.n_drifting, self.phase(points)[:, None] * self.harmonics

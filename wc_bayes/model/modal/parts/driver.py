@@ -20,9 +20,13 @@ REVERSION = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Driver(Part):
-    """Its weights are the slope, and then the bend's: its slope at both edges, and its level at each border."""
+    """Its weights are the slope, and then the bend's: its slope at both edges, and its level at each border.
+
+    A `faint` one is a stress, which does most of its work through a clock.
+    """
 
     rings: Annotated[Rings, schema.Record.of(Rings)]
+    faint: Annotated[bool, schema.Flag()] = False
 
     @property
     def size(self) -> int:
@@ -30,7 +34,7 @@ class Driver(Part):
 
     @property
     def priors(self) -> dict[str, str]:
-        return {"slope": "driver_slope", "bend": "driver_bend"}
+        return {name: "stress" if self.faint else f"driver_{name}" for name in ("slope", "bend")}
 
     @property
     def key(self) -> str:

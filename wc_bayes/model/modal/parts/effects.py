@@ -9,7 +9,7 @@ import numpy as np
 
 from wc_bayes import schema
 from wc_bayes.model.forecast import Labels
-from wc_bayes.model.modal.bases import Factors, Lags, Value, product
+from wc_bayes.model.modal.bases import OF_VALUE, PASSING, Dates, Factors, MonthDays, YearDays, product
 from wc_bayes.model.modal.calendar import CLOCKS
 from wc_bayes.model.modal.fading import fading_paths, gathered
 from wc_bayes.model.modal.parts.base import Future, Input, Named, Part
@@ -46,13 +46,20 @@ class Effect(Part):
 
     @property
     def key(self) -> str:
-        return " ".join(
-            [self.name, *(str(factor.input) for factor in self.factors if isinstance(factor, Value | Lags))]
-        )
+        return " ".join([self.name, *(str(factor.input) for factor in self.factors if isinstance(factor, OF_VALUE))])
 
     @property
     def season(self) -> str:
         return self.cycle
+
+    @property
+    def lasting(self) -> bool:
+        return not any(isinstance(factor, PASSING) for factor in self.factors)
+
+    @property
+    def marks_days(self) -> bool:
+        """Whether it is of holidays or other special days, outside any cycle."""
+        return not self.cycle and any(isinstance(factor, Dates | MonthDays | YearDays) for factor in self.factors)
 
     def columns(self, points: Points) -> np.ndarray:
         return product(self.factors, points)
@@ -64,7 +71,7 @@ class Effect(Part):
         return {"sd": (future.scale * np.exp(dynamics["size"]))[:, None]}
 
     def readable(self, outlook: Named, weights: np.ndarray, labels: Labels, number: int) -> Named:
-        inputs = [labels.chains[factor.input] for factor in self.factors if isinstance(factor, Value | Lags)]
+        inputs = [labels.chains[factor.input] for factor in self.factors if isinstance(factor, OF_VALUE)]
         return {f"sd({' '.join([self.name, *inputs])})": outlook["sd"][:, 0]}
 
 

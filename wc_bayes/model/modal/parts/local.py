@@ -50,6 +50,9 @@ class AtRows(Protocol):
     ) -> np.ndarray:
         """(paths, rows), each for one of the draws `which` and its shared `weights`."""
 
+    def lasting(self) -> "AtRows":
+        """For paths with nothing that fades away by itself, and no innovations."""
+
 
 class Solved(Protocol):
     """The part's own weights, given the rows and the shared weights."""

@@ -1,5 +1,6 @@
 """Swings: errors that persist for a while and then fade, on rings as fine as the rows."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated
@@ -190,6 +191,12 @@ class SwingRows:
             future = fading_paths(swings.rates, beyond.span, len(which), generator)
             size = swings.ahead[beyond.upper]
             found[:, beyond.rows] += size * np.einsum("pk,pkr->pr", outlook["sizes"][which], future)
+        return found
+
+    def lasting(self) -> "SwingRows":
+        found = copy.copy(self)
+        vars(found).pop("_known", None)
+        found.past, found.coefficients = [], self.coefficients * (self.swings.rates == 0)
         return found
 
     @cached_property

@@ -1,5 +1,6 @@
 """A fleet: each unit has a chain of its own, added to the shared curve, and is independent of the others given that."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, NamedTuple
@@ -170,6 +171,8 @@ def unit_roots(zz: np.ndarray, levels: np.ndarray) -> np.ndarray:
 class UnitRows:
     """Implements `AtRows`: each row's own chain, as `coefficients` on its unit's weights."""
 
+    still = False
+
     def __init__(self, units: Units, smoothed: Smoothed, points: Points, profile: np.ndarray) -> None:
         assert points.unit is not None
         self.units, self.smoothed, self.points, self.codes = units, smoothed, points, points.unit
@@ -207,11 +210,19 @@ class UnitRows:
             normal = size[which, None] * generator.standard_normal((len(which), smoothed.root.shape[1]))
             own = smoothed.mean[code] - weights @ smoothed.gain[code].T + normal @ smoothed.root[code]
             found[:, rows] = own @ self._coefficients[rows].T + own[:, [MULTIPLE]] * gained[:, rows][which]
+        if self.still:
+            return found * (self.unit < self.units.count)
         if self.between:
             bridges = self.between.sample(len(which), generator, self.codes[self.between.rows])
             found[:, self.between.rows] += outlook["walk"][which] * bridges
         for past in self.past:
             found[:, past.rows] += self._wander(outlook, past, which).sample(generator, self.codes[past.rows])
+        return found
+
+    def lasting(self) -> "UnitRows":
+        """A new unit then stands for the fleet's shared curve."""
+        found = copy.copy(self)
+        found.still = True
         return found
 
     @cached_property

@@ -29,6 +29,7 @@ class Trend:
     Attributes:
         name, words: For saved files and `forms()`.
         one, several, logged: Whether it is offered to a lone input, to each of several, and on logarithmic scales.
+        plain: Whether it is offered for y itself, and not only for its logarithm.
         levels_off: Whether it lets the curve stay bounded.
         n_shapes: How many shapes it has.
         parameters: Its dynamics, besides its size, each with the name of its prior.
@@ -39,6 +40,7 @@ class Trend:
     one: ClassVar[bool] = True
     several: ClassVar[bool] = True
     logged: ClassVar[bool] = True
+    plain: ClassVar[bool] = True
     levels_off: ClassVar[bool] = False
     n_shapes: ClassVar[int] = 1
     parameters: ClassVar[dict[str, str]] = {}

@@ -1,0 +1,102 @@
+"""Quantities that mean the same in every form, in the user's units: the noise, the level and the slopes."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.tracing import traces
+from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.model.forecast import Moments, Trace
+from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.posterior import join
+
+# The leading input's slope is taken just past its edge, over this share of its range. Another's is taken over at most
+# that share on each side, which evens out the rings' wander.
+JUST_PAST, AROUND = 1e-4, 0.1
+# The draws of a summary: for a small model, and for one of more than so many weights.
+DRAWS, FEWER_DRAWS, MANY_WEIGHTS = 1000, 200, 200
+# Names that ArviZ's data have already. A formula's site of such a name is given a prefix.
+TAKEN = {
+    *("noise", "level", "slope", "unit_slope", "form", "ring_weights", "dynamics", "offsets"),
+    *("chain", "draw", "ring", "weight", "parameter", "feature", "input", "unit", "output"),
+}
+
+
+class Quantity(NamedTuple):
+    """`values` have an axis of draws, and then one for each of the `coords`. `words` may name those in braces."""
+
+    values: np.ndarray
+    coords: dict[str, list]
+    words: str
+
+
+class Probes(NamedTuple):
+    """Pairs of encoded rows: one for each varying input, and then one for each of the `units`."""
+
+    axis: Axis
+    x: np.ndarray
+    units: list
+
+    @classmethod
+    def of(cls, fitted: Fitted, *, units: bool = True) -> "Probes":
+        axis, unit = Axis.named(fitted, None), fitted.unit
+        ahead = axis.rows(axis.typical(), axis.high + JUST_PAST * (axis.high - axis.low) * np.array([0.01, 1]))
+        levels = [] if unit is None else list(fitted.inputs.columns[unit].levels)
+        if unit is not None:
+            ahead[:, unit] = len(levels)
+        pairs = []
+        for other in (Axis(fitted, at) for at in fitted.scaling.varying_columns):
+            middle = ahead[0, other.at]
+            reach = min(AROUND * (other.high - other.low), (middle - other.low) / 2 or np.inf)
+            ends = np.clip([middle - reach, middle + reach], other.low, other.high)
+            pairs.append(ahead if other.at == axis.at else other.rows(ahead[:1], ends))
+        if unit is not None and units:
+            pairs += [np.where(np.arange(ahead.shape[1]) == unit, code, ahead) for code in range(len(levels))]
+        return cls(axis, np.vstack([ahead[:1], *pairs]), levels if units else [])
+
+    def quantities(self, found: list[Trace]) -> dict[str, Quantity]:
+        fitted, moving = self.axis.fitted, self.axis.fitted.scaling.varying_columns
+        moments: Moments = join([trace.at_probes for trace in found if trace.at_probes is not None])
+        z = moments.warp.restore(moments.mean)
+        y = fitted.link.restore(z)
+        noise = np.sqrt(moments.noise) * moments.warp.slope(z) * fitted.link.slope(y)
+        slopes = (y[:, 2::2] - y[:, 1::2]) / np.sum(self.x[2::2] - self.x[1::2], axis=1)[:, None]
+        inputs, edge = {"input": [fitted.inputs.names[at] for at in moving]}, "where {lead} ends"
+        named = {
+            "noise": Quantity(noise[:, 0], {}, f"the sd of one reading of {{output}}, {edge}"),
+            "level": Quantity(y[:, 0], {}, f"{{output}} {edge}, without seasons or swings"),
+            "slope": Quantity(slopes[:, : len(moving)], inputs, "the change in {output} for each {per}, there"),
+        }
+        if self.units:
+            words = "the change in {output} for each {per}, there, for {unit}"
+            named["unit_slope"] = Quantity(slopes[:, len(moving) :], {"unit": self.units}, words)
+        outputs = {"output": fitted.output_names} if fitted.several_targets else {}
+        named = {
+            name: Quantity(one.values if outputs else one.values[..., 0], one.coords | outputs, one.words)
+            for name, one in named.items()
+        }
+        for site, values in found[0].sites.items():
+            name = f"formula_{site}" if site in TAKEN else site
+            coords: dict[str, Any] = {f"{name}_dim_{at}": list(range(n)) for at, n in enumerate(values.shape[1:])}
+            named[name] = Quantity(values, coords, "from your formula")
+        return named
+
+
+def summary(fitted: Fitted, level: float, *, units: bool = True) -> pd.DataFrame:
+    """See `WeightCaster.summary`."""
+    forecasters = [part.forecaster for part in fitted.posterior.outputs]
+    size = max(one.form.n_weights if isinstance(one, ModalForecaster) else 0 for one in forecasters)
+    probes, rows = Probes.of(fitted, units=units), {}
+    found = traces(fitted, fitted.x[:0], DRAWS if size <= MANY_WEIGHTS else FEWER_DRAWS, probes=probes.x)
+    lead, kinds = probes.axis.column.name, {column.name: column.kind for column in fitted.inputs.columns}
+    for name, (values, coords, words) in probes.quantities(found).items():
+        ends = np.quantile(values, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0).reshape(3, -1).T
+        for labels, own in zip(itertools.product(*coords.values()), ends, strict=True):
+            known = {"output": fitted.output_names[0], "input": lead} | dict(zip(coords, labels, strict=True))
+            per = f"unit of {known['input']}" if kinds[known["input"]] == "number" else "day"
+            label = f"{name}[{', '.join(map(str, labels))}]" if labels else name
+            rows[label] = [*own, words.format(**known, lead=lead, per=per)]
+    return pd.DataFrame(rows.values(), pd.Index(list(rows), name="quantity"), ["median", "lower", "upper", "meaning"])

@@ -1,0 +1,55 @@
+"""Joint draws of a fitted model's ring weights, dynamics and curve."""
+
+from typing import Any
+
+import numpy as np
+
+from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.fitting.numerics import numerics
+from wc_bayes.model.forecast import Moments, Trace
+from wc_bayes.model.modal.forecast import ModalForecaster
+
+
+def ring_count(fitted: Fitted) -> int:
+    """That of the finest chain of any output."""
+    return max(max(part.forecaster.n_rings) for part in fitted.posterior.outputs)
+
+
+def traces(
+    fitted: Fitted,
+    x: np.ndarray,
+    draws: int,
+    *,
+    prior: bool = False,
+    past: float = 0.0,
+    sigma: np.ndarray | None = None,
+    probes: np.ndarray | None = None,
+) -> list[Trace]:
+    """From each part of the posterior, on the same rings, with the curve at the rows x and at any `probes`."""
+    generator, parts = np.random.default_rng([fitted.seed, prior]), fitted.posterior.outputs
+    options: dict[str, Any] = {"prior": prior, "past": past}
+    if modal := isinstance(parts[0].forecaster, ModalForecaster):
+        # It has a fit for each output, each of which chooses its own rings.
+        options["count"] = ring_count(fitted) if len(parts) > 1 else None
+        options["probes"] = None if probes is None else fitted.points(probes)
+    # A learned recurrence has no seasons to leave out, so its probes are rows like any other.
+    points = fitted.points(x if modal or probes is None else np.vstack([x, probes]))._replace(sigma=sigma)
+    with numerics():
+        found = [part.forecaster.trace(points, draws, generator, fitted.labels, **options) for part in parts]
+    if modal or probes is None:
+        return found
+    own, probed = (_rows(found[0].at_points, rows) for rows in (slice(len(x)), slice(len(x), None)))
+    return [found[0]._replace(at_points=own, at_probes=probed)]
+
+
+def weight_names(fitted: Fitted, found: list[Trace]) -> list[str]:
+    return [labelled(fitted, at, name) for at, trace in enumerate(found) for name in trace.weight_names]
+
+
+def labelled(fitted: Fitted, part: int, name: str) -> str:
+    return f"{fitted.output_names[part]}: {name}" if len(fitted.posterior.outputs) > 1 else name
+
+
+def _rows(moments: Moments, rows: slice) -> Moments:
+    mean, curve, noise = (part[:, rows] for part in np.broadcast_arrays(*moments[:3]))
+    return moments._replace(mean=mean, curve=curve, noise=noise)

@@ -1,0 +1,82 @@
+"""The move that lets two inputs multiply."""
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from wc_bayes.infer.modal.pilot import Pilot
+from wc_bayes.infer.modal.search.loop import Proposal, always
+from wc_bayes.infer.modal.search.residuals import left_by
+from wc_bayes.infer.modal.search.settling import with_noise
+from wc_bayes.model.modal.bases import Ramps, Smooth
+from wc_bayes.model.modal.parts.chain import Chain
+from wc_bayes.model.modal.parts.effects import Effect
+from wc_bayes.model.modal.positions import BENDS, N_TERMS, smooth_terms
+from wc_bayes.model.modal.priors import GIVEN
+from wc_bayes.model.rings import EDGE
+
+MOST_PRODUCTS = 3
+# Nats that a product must gain, beyond the cost of having looked at every pair; and for each row, since among many rows
+# even a product that hardly matters is plain to see, and seldom lasts beyond them.
+PRODUCT_GAIN, GAIN_PER_ROW = 2.0, 0.12
+# The sd of a straight line over the data is 1, and a corner's coefficient is this share of that line's.
+CORNER = 0.7
+MIXES = np.diag([1, *[CORNER] * len(BENDS)]) * 12**0.5
+# How far past the data, in ranges, a product goes on.
+HORIZON = 2.0
+# Its wander has so many rings along each input.
+RAMPS = 6
+
+
+def products(pilot: Pilot, left: int = MOST_PRODUCTS) -> Iterator[Proposal]:
+    """For the pair that the residuals favour most: its own two effects multiplied, and departures from that."""
+    chains, known = pilot.form.all(Chain), {part.key for part in pilot.form.parts}
+    shapes = {chain: _shape(pilot, chain) for chain in chains}
+    pairs = [_product(shapes[first], shapes[second]) for first, second in itertools.combinations(chains, 2)]
+    if not left or not (pairs := [pair for pair in pairs if pair[0].key not in known]):
+        return
+    cost = PRODUCT_GAIN + np.log(len(pairs)) + GAIN_PER_ROW * pilot.keep.sum()
+    gains = [_promise(pilot, pair) for pair in pairs]
+    if max(gains) > cost / 2:
+        trial = pilot.refit(pilot.form.adding(*pairs[np.argmax(gains)]), calm=True)
+        yield Proposal(trial, cost, (always(with_noise), partial(products, left=left - 1)))
+
+
+def _shape(pilot: Pilot, chain: Chain) -> Smooth:
+    """What the chain adds, as a smooth function with the sd 1."""
+    terms, levels = smooth_terms(chain.rings.borders) @ MIXES, pilot.mean_of(chain)[chain.levels]
+    centred = terms - terms.mean(axis=0)
+    mix = np.linalg.solve(centred.T @ centred / len(levels) + 1e-2 * np.eye(N_TERMS), levels @ centred)
+    return Smooth(
+        chain.rings.input, chain.rings.log_span, MIXES @ mix[:, None] / (np.std(terms @ mix) + 1e-300), HORIZON
+    )
+
+
+def _product(*shapes: Smooth) -> list[Effect]:
+    """The wander takes what is too sharp for the bends, which would otherwise grow large and cancel."""
+    return [
+        Effect(shapes, "product", "product", ""),
+        Effect(tuple(shape._replace(mixes=MIXES) for shape in shapes), "bends of the product", "product_bends", ""),
+        Effect(tuple(map(_ramps, shapes)), "wander of the product", "product_wander", ""),
+    ]
+
+
+def _ramps(shape: Smooth) -> Ramps:
+    even, span = np.linspace(0, 1, RAMPS + 1), shape.log_span
+    return Ramps(shape.input, (np.expm1(span * even) / np.expm1(span) if span else even) - EDGE)
+
+
+def _promise(pilot: Pilot, pair: list[Effect]) -> float:
+    """About the nats that the pair would gain, at the best of a few sizes."""
+    left, points = left_by(pilot), pilot.rows.points
+    columns = np.hstack([np.exp(GIVEN[part.prior][0]) * part.columns(points) for part in pair])
+    weighted = columns.T * left.precision
+    projected = weighted @ left.matrix
+    sizes, axes = np.linalg.eigh(weighted @ columns - projected @ left.covariance @ projected.T)
+    factors = np.geomspace(1e-4, 10, 6)[:, None]
+    known = factors * np.maximum(sizes, 0)
+    return float(
+        np.sum(factors * (weighted @ left.values @ axes) ** 2 / (1 + known) - np.log1p(known), axis=1).max() / 2
+    )
