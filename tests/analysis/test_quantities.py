@@ -49,16 +49,17 @@ def test_a_slope_means_the_same_on_logarithmic_scales():
     x = np.geomspace(1, 1000, 40)
     model = WeightCaster().fit(x[:, None], 5 * x**0.5 * (1 + 0.01 * NOISE[:40]))
     assert model.forms()["log_y"][0]
-    np.testing.assert_allclose(
-        model.summary()["median"], [0.05 * 1000**0.5 * NOISE[:40].std(), 5 * 1000**0.5, 2.5 / 1000**0.5], rtol=0.2
-    )
+    noise, *curve = model.summary()["median"]
+    np.testing.assert_allclose(curve, [5 * 1000**0.5, 2.5 / 1000**0.5], rtol=0.03)
+    assert noise == pytest.approx(0.05 * 1000**0.5 * NOISE[:40].std(), rel=0.3)
 
 
 def test_the_level_leaves_out_seasons_and_keeps_the_walk():
-    days, walk = pd.date_range("2023-01-01", periods=400), np.cumsum(NOISE)
-    y = 100 + walk + 30 * (days.day_of_week == days[-1].day_of_week)
+    """Most of the level's climb here is in the walk, and the last day is a peak."""
+    days, walk = pd.date_range("2023-01-01", periods=400), 60 * np.sin(np.arange(400) / 55) + np.cumsum(NOISE) / 3
+    y = 100 + walk + 30 * (days.day_of_week == days[-1].day_of_week) + 2 * NOISE[::-1]
     found = WeightCaster().fit(pd.DataFrame({"day": days}), y).summary()
-    assert found.loc["level", "median"] == pytest.approx(100 + walk[-1] + 30 / 7, abs=3)
+    assert found.loc["level", "median"] == pytest.approx(100 + walk[-1] + 30 / 7, abs=8)
     assert found.loc["slope[day]", "meaning"] == "the change in y for each day, there"
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.quantities import Probes
 from wc_bayes.analysis.tracing import labelled, traces, weight_names
 from wc_bayes.errors import FitWarning
@@ -30,7 +31,7 @@ def to_arviz(fitted: Fitted, draws: int, table: Any = None) -> Any:
     parts = fitted.posterior.outputs
     chains = parts[0].guide.chains
     shape = (1, draws) if chains is None else (len(chains), min(-(-draws // len(chains)), chains.shape[1]))
-    probes = None if fitted.classes else Probes.of(fitted)
+    probes = None if fitted.classes else Probes.of(Axis.named(fitted, None))
     options: dict[str, Any] = {"sigma": fitted.sigma, "probes": probes and probes.x}
     found = traces(fitted, fitted.x, shape[0] * shape[1], **options)
     before = traces(fitted, fitted.x, draws, prior=True, **options)

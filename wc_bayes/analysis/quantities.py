@@ -8,7 +8,6 @@ import pandas as pd
 
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.tracing import traces
-from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.model.forecast import Moments, Trace
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.posterior import join
@@ -18,6 +17,7 @@ from wc_bayes.model.posterior import join
 JUST_PAST, AROUND = 1e-4, 0.1
 # The draws of a summary: for a small model, and for one of more than so many weights.
 DRAWS, FEWER_DRAWS, MANY_WEIGHTS = 1000, 200, 200
+FEW_UNITS = 12
 # Names that ArviZ's data have already. A formula's site of such a name is given a prefix.
 TAKEN = {
     *("noise", "level", "slope", "unit_slope", "form", "ring_weights", "dynamics", "offsets"),
@@ -34,15 +34,15 @@ class Quantity(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """Pairs of encoded rows: one for each varying input, and then one for each of the `units`."""
+    """Pairs of encoded rows: one for each varying input, and then one for each unit, or for a few if no `units` are named."""
 
     axis: Axis
     x: np.ndarray
     units: list
 
     @classmethod
-    def of(cls, fitted: Fitted, *, units: bool = True) -> "Probes":
-        axis, unit = Axis.named(fitted, None), fitted.unit
+    def of(cls, axis: Axis, *, units: bool = True) -> "Probes":
+        fitted, unit = axis.fitted, axis.fitted.unit
         ahead = axis.rows(axis.typical(), axis.high + JUST_PAST * (axis.high - axis.low) * np.array([0.01, 1]))
         levels = [] if unit is None else list(fitted.inputs.columns[unit].levels)
         if unit is not None:
@@ -50,11 +50,11 @@ class Probes(NamedTuple):
         pairs = []
         for other in (Axis(fitted, at) for at in fitted.scaling.varying_columns):
             middle = ahead[0, other.at]
-            reach = min(AROUND * (other.high - other.low), (middle - other.low) / 2 or np.inf)
-            ends = np.clip([middle - reach, middle + reach], other.low, other.high)
+            reach = min(AROUND * (other.high - other.low), abs(middle - other.low) / 2 or np.inf)
+            ends = np.clip([middle - reach, middle + reach], min(other.low, middle), max(other.high, middle))
             pairs.append(ahead if other.at == axis.at else other.rows(ahead[:1], ends))
-        if unit is not None and units:
-            pairs += [np.where(np.arange(ahead.shape[1]) == unit, code, ahead) for code in range(len(levels))]
+        codes = range(0, len(levels), 1 if units else 1 + len(levels) // FEW_UNITS)
+        pairs += [np.where(np.arange(ahead.shape[1]) == unit, code, ahead) for code in codes]
         return cls(axis, np.vstack([ahead[:1], *pairs]), levels if units else [])
 
     def quantities(self, found: list[Trace]) -> dict[str, Quantity]:
@@ -64,9 +64,13 @@ class Probes(NamedTuple):
         y = fitted.link.restore(z)
         noise = np.sqrt(moments.noise) * moments.warp.slope(z) * fitted.link.slope(y)
         slopes = (y[:, 2::2] - y[:, 1::2]) / np.sum(self.x[2::2] - self.x[1::2], axis=1)[:, None]
+        # In a panel each unit has its own.
+        noise = noise[:, :1] if fitted.unit is None else noise[:, 1 + 2 * len(moving) :]
         inputs, edge = {"input": [fitted.inputs.names[at] for at in moving]}, "where {lead} ends"
         named = {
-            "noise": Quantity(noise[:, 0], {}, f"the sd of one reading of {{output}}, {edge}"),
+            "noise": Quantity(
+                np.median(noise, axis=1), {}, f"the sd of a reading of {{output}} around its curve, {edge}"
+            ),
             "level": Quantity(y[:, 0], {}, f"{{output}} {edge}, without seasons or swings"),
             "slope": Quantity(slopes[:, : len(moving)], inputs, "the change in {output} for each {per}, there"),
         }
@@ -85,11 +89,12 @@ class Probes(NamedTuple):
         return named
 
 
-def summary(fitted: Fitted, level: float, *, units: bool = True) -> pd.DataFrame:
+def summary(axis: Axis, level: float, *, units: bool = True) -> pd.DataFrame:
     """See `WeightCaster.summary`."""
+    fitted = axis.fitted
     forecasters = [part.forecaster for part in fitted.posterior.outputs]
     size = max(one.form.n_weights if isinstance(one, ModalForecaster) else 0 for one in forecasters)
-    probes, rows = Probes.of(fitted, units=units), {}
+    probes, rows = Probes.of(axis, units=units), {}
     found = traces(fitted, fitted.x[:0], DRAWS if size <= MANY_WEIGHTS else FEWER_DRAWS, probes=probes.x)
     lead, kinds = probes.axis.column.name, {column.name: column.kind for column in fitted.inputs.columns}
     for name, (values, coords, words) in probes.quantities(found).items():

@@ -193,7 +193,9 @@ def _form_words(fitted: Fitted, trend: str, form: Form, output: str) -> str:
         words += f" in {names[clock.input]}, at a rate set by {' and '.join(names[at] for at in clock.stresses)}"
     for effect in (one for one in form.all(Effect) if one.prior == "product"):
         words += ", and " + " times ".join(names[one.input] for one in effect.factors if isinstance(one, Smooth))
-    return words + (f", for log {output}" if form.link.logged else "")
+    return words + (
+        f", for log {output}" if form.link.logged else f", for the root of {output}" * bool(form.link.rooted)
+    )
 
 
 def _mode_row(fitted: Fitted, mode: Mode, size: float, level: float) -> dict[str, Any]:

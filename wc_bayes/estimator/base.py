@@ -12,6 +12,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from wc_bayes.analysis.arviz_data import to_arviz
+from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.quantities import summary
 from wc_bayes.analysis.summary import chosen, diagnostics_table, forms_table, modes_table, summary_html
 from wc_bayes.fitting.checks import checked_draws, checked_level
@@ -105,9 +106,8 @@ class Caster(Settings, BaseEstimator):
     def _repr_html_inner(self) -> str:
         if not hasattr(self, "_fitted"):
             return super()._repr_html_inner()
-        return summary_html(
-            repr(self), self._fitted, None if self._fitted.classes else summary(self._fitted, 0.9, units=False)
-        )
+        found = None if self._fitted.classes else summary(Axis.named(self._fitted, None), 0.9, units=False)
+        return summary_html(repr(self), self._fitted, found)
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_inner()}

@@ -9,6 +9,7 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from wc_bayes.analysis.ahead import beside, rows_ahead
+from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.crossings import crossings
 from wc_bayes.analysis.faults import faults_in_words, set_aside_table, steps_table
 from wc_bayes.analysis.held import free_axis, held_rows, read_held
@@ -57,7 +58,7 @@ class WeightCaster(RegressorMixin, Caster):
         their medians, without seasons or swings; `unit_slope[<unit>]`; and a formula's own sites. A slope along dates
         is per day.
         """
-        return summary(fitted_state(self), checked_level(level))
+        return summary(Axis.named(fitted_state(self), None), checked_level(level))
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The predictive mean, and with `return_std` its standard deviation, noise included."""

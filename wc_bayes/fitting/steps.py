@@ -103,10 +103,12 @@ def prepare(settings: Settings, x: Any, y: Any, *, classes: bool = False, sigma:
 
 
 def leading_input(scaling: Scaling, posterior: Posterior) -> int:
-    """The position of the input along which the model's units differ; or else of a date, a duration, or the first."""
+    """The position of the input along which units differ or a clock runs; else of a date, a duration, or the first."""
     forecaster = posterior.outputs[0].forecaster
     if isinstance(forecaster, ModalForecaster) and (units := forecaster.form.first(Units)):
         return scaling.varying_columns[units.rings.input]
+    if isinstance(forecaster, ModalForecaster) and (clock := forecaster.form.noise.clock):
+        return scaling.varying_columns[clock.input]
     return max(scaling.varying_columns, key=lambda at: TIME_RANKS[scaling.inputs.columns[at].kind])
 
 

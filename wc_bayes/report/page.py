@@ -91,7 +91,7 @@ def write_report(
             crossing=limit is not None and not noise,
             plots_shown=PLOTS_SHOWN,
             facts=facts(fitted),
-            quantities=quantities_table(summary(fitted, level, units=False), level),
+            quantities=quantities_table(summary(question.axis, level, units=False), level),
             notes=test.notes,
             sampled=len(fitted.rows) if len(fitted.rows) < fitted.n_rows else 0,
             version=wc_bayes.__version__,

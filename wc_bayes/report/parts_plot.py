@@ -53,6 +53,9 @@ def draw_parts(axis: Axis, output: int, beyond: float = 0.25, *, drivers: bool =
         values = other.spaced(other.low, other.high, DRIVER_POINTS)
         level = sum(parts(fitted, np.vstack([row, other.rows(row, values)])).values())[:, output]  # type: ignore[index]
         curves.append((f"what {plain(other.column.name)} adds at once", other, values, level[1:] - level[0]))
+    if (unit := fitted.unit) is not None:
+        whose = fitted.inputs.columns[unit].levels[int(axis.typical()[0, unit])]
+        curves[0] = (plain(f"trend, for {fitted.inputs.names[unit]} {whose}"), *curves[0][1:])
     panels = _divided(axes(ax, (WIDE[0], 1 + PANEL_HEIGHT * len(curves))), len(curves))
     for panel, (name, along, values, curve) in zip(panels, curves, strict=True):
         at = shown(along, values)

@@ -60,6 +60,11 @@ class Smoother:
             earlier += gain.dot(later)
         return found
 
+    def few_means(self, sums: np.ndarray) -> np.ndarray:
+        """The same, and quicker for a few columns."""
+        found = lapack.dpbtrs(self.factor, np.repeat(sums.T, self.shape[1], axis=1).T, lower=1)[0]
+        return found.reshape(*self.shape, -1)
+
     def explained(self, sums: np.ndarray) -> np.ndarray:
         """How much of the columns' sums of products the modes account for."""
         white = lapack.dtbtrs(self.factor, np.repeat(sums.T, self.shape[1], axis=1).T, uplo="L")[0]

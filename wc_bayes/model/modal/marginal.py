@@ -10,17 +10,19 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from wc_bayes.model.modal.form import NOISE
 from wc_bayes.model.modal.parts.trends import TRENDS
-from wc_bayes.model.modal.parts.trends.base import Trend, standardised
+from wc_bayes.model.modal.parts.trends.base import Trend, shapes_of, standardised
 from wc_bayes.model.rings import Array
 
 # Of the trace of C, added to its diagonal: a few rounding errors, which would otherwise break the factorisation.
 JITTER = 3e-14
 # The dynamics are kept inside these, so that nothing overflows.
 LOWEST, HIGHEST = -16.0, 12.0
+DIFFERENCE_STEP = 1e-5
 # Every trend has this many shapes here, so that all share compiled code.
 N_SHAPES = max(trend.n_shapes for trend in TRENDS.values())
 N_PARAMETERS = max(len(trend.parameters) for trend in TRENDS.values())
@@ -60,7 +62,7 @@ class Marginal(NamedTuple):
         """The trend's independent effects on each chain's levels and on its states. `trend` is from `trend_codes`."""
         xp, parameters, trends = dynamics.__array_namespace__(), dynamics[..., self.parameters], list(TRENDS.values())
         if xp is not np:
-            levels, states = jax.lax.switch(trend, [partial(self._shapes, one) for one in trends], parameters)
+            levels, states = _any_shapes(parameters, trend, self.offset, self.share, self.anchor)
         elif len(codes := set(np.ravel(trend).tolist())) == 1:
             levels, states = self._shapes(trends[codes.pop()], parameters)
         else:
@@ -107,7 +109,26 @@ class Marginal(NamedTuple):
         return self.constant - (misfit + log_determinant) / 2 - self.n_rest * dynamics[..., NOISE]
 
     def _shapes(self, trend: Trend, parameters: Array) -> tuple[Array, Array]:
-        return standardised(trend, parameters, self.offset, self.share, self.anchor, N_SHAPES)
+        return standardised(
+            shapes_of(trend, N_SHAPES, parameters, self.offset, self.anchor), trend.n_shapes, self.share
+        )
+
+
+@jax.custom_jvp
+def _any_shapes(parameters: Array, trend: Array, offset: Array, share: Array, anchor: Array) -> tuple[Array, Array]:
+    """One program serves every trend."""
+    branches = [partial(shapes_of, one, N_SHAPES) for one in TRENDS.values()]
+    n_shapes = jnp.array([one.n_shapes for one in TRENDS.values()])[trend]
+    return standardised(jax.lax.switch(trend, branches, parameters, offset, anchor), n_shapes, share)
+
+
+@_any_shapes.defjvp
+def _shapes_tangents(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """By central differences. Differentiating every branch would take most of the time that a fit spends compiling."""
+    steps = DIFFERENCE_STEP * np.vstack([np.zeros(N_PARAMETERS), np.eye(N_PARAMETERS), -np.eye(N_PARAMETERS)])
+    found = _any_shapes(primals[0] + steps[:, None], *primals[1:])
+    slopes = ((one[1 : 1 + N_PARAMETERS] - one[1 + N_PARAMETERS :]) / (2 * DIFFERENCE_STEP) for one in found)
+    return tuple(one[0] for one in found), tuple(jnp.einsum("pc...,cp->c...", one, tangents[0]) for one in slopes)
 
 
 def trend_codes(*names: str) -> np.ndarray:

@@ -11,7 +11,7 @@ from wc_bayes.infer.modal.pilot import Pilot, fit_pilot
 from wc_bayes.infer.modal.search.loop import FREE, Proposal
 from wc_bayes.infer.modal.specification import LATEST, first_forms
 from wc_bayes.model.modal.algebra import psd_factor
-from wc_bayes.model.modal.fading import gathered
+from wc_bayes.model.modal.fading import Smoother, gathered
 from wc_bayes.model.modal.form import NOISE, Form
 from wc_bayes.model.modal.noise import KNOTS, Noise
 from wc_bayes.model.modal.parts.swings import TICKS, Swings
@@ -39,6 +39,8 @@ CARRIED, LATELY = 0.5, 40.0
 MOST_RINGS, WIDENING = 6000, 1.01
 # Draws of the other weights that stand for their uncertainty.
 PROBES = 10
+# That of a difference in a log size.
+STEP = 1e-4
 
 
 def swings(pilot: Pilot) -> Iterator[Proposal]:
@@ -90,19 +92,29 @@ def with_sizes(pilot: Pilot, form: Form) -> Pilot:
     total, count = weight @ np.sum(left**2, axis=1), pilot.regression.sums.n_rows
     part, medians = old, _medians(old.rates)
 
-    def terms(log_sizes: np.ndarray) -> tuple[float, float]:
-        smoother = replace(part, sizes=np.exp(log_sizes)).smoother(precision)
-        return np.log(max(total - np.trace(smoother.explained(sums)), 1e-12 * total)), smoother.log_determinant
+    def smoother_with(log_sizes: np.ndarray) -> Smoother:
+        return replace(part, sizes=np.exp(log_sizes)).smoother(precision)
 
-    def loss(log_sizes: np.ndarray) -> float:
-        log_squares, log_determinant = terms(log_sizes)
-        return (count * log_squares + log_determinant + np.sum(((log_sizes - medians) / SPREAD) ** 2)) / 2
+    def squares_left(smoother: Smoother) -> tuple[float, np.ndarray]:
+        """With their gradient in the log sizes, which is what each mode has in common with the errors."""
+        means = smoother.few_means(sums)
+        fitted = means.sum(axis=1)
+        left = max(total - np.sum(fitted * sums), 1e-12 * total)
+        return left, -2 * np.einsum("rmc,rc->m", means, sums - precision[:, None] * fitted)
+
+    def loss(log_sizes: np.ndarray) -> tuple[float, np.ndarray]:
+        smoother, standard = smoother_with(log_sizes), (log_sizes - medians) / SPREAD
+        left, slopes = squares_left(smoother)
+        moved = np.array([smoother_with(one).log_determinant for one in log_sizes + STEP * np.eye(len(medians))])
+        gradient = count * slopes / left + (moved - smoother.log_determinant) / STEP + 2 * standard / SPREAD
+        return (count * np.log(left / first) + smoother.log_determinant + standard @ standard) / 2, gradient / 2
 
     start, bounds = np.log(part.sizes), [(LOWEST, HIGHEST)] * len(medians)
-    options = {"maxiter": 15, "gtol": 0.2, "eps": 1e-4, "ftol": 0.02 / max(abs(loss(start)), 1)}
-    best = scipy.optimize.minimize(loss, start, method="L-BFGS-B", bounds=bounds, options=options).x
+    first = squares_left(begun := smoother_with(start))[0]
+    options = {"maxiter": 15, "gtol": 0.2, "ftol": 0.04 / max(abs(begun.log_determinant), 1)}
+    best = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
     dynamics = pilot.dynamics.copy()
-    dynamics[NOISE] += (terms(best)[0] - terms(start)[0]) / 2
+    dynamics[NOISE] += np.log(squares_left(smoother_with(best))[0] / first) / 2
     form = form.swapping(old, replace(part, sizes=np.exp(best)))
     return fit_pilot(pilot.sample, form, replace(pilot, dynamics=dynamics))
 

@@ -78,19 +78,25 @@ def half_swing(state: np.ndarray, shape: np.ndarray) -> np.ndarray:
     return np.abs(state) * np.ptp(shape, axis=-1) / 2
 
 
-def standardised(
-    trend: Trend, parameters: Array, offset: Array, share: Array, anchor: Array, count: int
-) -> tuple[Array, Array]:
-    """The shapes at each chain's borders, with the mean 0 and the sd 1, and the state that each then stands for.
+def shapes_of(trend: Trend, count: int, parameters: Array, offset: Array, anchor: Array) -> Array:
+    """(..., chains, borders, count), with zeros for the shapes that the trend lacks.
 
-    `parameters` are (..., chains, slots). `offset` and `share`, the borders' weights in a mean, are (chains, borders).
-    Returns (..., chains, borders, count) and (..., chains, count), with zeros for the shapes that the trend lacks.
+    `parameters` are (..., chains, slots), and `offset` is (chains, borders).
     """
-    xp = parameters.__array_namespace__()
     named = {name: parameters[..., at : at + 1] for at, name in enumerate(trend.parameters)}
     own, zero = trend.shapes(offset, trend.numbers(anchor[:, None], named)), 0 * parameters[..., :1] + 0 * offset
-    shapes = xp.stack([zero + own[at] if at < trend.n_shapes else zero for at in range(count)], axis=-1)
+    return zero.__array_namespace__().stack(
+        [zero + own[at] if at < trend.n_shapes else zero for at in range(count)], axis=-1
+    )
+
+
+def standardised(shapes: Array, n_shapes: Array, share: Array) -> tuple[Array, Array]:
+    """The shapes with the mean 0 and the sd 1, and the state that each then stands for, (..., chains, count).
+
+    `share`, the borders' weights in a mean, is (chains, borders).
+    """
+    xp, places = shapes.__array_namespace__(), np.arange(shapes.shape[-1])
     shapes = shapes - xp.sum(share[..., None] * shapes, axis=-2, keepdims=True)
-    least = np.where(np.arange(count) == 0, *LEAST_VARIANCES)
-    states = (np.arange(count) < trend.n_shapes) / xp.sqrt(xp.sum(share[..., None] * shapes**2, axis=-2) + least)
+    variances = xp.sum(share[..., None] * shapes**2, axis=-2) + np.where(places == 0, *LEAST_VARIANCES)
+    states = (places < n_shapes) / xp.sqrt(variances)
     return shapes * states[..., None, :], states
