@@ -23,6 +23,8 @@ FIRST_STARTS, FURTHER_STARTS = np.linspace(-2.4, 2.4, 9), np.linspace(-1.6, 1.6,
 # The least median of the log size of a fleet's trend. A few units say little of it, and a smaller one would put what
 # they have in common down to chance.
 FLEET_SIZE = 0.0
+# A form is not fitted if, with a nat more for each row, it would still be this far behind the likeliest.
+LONG_ODDS = 2.5
 
 
 def offer(regressions: list[Regression], prior: Prior, spec: Specification) -> Ensemble:
@@ -31,14 +33,16 @@ def offer(regressions: list[Regression], prior: Prior, spec: Specification) -> E
         for at, one in enumerate(regressions)
         for trend in spec.trends_for(one.form)
     ]
-    places, trends, forms = zip(*offered, strict=True)
+    odds = np.array([prior.form_odds(form) for *_, form in offered], float)
+    # Where evidence counts for little, no fit could make up for very long odds.
+    likely = odds.max() - odds < LONG_ODDS + prior.trust * np.log1p(spec.n_rows / prior.trust)
+    (places, trends, forms), odds = zip(*itertools.compress(offered, likely), strict=True), odds[likely]
     names = prior_names(forms)
     if spec.n_units:
         prior = prior._replace(median=prior.median | {"size": max(prior.median["size"], FLEET_SIZE)})
     mean, sd = (np.array([[part[name] for name in own] for own in names]) for part in (prior.median, prior.spread))
     if spec.known_scale:
         mean[:, NOISE], sd[:, NOISE] = 0, 1e-6
-    odds = np.array([prior.form_odds(form) for form in forms], float)
     return Ensemble(
         tuple(regressions), np.array(places), trends, odds, mean, sd, float(prior.power), prior.law, spec.beta, REACH
     )
@@ -52,8 +56,10 @@ def prior_names(forms: Sequence[Form]) -> list[list[str]]:
 
 def find_peaks(ensemble: Ensemble, pilots: list[np.ndarray], trust: float) -> Peaks:
     """`pilots` has the dynamics of each regression's pilot."""
-    each = zip(ensemble.by_regression(np.arange(len(ensemble.trends))), ensemble.regressions, pilots, strict=True)
-    found = [climb(process, _start(process, one.form, pilot), ruled_out(trust)) for (_, process), one, pilot in each]
+    found = []
+    for forms, process in ensemble.by_regression(np.arange(len(ensemble.trends))):
+        at = ensemble.regression_of[forms[0]]
+        found.append(climb(process, _start(process, ensemble.regressions[at].form, pilots[at]), ruled_out(trust)))
     return Peaks(*map(np.concatenate, zip(*found, strict=True)))
 
 

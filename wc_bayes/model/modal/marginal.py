@@ -15,7 +15,7 @@ import numpy as np
 
 from wc_bayes.model.modal.form import NOISE
 from wc_bayes.model.modal.parts.trends import TRENDS
-from wc_bayes.model.modal.parts.trends.base import Trend, shapes_of, standardised
+from wc_bayes.model.modal.parts.trends.base import shapes_of, standardised
 from wc_bayes.model.rings import Array
 
 # Of the trace of C, added to its diagonal: a few rounding errors, which would otherwise break the factorisation.
@@ -24,7 +24,8 @@ JITTER = 3e-14
 LOWEST, HIGHEST = -16.0, 12.0
 DIFFERENCE_STEP = 1e-5
 # Every trend has this many shapes here, so that all share compiled code.
-N_SHAPES = max(trend.n_shapes for trend in TRENDS.values())
+SHAPE_COUNTS = np.array([trend.n_shapes for trend in TRENDS.values()])
+N_SHAPES = int(SHAPE_COUNTS.max())
 N_PARAMETERS = max(len(trend.parameters) for trend in TRENDS.values())
 
 
@@ -64,15 +65,16 @@ class Marginal(NamedTuple):
         if xp is not np:
             levels, states = _any_shapes(parameters, trend, self.offset, self.share, self.anchor)
         elif len(codes := set(np.ravel(trend).tolist())) == 1:
-            levels, states = self._shapes(trends[codes.pop()], parameters)
+            one = trends[codes.pop()]
+            shapes = shapes_of(one, N_SHAPES, parameters, self.offset, self.anchor)
+            levels, states = standardised(shapes, one.n_shapes, self.share)
         else:
-            levels = np.empty((*parameters.shape[:-1], self.offset.shape[1], N_SHAPES))
-            states = np.empty((*parameters.shape[:-1], N_SHAPES))
+            shapes = np.empty((*parameters.shape[:-1], self.offset.shape[1], N_SHAPES))
             for code in codes:
                 own = np.flatnonzero(trend == code)
-                levels[..., own, :, :, :], states[..., own, :, :] = self._shapes(
-                    trends[code], parameters[..., own, :, :]
-                )
+                found = shapes_of(trends[code], N_SHAPES, parameters[..., own, :, :], self.offset, self.anchor)
+                shapes[..., own, :, :, :] = found
+            levels, states = standardised(shapes, SHAPE_COUNTS[trend, None, None], self.share)
         size = xp.exp(dynamics[..., self.trend_sizes])[..., None]
         return levels * size[..., None], states * size
 
@@ -108,17 +110,12 @@ class Marginal(NamedTuple):
         misfit = (self.n_rows + self.prior_count) * xp.log1p(self.squares(dynamics, quadratic) / self.prior_count)
         return self.constant - (misfit + log_determinant) / 2 - self.n_rest * dynamics[..., NOISE]
 
-    def _shapes(self, trend: Trend, parameters: Array) -> tuple[Array, Array]:
-        return standardised(
-            shapes_of(trend, N_SHAPES, parameters, self.offset, self.anchor), trend.n_shapes, self.share
-        )
-
 
 @jax.custom_jvp
 def _any_shapes(parameters: Array, trend: Array, offset: Array, share: Array, anchor: Array) -> tuple[Array, Array]:
     """One program serves every trend."""
     branches = [partial(shapes_of, one, N_SHAPES) for one in TRENDS.values()]
-    n_shapes = jnp.array([one.n_shapes for one in TRENDS.values()])[trend]
+    n_shapes = jnp.array(SHAPE_COUNTS)[trend]
     return standardised(jax.lax.switch(trend, branches, parameters, offset, anchor), n_shapes, share)
 
 

@@ -74,7 +74,7 @@ class Regression:
     def marginal(self) -> Marginal:
         (root, z, sums), form, chains = self._reduced, self.form, self.form.all(Chain)
         size, width = len(z), max(len(chain.rings.borders) for chain in chains)
-        seen = [(slot, root[:, own] @ block @ root[:, own].T) for slot, own, block in self.kernels]
+        seen = [(slot, half @ root[:, own].T) for (slot, own, _), half in zip(self.kernels, self._seen, strict=True)]
         sizes, blocks = zip(*(pair for pair in seen if pair[0] is not None), strict=True)
         levels = np.zeros((len(chains), size, width))
         offset, share = np.zeros((2, len(chains), width))
@@ -93,7 +93,7 @@ class Regression:
             real=np.ones(size),
             kernels=np.array(blocks),
             sizes=np.array(sizes),
-            fixed=sum((block for slot, block in seen if slot is None), root * self.ridge @ root.T),
+            fixed=sum((block for slot, block in seen if slot is None), self._seen_ridge @ root.T),
             levels=levels,
             offset=offset,
             share=share,
@@ -153,16 +153,30 @@ class Regression:
         marginal, root, means, covariances, squares = self.marginal, self.root, [], [], []
         left = marginal.z - np.broadcast_to(known, (len(dynamics), root.shape[1])) @ root.T
         for one, factor, z in zip(dynamics, self.trend_factor(trend, dynamics), left, strict=True):
-            prior, lower = self.prior_covariance(one, factor), cholesky(marginal.covariance(one, root @ factor)[0])
+            lower = cholesky(marginal.covariance(one, seen := root @ factor)[0])
+            # R K, a block at a time.
+            cross, variances = seen @ factor.T + self._seen_ridge, np.exp(2 * bounded(one))
+            for (slot, own, _), block in zip(self.kernels, self._seen, strict=True):
+                cross[:, own] += block if slot is None else variances[slot] * block
             solved = lapack.dpotrs(lower, z, lower=1)[0]
-            gain = lapack.dtrtrs(lower, root @ prior[:, columns], lower=1)[0]
-            means.append(prior @ (solved @ root))
-            covariances.append(prior[columns][:, columns] - gain.T @ gain)
+            gain = lapack.dtrtrs(lower, cross[:, columns], lower=1)[0]
+            means.append(solved @ cross)
+            prior = self.prior_covariance(one, factor)[columns][:, columns] if gain.size else 0
+            covariances.append(prior - gain.T @ gain)
             squares.append(marginal.scale_squared(one, solved @ z))
         return known + np.array(means), np.array(covariances), np.sqrt(squares)
 
     def __reduce__(self) -> tuple[type, tuple]:
         return Regression, tuple(getattr(self, field.name) for field in fields(self))
+
+    @cached_property
+    def _seen(self) -> list[np.ndarray]:
+        """R times each kernel."""
+        return [self.root[:, own] @ block for _, own, block in self.kernels]
+
+    @cached_property
+    def _seen_ridge(self) -> np.ndarray:
+        return self.root * self.ridge
 
     @cached_property
     def _reduced(self) -> tuple[np.ndarray, np.ndarray, Sums]:

@@ -17,7 +17,9 @@ from wc_bayes.model.modal.positions import BENDS, N_TERMS, smooth_terms
 from wc_bayes.model.modal.priors import GIVEN
 from wc_bayes.model.rings import EDGE
 
-MOST_PRODUCTS = 3
+MOST_PRODUCTS, TRIED = 3, 3
+# Among more rows than this, the plain product alone must promise that share of the cost.
+FEW_ROWS, LEAST_SHARE = 200, 0.1
 # Nats that a product must gain, beyond the cost of having looked at every pair; and for each row, since among many rows
 # even a product that hardly matters is plain to see, and seldom lasts beyond them.
 PRODUCT_GAIN, GAIN_PER_ROW = 2.0, 0.12
@@ -33,11 +35,19 @@ RAMPS = 6
 def products(pilot: Pilot, left: int = MOST_PRODUCTS) -> Iterator[Proposal]:
     """For the pair that the residuals favour most: its own two effects multiplied, and departures from that."""
     chains, known = pilot.form.all(Chain), {part.key for part in pilot.form.parts}
-    shapes = {chain: _shape(pilot, chain) for chain in chains}
-    pairs = [_product(shapes[first], shapes[second]) for first, second in itertools.combinations(chains, 2)]
-    if not left or not (pairs := [pair for pair in pairs if pair[0].key not in known]):
+    shapes = [_shape(pilot, chain) for chain in chains]
+    places = list(itertools.combinations(range(len(chains)), 2))
+    cost = PRODUCT_GAIN + np.log(len(places)) + GAIN_PER_ROW * pilot.keep.sum()
+    # Only the pairs whose plain product goes most with the residuals are looked at closely.
+    columns, errors = np.hstack([one.columns(pilot.rows.points) for one in shapes]), left_by(pilot)
+    columns -= columns.mean(axis=0)
+    seen = (columns.T * errors.precision * errors.values @ columns) ** 2
+    scores = seen / (columns.T**2 * errors.precision @ columns**2 + 1e-300) / 2
+    places = sorted(places, key=lambda pair: -scores[pair])[:TRIED]
+    places = [pair for pair in places if len(columns) <= FEW_ROWS or scores[pair] > LEAST_SHARE * cost]
+    pairs = [pair for first, second in places if (pair := _product(shapes[first], shapes[second]))[0].key not in known]
+    if not left or not pairs:
         return
-    cost = PRODUCT_GAIN + np.log(len(pairs)) + GAIN_PER_ROW * pilot.keep.sum()
     gains = [_promise(pilot, pair) for pair in pairs]
     if max(gains) > cost / 2:
         trial = pilot.refit(pilot.form.adding(*pairs[np.argmax(gains)]), calm=True)

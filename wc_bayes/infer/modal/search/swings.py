@@ -111,7 +111,7 @@ def with_sizes(pilot: Pilot, form: Form) -> Pilot:
 
     start, bounds = np.log(part.sizes), [(LOWEST, HIGHEST)] * len(medians)
     first = squares_left(begun := smoother_with(start))[0]
-    options = {"maxiter": 15, "gtol": 0.2, "ftol": 0.04 / max(abs(begun.log_determinant), 1)}
+    options = {"maxiter": 10, "gtol": 0.6, "ftol": 0.2 / max(abs(begun.log_determinant), 1)}
     best = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
     dynamics = pilot.dynamics.copy()
     dynamics[NOISE] += np.log(squares_left(smoother_with(best))[0] / first) / 2

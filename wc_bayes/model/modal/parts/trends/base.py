@@ -95,8 +95,7 @@ def standardised(shapes: Array, n_shapes: Array, share: Array) -> tuple[Array, A
 
     `share`, the borders' weights in a mean, is (chains, borders).
     """
-    xp, places = shapes.__array_namespace__(), np.arange(shapes.shape[-1])
-    shapes = shapes - xp.sum(share[..., None] * shapes, axis=-2, keepdims=True)
-    variances = xp.sum(share[..., None] * shapes**2, axis=-2) + np.where(places == 0, *LEAST_VARIANCES)
-    states = (places < n_shapes) / xp.sqrt(variances)
+    xp, places, weights = shapes.__array_namespace__(), np.arange(shapes.shape[-1]), share[:, None]
+    shapes = shapes - weights @ shapes
+    states = (places < n_shapes) / xp.sqrt((weights @ shapes**2)[..., 0, :] + np.where(places == 0, *LEAST_VARIANCES))
     return shapes * states[..., None, :], states
