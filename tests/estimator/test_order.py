@@ -100,6 +100,6 @@ def test_a_date_leads_unless_to_is_a_number_for_the_first_input():
     x = pd.DataFrame({"load": generator.uniform(0, 5, 40), "day": days})
     model = WeightCaster().fit(x, x["load"] + np.arange(40) / 10 + generator.normal(0, 0.1, 40))
     assert Axis.named(model._fitted, None).column.name == "day"
-    assert plot_parts(model, ax=Figure().subplots())[-1].get_xlabel() == "day"
+    assert [ax.get_xlabel() for ax in plot_parts(model, ax=Figure().subplots())] == ["day", "load"]
     for to, name in {8: "load", 900: "load", "2024-03-01": "day", days[-1]: "day"}.items():
         assert axis_for(model._fitted, lambda axis, to=to: axis.encode(to, "to")).column.name == name

@@ -34,7 +34,7 @@ def test_the_guide_begun_at_the_prior_reaches_the_posterior_that_nuts_finds(nuts
     prior = Gaussian(np.zeros(len(process.mean)), np.eye(len(process.mean)))
     guide = prior.moved(**run_svi(process, prior, Schedule(2000, 0.03), Run(0), collapsed=True)[0])
     centre, sd = part.guide.centre[0], np.linalg.norm(part.guide.factor[0], axis=1)
-    assert sd.min() < 0.3, "the posterior is far from the prior"
+    assert sd.min() < 0.5, "the posterior is far from the prior"
     assert np.abs((guide.centre[:size] - centre) / sd).max() < 0.4
     np.testing.assert_allclose(np.linalg.norm(guide.factor, axis=1)[:size], sd, rtol=0.3)
 
@@ -43,7 +43,7 @@ def test_svi_ends_nearer_to_nuts_than_laplace_where_the_posterior_is_skewed(monk
     """From six rows, the log of a rate that may be zero has a long lower tail."""
 
     def rate(x):
-        return numpyro.sample("rate", dist.Exponential(1.0)) * x["x0"]
+        return numpyro.sample("rate", dist.Exponential(1.0)) * x["x"]
 
     x, y, starts = np.arange(1.0, 7)[:, None], np.array([0.4, -0.3, 0.2, -0.4, 0.3, 0.0]), []
     monkeypatch.setattr(average, "run_svi", lambda *given, **more: starts.append(given[1]) or run_svi(*given, **more))

@@ -11,6 +11,7 @@ from wc_bayes.analysis.quantities import Probes
 from wc_bayes.analysis.tracing import labelled, traces, weight_names
 from wc_bayes.errors import FitWarning
 from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.fitting.numerics import numerics
 from wc_bayes.infer.modal.noise import BAD_SCALE
 from wc_bayes.model.forecast import Moments, Trace
 from wc_bayes.model.posterior import join
@@ -122,7 +123,10 @@ def _predictions(fitted: Fitted, x: np.ndarray, draws: int) -> np.ndarray:
     """As `sample` gives them."""
     complete = ~np.isnan(x).any(axis=1)
     if fitted.classes:
-        values = _replicated(fitted, join([trace.at_points for trace in traces(fitted, x[complete], draws)]))
+        generator, points = np.random.default_rng(fitted.seed), fitted.points(x[complete])
+        with numerics():
+            curves = join([part.forecaster.paths(points, draws, generator) for part in fitted.posterior.outputs])
+        values = _replicated(fitted, curves)
     else:
         values = fitted.sample(x[complete], draws, np.random.default_rng(fitted.seed), noise=True)
     found = np.full((draws, len(x), *values.shape[2:]), np.nan)

@@ -43,7 +43,9 @@ class Probes(NamedTuple):
     @classmethod
     def of(cls, axis: Axis, *, units: bool = True) -> "Probes":
         fitted, unit = axis.fitted, axis.fitted.unit
-        ahead = axis.rows(axis.typical(), axis.high + JUST_PAST * (axis.high - axis.low) * np.array([0.01, 1]))
+        # A learned recurrence has a model for each ring, and the last one ends at the edge.
+        shares = np.array([0.01, 1]) if axis.continuous else np.array([-0.01, -1])
+        ahead = axis.rows(axis.typical(), axis.high + JUST_PAST * (axis.high - axis.low) * shares)
         levels = [] if unit is None else list(fitted.inputs.columns[unit].levels)
         if unit is not None:
             ahead[:, unit] = len(levels)

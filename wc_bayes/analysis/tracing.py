@@ -8,6 +8,7 @@ from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.model.forecast import Moments, Trace
 from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.rings import EDGE
 
 
 def ring_count(fitted: Fitted) -> int:
@@ -34,6 +35,9 @@ def traces(
         options["probes"] = None if probes is None else fitted.points(probes)
     # A learned recurrence has no seasons to leave out, so its probes are rows like any other.
     points = fitted.points(x if modal or probes is None else np.vstack([x, probes]))._replace(sigma=sigma)
+    if not modal:
+        # With several inputs, a probe may lie outside the outermost ring, and then takes that ring's model.
+        points = points._replace(u=np.minimum(points.u, EDGE + past))
     with numerics():
         found = [part.forecaster.trace(points, draws, generator, fitted.labels, **options) for part in parts]
     if modal or probes is None:

@@ -89,8 +89,9 @@ def test_the_noise_has_its_size_at_each_hour():
     hour = HOURS["hour"].dt.hour.to_numpy()
     sd = np.where(hour < 6, 1.0, 4.0)
     y = 100 + 10 * np.sin(hour * np.pi / 12) + np.random.default_rng(0).normal(0, sd)
-    found = WeightCaster().fit(HOURS[:-24], y[:-24]).predict_frame(HOURS[-24:])["std"]
-    assert [found[:6].mean(), found[6:].mean()] == pytest.approx([1, 4], rel=0.45)
+    found = WeightCaster().fit(HOURS[:-24], y[:-24]).predict_frame(HOURS[-24:])
+    noise, whole = ([found[name][:6].mean(), found[name][6:].mean()] for name in ("noise_std", "std"))
+    assert noise == pytest.approx([1, 4], rel=0.2) and whole == pytest.approx([1, 4], abs=0.7)
 
 
 def test_a_saved_model_keeps_its_holidays_without_the_package(tmp_path, monkeypatch):

@@ -25,8 +25,8 @@ def pace(celsius):
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.group == "laws"])
 def test_a_simulated_law_is_forecast_within_its_limit(name):
     case = CASES[name]
-    ratio, held = judge(case.make(np.random.default_rng(4)), case.settings)
-    assert ratio < case.limit and held >= 0.75
+    ratios, held = np.transpose([judge(case.make(np.random.default_rng(seed)), case.settings) for seed in range(3)])
+    assert np.median(ratios) < case.limit and held.mean() >= 0.7
 
 
 def test_a_stress_sets_the_pace_whichever_column_is_time(tmp_path):

@@ -136,7 +136,8 @@ def prior_for(table: PriorTable, traits: Traits) -> Prior:
     median["noise"] = noise + series * traits.seasonal * median.pop("seasonal_noise")
     odds["log_x"] += traits.factors * odds.pop("by_factors")
     odds["log_y"] += traits.decades * odds.pop("by_decades")
-    odds["wave"] += traits.decades * odds.pop("wave_by_decades")
+    peaked = traits.decades * odds.pop("wave_by_decades")
+    odds |= {name: odds[name] + peaked for name in ("wave", "turning")}
     median["input_rate"] = median["midpoint"] = 0 * clean
     for name, (centre, width) in GIVEN.items():
         median[name], spread[name] = centre + 0 * clean, width + 0 * clean

@@ -18,7 +18,7 @@ from wc_bayes.infer.modal.search.fleet import with_spread
 from wc_bayes.infer.modal.search.loop import always, grow
 from wc_bayes.infer.modal.search.settling import with_noise
 from wc_bayes.infer.modal.search.surfaces import interacting, own_logarithms
-from wc_bayes.infer.modal.search.swings import idle_swings
+from wc_bayes.infer.modal.search.swings import idle_swings, walk_instead
 from wc_bayes.infer.modal.specification import Specification, first_forms, series_steps
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.form import Form
@@ -90,7 +90,7 @@ def search(rows: Observed, spec: Specification, zero: float, timetable: Timetabl
 
 def _of_record(pilot: Pilot, plain: list[Form]) -> Found:
     """Its seasons and swings do much to choose the link, so they come first. Faults are sought on that link alone."""
-    pilot = grow(_seasonal(pilot), [*SETTLING, new_weekends, idle_effects, idle_swings])
+    pilot = grow(_seasonal(pilot), [*SETTLING, walk_instead, new_weekends, idle_effects, idle_swings])
     pilots = [_like(pilot, form, []) for form in _scales(plain, pilot.sample)]
     lead = max(pilots, key=lambda one: one.evidence)
     faults = find_faults(lead)

@@ -39,6 +39,8 @@ CARRIED, LATELY = 0.5, 40.0
 MOST_RINGS, WIDENING = 6000, 1.01
 # Draws of the other weights that stand for their uncertainty.
 PROBES = 10
+# Nats in favour of a walk. A level that is wrongly taken to return makes a narrow band in the wrong place.
+WALK_ODDS = 2.0
 # That of a difference in a log size.
 STEP = 1e-4
 
@@ -72,6 +74,19 @@ def idle_swings(pilot: Pilot) -> Iterator[Proposal]:
             else form
         )
         yield Proposal(pilot.refit(form), -SWINGS_COST)
+
+
+def walk_instead(pilot: Pilot) -> Iterator[Proposal]:
+    """The slowest swing and a bending trend can pass for a random walk, and EM does not find its way from there.
+
+    Both are judged without bursts, which were fitted to the swing, and in which a walk has no share.
+    """
+    if (part := pilot.form.first(Swings)) and part.walks and part.sizes[-2] > part.sizes.max() / 2 > part.sizes[-1]:
+        calm = replace(part, volatility=part.volatility * np.exp(-part.bursts), bursts=0 * part.bursts)
+        swapped = replace(calm, sizes=np.append(part.sizes[:-2], part.sizes[:-3:-1]))
+        swing, walk = (pilot.refit(pilot.form.swapping(part, one), calm=True) for one in (calm, swapped))
+        if walk.evidence > swing.evidence - WALK_ODDS:
+            yield Proposal(walk, FREE)
 
 
 def with_sizes(pilot: Pilot, form: Form) -> Pilot:
