@@ -61,6 +61,7 @@ VAGUE = 3.0
 SAID = {
     "about as well": "a second mode",
     "do not fix": "a loose parameter",
+    "curved ridge": "a curved ridge",
     "Pareto": "Pareto k",
     "abruptly": "the knots",
     "steps": "the ELBO",

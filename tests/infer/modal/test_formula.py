@@ -95,6 +95,16 @@ def test_parameters_that_the_data_do_not_fix_are_named():
         WeightCaster(trend=summed).fit(X, 3 + X["t"] + 0.1 * NOISE)
 
 
+def test_a_curved_ridge_is_reported():
+    def ridged(x):
+        top, rate = (numpyro.sample(name, dist.Normal(0, 1e3)) for name in ("top", "rate"))
+        return top * (1 - jnp.exp(-rate * x["t"]))
+
+    with pytest.warns(FitWarning) as caught:
+        WeightCaster(trend=ridged).fit(X, curve(X["t"], 500, 0.002) + 0.02 * NOISE)
+    assert any("curved ridge" in str(one.message) for one in caught)
+
+
 def test_a_second_mode_is_reported():
     def squared(x):
         return numpyro.sample("root", dist.Normal(0, 10)) ** 2 * x["t"]

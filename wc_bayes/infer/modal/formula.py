@@ -1,7 +1,7 @@
 """The fit of a user's formula: find its best values, search what it leaves, and hand both to the engine."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.linalg
@@ -50,7 +50,9 @@ MISSED = {
     "noise_change": (0.0, 0.1),
 }
 # Another mode matters within so many nats of the best, if the way between them is worse than both by as many.
-RIVAL_NATS = 3.0
+RIVAL_NATS, APART_SDS = 3.0, 3.0
+# A guide that has shrunk to this share of the Laplace approximation is held in by a bend of the posterior.
+SHRUNK = 0.5
 # The data do not fix what keeps this share of its prior's sd.
 UNFIXED = 0.8
 STEPS, ROUNDS = 400, 3
@@ -88,7 +90,7 @@ def fit_formula(
     fit = average(ensemble, peaks, searched.prior.trust, run._replace(steps=run.steps or STEPS), engine)
     rough = "the formula's curve changes too abruptly with its parameters for the fit to follow it; smooth its corners"
     exact = Check("formula between its knots", error, MOST_ERROR, "" if error < MOST_ERROR else rough)
-    checks = (*fit.record.checks, rival, _unfixed(ensemble, problem.prior_sd), exact)
+    checks = (*fit.record.checks, rival, _unfixed(ensemble, problem.prior_sd), exact, _ridge(fit))
     return replace(fit, record=fit.record._replace(checks=checks)), searched
 
 
@@ -210,9 +212,13 @@ def _error(ensemble: Ensemble, sample: Observed, peaks: Peaks, generator: np.ran
 def _second_mode(problem: Problem, found: Point) -> Check:
     """Its value is how many nats the likeliest other mode is behind the best."""
     best, name = found.parameters[0], "nats to the formula's second mode"
+    sd = np.linalg.norm(found.take(np.zeros(1, int)).factor()[0], axis=1)
     for other, misfit in zip(found.parameters[1:], found.misfit[1:], strict=True):
         if (behind := misfit - found.misfit[0]) > RIVAL_NATS:
             break
+        # A straight way leaves a curved ridge too, so the two must also lie apart.
+        if (np.abs(other - best) < APART_SDS * sd).all():
+            continue
         if problem.misfit(best + np.linspace(0, 1, 9)[:, None] * (other - best)).max() > misfit + RIVAL_NATS:
             sites = problem.formula.described(np.array([best, other]))[1]
             apart = [
@@ -229,6 +235,20 @@ def _second_mode(problem: Problem, found: Point) -> Check:
 
 def _digits(values: np.ndarray) -> str:
     return np.array2string(np.asarray(values), formatter={"float": "{:.3g}".format})
+
+
+def _ridge(fit: OutputFit) -> Check:
+    """A Gaussian fits only a short stretch of a curved ridge, and NUTS too may explore no more."""
+    seen = cast(Ensemble, fit.process).regressions[0].formula
+    assert seen is not None
+    kept = np.linalg.norm(seen.factor @ fit.guide.factor[0][seen.slots], axis=1) / np.linalg.norm(seen.factor, axis=1)
+    names = list(dict.fromkeys(np.array(seen.formula.owners)[kept < SHRUNK].tolist()))
+    problem = (
+        f"the formula's {list_names(names)} trade off along a curved ridge, so their intervals may be up to "
+        f"{1 / kept.min():.0f} times too narrow; write it in parameters that the data fix one by one, such as its "
+        "value in the middle of the data"
+    )
+    return Check("Laplace's sd over the guide's", float(1 / kept.min()), 1 / SHRUNK, problem if names else "")
 
 
 def _unfixed(ensemble: Ensemble, prior_sd: np.ndarray) -> Check:
