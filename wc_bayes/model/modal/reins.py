@@ -12,7 +12,7 @@ from wc_bayes.model.forecast import Moments
 from wc_bayes.model.rings import EDGE
 
 # The farthest that a new fit's draws may lie from their centre, in typical distances.
-REACH = 3.0
+REACH = 4.5
 # A draw is placed by the points this many of its sds to either side.
 SDS = 2.0
 # The distance past the data, in ranges, over which the reins tighten.

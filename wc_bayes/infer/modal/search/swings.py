@@ -39,8 +39,8 @@ CARRIED, LATELY = 0.5, 40.0
 MOST_RINGS, WIDENING = 6000, 1.01
 # Draws of the other weights that stand for their uncertainty.
 PROBES = 10
-# Nats in favour of a walk. A level that is wrongly taken to return makes a narrow band in the wrong place.
-WALK_ODDS = 2.0
+# Nats that a walk must gain over the slowest swing.
+WALK_COST = 4.0
 # That of a difference in a log size.
 STEP = 1e-4
 
@@ -85,7 +85,7 @@ def walk_instead(pilot: Pilot) -> Iterator[Proposal]:
         calm = replace(part, volatility=part.volatility * np.exp(-part.bursts), bursts=0 * part.bursts)
         swapped = replace(calm, sizes=np.append(part.sizes[:-2], part.sizes[:-3:-1]))
         swing, walk = (pilot.refit(pilot.form.swapping(part, one), calm=True) for one in (calm, swapped))
-        if walk.evidence > swing.evidence - WALK_ODDS:
+        if walk.evidence > swing.evidence + WALK_COST:
             yield Proposal(walk, FREE)
 
 

@@ -26,6 +26,9 @@ RATE, MULTIPLE, FIRST_EDGE = range(3)
 LEVELS = slice(FIRST_EDGE + N_EDGES, None)
 # The share of the range, at an edge, over which a draw's slope is compared with that of the units' shape.
 NEAR_EDGE = 0.25
+# Units' rates are mostly skewed, and a few then tell a population's fast tail less well than if they were Gaussian. The
+# variance of the log of their spread is taken to be this many times as large.
+SKEWED = 3.0
 
 Sd = Annotated[float, schema.Number(low=0)]
 
@@ -100,7 +103,7 @@ class Units(LocalPart):
         size = (future.noise * future.surprise)[:, None] * future.at_edges
         # The log of an sd that is known from so many units, to second order in the normal.
         freedom, normal = max(self.count - 1, 1), dynamics.get("spread", np.zeros(1))
-        factor = np.exp(self.doubted * (normal / np.sqrt(2 * freedom) + (normal**2 + 2) / (6 * freedom)))
+        factor = np.exp(self.doubted * (normal * np.sqrt(SKEWED / 2 / freedom) + (normal**2 + 2) / (6 * freedom)))
         return {
             "size": future.noise,
             "new_size": future.noise * factor,
