@@ -112,6 +112,14 @@ def test_censored_readings_give_the_line_of_tobits_likelihood(side):
     assert score_rows(model, [[0.0]], [-side * 5.0])["log_density"].item() == pytest.approx(0, abs=0.02)
 
 
+def test_the_noise_keeps_its_size_where_few_readings_are_values():
+    x = np.arange(44.0)
+    y = np.exp(0.09 * x) * (1 + 0.12 * NOISE[:44])
+    frame = WeightCaster(censored=(10, None)).fit(x[:, None], np.where(y > 10, y, 5)).predict_frame([[40.0], [46]])
+    np.testing.assert_allclose(frame["median"], np.exp(0.09 * np.array([40, 46])), rtol=0.15)
+    assert frame["noise_std"][0] == pytest.approx(0.12 * np.exp(3.6), rel=0.4)
+
+
 def test_a_pile_at_one_end_names_the_setting():
     x = np.arange(60.0)
     with pytest.warns(DataWarning, match=r"exactly 45, .* censored=\(None, 45\)"):

@@ -22,7 +22,7 @@ from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.parts.trends.base import Trend
 from wc_bayes.model.modal.positions import positions
 from wc_bayes.model.modal.rings import ON_BORDER, Rings
-from wc_bayes.model.rings import EDGE, PAST, ROWS_PER_VALUE, Observed, even_steps
+from wc_bayes.model.rings import EDGE, ROWS_PER_VALUE, Observed, even_steps
 
 # The trend of the forms that the search compares.
 PILOT_TREND = "quadratic"
@@ -142,9 +142,10 @@ def first_forms(rows: Observed, spec: Specification, log_spans: np.ndarray | Non
     u, alone = rows.points.u, len(spec.chained) == 1
     shared = int(np.clip(SHARED_RINGS // u.shape[1], FEWEST_RINGS, MOST_OF_SEVERAL))
     most = spec.n_rings or (shared if not alone else FLEET_RINGS if spec.n_units else RINGS)
-    even = np.linspace(-EDGE, EDGE, most + 1)
-    # Censored rows are not among these, and may be all that there is at one end.
-    is_even = spec.n_rings or (spec.censored is not None and (np.ptp(u, axis=0) < 1 - PAST).any())
+    if spec.censored is not None and not spec.n_rings:
+        # Censored rows are not among these. They may be all that there is at one end, and say nothing of the noise.
+        most = int(np.clip(len(u) // (2 * u.shape[1]), 2, most))
+    even, is_even = np.linspace(-EDGE, EDGE, most + 1), spec.n_rings or spec.censored is not None
     plain = [Rings(at, even if is_even else _on_steps(u[:, at], most)) for at in spec.chained]
     if alone and not (is_even or spec.n_units):
         steps = series_steps(rows, spec)

@@ -74,6 +74,8 @@ class Regression:
     def marginal(self) -> Marginal:
         (root, z, sums), form, chains = self._reduced, self.form, self.form.all(Chain)
         size, width = len(z), max(len(chain.rings.borders) for chain in chains)
+        # Censored rows weigh less than 1, but each observation that they add is a whole one.
+        sums = sums._replace(n_rows=max(sums.n_rows, size))
         seen = [(slot, half @ root[:, own].T) for (slot, own, _), half in zip(self.kernels, self._seen, strict=True)]
         sizes, blocks = zip(*(pair for pair in seen if pair[0] is not None), strict=True)
         levels = np.zeros((len(chains), size, width))
