@@ -35,7 +35,7 @@ class Quantity(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """Pairs of encoded rows: one for each varying input, and then one for each unit, or for a few if no `units` are named."""
+    """Pairs of encoded rows: for each varying input, and then for each unit, or for a few if no `units` are named."""
 
     axis: Axis
     x: np.ndarray

@@ -21,8 +21,8 @@ ROW_SLOTS = 128
 class Problem(NamedTuple):
     """The errors are `target` less `mixing` times the curve at the `rows`; `mixing` may be a vector of weights.
 
-    The misfit is `n_rows` / 2 times the log of their sum of squares plus `rest`, less the log prior. `prior_sd` is about
-    the spread of each parameter's prior.
+    The misfit is `n_rows` / 2 times the log of their sum of squares plus `rest`, less the log prior. `prior_sd` is
+    about the spread of each parameter's prior.
     """
 
     formula: Formula
