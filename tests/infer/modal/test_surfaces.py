@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from inference.cases import judge
+from inference.cases import LEAST_COVERAGE, SEEDS, judge
 from inference.simulated import CASES
 from wc_bayes import DataWarning, WeightCaster, load
 from wc_bayes.analysis import score_rows
@@ -25,8 +25,8 @@ def pace(celsius):
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.group == "laws"])
 def test_a_simulated_law_is_forecast_within_its_limit(name):
     case = CASES[name]
-    ratios, held = np.transpose([judge(case.make(np.random.default_rng(seed)), case.settings) for seed in range(3)])
-    assert np.median(ratios) < case.limit and held.mean() >= 0.7
+    ratios, held = np.transpose([judge(case.make(np.random.default_rng(seed)), case.settings) for seed in range(SEEDS)])
+    assert np.median(ratios) < case.limit and held.mean() >= LEAST_COVERAGE
 
 
 def test_a_stress_sets_the_pace_whichever_column_is_time(tmp_path):
