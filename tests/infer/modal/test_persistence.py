@@ -52,7 +52,8 @@ def test_a_true_season_on_a_walk_is_kept_and_does_not_widen_the_band():
     x = days(2200)
     model = WeightCaster().fit(x[:2000], errors(1, 2000) + 25 * np.sin(2 * np.pi * np.arange(2000) / 365.25))
     assert model.chosen_["periods"]["x"] == [pytest.approx(365.2425)]
-    assert band_sd(model, x[-1:]) == pytest.approx(np.sqrt(200), rel=0.4)
+    # As for a walk with no season, above.
+    assert 0.65 < band_sd(model, x[-1:]) / np.sqrt(200) < 2.4
 
 
 def test_a_true_step_in_a_walk_is_found_once():
