@@ -37,6 +37,8 @@ LEAST_EFFICIENCY = 0.3
 BLOCK_SIZE = 2**19
 # Where, in ranges from the centre, a doubt about the guide is put to the forecast.
 PROBES = np.array([-0.8, 0.8])
+# Only a gross difference counts there, so one in this many of the components is enough.
+THINNING = 3
 
 
 def average(ensemble: Ensemble, peaks: Peaks, trust: float, run: Run, engine: str) -> OutputFit:
@@ -197,6 +199,7 @@ def _difference(ensemble: Ensemble, first: Mixture, second: Mixture) -> float:
     form, ends = ensemble.forms[0], []
     points = form.probe(np.repeat(PROBES[:, None], len(form.days), axis=1))._replace(unit=np.zeros(len(PROBES), int))
     for guide in (first, second):
+        guide = guide._replace(components=guide.components[1::THINNING], owners=guide.owners[1::THINNING])
         predictive = Predictive(
             join([ModalForecaster(ensemble, guide).moments(points, "svi")]), Link(np.zeros(1), np.ones(1))
         )

@@ -108,14 +108,19 @@ def slopes(process: ModalProcess, standard: np.ndarray) -> tuple[np.ndarray, np.
     information = pushed @ inverse @ pushed.mT
     information[:, NOISE, NOISE] += 4 * rest
     information = (precision[:, None, None] * information - pulls[:, :, None] * pulls[:, None, :] / rows) / 2
-    # A size that the rows do not want has no average information, though it costs more as it grows.
     unwanted = np.maximum(-gradient, 0)
     unwanted[:, marginal.parameters] = 0
-    diagonal = np.einsum("fii->fi", information)
-    diagonal[...] = np.abs(diagonal) * (1 + 1e-9) + np.minimum(2 * unwanted, 1 + unwanted / 2)
+    information = definite(information, unwanted)
     height = process.power * marginal.log_evidence(values, quadratic, log_determinant) - np.sum(standard**2, axis=1) / 2
     curvature = process.power * information * process.sd[:, :, None] * process.sd[:, None, :] + np.eye(size)
     return height, process.power * gradient * process.sd - standard, curvature
+
+
+def definite(information: np.ndarray, unwanted: np.ndarray) -> np.ndarray:
+    """In place. A size that the rows do not want has no average information, though it costs more as it grows."""
+    diagonal = np.einsum("...ii->...i", information)
+    diagonal[...] = np.abs(diagonal) * (1 + 1e-9) + np.minimum(2 * unwanted, 1 + unwanted / 2)
+    return information
 
 
 def _inverses(covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

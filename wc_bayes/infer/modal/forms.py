@@ -12,6 +12,7 @@ from wc_bayes.infer.modal.specification import Specification
 from wc_bayes.model.modal.algebra import cholesky
 from wc_bayes.model.modal.ensemble import Ensemble
 from wc_bayes.model.modal.form import NOISE, Form
+from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.priors import UNSEEN, Prior, ruled_out
 from wc_bayes.model.modal.process import ModalProcess
@@ -72,6 +73,9 @@ def _start(process: ModalProcess, form: Form, pilot: np.ndarray) -> np.ndarray:
     starts[..., unknown] = (_best_shapes(process, starts[1, 0]) if alone else process.mean)[:, unknown]
     standard = np.concatenate([(starts - process.mean) / process.sd, np.zeros_like(starts[:1])])
     standard[2][:, unknown] = standard[1][:, unknown]
+    # Swings do a record's wandering, and its pilot is far nearer to the peak than either other start.
+    if not form.all(Chain)[0].walks:
+        return standard[0]
     heights = process.log_predictive(standard, None) - np.sum(standard**2, axis=-1) / 2
     return standard[np.argmax(heights, axis=0), np.arange(count)]
 

@@ -23,7 +23,8 @@ from wc_bayes.model.modal.timetable import Timetable
 from wc_bayes.model.posterior import OutputFit
 from wc_bayes.model.rings import Observed, Training
 
-# A scale is not climbed if its pilot would be ruled out even with this many nats more, which a law may gain.
+# A scale is not climbed if its pilot would be ruled out even with this many nats more, which a law may gain,
+# though not in a record.
 FAR_BEHIND = 30.0
 
 
@@ -69,7 +70,8 @@ def search_output(training: Training, spec: Specification, output: int) -> Searc
     bad[seen], scores[seen] = ~lead.keep, lead.scores * lead.keep
 
     prior, best = prior_for(learned_table(), traits_of(found)), max(pilot.evidence for pilot in found.pilots)
-    near = [one for one in found.pilots if (best - one.evidence) * prior.power < FAR_BEHIND + ruled_out(prior.trust)]
+    behind = FAR_BEHIND * lead.chain.walks + ruled_out(prior.trust)
+    near = [one for one in found.pilots if (best - one.evidence) * prior.power < behind]
     pilots, aside = [replace(one, regression=finished(one)) for one in near], Aside(bad, round(sample.weight @ bad))
     if not is_value.all():
         pilots = [with_censored(one, sample.take(is_open), ~bad[is_open], limits) for one in pilots]

@@ -226,7 +226,7 @@ def fit_pilot(sample: Sample, form: Form, earlier: Pilot | None = None, *, calm:
 def settle(pilot: Pilot, *, calm: bool = False) -> Pilot:
     """Climb from the pilot's dynamics to the mode of its regression."""
     mean, sd = np.array([BROAD[name] for name in pilot.form.priors]).T
-    start = np.array([pilot.dynamics, calmer(pilot.form, pilot.dynamics)][: 1 + calm])
+    start = np.array([pilot.dynamics, *[calmer(pilot.form, pilot.dynamics)] * (calm and pilot.chain.walks)])
     if pilot.spec.known_scale:
         mean[NOISE], sd[NOISE], start[:, NOISE] = 0, 1e-6, 0
     priors = np.tile(mean, (len(start), 1)), np.tile(sd, (len(start), 1))

@@ -107,7 +107,9 @@ def gaussians(given: Conditional, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         else:
             rolled.append((columns, roll_out.rows, values))
     used = np.unique(np.concatenate([np.flatnonzero(matrix.any(axis=0)), *(columns for columns, _, _ in rolled)]))
-    used = used if varying is None else np.arange(matrix.shape[1])
+    # Picking most of a covariance's rows takes longer than multiplying by the zeros.
+    whole = varying is not None or 2 * len(used) > len(given.columns)
+    used = given.columns if whole else used
     places, shared = np.searchsorted(given.columns, used), matrix.T[None, used]
     step = max(BLOCK_SIZE // max(shared.size, 1), 1)
     for draws in (slice(start, start + step) for start in range(0, len(mean), step)):
@@ -117,7 +119,8 @@ def gaussians(given: Conditional, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         if varying is not None:
             coefficients = coefficients - varying[0][draws, None] * varying[1].T
         mean[draws] += (given.mean[draws][:, None, used] @ coefficients)[:, 0]
-        spread = given.covariance[draws][:, places[:, None], places] @ coefficients
+        covariance = given.covariance[draws]
+        spread = (covariance if whole else covariance[:, places[:, None], places]) @ coefficients
         variance[draws] += np.maximum(np.einsum("dwr,dwr->dr", spread, coefficients), 0)
     return mean, variance
 

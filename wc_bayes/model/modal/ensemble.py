@@ -116,7 +116,10 @@ class Ensemble:
                 covariance = np.array(list(map(regression.prior_covariance, dynamics, factors)))
                 mean, scale = known, np.ones(len(draws))
             else:
-                mean, covariance, scale = regression.smooth(trend, dynamics, columns, known)
+                # Resampling repeats draws.
+                _, first, back = np.unique(dynamics, return_index=True, return_inverse=True, axis=0)
+                smoothed = regression.smooth(trend, dynamics[first], columns if few else slice(None), known[first])
+                mean, covariance, scale = (part[back.ravel()] for part in smoothed)
             future = self._future(at, standard[draws], scale)
             covariance *= future.scale[:, None, None] ** 2
             _pin(form, dynamics, mean, covariance)

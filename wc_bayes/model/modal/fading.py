@@ -1,9 +1,13 @@
 """Real modes that fade: dx = -rate x dt + dW. With the rate 0, a mode is a random walk."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
+
+# Rings whose covariance is written out at once.
+STRETCH = 24
 
 
 def gathered(rates: np.ndarray, span: np.ndarray) -> np.ndarray:
@@ -22,51 +26,70 @@ def fading_paths(rates: np.ndarray, span: np.ndarray, count: int, generator: np.
     return found
 
 
-class Smoother:
-    """Several modes at rising `times`, where their sum is seen with the `precision`: the Kalman smoother.
+class Transitions(NamedTuple):
+    """From ring to ring, (rings, modes): the share of its last state that a mode keeps, and the variance that it adds."""
 
-    The states' precision is banded, so one Cholesky factorisation does it in a time linear in the rings. `sizes` are
-    the modes' diffusions as sds, which are multiplied by the `volatility`, (rings, modes).
+    kept: np.ndarray
+    variance: np.ndarray
+
+    @classmethod
+    def between(cls, times: np.ndarray, rates: np.ndarray, sds: np.ndarray) -> "Transitions":
+        """`sds` are those of the diffusions. A mode that fades starts at its usual size. A walk starts near zero,
+        and the intercept takes its level."""
+        gaps, first = np.diff(times)[:, None], np.where(rates > 0, 1 / np.where(rates > 0, 2 * rates, 1), 1)
+        return cls(np.vstack([0 * rates, np.exp(-rates * gaps)]), np.vstack([first, gathered(rates, gaps)]) * sds**2)
+
+
+class Smoother:
+    """Several modes whose sum is seen at each ring with the `precision`: the Kalman smoother.
+
+    The states' precision is banded, so one Cholesky factorisation does it in a time linear in the rings. Methods take
+    the precision-weighted `sums` of what is seen, (rings, columns).
     """
 
-    def __init__(
-        self, times: np.ndarray, rates: np.ndarray, sizes: np.ndarray, volatility: np.ndarray, precision: np.ndarray
-    ) -> None:
-        self.shape = count, modes = len(times), len(rates)
-        gaps = np.diff(times)[:, None]
-        # A mode that fades starts at its usual size. A walk starts near zero, and the intercept takes its level.
-        first = np.where(rates > 0, 1 / np.where(rates > 0, 2 * rates, 1), 1)
-        variance, kept = np.vstack([first, gathered(rates, gaps)]) * (volatility * sizes) ** 2, np.exp(-rates * gaps)
-        band = np.zeros((modes + 1, count, modes))
+    def __init__(self, steps: Transitions, precision: np.ndarray) -> None:
+        self.shape = count, modes = steps.kept.shape
+        band, weight = np.zeros((count, modes, modes + 1)), 1 / steps.variance
         for offset in range(modes):
-            band[offset, :, : modes - offset] = precision[:, None]
-        band[0] += 1 / variance
-        band[0, :-1] += kept**2 / variance[1:]
-        band[modes, :-1] = -kept / variance[1:]
-        self.factor, failed = lapack.dpbtrf(band.reshape(modes + 1, -1), lower=1)
+            band[:, : modes - offset, offset] = precision[:, None]
+        band[:-1, :, modes] = coupling = -steps.kept[1:] * weight[1:]
+        weight[:-1] -= steps.kept[1:] * coupling
+        band[..., 0] += weight
+        self.factor, failed = lapack.dpbtrf(band.reshape(-1, modes + 1).T, lower=1, overwrite_ab=1)
         if failed:
             raise np.linalg.LinAlgError("the swings' covariance is not a number on these data")
-        self.log_determinant = float(2 * np.log(self.factor[0]).sum() + np.log(variance).sum())
+        self.log_determinant = float(np.log(self.factor[0] ** 2 * steps.variance.ravel()).sum())
 
     def means(self, sums: np.ndarray) -> np.ndarray:
-        """(rings, modes, columns), for the precision-weighted `sums` (rings, columns) of what is seen."""
-        # LAPACK's banded solver takes the columns one by one, which is several times slower for hundreds of them.
-        inverse, coupling = self._blocks
-        found, carry = inverse.sum(axis=2)[..., None] * sums[:, None], -inverse[1:] @ coupling[:-1]
-        for gain, earlier, later in zip(carry, found, found[1:], strict=False):
-            later += gain.dot(earlier)
-        found, carry = inverse.mT @ found, -inverse.mT @ coupling.mT
-        for gain, later, earlier in zip(carry[-2::-1], found[::-1], found[-2::-1], strict=False):
-            earlier += gain.dot(later)
-        return found
+        """(rings, modes, columns). LAPACK takes the columns one by one, so this suits a few."""
+        return self._solve(np.repeat(sums.T, self.shape[1], axis=1)).T.reshape(*self.shape, -1)
 
-    def few_means(self, sums: np.ndarray) -> np.ndarray:
-        """The same, and quicker for a few columns."""
-        found = lapack.dpbtrs(self.factor, np.repeat(sums.T, self.shape[1], axis=1).T, lower=1)[0]
-        return found.reshape(*self.shape, -1)
+    def means_at(self, ring: int, sums: np.ndarray) -> np.ndarray:
+        """(modes, columns)."""
+        modes = self.shape[1]
+        return self._solve(np.eye(modes, self.factor.shape[1], ring * modes)).reshape(modes, -1, modes).sum(2) @ sums
+
+    def fitted(self, sums: np.ndarray) -> np.ndarray:
+        """(rings, columns): the mean of the modes' sum, which is its covariance over the rings times `sums`.
+
+        That matrix is written out within stretches of rings. Between two stretches it passes through the states.
+        """
+        within, leaving, entering, across = self._stretches
+        padded = np.zeros((len(within) * STRETCH, sums.shape[1]))
+        padded[: len(sums)] = sums
+        padded = padded.reshape(len(within), STRETCH, -1)
+        later, earlier = entering @ padded, leaving.mT @ padded
+        for at in range(1, len(within)):
+            later[-1 - at] += across[-1 - at] @ later[-at]
+            earlier[at] += across[at].T @ earlier[at - 1]
+        states = np.concatenate([np.roll(later, -1, axis=0), np.roll(earlier, 1, axis=0)], axis=1)
+        states[0, self.shape[1] :] = 0
+        found = within @ padded
+        found += np.concatenate([leaving, entering.mT], axis=2) @ states
+        return found.reshape(-1, sums.shape[1])[: len(sums)]
 
     def explained(self, sums: np.ndarray) -> np.ndarray:
-        """How much of the columns' sums of products the modes account for."""
+        """How much of a few columns' sums of products the modes account for."""
         white = lapack.dtbtrs(self.factor, np.repeat(sums.T, self.shape[1], axis=1).T, uplo="L")[0]
         return white.T @ white
 
@@ -77,21 +100,59 @@ class Smoother:
 
     @cached_property
     def covariances(self) -> np.ndarray:
-        """(rings, modes, modes). Each ring's is P[t] = A[t] + G[t] P[t+1] G[t]', which is unrolled by doubling."""
-        inverse, coupling = self._blocks
-        found, gain, reach = inverse.mT @ inverse, inverse.mT @ coupling.mT, 1
-        while reach < len(found):
-            found[:-reach] += gain[:-reach] @ found[reach:] @ gain[:-reach].mT
-            gain[:-reach] = gain[:-reach] @ gain[reach:]
-            reach *= 2
-        return found
+        """(rings, modes, modes)."""
+        return _unrolled(*self._backward)
 
     @cached_property
-    def _blocks(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each ring, the inverse of the factor's block on the diagonal, and the block below that."""
+    def with_sum(self) -> np.ndarray:
+        """(rings, modes): each state's covariance with the sum of its ring's."""
+        return (self.covariances.reshape(-1, self.shape[1]) @ np.ones(self.shape[1])).reshape(self.shape)
+
+    def _solve(self, rows: np.ndarray) -> np.ndarray:
+        return lapack.dpbtrs(self.factor, rows.T, lower=1, overwrite_b=1)[0].T
+
+    @cached_property
+    def _backward(self) -> tuple[np.ndarray, np.ndarray]:
+        """Given the next ring's states x, a ring's are N(G x, A). This is G and A, and the last G is zero."""
         count, modes = self.shape
-        blocks, own = np.zeros((count, 2 * modes, modes)), np.arange(modes)
-        for offset, diagonal in enumerate(self.factor):
-            blocks[:, own + offset, own] = diagonal.reshape(count, modes)
-        blocks[-1, modes:] = 0
-        return np.linalg.inv(blocks[:, :modes]), blocks[:, modes:]
+        band = np.ascontiguousarray(self.factor.T.reshape(count, modes, -1).transpose(1, 2, 0))
+        # Back substitution in the factor's transpose, for all the rings at once, with the rings on the last axis.
+        solved, own = np.zeros((2 * modes, 2 * modes, count)), np.arange(2 * modes)
+        solved[own, own] = 1
+        for row in reversed(range(modes)):
+            solved[row] -= np.einsum("kr,kjr->jr", band[row, 1:], solved[row + 1 : row + 1 + modes])
+            solved[row] /= band[row, 0]
+        root, gain = solved[:modes, :modes], solved[:modes, modes:]
+        gain[..., -1] = 0
+        return np.moveaxis(gain, -1, 0).copy(), np.moveaxis(np.einsum("ikr,jkr->ijr", root, root), -1, 0).copy()
+
+    @cached_property
+    def _stretches(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """For each stretch: the covariance of its rings' sums; their regression on the next stretch's first states;
+        their covariance with its own first states; and the regression of those on the next's."""
+        count, modes = self.shape
+        gains, with_sum = (
+            np.concatenate([part, np.zeros((-count % STRETCH, *part.shape[1:]))]).reshape(-1, STRETCH, *part.shape[1:])
+            for part in (self._backward[0], self.with_sum)
+        )
+        carried = np.tile(np.eye(modes, STRETCH + modes, STRETCH), (len(gains), 1, 1))
+        rows = np.empty((len(gains), STRETCH, STRETCH + modes))
+        for at in reversed(range(STRETCH)):
+            carried = gains[:, at] @ carried
+            carried[..., at] = with_sum[:, at]
+            rows[:, at] = np.ones(modes) @ carried
+        upper = rows[..., :STRETCH]
+        return upper + np.triu(upper, 1).mT, rows[..., STRETCH:], carried[..., :STRETCH], carried[..., STRETCH:]
+
+
+def _unrolled(gain: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """P[t] = own[t] + gain[t] P[t+1] gain[t]', by cyclic reduction: every other ring makes a recursion half as long."""
+    if (pairs := len(own) // 2) == 0:
+        return own
+    even, far, both = gain[: 2 * pairs : 2], gain[::2].copy(), own[::2].copy()
+    both[:pairs] += even @ own[1::2] @ even.mT.copy()
+    far[:pairs] = even @ gain[1::2]
+    found = own.copy()
+    found[::2] = _unrolled(far, both)
+    found[1:-1:2] += gain[1:-1:2] @ found[2::2] @ gain[1:-1:2].mT.copy()
+    return found

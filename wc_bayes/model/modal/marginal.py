@@ -89,7 +89,8 @@ class Marginal(NamedTuple):
         total = xp.exp(2 * dynamics[..., self.sizes]) @ self.kernels.reshape(len(self.sizes), -1)
         total = total.reshape(*total.shape[:-1], size, size)
         total += self.fixed
-        total += columns @ columns.mT
+        # NumPy takes longer over a product with the same array's own transpose.
+        total += columns @ columns.mT.copy()
         noise = xp.exp(2 * dynamics[..., NOISE]) + JITTER * (xp.einsum("...ii->...i", total) @ self.real)
         if xp is np:
             np.einsum("...ii->...i", total)[...] += noise[..., None] * self.real
@@ -133,4 +134,5 @@ def trend_codes(*names: str) -> np.ndarray:
 
 
 def bounded(dynamics: Array) -> Array:
-    return dynamics.__array_namespace__().clip(dynamics, LOWEST, HIGHEST)
+    xp = dynamics.__array_namespace__()
+    return xp.minimum(xp.maximum(dynamics, LOWEST), HIGHEST)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import special
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from wc_bayes.model.modal.algebra import cholesky
 from wc_bayes.model.modal.form import Form
@@ -152,21 +152,21 @@ class Regression:
 
         Returns the means of all the weights, the covariances of these `columns` over the squared scale, and the scales.
         """
-        marginal, root, means, covariances, squares = self.marginal, self.root, [], [], []
-        left = marginal.z - np.broadcast_to(known, (len(dynamics), root.shape[1])) @ root.T
-        for one, factor, z in zip(dynamics, self.trend_factor(trend, dynamics), left, strict=True):
+        marginal, root, count = self.marginal, self.root, len(dynamics)
+        left, size = marginal.z - np.broadcast_to(known, (count, root.shape[1])) @ root.T, len(root[0, columns])
+        means, covariances, squares = np.empty((count, root.shape[1])), np.empty((count, size, size)), np.empty(count)
+        for at, (one, factor, z) in enumerate(zip(dynamics, self.trend_factor(trend, dynamics), left, strict=True)):
             lower = cholesky(marginal.covariance(one, seen := root @ factor)[0])
             # R K, a block at a time.
             cross, variances = seen @ factor.T + self._seen_ridge, np.exp(2 * bounded(one))
             for (slot, own, _), block in zip(self.kernels, self._seen, strict=True):
                 cross[:, own] += block if slot is None else variances[slot] * block
             solved = lapack.dpotrs(lower, z, lower=1)[0]
-            gain = lapack.dtrtrs(lower, cross[:, columns], lower=1)[0]
-            means.append(solved @ cross)
-            prior = self.prior_covariance(one, factor)[columns][:, columns] if gain.size else 0
-            covariances.append(prior - gain.T @ gain)
-            squares.append(marginal.scale_squared(one, solved @ z))
-        return known + np.array(means), np.array(covariances), np.sqrt(squares)
+            means[at], squares[at] = solved @ cross, marginal.scale_squared(one, solved @ z)
+            if size:
+                gain = blas.dtrsm(1.0, lower, cross[:, columns].T, side=1, lower=1, trans_a=1, overwrite_b=1)
+                np.subtract(self.prior_covariance(one, factor)[columns][:, columns], gain @ gain.T, out=covariances[at])
+        return known + means, covariances, np.sqrt(squares)
 
     def __reduce__(self) -> tuple[type, tuple]:
         return Regression, tuple(getattr(self, field.name) for field in fields(self))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, stats
 
 from wc_bayes.infer.modal.pilot import Pilot
-from wc_bayes.infer.modal.search.loop import Proposal, always, grow
+from wc_bayes.infer.modal.search.loop import Proposal
 from wc_bayes.infer.modal.search.settling import with_noise
 from wc_bayes.model.modal.bases import YearDays
 from wc_bayes.model.modal.calendar import dates_of_year
@@ -35,8 +35,10 @@ def special_dates(pilot: Pilot) -> Iterator[Proposal]:
     if len(found):
         season = "year" * any(cycle.clock == "year" for cycle in pilot.form.all(Cycle))
         part = Effect((YearDays(spec.lead, found),), SPECIAL_DATES, "holiday", season)
-        trial = grow(pilot.refit(pilot.form.adding(part), calm=True), [always(with_noise)] * 2)
-        yield Proposal(trial, DATE_COST * len(found))
+        trial = pilot.refit(pilot.form.adding(part), calm=True)
+        # The bursts that stood in for them take a round or two to go.
+        for _ in range(2):
+            yield Proposal(trial := with_noise(trial), DATE_COST * len(found))
 
 
 def n_special_dates(pilot: Pilot) -> int:

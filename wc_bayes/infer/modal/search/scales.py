@@ -41,6 +41,8 @@ SHIFT_SHARE = 0.05
 RARE_KIND = 0.03
 # A scale this many nats behind the best at first is not fitted with all the parts that the best has gained.
 RIVAL_NATS = 150.0
+# The evidence falls away from the best link about as a parabola, so the far link is some four times as far behind.
+PAST_ROOT = 10.0
 # Values that lie this much nearer to even steps as logarithms, in ranges, are plainly spread by factors.
 UNEVEN = 0.25
 # A target begins to count as spanning decades at the first of these, and counts in full at the second.
@@ -91,7 +93,7 @@ def search(rows: Observed, spec: Specification, zero: float, timetable: Timetabl
 def _of_record(pilot: Pilot, plain: list[Form]) -> Found:
     """Its seasons and swings do much to choose the link, so they come first. Faults are sought on that link alone."""
     pilot = grow(_seasonal(pilot), [*SETTLING, walk_instead, new_weekends, idle_effects, idle_swings])
-    pilots = [_like(pilot, form, []) for form in _scales(plain, pilot.sample)]
+    pilots = _rivals(pilot, list(_scales(plain, pilot.sample)))
     lead = max(pilots, key=lambda one: one.evidence)
     faults = find_faults(lead)
     if faults.pilot is lead:
@@ -100,6 +102,14 @@ def _of_record(pilot: Pilot, plain: list[Form]) -> Found:
     near = [one.form.link for one in pilots if lead.evidence - one.evidence < RIVAL_NATS]
     scales = [form for form in _scales(plain, faults.pilot.sample) if any(_same_link(form.link, one) for one in near)]
     return Found([_like(faults.pilot, form, []) for form in scales] or [faults.pilot], faults)
+
+
+def _rivals(pilot: Pilot, scales: list[Form]) -> list[Pilot]:
+    """The root lies between the other links, so where it is far behind, the one past it is not tried."""
+    root = next((_like(pilot, form, []) for form in scales if form.link.rooted), pilot)
+    if pilot.evidence - root.evidence > PAST_ROOT:
+        scales = [form for form in scales if form.link.rooted or _same_link(form.link, pilot.form.link)]
+    return [root if root is not pilot and form.link.rooted else _like(pilot, form, []) for form in scales]
 
 
 def traits_of(found: Found) -> Traits:

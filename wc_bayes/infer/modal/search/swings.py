@@ -1,17 +1,16 @@
-"""Swings are proposed where errors persist, and their sizes are estimated given the rest of a pilot."""
+"""Swings are proposed where errors persist, and are larger where the rows nearby were hard to predict."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import scipy.optimize
 from scipy import ndimage
 
 from wc_bayes.infer.modal.pilot import Pilot, fit_pilot
 from wc_bayes.infer.modal.search.loop import FREE, Proposal
+from wc_bayes.infer.modal.search.swing_sizes import QUICKEST, SwingPosterior, medians
 from wc_bayes.infer.modal.specification import LATEST, first_forms
-from wc_bayes.model.modal.algebra import psd_factor
-from wc_bayes.model.modal.fading import Smoother, gathered
+from wc_bayes.model.modal.fading import gathered
 from wc_bayes.model.modal.form import NOISE, Form
 from wc_bayes.model.modal.noise import KNOTS, Noise
 from wc_bayes.model.modal.parts.swings import TICKS, Swings
@@ -21,28 +20,20 @@ from wc_bayes.model.rings import EDGE
 
 # Nats that the swings must gain, for their sizes, which the evidence does not integrate over.
 SWINGS_COST = 4.0
-# The quickest mode fades in this many steps, and each other lasts about this many times longer than the one before.
-QUICKEST, APART, MOST_MODES = 2.0, 4.5, 6
+# Each mode lasts about this many times longer than the one before.
+APART, MOST_MODES = 4.5, 6
 # In a record, the slowest lasts this share of the range, or this many steps. Elsewhere, this many of the widest rings.
 SLOWEST_SHARE, SLOWEST_STEPS, SLOWEST_RINGS = 0.04, 40.0, 2.0
 # With the walk among the swings, the chain holds only smooth curves, and needs few rings.
 SMOOTH_RINGS = 16
-# The log of what a mode gathers in a step, over the noise: the median for the quickest, the power of the lifetime by
-# which that falls, the walk's median, and the spread of each.
-MEDIAN, FALLING, WALK_MEDIAN, SPREAD = -0.5, 0.4, -3.0, 1.3
-LOWEST, HIGHEST = -12.0, 3.0
 # A burst is the mean square of the scores within about this many rows, and of this many more that are calm.
 BURST_ROWS, CALM_ROWS = 4, 4.0
 # The swings to come carry this share of the log of the bursts in about this many of the latest steps.
 CARRIED, LATELY = 0.5, 40.0
 # Over more rows than the sample holds, they have at most this many rings, each this much wider than the next.
 MOST_RINGS, WIDENING = 6000, 1.01
-# Draws of the other weights that stand for their uncertainty.
-PROBES = 10
 # Nats that a walk must gain over the slowest swing.
 WALK_COST = 4.0
-# That of a difference in a log size.
-STEP = 1e-4
 
 
 def swings(pilot: Pilot) -> Iterator[Proposal]:
@@ -59,7 +50,7 @@ def swings(pilot: Pilot) -> Iterator[Proposal]:
     count = int(np.clip(round(np.log(slowest / QUICKEST) / np.log(APART)) + 1, 1, MOST_MODES))
     rates = np.append(1 / np.geomspace(QUICKEST, slowest, count), [0.0] * spec.is_record)
     times = np.unique(np.round((u + EDGE) / step * TICKS)) / TICKS
-    part = Swings(spec.lead, step, times, np.ones(len(times)), rates, np.exp(_medians(rates)), np.ones(2), 0 * times)
+    part = Swings(spec.lead, step, times, np.ones(len(times)), rates, np.exp(medians(rates)), np.ones(2), 0 * times)
     trial = pilot.refit(form.adding(part), calm=True)
     yield Proposal(with_sizes(trial, trial.form), FREE if spec.is_record else SWINGS_COST)
 
@@ -96,41 +87,11 @@ def with_sizes(pilot: Pilot, form: Form) -> Pilot:
     """
     if (old := form.first(Swings)) is None:
         return pilot.refit(form)
-    form = form.swapping(old, old := _with_bursts(pilot, old, form.noise))
-    found, weighted = pilot.residuals, form.weigh(pilot.rows)
-    signs = np.random.default_rng(0).choice([-1, 1], (len(found.mean), PROBES)) / np.sqrt(PROBES)
-    left = pilot.design @ np.column_stack([-found.mean, psd_factor(found.covariance) @ signs])
-    left[:, 0] += weighted.y
-    weight, ring = weighted.weight * weighted.precision * pilot.keep, old.ring(weighted.points)
-    by_ring = np.column_stack([np.bincount(ring, weight * one, len(old.times)) for one in (1, *left.T)])
-    precision, sums = by_ring[:, 0], by_ring[:, 1:]
-    total, count = weight @ np.sum(left**2, axis=1), pilot.regression.sums.n_rows
-    part, medians = old, _medians(old.rates)
-
-    def smoother_with(log_sizes: np.ndarray) -> Smoother:
-        return replace(part, sizes=np.exp(log_sizes)).smoother(precision)
-
-    def squares_left(smoother: Smoother) -> tuple[float, np.ndarray]:
-        """With their gradient in the log sizes, which is what each mode has in common with the errors."""
-        means = smoother.few_means(sums)
-        fitted = means.sum(axis=1)
-        left = max(total - np.sum(fitted * sums), 1e-12 * total)
-        return left, -2 * np.einsum("rmc,rc->m", means, sums - precision[:, None] * fitted)
-
-    def loss(log_sizes: np.ndarray) -> tuple[float, np.ndarray]:
-        smoother, standard = smoother_with(log_sizes), (log_sizes - medians) / SPREAD
-        left, slopes = squares_left(smoother)
-        moved = np.array([smoother_with(one).log_determinant for one in log_sizes + STEP * np.eye(len(medians))])
-        gradient = count * slopes / left + (moved - smoother.log_determinant) / STEP + 2 * standard / SPREAD
-        return (count * np.log(left / first) + smoother.log_determinant + standard @ standard) / 2, gradient / 2
-
-    start, bounds = np.log(part.sizes), [(LOWEST, HIGHEST)] * len(medians)
-    first = squares_left(begun := smoother_with(start))[0]
-    options = {"maxiter": 10, "gtol": 0.6, "ftol": 0.2 / max(abs(begun.log_determinant), 1)}
-    best = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
-    dynamics = pilot.dynamics.copy()
-    dynamics[NOISE] += np.log(squares_left(smoother_with(best))[0] / first) / 2
-    form = form.swapping(old, replace(part, sizes=np.exp(best)))
+    form = form.swapping(old, _with_bursts(pilot, old, form.noise))
+    posterior, dynamics = SwingPosterior(pilot, form), pilot.dynamics.copy()
+    best = posterior.best()
+    dynamics[NOISE] += best.noise - posterior.start.noise
+    form = form.swapping(posterior.part, posterior.having(best))
     return fit_pilot(pilot.sample, form, replace(pilot, dynamics=dynamics))
 
 
@@ -180,7 +141,3 @@ def _with_bursts(pilot: Pilot, part: Swings, noise: Noise) -> Swings:
     cost = CALM_ROWS / 2 / (2 * BURST_ROWS)
     ahead = np.exp(profile[[0, -1]] + [0, recent])
     return replace(part, volatility=np.exp(profile + bursts), ahead=ahead, bursts=bursts, burst_cost=cost)
-
-
-def _medians(rates: np.ndarray) -> np.ndarray:
-    return np.where(rates > 0, MEDIAN + FALLING * np.log(np.maximum(rates, 1e-300) * QUICKEST), WALK_MEDIAN)

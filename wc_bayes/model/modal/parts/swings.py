@@ -9,7 +9,7 @@ import numpy as np
 
 from wc_bayes import schema
 from wc_bayes.model.forecast import Labels, Mode
-from wc_bayes.model.modal.fading import Smoother, fading_paths, gathered
+from wc_bayes.model.modal.fading import Smoother, Transitions, fading_paths, gathered
 from wc_bayes.model.modal.noise import Noise
 from wc_bayes.model.modal.parts.base import Future, Input, Named
 from wc_bayes.model.modal.parts.local import Added, LocalPart, Touched
@@ -72,7 +72,7 @@ class Swings(LocalPart):
     @property
     def volatilities(self) -> np.ndarray:
         """(rings, modes). A burst passes, so the walk has no share in it."""
-        return self.volatility[:, None] * np.exp(-np.outer(self.bursts, self.rates == 0))
+        return np.where(self.rates > 0, self.volatility[:, None], (self.volatility * np.exp(-self.bursts))[:, None])
 
     def time(self, u: np.ndarray) -> np.ndarray:
         return np.round((u + EDGE) / self.step * TICKS) / TICKS
@@ -89,8 +89,12 @@ class Swings(LocalPart):
         ring = self.ring(points)
         return Touched(ring, np.zeros((len(ring), 1), int), np.ones((len(ring), 1)))
 
-    def smoother(self, precision: np.ndarray) -> Smoother:
-        return Smoother(self.times, self.rates, self.sizes, self.volatilities, precision)
+    def transitions(self, times: np.ndarray | None = None) -> Transitions:
+        """Between its own rings, or between these `times`, which include those."""
+        sds = self.volatilities * self.sizes
+        if times is None:
+            return Transitions.between(self.times, self.rates, sds)
+        return Transitions.between(times, self.rates, sds[np.searchsorted(self.times, times)])
 
     def solve(self, sums: Sums, noise: Noise) -> "Filtered":
         return Filtered(self, sums)
@@ -132,16 +136,21 @@ class Filtered:
 
     @cached_property
     def smoother(self) -> Smoother:
-        return self.swings.smoother(self.given_sums.zz[:, 0, 0])
+        return Smoother(self.swings.transitions(), self.given_sums.zz[:, 0, 0])
 
     @cached_property
-    def means(self) -> np.ndarray:
-        """(rings, modes, weights + 1): of the states, were the readings each column of the design matrix, or y."""
-        return self.smoother.means(self.given_sums.z_both[:, 0])
+    def seen(self) -> np.ndarray:
+        """(rings, weights + 1): the sums of each column of the design matrix, and of y."""
+        return self.given_sums.z_both[:, 0]
+
+    @cached_property
+    def fitted(self) -> np.ndarray:
+        """What the swings would take of each, were it the readings."""
+        return self.smoother.fitted(self.seen)
 
     @cached_property
     def sums(self) -> Sums:
-        explained = self.given_sums.z_both[:, 0].T @ (np.ones(len(self.swings.rates)) @ self.means)
+        explained = self.seen.T @ self.fitted
         return self.given_sums.less((explained + explained.T) / 2, self.smoother.log_determinant)
 
     def at(self, points: Points) -> "SwingRows":
@@ -152,17 +161,17 @@ class SwingRows:
     """Implements `AtRows`. A row between two rings gets a ring of its own, in which nothing was seen."""
 
     def __init__(self, solved: Filtered, points: Points) -> None:
-        swings, sums = solved.swings, solved.given_sums
+        swings = solved.swings
         time = swings.time(points.u[:, swings.input])
         inside = np.clip(time, swings.times[0], swings.times[-1])
-        times, self.smoother, self.means = np.union1d(swings.times, inside), solved.smoother, solved.means
+        times = np.union1d(swings.times, inside)
+        self.smoother, self.seen, self.fitted = solved.smoother, solved.seen, solved.fitted
         if len(times) > len(swings.times):
-            seen, precision = np.searchsorted(times, swings.times), np.zeros(len(times))
-            both = np.zeros((len(times), self.means.shape[-1]))
-            precision[seen], both[seen] = sums.zz[:, 0, 0], sums.z_both[:, 0]
-            volatility = swings.volatilities[np.searchsorted(swings.times, times)]
-            self.smoother = Smoother(times, swings.rates, swings.sizes, volatility, precision)
-            self.means = self.smoother.means(both)
+            own, precision = np.searchsorted(times, swings.times), np.zeros(len(times))
+            self.seen = np.zeros((len(times), solved.seen.shape[1]))
+            precision[own], self.seen[own] = solved.given_sums.zz[:, 0, 0], solved.seen
+            self.smoother = Smoother(swings.transitions(times), precision)
+            self.fitted = self.smoother.fitted(self.seen)
         self.swings, self.ring = swings, np.searchsorted(times, inside)
         self.past = list(past(time, swings.times[0], swings.times[-1]))
         # What each state of its ring adds to a row.
@@ -201,7 +210,11 @@ class SwingRows:
 
     @cached_property
     def _known(self) -> Added:
-        in_order = np.array_equal(self.ring, np.arange(len(self.means)))
-        both = (self.coefficients[:, None] @ (self.means if in_order else self.means[self.ring]))[:, 0]
-        variance = np.einsum("ri,rij,rj->r", self.coefficients, self.smoother.covariances[self.ring], self.coefficients)
+        both, variance = self.fitted[self.ring], self.smoother.with_sum.sum(axis=1)[self.ring]
+        # Past the data the modes fade apart, and each is needed by itself.
+        apart = (self.coefficients != 1).any(axis=1)
+        for ring in np.unique(self.ring[apart]).tolist():
+            own = self.coefficients[rows := apart & (self.ring == ring)]
+            both[rows] = own @ self.smoother.means_at(ring, self.seen)
+            variance[rows] = np.sum(own @ self.smoother.covariances[ring] * own, axis=1)
         return Added(both[:, -1], both[:, :-1], variance)
