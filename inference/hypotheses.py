@@ -13,9 +13,10 @@ from wc_bayes.fitting.set_aside import list_set_aside
 from wc_bayes.fitting.specifying import specify
 from wc_bayes.fitting.steps import bounds_of, prepare
 from wc_bayes.infer.modal.average import log_joint, quasi_normal
+from wc_bayes.infer.modal.finishing import finished
 from wc_bayes.infer.modal.forms import find_peaks, offer, prior_names
 from wc_bayes.infer.modal.output import search_output
-from wc_bayes.infer.modal.search.scales import finished, traits_of
+from wc_bayes.infer.modal.search.scales import traits_of
 from wc_bayes.infer.modal.specification import Specification
 from wc_bayes.model.link import Link
 from wc_bayes.model.modal.algebra import gaussian_terms
@@ -109,8 +110,8 @@ def searched(task: Task) -> Searched:
     unit = float(2 * np.maximum(LEVELS * error, (LEVELS - 1) * error).mean())
     unit = task.unit if isinstance(task, Lawful) else unit
     relative = unit / task.y_test.mean() if task.family in ("vision", "language") else 0.0
-    regressions = list(map(finished, found.pilots))
-    pilots = [pilot.dynamics for pilot in found.pilots]
+    done = list(map(finished, found.pilots))
+    regressions, pilots = [pilot.regression for pilot in done], [pilot.dynamics for pilot in done]
     return Searched(
         regressions, pilots, spec, traits_of(found), link, points, ends, task.y_test[rows, None], unit, relative
     )

@@ -11,7 +11,6 @@ from wc_bayes.analysis.tracing import traces
 from wc_bayes.model.forecast import Moments, Trace
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.posterior import join
-from wc_bayes.tables.survey import SAMPLE_ROWS
 
 # The leading input's slope is taken just past its edge, over this share of its range. Another's is taken over at most
 # that share on each side, which evens out the rings' wander.
@@ -67,9 +66,6 @@ class Probes(NamedTuple):
         y = fitted.link.restore(z)
         noise = np.sqrt(moments.noise) * moments.warp.slope(z) * fitted.link.slope(y)
         slopes = (y[:, 2::2] - y[:, 1::2]) / np.sum(self.x[2::2] - self.x[1::2], axis=1)[:, None]
-        # How the noise changes across the data is a point estimate, whose log at an edge is off by about this much.
-        doubt = min(fitted.n_rows, SAMPLE_ROWS) ** -0.5
-        noise = noise * np.exp(doubt * np.random.default_rng(fitted.seed).standard_normal((len(noise), 1, 1)))
         # In a panel each unit has its own.
         noise = noise[:, :1] if fitted.unit is None else noise[:, 1 + 2 * len(moving) :]
         inputs, edge = {"input": [fitted.inputs.names[at] for at in moving]}, "where {lead} ends"

@@ -12,7 +12,7 @@ from wc_bayes.model.link import Warp
 from wc_bayes.model.modal import parts
 from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
 from wc_bayes.model.modal.form import Form
-from wc_bayes.model.modal.noise import Noise
+from wc_bayes.model.modal.noise import KNOTS, Noise
 from wc_bayes.model.modal.panel import Member, Window
 from wc_bayes.model.modal.parts.base import Part
 from wc_bayes.model.modal.parts.chain import Chain
@@ -44,6 +44,10 @@ def _check_form(form: Form, place: Place) -> None:
         shared = [chain.rings.borders for chain in form.all(Chain) if chain.rings.input == units.rings.input]
         place.require(shared and np.array_equal(shared[0], units.rings.borders), "have its units on a chain's rings")
     place.require(bool(form.noise.clock) == bool(form.all(Pace)), "have a pace if, and only if, it has a clock")
+    n_sizes = len(KNOTS) + sum(part.n_sizes for part in local)
+    place.require(
+        form.doubt.shape == (0, 0) or len(form.doubt) == n_sizes, "have a doubt about each of its sizes, or none"
+    )
     place.bind("features", sum(part.n_features for part in form.parts))
     place.bind("weights", form.n_weights)
     for part in (part for part in form.parts if part.ties.size):
@@ -85,6 +89,7 @@ FORM = Record(
         "noise": Key("noise", Record.of(Noise)),
         "link": Key("link", WARP),
         "local_days": Key("days", Array("chains 2")),
+        "doubt": Key("doubt", Array("_ _", low=-100, high=100), optional=True),
     },
     _check_form,
 )

@@ -86,7 +86,9 @@ def average(ensemble: Ensemble, peaks: Peaks, trust: float, run: Run, engine: st
         return _difference(ensemble, mixture, mixture._replace(components=components, owners=owners))
 
     record, covers = _worst(records), check_guide(ratios[0], moved)
-    reached = check_elbo(ratios[0], -np.inf if ensemble.beta else peaks.evidence[kept[0]], ensemble.n_dynamics)
+    # The Laplace approximation is of another model if it lacks the KL term, or has a formula linearised.
+    laplace = -np.inf if ensemble.beta or formula is not None else peaks.evidence[kept[0]]
+    reached = check_elbo(ratios[0], laplace, ensemble.n_dynamics - ensemble.forms[0].doubt.shape[1])
     return OutputFit(ensemble, mixture, record._replace(checks=(*record.checks, covers, reached)))
 
 

@@ -186,8 +186,7 @@ def _peak(searched: Searched, best: Point, prior_sd: np.ndarray) -> tuple[Ensemb
         problem = Problem(part.formula, part.knots, mixing, target + mixing @ seen.reference, rest, count, prior_sd)
         best = descend(problem, best.parameters)
         part = replace(part, centre=best.parameters[0], factor=best.factor()[0])
-    # Its evidence serves no choice, and is not on the scale of the exact model's.
-    return offer([_projected(pilot, part, best)], prior, pilot.spec), peaks._replace(evidence=np.full(1, -1e100)), best
+    return offer([_projected(pilot, part, best)], prior, pilot.spec), peaks, best
 
 
 def _missing(prior: Prior) -> Prior:

@@ -22,7 +22,19 @@ SCORE_GRID = np.geomspace(3, 1e4, 120)
 
 
 def fit_profile(position: np.ndarray, errors: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """The log size of the errors at KNOTS, by Fisher scoring."""
+    """The log size of the errors at KNOTS."""
+    return _profile_terms(position, errors, count)[0] @ PROFILE_TERMS
+
+
+def profile_covariance(position: np.ndarray, errors: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """That of the same, less its mean over the rows."""
+    means = np.array([np.average(np.interp(position, KNOTS, term), weights=count) for term in PROFILE_TERMS])
+    centred = PROFILE_TERMS - means[:, None]
+    return centred.T @ _profile_terms(position, errors, count)[1] @ centred
+
+
+def _profile_terms(position: np.ndarray, errors: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Their coefficients and the covariance of those, by Fisher scoring."""
     terms = np.array([np.interp(position, KNOTS, term) for term in PROFILE_TERMS])
     squares, freedom = errors**2 + 1e-12, RESIDUAL_FREEDOM
     information = 2 * freedom / (freedom + 3) * terms * count @ terms.T
@@ -33,7 +45,7 @@ def fit_profile(position: np.ndarray, errors: np.ndarray, count: np.ndarray) -> 
         covariance = np.linalg.inv(information + np.diag(1 / variance))
         found += np.clip(covariance @ gradient, -1, 1)
         variance = (PROFILE_FREEDOM * PROFILE_SCALES**2 + found**2 + covariance.diagonal()) / (PROFILE_FREEDOM + 1)
-    return found @ PROFILE_TERMS
+    return found, covariance
 
 
 def fit_shape(scores: np.ndarray, count: np.ndarray) -> NoiseShape:

@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,11 +9,12 @@ import numpy as np
 
 from wc_bayes.infer.modal.average import average
 from wc_bayes.infer.modal.censoring import sides, with_censored
+from wc_bayes.infer.modal.finishing import finished
 from wc_bayes.infer.modal.forms import find_peaks, offer
 from wc_bayes.infer.modal.passes import over_all_rows
 from wc_bayes.infer.modal.pilot import Pilot
 from wc_bayes.infer.modal.resolution import dithered
-from wc_bayes.infer.modal.search.scales import Found, finished, search, traits_of
+from wc_bayes.infer.modal.search.scales import Found, search, traits_of
 from wc_bayes.infer.modal.search.timetable import find_timetable
 from wc_bayes.infer.modal.specification import Specification
 from wc_bayes.infer.svi import Run
@@ -72,7 +72,7 @@ def search_output(training: Training, spec: Specification, output: int) -> Searc
     prior, best = prior_for(learned_table(), traits_of(found)), max(pilot.evidence for pilot in found.pilots)
     behind = FAR_BEHIND * lead.chain.walks + ruled_out(prior.trust)
     near = [one for one in found.pilots if (best - one.evidence) * prior.power < behind]
-    pilots, aside = [replace(one, regression=finished(one)) for one in near], Aside(bad, round(sample.weight @ bad))
+    pilots, aside = list(map(finished, near)), Aside(bad, round(sample.weight @ bad))
     if not is_value.all():
         pilots = [with_censored(one, sample.take(is_open), ~bad[is_open], limits) for one in pilots]
     if not training.complete:

@@ -193,12 +193,15 @@ class Pilot:
         log_precision = np.mean(np.log(self.residuals.precision[self.keep]))
         return float(np.exp(-log_precision / 2) / np.sqrt(1 - self._ring_leverage))
 
+    def along_noise(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each kept row's position on the noise's axis, its score as it would be with no profile, and its count."""
+        position = self.form.noise.position(self.rows.points.u[self.order])
+        errors = self.scores[self.order] * np.exp(np.interp(position, KNOTS, self.form.noise.profile))
+        return position, errors, self.rows.weight[self.order]
+
     def profiled(self) -> Noise:
         """The noise, changing across the data as these residuals do."""
-        noise = self.form.noise
-        position = noise.position(self.rows.points.u[self.order])
-        errors = self.scores[self.order] * np.exp(np.interp(position, KNOTS, noise.profile))
-        profile = self.centred(fit_profile(position, errors, self.rows.weight[self.order]))
+        noise, profile = self.form.noise, self.centred(fit_profile(*self.along_noise()))
         # The residuals speak of the wander only as far as it is what they consist of.
         return noise._replace(profile=profile, follow=min(self.leverage / WANDERING, 1.0) * self.chain.alone)
 

@@ -155,8 +155,8 @@ class Ensemble:
         unseen["surprise"] = np.maximum(unseen["surprise"], surprise - MOST_CALMING / max(form.noise.follow**2, 1e-9))
         # The scale is known to within about this, in logs.
         scale = scale * np.exp(normal["scale"] / np.sqrt(2 * (marginal.n_rows + marginal.prior_count - 2)))
-        noise = scale * np.exp(dynamics[:, NOISE])
-        return Future(scale, noise, unseen, np.exp(surprise), normal["surprise"], form.noise.wander_profile)
+        noise, profile = scale * np.exp(dynamics[:, NOISE]), form.noise.wander_profile
+        return Future(scale, noise, unseen, np.exp(surprise), normal["surprise"], profile, *form.resized(dynamics))
 
 
 def _pin(form: Form, dynamics: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> None:

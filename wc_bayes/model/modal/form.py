@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from wc_bayes.model.link import Warp
-from wc_bayes.model.modal.noise import Noise
+from wc_bayes.model.modal.noise import KNOTS, Noise
 from wc_bayes.model.modal.parts.base import Named, Part
 from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.local import LocalPart, Touched
@@ -20,7 +20,7 @@ from wc_bayes.model.rings import EDGE, Observed, Points
 
 P = TypeVar("P", bound=Part)
 
-# The dynamics start with the log size of the noise. Each part's follow in turn.
+# The dynamics start with the log size of the noise. Each part's follow in turn, and then the form's `doubt`.
 NOISE = 0
 
 
@@ -29,12 +29,16 @@ class Form:
     """It alone knows where each part's weights and dynamics lie.
 
     `days` has the local times at both edges of each input that holds dates, and otherwise zeros.
+
+    The sums hold some sizes at their best values: the noise's at each knot, and then those of any local part. Each
+    column of `doubt` is what one more of the dynamics, a standard normal, adds to them, as a share.
     """
 
     parts: tuple[Part, ...]
     noise: Noise
     link: Warp
     days: np.ndarray
+    doubt: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
     def all(self, kind: type[P]) -> list[P]:
         return [part for part in self.parts if isinstance(part, kind)]
@@ -79,7 +83,8 @@ class Form:
     @cached_property
     def priors(self) -> list[str]:
         """The name of the prior of each of the dynamics."""
-        return ["noise", *(prior for part in self.parts for prior in part.priors.values())]
+        own = [prior for part in self.parts for prior in part.priors.values()]
+        return ["noise", *own, *["standard"] * self.doubt.shape[1]]
 
     @cached_property
     def keys(self) -> list[tuple[str, int, str]]:
@@ -88,7 +93,7 @@ class Form:
         for part in self.parts:
             seen[part.key] += 1
             found += [(part.key, seen[part.key], name) for name in part.priors]
-        return found
+        return found + [("", at, "doubt") for at in range(self.doubt.shape[1])]
 
     def slots(self, part: Part) -> dict[str, int]:
         """Where a part's dynamics lie."""
@@ -96,6 +101,16 @@ class Form:
 
     def dynamics_of(self, part: Part, dynamics: np.ndarray) -> Named:
         return {name: dynamics[..., at] for name, at in self._slots[part].items()}
+
+    def resized(self, dynamics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(draws, sizes): the factors on the noise's sizes and on the local part's, each with the mean square 1.
+
+        An sd's likelihood is symmetric about zero, so a size is Gaussian as it is, and its sign is dropped.
+        """
+        end, local = len(self.priors), self.first(LocalPart)
+        doubt = self.doubt if self.doubt.size else np.zeros((len(KNOTS) + (local.n_sizes if local else 0), 0))
+        factors = np.abs(1 + dynamics[:, end - doubt.shape[1] : end] @ doubt.T) / np.sqrt(1 + np.sum(doubt**2, axis=1))
+        return factors[:, : len(KNOTS)], factors[:, len(KNOTS) :]
 
     def known(self, dynamics: np.ndarray) -> np.ndarray:
         """(draws, weights): their prior mean."""

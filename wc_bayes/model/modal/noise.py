@@ -66,7 +66,10 @@ class Noise(NamedTuple):
         """Its log sd at the `knots`, and a variance that is added. Past the data, the log goes on changing for
         `horizon` ranges, and takes on a further `change`."""
         return {
-            "knots": np.log(future.noise)[:, None] + self.profile + self.bars - self.bars.mean(),
+            "knots": np.log(future.noise[:, None] * future.knots + 1e-300)
+            + self.profile
+            + self.bars
+            - self.bars.mean(),
             "least": np.zeros((1, 1)),
             "horizon": np.exp(future.unseen["noise_horizon"])[:, None],
             "change": future.unseen["noise_change"][:, None],

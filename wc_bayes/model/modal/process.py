@@ -18,9 +18,9 @@ from wc_bayes.model.rings import Array
 
 # Observations, chains and the dynamics of other parts are padded to one of these sizes, or to a multiple of the last.
 # Each shape is compiled once.
-OBSERVATION_SLOTS, CHAIN_SLOTS, OTHER_SLOTS, KNOT_SLOTS = (40, 128), (1, 6, 12), (7,), (48,)
-# Room for the dynamics of a chain, two of which are the sizes of kernels.
-PER_CHAIN = 4
+OBSERVATION_SLOTS, CHAIN_SLOTS, OTHER_SLOTS, KNOT_SLOTS = (40, 128), (1, 6, 12), (7, 14), (48,)
+# Room for the dynamics of a chain, two of which are the sizes of kernels; and for those that size no kernel.
+PER_CHAIN, UNSIZED = 4, 10
 
 
 def sample_standard(size: int) -> Array:
@@ -120,10 +120,13 @@ class ModalProcess:
     def padded(self) -> "ModalProcess":
         """The same collapsed model in one of a few shapes. Its own dynamics come first."""
         marginal, (n_chains, count, n_borders) = self.marginal, self.marginal.levels.shape
-        chains, size = _slot(n_chains, CHAIN_SLOTS), _slot(count, OBSERVATION_SLOTS[n_chains > 1 :])
-        borders = _slot(n_borders, (128 if n_chains == 1 else 24,))
-        others = _slot(max(len(marginal.sizes) - 2 * chains, len(self.mean) - PER_CHAIN * chains - 2), OTHER_SLOTS)
-        n_kernels, n_dynamics, real = 2 * chains + others, 2 + PER_CHAIN * chains + others, _pad(marginal.real, size)
+        chains, borders = _slot(n_chains, CHAIN_SLOTS), _slot(n_borders, (128 if n_chains == 1 else 24,))
+        others = max(len(marginal.sizes) - 2 * chains, len(self.mean) - PER_CHAIN * chains - UNSIZED)
+        # A form is small in every way or in none.
+        large = n_chains > 1 or count > OBSERVATION_SLOTS[0] or others > OTHER_SLOTS[0]
+        size, others = _slot(count, OBSERVATION_SLOTS[large:]), _slot(others, OTHER_SLOTS[large and n_chains == 1 :])
+        n_kernels, n_dynamics = 2 * chains + others, UNSIZED + PER_CHAIN * chains + others
+        real = _pad(marginal.real, size)
         marginal = marginal._replace(
             z=_pad(marginal.z, size),
             real=real,

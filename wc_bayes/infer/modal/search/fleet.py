@@ -26,6 +26,8 @@ MOST_UNITS = 120
 # The climb stops at a step that gains fewer nats than this.
 SETTLED = 0.003
 SHAPE_ROUNDS = 5
+# That of the differences which give a curvature. A wide one evens out rounding.
+STEP = 0.1
 # Units may differ along any of so many inputs that move within them, if by this share of the most that one does.
 MOST_TRIED, LEAST_WITHIN = 6, 0.05
 # The log prior odds that it is a date, where there is one.
@@ -142,6 +144,18 @@ def with_spread(pilot: Pilot) -> Pilot:
         mean = having(spread).smooth(TREND, dynamics[None], slice(0))[0][0]
         spread = spread._replace(shape=written + mean[form.weights_of(chain)][chain.levels])
     return settle(replace(pilot, regression=having(spread), dynamics=dynamics))
+
+
+def spread_covariance(pilot: Pilot) -> np.ndarray:
+    """Laplace's, for the logs of the five sds. Their overall size is a dynamic by itself, and is held as it is."""
+    (units,), regression = pilot.form.all(Units), pilot.regression
+    potential = Potential(regression, units, _of_some(pilot, units, regression.sums), pilot.dynamics)
+    best = np.r_[np.log(units.spread.sds), units.spread.pivot, 0]
+    hessian = (np.array([potential(moved)[1] for moved in best + STEP * np.eye(len(best))]) - potential(best)[1]) / STEP
+    sizes, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    covariance = (axes / np.maximum(sizes, SPREADS.max() ** -2) @ axes.T)[: units.n_sizes, : units.n_sizes]
+    shares = units.variances(pilot.form.noise)
+    return covariance - np.outer(covariance @ shares, covariance @ shares) / (shares @ covariance @ shares)
 
 
 def _kept(pilot: Pilot) -> Weighted:

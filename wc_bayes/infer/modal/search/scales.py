@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wc_bayes.infer.modal.noise import fit_shape
 from wc_bayes.infer.modal.pilot import Pilot, Sample, fit_pilot
 from wc_bayes.infer.modal.search.annual import n_special_dates
 from wc_bayes.infer.modal.search.changes import disruption, new_weekends
@@ -29,7 +28,6 @@ from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.parts.units import Units
 from wc_bayes.model.modal.positions import positions
 from wc_bayes.model.modal.priors import Traits
-from wc_bayes.model.modal.regression import Regression
 from wc_bayes.model.modal.timetable import Timetable
 from wc_bayes.model.rings import EDGE, Observed
 
@@ -37,8 +35,6 @@ from wc_bayes.model.rings import EDGE, Observed
 LEAST_RATIO = 1.2
 # A link for readings with zeros is shifted by at least this share of their mean.
 SHIFT_SHARE = 0.05
-# A kind of noise with less than this share would be missed, or doubled, by the few draws that predictions mix.
-RARE_KIND = 0.03
 # A scale this many nats behind the best at first is not fitted with all the parts that the best has gained.
 RIVAL_NATS = 150.0
 # The evidence falls away from the best link about as a parabola, so the far link is some four times as far behind.
@@ -142,18 +138,6 @@ def _by_factors(u: np.ndarray, log_span: float) -> float:
     even = np.linspace(-EDGE, EDGE, len(values))
     plain, logged = (np.abs(positions(values, span) - even).mean() for span in (0.0, log_span))
     return float(np.clip((plain - logged) / UNEVEN, 0, 1))
-
-
-def finished(pilot: Pilot) -> Regression:
-    """The pilot's, with the shape of its noise and the size of its steps."""
-    form, keep, (steps,) = pilot.form, pilot.keep, pilot.form.all(Steps)
-    if form.noise.timetable is not None and form.noise.timetable.is_plain:
-        form = replace(form, noise=form.noise._replace(timetable=None))
-    form = form.swapping(pilot.chain, replace(pilot.chain, step_sd=float(np.linalg.norm(pilot.mean_of(steps)))))
-    shape = fit_shape(pilot.scores[keep], pilot.rows.weight[keep])
-    return pilot.regression.foreseeing(
-        replace(form, noise=form.noise._replace(shape=shape, rare=bool(shape.share.min() < RARE_KIND)))
-    )
 
 
 def _examine(pilot: Pilot) -> Faults:

@@ -32,6 +32,7 @@ class Future(NamedTuple):
         unseen: The values of `priors.UNSEEN`, of which the rows say nothing.
         surprise, normal: A factor on future innovations that ignores how lawful the curve is, and its standard normal.
         profile: The log size of the innovations at the noise's knots.
+        knots, local: Factors on the noise's size at each knot, and on each of a local part's sizes.
     """
 
     scale: np.ndarray
@@ -40,6 +41,8 @@ class Future(NamedTuple):
     surprise: np.ndarray
     normal: np.ndarray
     profile: np.ndarray
+    knots: np.ndarray
+    local: np.ndarray
 
     @property
     def at_edges(self) -> np.ndarray:

@@ -77,6 +77,11 @@ class LocalPart(Part):
         """The groups, and the places in each."""
         raise NotImplementedError
 
+    @property
+    def n_sizes(self) -> int:
+        """Those that `Future.local` has a factor for."""
+        raise NotImplementedError
+
     def columns(self, points: Points) -> np.ndarray:
         return np.empty((len(points.u), 0))
 

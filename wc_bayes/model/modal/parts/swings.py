@@ -55,6 +55,10 @@ class Swings(LocalPart):
         return len(self.times), 1
 
     @property
+    def n_sizes(self) -> int:
+        return len(self.sizes)
+
+    @property
     def priors(self) -> dict[str, str]:
         """How much larger they are past the data, of which the rows say nothing."""
         return {"ahead": "swings_ahead"}
@@ -108,7 +112,9 @@ class Swings(LocalPart):
 
     def outlook(self, dynamics: Named, mean: np.ndarray, future: Future) -> Named:
         """`sizes` are those of the innovations to come, (draws, modes)."""
-        factor = np.where(self.rates > 0, 1, future.surprise[:, None]) * np.exp(dynamics["ahead"])[:, None]
+        factor = (
+            np.where(self.rates > 0, 1, future.surprise[:, None]) * np.exp(dynamics["ahead"])[:, None] * future.local
+        )
         return {"noise": future.noise[:, None], "sizes": future.noise[:, None] * factor * self.sizes}
 
     def modes(self, outlook: Named, weights: np.ndarray, unit: np.ndarray) -> list[Mode]:

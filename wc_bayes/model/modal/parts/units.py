@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 # A unit's weights: its rate, its multiple of the shared shape, its passing slope at both edges, and its levels.
 RATE, MULTIPLE, FIRST_EDGE = range(3)
 LEVELS = slice(FIRST_EDGE + N_EDGES, None)
+# A new unit differs in its offset, its rate, its multiple and its wander.
+N_KINDS = 4
 # The share of the range, at an edge, over which a draw's slope is compared with that of the units' shape.
 NEAR_EDGE = 0.25
 # Units' rates are mostly skewed, and a few then tell a population's fast tail less well than if they were Gaussian. The
@@ -79,6 +81,15 @@ class Units(LocalPart):
     def shape(self) -> tuple[int, int]:
         return self.count, len(self.rings.borders)
 
+    @property
+    def n_sizes(self) -> int:
+        return len(self.spread.sds)
+
+    def variances(self, noise: Noise) -> np.ndarray:
+        """What each of the spread's sds adds to a unit's, at a typical border."""
+        wander = np.array([np.diagonal(kernel)[N_EDGES:].mean() for kernel in self.wander(noise)])
+        return np.append(np.mean(self.spread.lines(self.rings.borders) ** 2, axis=0), wander * self.spread.sds[3:] ** 2)
+
     def touched(self, points: Points, noise: Noise) -> Touched:
         assert points.unit is not None
         return Touched(points.unit, *self.rings.nearest(points))
@@ -99,21 +110,28 @@ class Units(LocalPart):
         return Fleet(self, sums, self.factor(noise), noise.wander_profile)
 
     def outlook(self, dynamics: Named, mean: np.ndarray, future: Future) -> Named:
-        """Units wander as they will, however lawful their shared curve is."""
-        size = (future.noise * future.surprise)[:, None] * future.at_edges
+        """Units wander as they will, however lawful their shared curve is.
+
+        `new_sizes` are for a unit that was never seen: on its offset, its rate, its multiple and its wander so far.
+        """
+        size, sds = (future.noise * future.surprise)[:, None] * future.at_edges, self.spread.sds * future.local
+        # Over the data, a passing slope adds about a quarter as much variance as a walk of the same sd.
+        shares = self.spread.sds[3:] ** 2 * [1, 0.25] + 1e-300
+        kinds = np.column_stack([future.local[:, :3], np.sqrt(future.local[:, 3:] ** 2 @ shares / shares.sum())])
         # The log of an sd that is known from so many units, to second order in the normal.
         freedom, normal = max(self.count - 1, 1), dynamics.get("spread", np.zeros(1))
         factor = np.exp(self.doubted * (normal * np.sqrt(SKEWED / 2 / freedom) + (normal**2 + 2) / (6 * freedom)))
         return {
             "size": future.noise,
-            "new_size": future.noise * factor,
-            "level_sd": self.spread.walk * size,
-            "slope_sd": self.spread.passing * size,
+            "new_sizes": (future.noise * factor)[:, None] * kinds,
+            "spread": future.noise * factor * np.linalg.norm(sds, axis=1),
+            "level_sd": sds[:, [3]] * size,
+            "slope_sd": sds[:, [4]] * size,
             "walk": (self.spread.walk * future.noise)[:, None],
         }
 
     def readable(self, outlook: Named, weights: np.ndarray, labels: Labels, number: int) -> Named:
-        return {"unit_spread": outlook["new_size"] * np.linalg.norm(self.spread.sds)}
+        return {"unit_spread": outlook["spread"]}
 
     def check(self, place: schema.Place) -> None:
         place.require(len(self.spread.shape) == len(self.rings.borders), "have the shared shape at each border")
@@ -192,9 +210,10 @@ class UnitRows:
 
     def added(self, given: "Conditional") -> Added:
         smoothed, outlook, gained = self.smoothed, given.outlook_of(self.units), self._shape_gained(given)
-        gain, known, cross, own = self._terms
-        size = np.where(self.unit < self.units.count, outlook["size"][:, None], outlook["new_size"][:, None])
-        variance = size**2 * (known + gained * (2 * cross + gained * own))
+        (gain, terms), seen = self._terms, self.unit < self.units.count
+        known, cross, own = outlook["size"][:, None] ** 2 * terms.sum(axis=1, keepdims=True)
+        known[:, ~seen], cross[:, ~seen], own[:, ~seen] = outlook["new_sizes"] ** 2 @ terms[..., ~seen]
+        variance = known + gained * (2 * cross + gained * own)
         if self.between:
             variance[:, self.between.rows] += outlook["walk"] ** 2 * self.between.variance()
         for past in self.past:
@@ -209,8 +228,8 @@ class UnitRows:
         smoothed, outlook, gained = self.smoothed, given.outlook_of(self.units), self._shape_gained(given)
         found = np.empty((len(which), len(self.unit)))
         for code, rows in self._by_unit:
-            size = outlook["size" if self.unit[rows[0]] < self.units.count else "new_size"]
-            normal = size[which, None] * generator.standard_normal((len(which), smoothed.root.shape[1]))
+            size = outlook["size"][:, None] if code < self.units.count else outlook["new_sizes"][:, self._kinds]
+            normal = size[which] * generator.standard_normal((len(which), smoothed.root.shape[1]))
             own = smoothed.mean[code] - weights @ smoothed.gain[code].T + normal @ smoothed.root[code]
             found[:, rows] = own @ self._coefficients[rows].T + own[:, [MULTIPLE]] * gained[:, rows][which]
         if self.still:
@@ -245,15 +264,22 @@ class UnitRows:
         return list(zip(self.unit[order[starts]], np.split(order, starts[1:]), strict=False))
 
     @cached_property
-    def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The gain; and the variance of a row's own chain, its covariance with the multiple, and the multiple's."""
-        smoothed, count = self.smoothed, len(self.unit)
-        gain, (known, cross, own) = np.empty((count, smoothed.gain.shape[-1])), np.empty((3, count))
+    def _kinds(self) -> np.ndarray:
+        """Which of the `new_sizes` each row of a new unit's root has."""
+        return np.minimum(np.arange(self.smoothed.root.shape[1]), N_KINDS - 1)
+
+    @cached_property
+    def _terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gain; and, (3, kinds, rows), the variance of a row's own chain, its covariance with the multiple, and
+        the multiple's."""
+        smoothed, count, by_kind = self.smoothed, len(self.unit), np.eye(N_KINDS)[:, self._kinds]
+        gain, terms = np.empty((count, smoothed.gain.shape[-1])), np.empty((3, N_KINDS, count))
         for code, rows in self._by_unit:
             gain[rows] = self._coefficients[rows] @ smoothed.gain[code]
-            rest, multiple = self._coefficients[rows] @ smoothed.root[code].T, smoothed.root[code][:, MULTIPLE]
-            known[rows], cross[rows], own[rows] = np.sum(rest**2, axis=1), rest @ multiple, multiple @ multiple
-        return gain, known, cross, own
+            rest, multiple = smoothed.root[code] @ self._coefficients[rows].T, smoothed.root[code][:, [MULTIPLE]]
+            for term, product in zip(terms, (rest**2, rest * multiple, multiple**2), strict=True):
+                term[:, rows] = by_kind @ product
+        return gain, terms
 
     def _shape_gained(self, given: "Conditional") -> np.ndarray:
         """(draws, rows): the units' shape goes on as each draw's shared curve does, plus any slope that it lacks."""
