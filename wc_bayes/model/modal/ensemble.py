@@ -112,13 +112,12 @@ class Ensemble:
             few = outer and regression.local is None and regression.formula is None
             columns = form.outer_columns() if few else np.arange(form.n_weights)
             if prior:
-                factors = regression.trend_factor(trend, dynamics)
-                covariance = np.array(list(map(regression.prior_covariance, dynamics, factors)))
+                covariance = regression.prior_covariance(dynamics, regression.trend_factor(trend, dynamics))
                 mean, scale = known, np.ones(len(draws))
             else:
                 # Resampling repeats draws.
                 _, first, back = np.unique(dynamics, return_index=True, return_inverse=True, axis=0)
-                smoothed = regression.smooth(trend, dynamics[first], columns if few else slice(None), known[first])
+                smoothed = regression.smooth(trend, dynamics[first], columns, known[first])
                 mean, covariance, scale = (part[back.ravel()] for part in smoothed)
             future = self._future(at, standard[draws], scale)
             covariance *= future.scale[:, None, None] ** 2

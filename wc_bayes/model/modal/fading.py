@@ -27,7 +27,7 @@ def fading_paths(rates: np.ndarray, span: np.ndarray, count: int, generator: np.
 
 
 class Transitions(NamedTuple):
-    """From ring to ring, (rings, modes): the share of its last state that a mode keeps, and the variance that it adds."""
+    """From ring to ring, (rings, modes): the share of its state that a mode keeps, and the variance that it adds."""
 
     kept: np.ndarray
     variance: np.ndarray

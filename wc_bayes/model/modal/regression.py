@@ -20,6 +20,8 @@ from wc_bayes.model.modal.sums import Sums
 SCALE_ROWS, KNOWN_SCALE_ROWS = 1.0, 1e10
 # A direction in which the rows say less than this, beside the best known one, is rounding.
 LEAST_INFORMATION = 1e-11
+# Numbers in the matrices of the draws that are smoothed at once.
+BLOCK_SIZE = 2**16
 
 # The place of its size among the dynamics, or None for a fixed one; the weights that it is over; and the matrix.
 Kernel = tuple[int | None, slice, np.ndarray]
@@ -134,12 +136,8 @@ class Regression:
         return effects.reshape(*effects.shape[:-2], -1)
 
     def prior_covariance(self, dynamics: np.ndarray, factor: np.ndarray) -> np.ndarray:
-        """K, for one value of the dynamics and its `trend_factor`."""
-        total, variances = factor @ factor.T, np.exp(2 * bounded(dynamics))
-        np.einsum("ii->i", total)[...] += self.ridge
-        for slot, own, block in self.kernels:
-            total[own, own] += block if slot is None else variances[slot] * block
-        return total
+        """K, for the dynamics and their `trend_factor`, or for a stack of those."""
+        return self._prior(np.exp(2 * bounded(dynamics)), factor, np.arange(self.form.n_weights))
 
     def smooth(
         self,
@@ -150,26 +148,50 @@ class Regression:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Kalman smoother's Gaussian for each of a stack of dynamics, with `known` as the weights' prior means.
 
-        Returns the means of all the weights, the covariances of these `columns` over the squared scale, and the scales.
+        Returns the means of all the weights, the covariances of these rising `columns` over the squared scale, and
+        the scales.
         """
         marginal, root, count = self.marginal, self.root, len(dynamics)
-        left, size = marginal.z - np.broadcast_to(known, (count, root.shape[1])) @ root.T, len(root[0, columns])
-        means, covariances, squares = np.empty((count, root.shape[1])), np.empty((count, size, size)), np.empty(count)
-        for at, (one, factor, z) in enumerate(zip(dynamics, self.trend_factor(trend, dynamics), left, strict=True)):
-            lower = cholesky(marginal.covariance(one, seen := root @ factor)[0])
-            # R K, a block at a time.
-            cross, variances = seen @ factor.T + self._seen_ridge, np.exp(2 * bounded(one))
+        factors, variances = self.trend_factor(trend, dynamics), np.exp(2 * bounded(dynamics))
+        left, columns = (
+            marginal.z - np.broadcast_to(known, (count, root.shape[1])) @ root.T,
+            np.arange(len(root.T))[columns],
+        )
+        solved, covariances = np.empty_like(left), np.empty((count, len(columns), len(columns)))
+        step = max(BLOCK_SIZE // root.size, 1)
+        for draws in (slice(start, start + step) for start in range(0, count, step)):
+            seen, factor = root @ factors[draws], factors[draws][:, columns]
+            # R K and K at the columns, a kernel at a time.
+            crosses, covariances[draws] = seen @ factor.mT.copy(), self._prior(variances[draws], factor, columns)
+            crosses += self._seen_ridge[:, columns]
             for (slot, own, _), block in zip(self.kernels, self._seen, strict=True):
-                cross[:, own] += block if slot is None else variances[slot] * block
-            solved = lapack.dpotrs(lower, z, lower=1)[0]
-            means[at], squares[at] = solved @ cross, marginal.scale_squared(one, solved @ z)
-            if size:
-                gain = blas.dtrsm(1.0, lower, cross[:, columns].T, side=1, lower=1, trans_a=1, overwrite_b=1)
-                np.subtract(self.prior_covariance(one, factor)[columns][:, columns], gain @ gain.T, out=covariances[at])
-        return known + means, covariances, np.sqrt(squares)
+                places, inside = _among(own, columns)
+                crosses[..., places] += block[:, inside] * (1 if slot is None else variances[draws, slot, None, None])
+            for at, total, cross in zip(
+                range(count)[draws], marginal.covariance(dynamics[draws], seen)[0], crosses, strict=True
+            ):
+                solved[at] = lapack.dpotrs(lower := cholesky(total), left[at], lower=1)[0]
+                if len(columns):
+                    gain = blas.dtrsm(1.0, lower, cross.T, side=1, lower=1, trans_a=1, overwrite_b=1)
+                    covariances[at] -= gain @ gain.T
+        pulls = solved @ root
+        means = known + self.ridge * pulls + (factors @ (factors.mT @ pulls[..., None]))[..., 0]
+        for slot, own, block in self.kernels:
+            means[:, own] += pulls[:, own] @ block * (1 if slot is None else variances[:, [slot]])
+        return means, covariances, np.sqrt(marginal.scale_squared(dynamics, np.sum(solved * left, axis=1)))
 
     def __reduce__(self) -> tuple[type, tuple]:
         return Regression, tuple(getattr(self, field.name) for field in fields(self))
+
+    def _prior(self, variances: np.ndarray, factor: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """K among the `columns`, whose rows of the trend's `factor` these are."""
+        total = factor @ factor.mT.copy()
+        np.einsum("...ii->...i", total)[...] += self.ridge[columns]
+        for slot, own, block in self.kernels:
+            places, inside = _among(own, columns)
+            size = 1 if slot is None else variances[..., slot, None, None]
+            total[..., places, places] += block[inside][:, inside] * size
+        return total
 
     @cached_property
     def _seen(self) -> list[np.ndarray]:
@@ -193,3 +215,9 @@ class Regression:
         root[:, order] = upper
         z = lapack.dtrtrs(upper[:, :rank], (sums.xy / unit)[order[:rank]], trans=1)[0]
         return root * unit, z, sums
+
+
+def _among(own: slice, columns: np.ndarray) -> tuple[slice, np.ndarray | slice]:
+    """Where a part's weights lie among some rising columns, and which of its own those are."""
+    start, stop = columns.searchsorted([own.start, own.stop]).tolist()
+    return slice(start, stop), slice(None) if stop - start == own.stop - own.start else columns[start:stop] - own.start
