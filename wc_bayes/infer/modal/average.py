@@ -32,13 +32,14 @@ FORMULA_SHIFT = 0.6
 # Predictions mix over this many draws. Quasi-random, they match several hundred plain ones.
 COMPONENTS = 64
 # Weights are flattened until a form's draws are worth this share of their number. With many inputs they must be.
+# Weights that are as even as that already cannot move a forecast by its whole width.
 LEAST_EFFICIENCY = 0.3
 # Numbers in the covariances that are held at once.
 BLOCK_SIZE = 2**19
 # Where, in ranges from the centre, a doubt about the guide is put to the forecast.
 PROBES = np.array([-0.8, 0.8])
-# Only a gross difference counts there, so one in this many of the components is enough.
-THINNING = 3
+# Only a gross difference counts there, so this many of the components are enough.
+PROBED = 24
 
 
 def average(ensemble: Ensemble, peaks: Peaks, trust: float, run: Run, engine: str) -> OutputFit:
@@ -82,6 +83,8 @@ def average(ensemble: Ensemble, peaks: Peaks, trust: float, run: Run, engine: st
     def moved() -> float:
         if formula is not None:
             return _shift(pools[0][0][:, formula.slots], special.softmax(ratios[0])) / FORMULA_SHIFT
+        if _efficiency(special.softmax(ratios[0])) > LEAST_EFFICIENCY:
+            return 0.0
         components, owners = _components(even, rough / rough.sum(), unseen)
         return _difference(ensemble, mixture, mixture._replace(components=components, owners=owners))
 
@@ -157,10 +160,15 @@ def _worst(records: list[EngineLog]) -> EngineLog:
     return records[0]._replace(checks=tuple(max(checks, key=lambda check: bool(check.problem)) for checks in each))
 
 
+def _efficiency(weights: np.ndarray) -> float:
+    """What the draws are worth, as a share of their number."""
+    return float(weights.sum() ** 2 / (len(weights) * (weights @ weights)))
+
+
 def _flattened(ratios: np.ndarray) -> np.ndarray:
     for power in (1, 0.7, 0.5, 0.3, 0.15, 0.05, 0):
         weights = np.exp(power * (ratios - ratios.max()))
-        if weights.sum() ** 2 >= LEAST_EFFICIENCY * len(weights) * (weights @ weights):
+        if _efficiency(weights) >= LEAST_EFFICIENCY:
             break
     return weights / weights.sum()
 
@@ -201,9 +209,9 @@ def _difference(ensemble: Ensemble, first: Mixture, second: Mixture) -> float:
     form, ends = ensemble.forms[0], []
     points = form.probe(np.repeat(PROBES[:, None], len(form.days), axis=1))._replace(unit=np.zeros(len(PROBES), int))
     for guide in (first, second):
-        guide = guide._replace(components=guide.components[1::THINNING], owners=guide.owners[1::THINNING])
         predictive = Predictive(
-            join([ModalForecaster(ensemble, guide).moments(points, "svi")]), Link(np.zeros(1), np.ones(1))
+            join([ModalForecaster(ensemble, guide.thinned(PROBED)).moments(points, "svi")]),
+            Link(np.zeros(1), np.ones(1)),
         )
         ends.append(predictive.quantiles(np.array([0.05, 0.95]))[..., 0])
     return float(np.max(np.abs(ends[0] - ends[1]) / (np.ptp(ends[0], axis=1, keepdims=True) + 1e-300)))

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 
 from wc_bayes.model.modal.algebra import cholesky, gaussian_terms
 from wc_bayes.model.modal.form import NOISE
-from wc_bayes.model.modal.marginal import Marginal, bounded, trend_codes
+from wc_bayes.model.modal.marginal import PARAMETER_COUNTS, Marginal, bounded, trend_codes
 from wc_bayes.model.modal.process import ModalProcess
 
 MOST_STEPS = 30
@@ -71,8 +71,9 @@ def slopes(process: ModalProcess, standard: np.ndarray) -> tuple[np.ndarray, np.
     marginal, (count, size) = process.marginal, standard.shape
     values, n_observations = bounded(process.mean + process.sd * standard), len(marginal.z)
     # Where each chain's size lies among the dynamics, and each of its parameters. A repeated slot counts once.
-    slots = [marginal.trend_sizes, *{tuple(own): own for own in marginal.parameters.T}.values()]
-    moved = np.stack([values] * len(slots))
+    used = marginal.parameters.T[: PARAMETER_COUNTS[process.trend].max()]
+    slots = [marginal.trend_sizes, *{tuple(own): own for own in used}.values()]
+    moved = np.repeat(values[None], len(slots), axis=0)
     for one, own in zip(moved[1:], slots[1:], strict=True):
         one[:, own] += DIFFERENCE_STEP
     columns = marginal.trend_columns(process.trend, moved)

@@ -15,6 +15,7 @@ from wc_bayes.infer.modal.output import Aside, Searched, averaged, search_output
 from wc_bayes.infer.modal.specification import LATEST, Specification
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.modal.ensemble import Ensemble, Mixture
+from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.panel import Member, Window
 from wc_bayes.model.modal.sums import row_blocks
 from wc_bayes.model.posterior import OutputFit
@@ -33,6 +34,8 @@ OWN_COST = 4.0
 # The odds are the gain in nats over this times the root of the rows, since predicting a row from its neighbours says
 # only so much of a forecast. A share nearer than LEAST_SHARE to 0 or 1 is that.
 TEMPERING, LEAST_SHARE = 1.0, 0.05
+# Inside the data, so many of the fleet's draws say how well it fits.
+JUDGING = 9
 # A score counts as at most this many sds, so that a bad reading decides nothing.
 LARGEST_SCORE = 4.0
 
@@ -72,9 +75,8 @@ def with_members(
         units = {unit: own for unit, own in units.items() if is_value[own].sum() >= FEWEST_DATES}
     if not units:
         return fleet, aside
-    scores, densities = np.concatenate(
-        [_left_out(fleet, rows.take(block)) for block in row_blocks(len(rows.y))], axis=1
-    )
+    few = ModalForecaster(cast(Ensemble, fleet.process), cast(Mixture, fleet.guide).thinned(JUDGING))
+    scores, densities = np.concatenate([_left_out(few, rows.take(block)) for block in row_blocks(len(rows.y))], axis=1)
 
     def alone(unit: int) -> Alone:
         return _alone(rows, units[unit], spec, output, densities)
@@ -121,9 +123,9 @@ def _long_series(rows: Observed, spec: Specification) -> Iterator[tuple[int, np.
             yield code, own[-MOST_DATES:]
 
 
-def _left_out(fleet: OutputFit, rows: Observed) -> np.ndarray:
+def _left_out(fleet: ModalForecaster, rows: Observed) -> np.ndarray:
     """(2, rows): each row's score around what the others predict for it, and its log density there."""
-    mean, curve, noise, link, _ = fleet.forecaster.moments(rows.points, "svi")
+    mean, curve, noise, link, _ = fleet.moments(rows.points, "svi")
     unexplained = np.clip(1 - curve / noise, 0.01, 1)
     scores = (link.standardise(rows.y) - mean) / np.sqrt(noise * unexplained)
     densities = _density(scores, noise / unexplained) - np.log(link.slope(rows.y))

@@ -39,6 +39,11 @@ class Mixture(NamedTuple):
     chains: np.ndarray | None = None
     chain_owners: np.ndarray | None = None
 
+    def thinned(self, count: int) -> "Mixture":
+        """With so many of its components, evenly spread."""
+        kept = ((np.arange(count) + 0.5) * len(self.owners) / count).astype(int)
+        return self._replace(components=self.components[kept], owners=self.owners[kept])
+
 
 class Forms(Protocol):
     """What a forecast needs of the forms."""

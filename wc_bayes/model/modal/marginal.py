@@ -26,7 +26,8 @@ DIFFERENCE_STEP = 1e-5
 # Every trend has this many shapes here, so that all share compiled code.
 SHAPE_COUNTS = np.array([trend.n_shapes for trend in TRENDS.values()])
 N_SHAPES = int(SHAPE_COUNTS.max())
-N_PARAMETERS = max(len(trend.parameters) for trend in TRENDS.values())
+PARAMETER_COUNTS = np.array([len(trend.parameters) for trend in TRENDS.values()])
+N_PARAMETERS = int(PARAMETER_COUNTS.max())
 
 
 class Marginal(NamedTuple):

@@ -86,7 +86,8 @@ class Regression:
             borders = chain.rings.borders
             levels[at, :, : len(borders)] = root[:, form.weights_of(chain)][:, chain.levels]
             offset[at, : len(borders)] = borders - chain.anchor
-            share[at, : len(borders)] = np.gradient(borders) / np.gradient(borders).sum()
+            widths = np.gradient(borders)
+            share[at, : len(borders)] = widths / widths.sum()
         prior_count = KNOWN_SCALE_ROWS if self.known_scale else SCALE_ROWS
         # The normalising constant of Student's t.
         constant = special.gammaln(sums.n_rows / 2) - special.betaln(sums.n_rows / 2, prior_count / 2)

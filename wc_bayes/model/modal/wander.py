@@ -1,5 +1,6 @@
 """How a level wanders: a random walk, plus a passing slope that reverts to zero. Chains and units both have it."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,15 @@ def wander_kernels(
 
     The first is under a unit random walk, and the second under a slope of sd 1 that reverts at this rate.
     """
-    widths = np.diff(borders)
+    return _kernels(tuple(borders.tolist()), float(anchor), tuple(profile.tolist()), rate)
+
+
+@lru_cache(8)
+def _kernels(
+    places: tuple[float, ...], anchor: float, profile: tuple[float, ...], rate: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A search asks for the same ones again and again."""
+    borders, widths = np.array(places), np.diff(places)
     starts, ends = (np.concatenate([borders[[0, -1]], part]) for part in (borders[:-1], borders[1:]))
     # The slope at both edges and the level gained in each ring, which are correlated as their gaps decay.
     carried = np.append([1, 1], -np.expm1(-rate * widths) / rate)
@@ -28,7 +37,9 @@ def wander_kernels(
     gather = np.eye(N_EDGES + len(borders), len(carried))
     gather[N_EDGES:, N_EDGES:] = np.tri(len(borders), len(widths), -1) - np.clip((anchor - borders[:-1]) / widths, 0, 1)
     gather *= np.exp(np.interp((starts + ends) / 2, KNOTS, profile))
-    return gather[:, N_EDGES:] * widths @ gather[:, N_EDGES:].T, gather @ joint @ gather.T
+    walk, passing = gather[:, N_EDGES:] * widths @ gather[:, N_EDGES:].T, gather @ joint @ gather.T
+    walk.flags.writeable = passing.flags.writeable = False
+    return walk, passing
 
 
 class Wander(NamedTuple):

@@ -12,9 +12,10 @@ from wc_bayes.infer.modal.search import seasons
 from wc_bayes.infer.modal.search.annual import special_dates
 from wc_bayes.infer.modal.search.effects import effects
 from wc_bayes.infer.modal.search.frequencies import FEWEST_CYCLES, MARGIN, highest_frequency, promising
-from wc_bayes.infer.modal.search.loop import FREE, Move, Proposal, grow
+from wc_bayes.infer.modal.search.loop import FREE, Move, Proposal, always, grow
 from wc_bayes.infer.modal.search.residuals import left_by, left_by_stiff_trend
-from wc_bayes.infer.modal.search.swings import swings, with_sizes
+from wc_bayes.infer.modal.search.settling import with_noise
+from wc_bayes.infer.modal.search.swings import swings, with_sizes, with_usual_swings
 from wc_bayes.infer.modal.specification import series_steps
 from wc_bayes.model.modal.calendar import CLOCKS
 from wc_bayes.model.modal.parts.cycle import GROWTH_SD, Cycle
@@ -23,6 +24,8 @@ from wc_bayes.model.modal.parts.swings import Swings
 MOST_PERIODS = 4
 # Nats that a calendar's cycle must gain, and more harmonics. Nothing was searched, so there is no more to pay.
 SEASON_GAIN, HARMONIC_GAIN = 2.5, 2.0
+# A day or a week that gains this much needs no closer look.
+PLAIN_GAIN = 20.0
 # A known cycle with up to this many harmonics has them all. Otherwise the rows say how many, in these bands.
 FEW_HARMONICS, BANDS = 12, (1, 2, 3, 4, 6, 9, 13, 20, 30, 45, 64, 84, 120, 182)
 # Only the lowest harmonics drift, over a few wide rings, as the cost is the cube of all their weights.
@@ -40,8 +43,8 @@ def cycles(pilot: Pilot) -> Iterator[Proposal]:
     if pilot.spec.frequencies is None:
         for input in (at for at in pilot.spec.chained if np.ptp(pilot.spec.days[at])):
             for pair in seasons.offered(pilot.rows.points.days(input)).items():
-                moves += [swings, partial(_season, input, *pair)]
-    moves += [swings, effects, _week_within_days, special_dates, *[_period] * (pilot.spec.frequencies is None)]
+                moves.append(partial(_plain_season, input, *pair))
+    moves += [swings, effects, special_dates, *[_period] * (pilot.spec.frequencies is None)]
     old = [*pilot.form.all(Cycle), *(part for part in pilot.form.parts if part.season)]
     yield Proposal(pilot.refit(pilot.form.without(*old), calm=True) if old else pilot, FREE, tuple(moves))
 
@@ -77,6 +80,18 @@ def _given(input: int, frequency: float, pilot: Pilot) -> Iterator[Proposal]:
         yield Proposal(trial, FREE, (partial(_harmonics, -1, None),))
 
 
+def _plain_season(input: int, name: str, highest: int, pilot: Pilot) -> Iterator[Proposal]:
+    """A season is judged beside swings that are fitted without it. That is saved where it is plain to see."""
+    if name in ("day", "week") and pilot.spec.is_record and pilot.outruns_rings and not pilot.form.all(Swings):
+        usual = with_usual_swings(pilot)
+        if (trial := _with_season(input, name, highest, usual)).evidence - usual.evidence > PLAIN_GAIN:
+            yield Proposal(trial, FREE, (_resized,))
+        else:
+            yield Proposal(usual, FREE, (_resized, partial(_season, input, name, highest)))
+    else:
+        yield Proposal(pilot, FREE, (swings, partial(_season, input, name, highest)))
+
+
 def _season(input: int, name: str, highest: int, pilot: Pilot) -> Iterator[Proposal]:
     yield Proposal(_with_season(input, name, highest, pilot), SEASON_GAIN, (_resized,))
 
@@ -87,11 +102,13 @@ def _resized(pilot: Pilot) -> Iterator[Proposal]:
         yield Proposal(with_sizes(pilot, pilot.form), FREE)
 
 
-def _week_within_days(pilot: Pilot) -> Iterator[Proposal]:
-    """What the effects leave of a record's week."""
+def sharper_seasons(pilot: Pilot) -> Iterator[Proposal]:
+    """What a record's effects leave of its week, and what swings that were too large hid of any season."""
     for at, cycle in enumerate(pilot.form.all(Cycle)):
-        if cycle.clock == "week" and pilot.spec.is_record:
-            yield from _harmonics(at, seasons.highest_harmonic("week", pilot.rows.points.days(cycle.input)), pilot)
+        if cycle.clock and pilot.spec.is_record:
+            highest = seasons.highest_harmonic(cycle.clock, pilot.rows.points.days(cycle.input))
+            for more in _harmonics(at, highest, pilot):
+                yield more._replace(then=(always(with_noise), sharper_seasons))
 
 
 def _with_season(input: int, name: str, highest: int, pilot: Pilot) -> Pilot:
@@ -119,7 +136,11 @@ def _harmonics(at: int, highest: int | None, pilot: Pilot) -> Iterator[Proposal]
     # The rings may be imitating the harmonics, and a stiff trend cannot.
     for left in (left_by(pilot), *([left_by_stiff_trend(pilot)] if pilot.chain.walks else [])):
         power = left.harmonic_power(phase, cycle.frequency)
-        ratios = np.array([max(power[low + 1 : high + 1].mean(), 1) for low, high in itertools.pairwise(edges)])
+        ratios = np.array([power[low + 1 : high + 1].mean() for low, high in itertools.pairwise(edges)])
+        if not pilot.chain.walks:
+            # A record's drifts take much of the power at every frequency, so those between are the measure.
+            ratios /= np.minimum(left.background(pilot.rows.points.u[:, cycle.input], edges * cycle.frequency), 1)
+        ratios = np.maximum(ratios, 1)
         gains = np.cumsum(np.diff(edges) * (ratios - 1 - np.log(ratios)) - 1)
         counts |= {int(edges[1 + np.argmax(gains)])} if gains.max() > HARMONIC_GAIN else set()
     trials = [

@@ -66,6 +66,11 @@ class Leftover(NamedTuple):
         power = power[: int(highest * OVERSAMPLING) + 2]
         return power * self.damping(np.arange(len(power)) / OVERSAMPLING)
 
+    def background(self, u: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """The periodogram's usual height in the bands between these frequencies, whatever peaks they have."""
+        bands = np.split(self.periodogram(u, edges[-1]), np.round(edges * OVERSAMPLING).astype(int))[1:-1]
+        return np.array([max(np.median(band) / np.log(2), 1e-6) if len(band) else 1.0 for band in bands])
+
     def harmonic_power(self, phase: np.ndarray, frequency: float) -> np.ndarray:
         """The same, at each whole multiple of a phase."""
         bins = np.round(phase / (2 * np.pi) * PHASE_BINS).astype(int) % PHASE_BINS

@@ -10,7 +10,7 @@ from wc_bayes.infer.modal.pilot import Pilot, Sample, fit_pilot
 from wc_bayes.infer.modal.search.annual import n_special_dates
 from wc_bayes.infer.modal.search.changes import disruption, new_weekends
 from wc_bayes.infer.modal.search.copies import without_copies
-from wc_bayes.infer.modal.search.cycles import cycles, tuned
+from wc_bayes.infer.modal.search.cycles import cycles, sharper_seasons, tuned
 from wc_bayes.infer.modal.search.effects import idle_effects
 from wc_bayes.infer.modal.search.faults import Faults, find_faults, has_faults, plausible, without_faults
 from wc_bayes.infer.modal.search.fleet import with_spread
@@ -88,7 +88,7 @@ def search(rows: Observed, spec: Specification, zero: float, timetable: Timetabl
 
 def _of_record(pilot: Pilot, plain: list[Form]) -> Found:
     """Its seasons and swings do much to choose the link, so they come first. Faults are sought on that link alone."""
-    pilot = grow(_seasonal(pilot), [*SETTLING, walk_instead, new_weekends, idle_effects, idle_swings])
+    pilot = grow(_seasonal(pilot), [*SETTLING, sharper_seasons, walk_instead, new_weekends, idle_effects, idle_swings])
     pilots = _rivals(pilot, list(_scales(plain, pilot.sample)))
     lead = max(pilots, key=lambda one: one.evidence)
     faults = find_faults(lead)

@@ -37,9 +37,13 @@ WALK_COST = 4.0
 
 
 def swings(pilot: Pilot) -> Iterator[Proposal]:
-    """In a record they also take the random walk over from the chain."""
-    if pilot.form.all(Swings) or not pilot.outruns_rings or not (pilot.spec.is_record or pilot.persists):
-        return
+    if not pilot.form.all(Swings) and pilot.outruns_rings and (pilot.spec.is_record or pilot.persists):
+        trial = with_usual_swings(pilot)
+        yield Proposal(with_sizes(trial, trial.form), FREE if pilot.spec.is_record else SWINGS_COST)
+
+
+def with_usual_swings(pilot: Pilot) -> Pilot:
+    """At their prior's medians. In a record they also take the random walk over from the chain."""
     spec, chain, form, u = pilot.spec, pilot.chain, pilot.form, np.unique(pilot.sample.u)
     step, n_steps = spec.step, 1 / spec.step
     slowest = SLOWEST_RINGS * n_steps * np.diff(chain.rings.borders).max()
@@ -51,8 +55,7 @@ def swings(pilot: Pilot) -> Iterator[Proposal]:
     rates = np.append(1 / np.geomspace(QUICKEST, slowest, count), [0.0] * spec.is_record)
     times = np.unique(np.round((u + EDGE) / step * TICKS)) / TICKS
     part = Swings(spec.lead, step, times, np.ones(len(times)), rates, np.exp(medians(rates)), np.ones(2), 0 * times)
-    trial = pilot.refit(form.adding(part), calm=True)
-    yield Proposal(with_sizes(trial, trial.form), FREE if spec.is_record else SWINGS_COST)
+    return pilot.refit(form.adding(part), calm=True)
 
 
 def idle_swings(pilot: Pilot) -> Iterator[Proposal]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -116,6 +117,10 @@ class Cycle(Part):
         return np.hstack([block.reshape(len(u), int(np.prod(block.shape[1:]))) for block in blocks])
 
     def kernels(self, profile: np.ndarray) -> dict[str, np.ndarray]:
+        return self._kernels
+
+    @cached_property
+    def _kernels(self) -> dict[str, np.ndarray]:
         """For a smooth shape, a sharp one, their drift, and the errors in frequency and growth."""
         u, order, split = self.borders, np.arange(len(self.harmonics)), self.n_drifting
         envelope, found = np.exp(self.growth * u), {}

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from wc_bayes.model.modal.parts.base import Named
@@ -85,9 +86,12 @@ def shapes_of(trend: Trend, count: int, parameters: Array, offset: Array, anchor
     """
     named = {name: parameters[..., at : at + 1] for at, name in enumerate(trend.parameters)}
     own, zero = trend.shapes(offset, trend.numbers(anchor[:, None], named)), 0 * parameters[..., :1] + 0 * offset
-    return zero.__array_namespace__().stack(
-        [zero + own[at] if at < trend.n_shapes else zero for at in range(count)], axis=-1
-    )
+    if not isinstance(zero, np.ndarray):
+        return jnp.stack([zero + own[at] if at < trend.n_shapes else zero for at in range(count)], axis=-1)
+    found = np.zeros((*zero.shape, count))
+    for at in range(trend.n_shapes):
+        found[..., at] = own[at]
+    return found
 
 
 def standardised(shapes: Array, n_shapes: Array, share: Array) -> tuple[Array, Array]:
