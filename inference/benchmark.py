@@ -38,7 +38,7 @@ SIZES = [
 # The peers are run only where they finish in about a minute.
 PEER_ROWS = {"GP": 10**3, "Engression": 10**4}
 DASK_ROWS, PARTITION_ROWS = 10**8, 10**6
-SUITE_TASKS = 40
+SUITE_TASKS, SUITE = 40, {"median": 0.05, "mean": 0.1}
 THIRDS = {"records": {"median": 0.12, "mean": 0.2, "slowest": 1}, "panels": {"mean": 0.6}}
 # Growth of the resident size over a hundred fits that still counts as flat, and the most that a million rows' quantiles
 # may take to count as bounded.
@@ -92,37 +92,37 @@ def time_air_quality(air: pd.DataFrame) -> list[Row]:
     ]
 
 
-def time_tasks(group: str, name: str, forecast: Callable[[tasks.Task], Any], *limits: float) -> list[Row]:
-    """Tasks spread evenly over the list. The first one's imports and compilation count in the mean."""
-    listed = list(tasks.GROUPS[group]())
+def time_tasks(
+    work: str, chosen: list[tasks.Task], forecast: Callable[[tasks.Task], Any], limits: dict[str, float]
+) -> list[Row]:
+    """A row for each of the `limits`. The first task's compilation counts; imports and loading a model do not."""
     costs: list[float] = []
-    chosen = [listed[at] for at in np.linspace(0, len(listed) - 1, SUITE_TASKS).astype(int)]
     whole = measure(lambda: costs.extend(measure(partial(forecast, task)).seconds for task in chosen))
-    averages = {"median": float(np.median(costs)), "mean": float(np.mean(costs))}
+    found = {"median": np.median(costs), "mean": np.mean(costs), "slowest": np.max(costs)} if costs else {}
     return [
-        Row(f"{name} {SUITE_TASKS} of the suite's {group}: {word}", Cost(averages[word], whole.megabytes), limit)
-        for word, limit in zip(averages, limits or [np.inf] * 2, strict=True)
+        Row(f"{work}: {word}", Cost(float(found[word]), whole.megabytes), limits[word])
+        for word in found
+        if word in limits
     ]
+
+
+def evenly(group: str) -> list[tasks.Task]:
+    listed = list(tasks.GROUPS[group]())
+    return [listed[at] for at in np.linspace(0, len(listed) - 1, SUITE_TASKS).astype(int)]
 
 
 def time_suite(group: str) -> list[Row]:
-    return time_tasks(group, "Fit and forecast of", suite.default, 0.05, 0.1)
+    return time_tasks(f"Fit and forecast of {SUITE_TASKS} of the suite's {group}", evenly(group), suite.default, SUITE)
 
 
-def time_thirds(group: str, name: str, limits: dict[str, float]) -> list[Row]:
-    """Every third task, by us or by a peer. Imports and loading a model are not timed, and compiling is."""
-    forecast, chosen = suite_peers.PEERS[name].forecast if name else suite.default, list(tasks.GROUPS[group]())[::3]
-    if name:
-        suite_peers.pretrained() if name == "chronos" else __import__("statsforecast.models")
-    costs: list[float] = []
-    whole = measure(lambda: costs.extend(measure(partial(forecast, task)).seconds for task in chosen))
-    work = f"{suite_peers.LABELS[name]} on the same" if name else f"Fit and forecast of every third of the {group}"
-    found = {"median": np.median, "mean": np.mean, "slowest": np.max} if costs else {}
-    return [
-        Row(f"{work}: {word}", Cost(float(found[word](costs)), whole.megabytes), np.inf if name else limit)  # type: ignore[operator]
-        for word, limit in limits.items()
-        if costs and not (name and word != "mean")
-    ]
+def time_thirds(group: str, peer: str) -> list[Row]:
+    chosen = list(tasks.GROUPS[group]())[::3]
+    if not peer:
+        return time_tasks(f"Fit and forecast of every third of the {group}", chosen, suite.default, THIRDS[group])
+    suite_peers.pretrained() if peer == "chronos" else __import__("statsforecast.models")
+    return time_tasks(
+        f"{suite_peers.LABELS[peer]} on the same", chosen, suite_peers.PEERS[peer].forecast, {"mean": np.inf}
+    )
 
 
 def time_growth(gp: float) -> list[Row]:
@@ -157,7 +157,7 @@ def time_growth(gp: float) -> list[Row]:
 
 def time_ets() -> list[Row]:
     __import__("statsforecast.models")
-    return time_tasks("series", "ETS on the same", suite_peers.ets)
+    return time_tasks("ETS on the same", evenly("series"), suite_peers.ets, dict.fromkeys(SUITE, np.inf))
 
 
 def time_recipe() -> list[Row]:
@@ -262,8 +262,8 @@ def measured_rows(air: pd.DataFrame, gp: float, only: list[str], *, slow: bool) 
         ("large", "jax", time_large),
         ("fleets", "jax", partial(time_fleets, gp)),
         *(
-            (group, needs, partial(time_thirds, group, name, limits))
-            for group, limits in THIRDS.items()
+            (group, needs, partial(time_thirds, group, name))
+            for group in THIRDS
             for name, needs in (("", "jax"), ("mstl", "statsforecast"), ("chronos", "chronos"))
         ),
         ("growth", "jax", partial(time_growth, gp)),

@@ -14,7 +14,7 @@ from wc_bayes.infer.modal.search.frequencies import MOST_CYCLES
 from wc_bayes.infer.modal.specification import LATEST, Specification
 from wc_bayes.model.formula import Formula
 from wc_bayes.model.modal.bases import Dates
-from wc_bayes.model.rings import EDGE
+from wc_bayes.model.modal.parts.own_trend import formula_inputs
 from wc_bayes.names import list_names, match_name
 from wc_bayes.settings import Settings
 from wc_bayes.tables.scaling import Scaling
@@ -49,7 +49,7 @@ def specify(settings: Settings, training: ScaledRows) -> Specification:
         n_offsets=len(scaling.feature_names) - scaling.n_slopes,
         n_rows=survey.n_rows,
         zeros=zeros,
-        starts=None if scaling.radial else np.array([_start(training, at) for at in scaling.varying_columns]),
+        starts=np.zeros(1) if scaling.radial else np.array([_start(training, at) for at in scaling.varying_columns]),
         n_units=0 if scaling.unit is None else len(scaling.inputs.columns[scaling.unit].levels),
         lead=lead,
         timed=timed,
@@ -81,7 +81,7 @@ def written(settings: Settings, training: ScaledRows) -> Written | None:
     lowest = scaling.low * [column.kind != "date" for column in columns]
     stretch = np.diag(scaling.high - scaling.low)[scaling.varying]
     u = training.sample.points.u
-    example = lowest + (u[np.linspace(0, len(u) - 1, EXAMPLE_ROWS).astype(int)] + EDGE) @ stretch
+    example = formula_inputs(u[np.linspace(0, len(u) - 1, EXAMPLE_ROWS).astype(int)], lowest, stretch)
     return Written(Formula(settings.trend, tuple(column.name for column in columns), example), lowest, stretch, link)
 
 

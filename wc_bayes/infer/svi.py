@@ -33,11 +33,15 @@ class Run(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """The rate falls to zero over `steps`. Then come `frozen` more, whose losses are those of the final guide."""
+    """The rate falls to zero over `steps`. Then come `frozen` more, whose losses are those of the final guide.
+
+    A gradient well under `slight` is not scaled up to a full step, as rounding errors would be at an exact optimum.
+    """
 
     steps: int
     learning_rate: float
     frozen: int = 0
+    slight: float = 1e-16
 
 
 def run_svi(
@@ -83,7 +87,7 @@ def _svi(start: Gaussian | None, schedule: Schedule, collapsed: bool) -> SVI:
         warmed = jnp.minimum(1, 50 * (step + 1) / schedule.steps)
         return schedule.learning_rate * warmed * (1 + jnp.cos(jnp.pi * jnp.minimum(step / schedule.steps, 1))) / 2
 
-    optimiser = optax.chain(optax.clip_by_block_rms(CLIP), optax.adabelief(rate))
+    optimiser = optax.chain(optax.clip_by_block_rms(CLIP), optax.adabelief(rate, eps=schedule.slight))
     return SVI(ring_model, partial(ring_guide, start=start), optimiser, OrderedELBO(), collapsed=collapsed)
 
 

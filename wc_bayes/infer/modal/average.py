@@ -17,8 +17,9 @@ from wc_bayes.model.modal.priors import log_weights
 from wc_bayes.model.posterior import EngineLog, OutputFit, join
 from wc_bayes.model.predictive import Predictive
 
-# SVI starts at the Laplace approximation and moves in its sds, so few steps are needed.
-STEPS, LEARNING_RATE = 24, 0.05
+# SVI starts at the Laplace approximation and moves in its sds, so few steps are needed. A gradient of SLIGHT nats
+# for each sd hardly matters.
+STEPS, LEARNING_RATE, SLIGHT = 24, 0.05, 0.1
 # Nats. A smaller change in the ELBO does not show in the intervals.
 ELBO_TOLERANCE = 1.0
 # A form with less than this share of the weight is dropped, and one with less than LEADING keeps its first guide.
@@ -66,7 +67,7 @@ def average(ensemble: Ensemble, peaks: Peaks, trust: float, run: Run, engine: st
     draws = centre[owners] + (factor[owners] @ normal[..., None])[..., 0]
     log_guide = -np.sum(normal**2, axis=1) / 2 - np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(axis=1)[owners]
     ratios = np.split(log_joint(ensemble, owners, draws) - log_guide, np.cumsum(counts)[:-1])
-    evidence = np.array([np.logaddexp.reduce(one) for one in ratios]) - np.log(counts)
+    evidence = np.array(list(map(_evidence, ratios)))
     weight = special.softmax(log_weights(evidence, ensemble.odds, trust))
     pools = [(own, _flattened(one)) for own, one in zip(np.split(draws, np.cumsum(counts)[:-1]), ratios, strict=True)]
     even = [(own, np.full(len(own), 1 / len(own))) for own, _ in pools]
@@ -141,7 +142,7 @@ def _run_engine(
             chains,
             EngineLog(check_chains(chains, diverging), np.zeros(0), diverging),
         )
-    schedule = Schedule(run.steps or STEPS, float(run.learning_rate or LEARNING_RATE))
+    schedule = Schedule(run.steps or STEPS, float(run.learning_rate or LEARNING_RATE), slight=SLIGHT)
     parameters, losses = run_svi(process, padded, schedule, run, collapsed=True)
     first, *_, last = np.array_split(losses, 5)
     if np.median(last) > first.max() + 10 * len(places) or np.abs(parameters["stretch"]).max() > 10:
@@ -158,6 +159,12 @@ def _worst(records: list[EngineLog]) -> EngineLog:
     """The heaviest form's record, with any check that another failed."""
     each = zip(*(record.checks for record in records), strict=True)
     return records[0]._replace(checks=tuple(max(checks, key=lambda check: bool(check.problem)) for checks in each))
+
+
+def _evidence(ratios: np.ndarray) -> float:
+    """The log of their mean, truncated so that no one lucky draw decides a form's weight (Ionides, 2008)."""
+    most = np.logaddexp.reduce(ratios) - np.log(len(ratios)) / 2
+    return float(np.logaddexp.reduce(np.minimum(ratios, most)) - np.log(len(ratios)))
 
 
 def _efficiency(weights: np.ndarray) -> float:

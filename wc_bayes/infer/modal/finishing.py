@@ -49,6 +49,6 @@ def _doubt(pilot: Pilot) -> np.ndarray:
 
 
 def _root(covariance: np.ndarray, most: int) -> np.ndarray:
-    """Its principal axes, the longest first, each pointing the way of its largest entry."""
+    """Its principal axes, the longest first, with signs that neither LAPACK nor a symmetry leaves to chance."""
     sizes, axes = (part[..., : -most - 1 : -1] for part in np.linalg.eigh(covariance))
-    return axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(sizes))]) * np.sqrt(np.maximum(sizes, 0))
+    return axes * np.sign(np.exp(np.arange(len(axes))) @ axes) * np.sqrt(np.maximum(sizes, 0))

@@ -8,6 +8,7 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from wc_bayes.infer.modal.average import average
+from wc_bayes.infer.modal.censoring import sides
 from wc_bayes.infer.modal.climb import Peaks, climb
 from wc_bayes.infer.modal.forms import offer
 from wc_bayes.infer.modal.least_squares import TRIED, Point, Problem, descend, from_prior
@@ -23,11 +24,11 @@ from wc_bayes.model.modal.ensemble import Ensemble
 from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.driver import Driver
-from wc_bayes.model.modal.parts.own_trend import OwnTrend
+from wc_bayes.model.modal.parts.own_trend import OwnTrend, formula_inputs
 from wc_bayes.model.modal.priors import Prior
 from wc_bayes.model.modal.regression import Regression
 from wc_bayes.model.posterior import Check, OutputFit
-from wc_bayes.model.rings import EDGE, Observed, Training
+from wc_bayes.model.rings import Observed, Training
 from wc_bayes.names import list_names
 
 # The rows on which its best values are first sought, and on which its knots are chosen.
@@ -66,6 +67,9 @@ class Written(NamedTuple):
     stretch: np.ndarray
     link: Link
 
+    def inputs(self, rows: Observed) -> np.ndarray:
+        return formula_inputs(rows.points.u, self.lowest, self.stretch)
+
 
 def fit_formula(
     training: Training, spec: Specification, written: Written, run: Run, engine: str
@@ -96,10 +100,10 @@ def fit_formula(
 
 def _first_problem(sample: Observed, spec: Specification, written: Written, prior_sd: np.ndarray) -> Problem:
     y, keep = sample.y[:, 0], plausible(sample.y[:, 0])
-    rows = sample.take(keep if spec.censored is None else keep & (spec.censored[0, 0] < y) & (y < spec.censored[0, 1]))
+    rows = sample.take(keep if spec.censored is None else keep & (sides(y, spec.censored[0]) == 0))
     rows = rows.take(slice(None, None, -(-len(rows.y) // FIRST_ROWS)))
     weight = np.ones(len(rows.y)) if rows.points.sigma is None else np.median(rows.points.sigma) / rows.points.sigma
-    target, x = weight * written.link.restore(rows.y)[:, 0], written.lowest + (rows.points.u + EDGE) @ written.stretch
+    target, x = weight * written.link.restore(rows.y)[:, 0], written.inputs(rows)
     rest = 1e-24 * float(target @ target) + 1e-200
     return Problem(written.formula, x, weight, target, rest, len(target), np.maximum(prior_sd, 1e-100))
 
@@ -116,7 +120,7 @@ def _robust(problem: Problem, start: np.ndarray) -> Point:
 
 def _part(written: Written, sample: Observed, best: Point, unit: float, generator: np.random.Generator) -> OwnTrend:
     centre, factor = best.parameters[0], best.factor()[0]
-    rows = np.unique(written.lowest + (sample.points.u + EDGE) @ written.stretch, axis=0)
+    rows = np.unique(written.inputs(sample), axis=0)
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, BASIS_ROWS).round().astype(int))]
     empty = np.empty((0, 0))
     part = OwnTrend(*written[:3], float(written.link.centre[0]), unit, centre, centre, factor, *[empty] * 5)

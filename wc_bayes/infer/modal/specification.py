@@ -71,7 +71,7 @@ class Specification(NamedTuple):
     n_offsets: int
     n_rows: int
     zeros: np.ndarray
-    starts: np.ndarray | None = None
+    starts: np.ndarray
     n_units: int = 0
     lead: int = 0
     timed: bool = False

@@ -18,6 +18,14 @@ def psd_factor(covariance: np.ndarray) -> np.ndarray:
     return sd[:, None] * factor
 
 
+def steady_factor(covariance: np.ndarray) -> np.ndarray:
+    """The same for a stack, from the symmetric root of the correlations. Rounding can change a pivot, but not this."""
+    sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))[..., None]
+    unit = np.where(sd > 0, sd, np.inf)
+    sizes, axes = np.linalg.eigh(np.clip(covariance / unit / unit.mT, -1, 1))
+    return sd * axes * np.sqrt(np.maximum(sizes, 0))[..., None, :] @ axes.mT
+
+
 def cholesky(covariance: np.ndarray) -> np.ndarray:
     """The lower factor, in LAPACK's order. Its upper triangle is zero."""
     root, failed = lapack.dpotrf(covariance.T, lower=1)

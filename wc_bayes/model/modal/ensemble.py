@@ -11,7 +11,6 @@ from wc_bayes.model.modal.curve import Conditional
 from wc_bayes.model.modal.form import NOISE, Form
 from wc_bayes.model.modal.marginal import bounded, trend_codes
 from wc_bayes.model.modal.parts.base import Future
-from wc_bayes.model.modal.parts.own_trend import OWN
 from wc_bayes.model.modal.priors import UNSEEN, lawfulness
 from wc_bayes.model.modal.process import ModalProcess, Weights
 from wc_bayes.model.modal.regression import Regression
@@ -140,8 +139,10 @@ class Ensemble:
     def dynamics(self, form: int, standard: np.ndarray) -> np.ndarray:
         own = slice(self.n_dynamics)
         values = self.mean[form, own] + self.sd[form, own] * standard[:, own]
-        free = np.flatnonzero(np.array(self.forms[form].priors) == OWN)
-        return np.where(np.isin(np.arange(self.n_dynamics), free), values, bounded(values))
+        held = bounded(values)
+        if (formula := self.regressions[self.regression_of[form]].formula) is not None:
+            held[:, formula.slots] = values[:, formula.slots]
+        return held
 
     def _process(self, regression: Regression, forms: np.ndarray | int, weights: Weights | None) -> ModalProcess:
         own, trend = slice(self.n_dynamics), trend_codes(*self.trends)[forms]

@@ -75,9 +75,8 @@ class Smoother:
         That matrix is written out within stretches of rings. Between two stretches it passes through the states.
         """
         within, leaving, entering, across = self._stretches
-        padded = np.zeros((len(within) * STRETCH, sums.shape[1]))
-        padded[: len(sums)] = sums
-        padded = padded.reshape(len(within), STRETCH, -1)
+        padded = np.zeros((len(within), STRETCH, sums.shape[1]))
+        padded.reshape(-1, sums.shape[1])[: len(sums)] = sums
         later, earlier = entering @ padded, leaving.mT @ padded
         for at in range(1, len(within)):
             later[-1 - at] += across[-1 - at] @ later[-at]

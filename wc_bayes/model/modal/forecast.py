@@ -19,7 +19,7 @@ from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.driver import Driver
 from wc_bayes.model.modal.parts.effects import Effect
-from wc_bayes.model.modal.parts.own_trend import OWN, OwnTrend
+from wc_bayes.model.modal.parts.own_trend import OwnTrend
 from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.reins import reined, tightness
@@ -252,7 +252,7 @@ class ModalForecaster:
             standard = generator.standard_normal((draws, guide.components.shape[1]))
             for part in self.form.all(OwnTrend):
                 own = np.linalg.solve(part.factor, (part.formula.from_prior(draws, generator) - part.centre).T).T
-                standard[:, np.flatnonzero(np.array(self.form.priors) == OWN)] = own
+                standard[:, part.own_slots(self.form.slots(part))] = own
             return owners, standard
         standard = self._from_guide(owners, generator)
         if guide.chains is not None and guide.chain_owners is not None:

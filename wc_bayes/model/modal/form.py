@@ -183,7 +183,7 @@ def _local_products(touched: Touched, places: int, matrix: np.ndarray) -> tuple[
     order, own = np.arange(len(matrix))[:, None], np.zeros((len(matrix), places))
     own[order, touched.places] = touched.values
     cells, which = np.unique(touched.group[:, None] * places + touched.places, return_inverse=True)
-    if len(cells) == touched.places.size == len(matrix):
+    if places == 1 and len(cells) == len(matrix):
         return cells[which.ravel()], touched.values * np.hstack([own, matrix])
     entries = touched.values.ravel(), (which.ravel(), order.repeat(touched.places.shape[1]))
     return cells, sparse.csr_array(entries, (len(cells), len(matrix))) @ np.hstack([own, matrix])

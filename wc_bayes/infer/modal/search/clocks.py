@@ -51,9 +51,7 @@ class Screened(NamedTuple):
 def clocked(pilot: Pilot) -> Pilot | None:
     """A pilot with the same rows and link, and one curve along a clock; or None if no clock shows promise."""
     spec, u = pilot.spec, pilot.rows.points.u
-    if spec.starts is None or u.shape[1] > MOST_INPUTS:
-        return None
-    if not (times := _times(pilot)):
+    if u.shape[1] > MOST_INPUTS or not (times := _times(pilot)):
         return None
     kept = np.flatnonzero(pilot.keep)
     kept = kept[np.argsort(pilot.weighted.y[kept], kind="stable")][:: -(-len(kept) // SCREENED_ROWS)]
@@ -94,13 +92,13 @@ def _clock(form: Form) -> Clock:
 
 def _paced(pilot: Pilot, clock: Clock) -> Form:
     """The pilot's form on this clock, with the slopes that its curve has at the rows."""
-    form, chain, u = pilot.form, pilot.chain, pilot.rows.points.u
+    form, chain = pilot.form, pilot.chain
     borders, rings = chain.rings.borders, chain.rings._replace(clock=clock)
     slopes = np.gradient(pilot.mean_of(chain)[chain.levels], borders)
     rate = clock.rates[1::N_TERMS, None]
     centres = np.hstack([0 * rate, np.tile(ARRHENIUS * rate * (clock.log_spans[:, None] == 0), len(BENDS))])
     sds = np.hstack([0 * rate + RATE_SD, np.tile(CORNER_SHARE * np.abs(rate) + LEAST_CORNER, len(BENDS))])
-    pace = Pace(clock.spanning(u), np.append(POWER[0], centres), np.append(POWER[1], sds), slopes)
+    pace = Pace(clock, np.append(POWER[0], centres), np.append(POWER[1], sds), slopes)
     form = form.without(*form.all(Pace)).swapping(chain, replace(chain, rings=rings)).adding(pace)
     for units in form.all(Units):
         form = form.swapping(units, replace(units, rings=rings))
@@ -111,7 +109,6 @@ def _times(pilot: Pilot) -> list[int]:
     """The inputs that may be time. In a test the stresses are held at a few levels. Where they are not, the readings
     must be clean: in noisy observations a clock may fit well, but runs away beyond them."""
     spec, levels = pilot.spec, np.array([len(np.unique(own)) for own in pilot.rows.points.u.T])
-    assert spec.starts is not None
     held = (levels <= min(len(pilot.keep) / LEVEL_ROWS, max(MOST_LEVELS, spec.n_units))) | (pilot.roughness < CLEAN)
     early = [spec.lead] if spec.n_units else np.flatnonzero(spec.starts < LATEST_START).tolist()
     return [at for at in early if levels[at] > 2 and np.delete(held, at).all()]
@@ -127,7 +124,6 @@ def _departures(clock: Clock, spec: Specification) -> list[Effect]:
 def _still(pilot: Pilot, time: int) -> Clock:
     """A clock along this input that no stress changes."""
     spec = pilot.spec
-    assert spec.starts is not None
     stresses = np.delete(np.arange(len(spec.anchors)), time)
     return Clock(
         time, float(spec.starts[time]), stresses, spec.log_spans[stresses], np.zeros(1 + N_TERMS * len(stresses))

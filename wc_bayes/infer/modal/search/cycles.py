@@ -103,12 +103,22 @@ def _resized(pilot: Pilot) -> Iterator[Proposal]:
 
 
 def sharper_seasons(pilot: Pilot) -> Iterator[Proposal]:
-    """What a record's effects leave of its week, and what swings that were too large hid of any season."""
-    for at, cycle in enumerate(pilot.form.all(Cycle)):
-        if cycle.clock and pilot.spec.is_record:
-            highest = seasons.highest_harmonic(cycle.clock, pilot.rows.points.days(cycle.input))
-            for more in _harmonics(at, highest, pilot):
-                yield more._replace(then=(always(with_noise), sharper_seasons))
+    """What a record's swings and effects hid of its seasons. A week that differs only in its hours has been refused."""
+    spec, known = pilot.spec, {cycle.clock: at for at, cycle in enumerate(pilot.form.all(Cycle)) if cycle.clock}
+    if not known:
+        return
+    days, then = pilot.rows.points.days(spec.lead), (always(with_noise), sharper_seasons)
+    for name, at in known.items():
+        yield from (more._replace(then=then) for more in _harmonics(at, seasons.highest_harmonic(name, days), pilot))
+    if (
+        "day" in known
+        and "week" not in known
+        and spec.frequencies is None
+        and (highest := seasons.offered(days).get("week"))
+    ):
+        week = _cycle(spec.lead, np.ptp(spec.days[spec.lead]) / CLOCKS["week"], "week")
+        for count in _promising_counts(week, highest, pilot):
+            yield Proposal(_adding(pilot, _up_to(pilot, week, count)), SEASON_GAIN + HARMONIC_GAIN, then)
 
 
 def _with_season(input: int, name: str, highest: int, pilot: Pilot) -> Pilot:
@@ -125,13 +135,26 @@ def _with_season(input: int, name: str, highest: int, pilot: Pilot) -> Pilot:
 def _harmonics(at: int, highest: int | None, pilot: Pilot) -> Iterator[Proposal]:
     """One cycle with as many more harmonics as its residuals show."""
     cycle = pilot.form.all(Cycle)[at]
+    counts = _promising_counts(cycle, highest, pilot)
+    trials = [pilot.refit(pilot.form.swapping(cycle, _up_to(pilot, cycle, count)), calm=True) for count in counts]
+    best = max(trials, key=lambda trial: trial.evidence, default=pilot)
+    if best.evidence - pilot.evidence > HARMONIC_GAIN:
+        # Weaker harmonics show once the strong ones are gone. A period that was searched for competes for its turn.
+        searched = cycle.shift_sd > GIVEN_SHIFT_SD
+        yield Proposal(
+            tuned(best) if searched else best, HARMONIC_GAIN, (partial(_harmonics, at, highest),) * (not searched)
+        )
+
+
+def _promising_counts(cycle: Cycle, highest: int | None, pilot: Pilot) -> list[int]:
+    """How many harmonics the residuals show, if that is more than the cycle has."""
     # The slack admits the harmonic at Nyquist's limit itself.
     steps = series_steps(pilot.rows, pilot.spec)
     limit = steps / 2 if steps else highest_frequency(pilot.rows.points.u[:, cycle.input])
     most = highest or min(int((limit + 0.5) / cycle.frequency), BANDS[-1])
     edges = np.unique(np.clip([*BANDS, cycle.harmonics.max()], cycle.harmonics.max(), max(most, cycle.harmonics.max())))
     if len(edges) < 2:
-        return
+        return []
     counts, phase = set(), cycle.phase(pilot.rows.points)
     # The rings may be imitating the harmonics, and a stiff trend cannot.
     for left in (left_by(pilot), *([left_by_stiff_trend(pilot)] if pilot.chain.walks else [])):
@@ -143,16 +166,7 @@ def _harmonics(at: int, highest: int | None, pilot: Pilot) -> Iterator[Proposal]
         ratios = np.maximum(ratios, 1)
         gains = np.cumsum(np.diff(edges) * (ratios - 1 - np.log(ratios)) - 1)
         counts |= {int(edges[1 + np.argmax(gains)])} if gains.max() > HARMONIC_GAIN else set()
-    trials = [
-        pilot.refit(pilot.form.swapping(cycle, _up_to(pilot, cycle, count)), calm=True) for count in sorted(counts)
-    ]
-    best = max(trials, key=lambda trial: trial.evidence, default=pilot)
-    if best.evidence - pilot.evidence > HARMONIC_GAIN:
-        # Weaker harmonics show once the strong ones are gone. A period that was searched for competes for its turn.
-        searched = cycle.shift_sd > GIVEN_SHIFT_SD
-        yield Proposal(
-            tuned(best) if searched else best, HARMONIC_GAIN, (partial(_harmonics, at, highest),) * (not searched)
-        )
+    return sorted(counts)
 
 
 def _period(pilot: Pilot) -> Iterator[Proposal]:

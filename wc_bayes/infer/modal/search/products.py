@@ -8,14 +8,14 @@ import numpy as np
 
 from wc_bayes.infer.modal.pilot import Pilot
 from wc_bayes.infer.modal.search.loop import Proposal, always
-from wc_bayes.infer.modal.search.residuals import left_by
+from wc_bayes.infer.modal.search.residuals import Leftover, left_by
 from wc_bayes.infer.modal.search.settling import with_noise
 from wc_bayes.model.modal.bases import Ramps, Smooth
 from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.effects import Effect
 from wc_bayes.model.modal.positions import BENDS, N_TERMS, smooth_terms
 from wc_bayes.model.modal.priors import GIVEN
-from wc_bayes.model.rings import EDGE
+from wc_bayes.model.rings import EDGE, Points
 
 MOST_PRODUCTS, TRIED = 3, 3
 # Among more rows than this, the plain product alone must promise that share of the cost.
@@ -34,6 +34,8 @@ RAMPS = 6
 
 def products(pilot: Pilot, left: int = MOST_PRODUCTS) -> Iterator[Proposal]:
     """For the pair that the residuals favour most: its own two effects multiplied, and departures from that."""
+    if not left:
+        return
     chains, known = pilot.form.all(Chain), {part.key for part in pilot.form.parts}
     shapes = [_shape(pilot, chain) for chain in chains]
     places = list(itertools.combinations(range(len(chains)), 2))
@@ -46,9 +48,9 @@ def products(pilot: Pilot, left: int = MOST_PRODUCTS) -> Iterator[Proposal]:
     places = sorted(places, key=lambda pair: -scores[pair])[:TRIED]
     places = [pair for pair in places if len(columns) <= FEW_ROWS or scores[pair] > LEAST_SHARE * cost]
     pairs = [pair for first, second in places if (pair := _product(shapes[first], shapes[second]))[0].key not in known]
-    if not left or not pairs:
+    if not pairs:
         return
-    gains = [_promise(pilot, pair) for pair in pairs]
+    gains = [_promise(errors, pilot.rows.points, pair) for pair in pairs]
     if max(gains) > cost / 2:
         trial = pilot.refit(pilot.form.adding(*pairs[np.argmax(gains)]), calm=True)
         yield Proposal(trial, cost, (always(with_noise), partial(products, left=left - 1)))
@@ -78,9 +80,8 @@ def _ramps(shape: Smooth) -> Ramps:
     return Ramps(shape.input, (np.expm1(span * even) / np.expm1(span) if span else even) - EDGE)
 
 
-def _promise(pilot: Pilot, pair: list[Effect]) -> float:
+def _promise(left: Leftover, points: Points, pair: list[Effect]) -> float:
     """About the nats that the pair would gain, at the best of a few sizes."""
-    left, points = left_by(pilot), pilot.rows.points
     columns = np.hstack([np.exp(GIVEN[part.prior][0]) * part.columns(points) for part in pair])
     weighted = columns.T * left.precision
     projected = weighted @ left.matrix

@@ -28,6 +28,10 @@ ONE, FIRST_KNOT = 1, 2
 STEP = 1e-3
 
 
+def formula_inputs(u: np.ndarray, lowest: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+    return lowest + (u + EDGE) @ stretch
+
+
 class _Code:
     """The function is left out of a file, and is given to `load` again."""
 
@@ -91,8 +95,12 @@ class OwnTrend(Part):
     def priors(self) -> dict[str, str]:
         return {"offset": "missed"} | {f"parameter {at}": OWN for at in range(len(self.centre))}
 
+    def own_slots(self, slots: dict[str, int]) -> np.ndarray:
+        """Of the places of its dynamics, those of the formula's parameters."""
+        return np.array([slots[name] for name, prior in self.priors.items() if prior == OWN])
+
     def inputs(self, points: Points) -> np.ndarray:
-        return self.lowest + (points.u + EDGE) @ self.stretch
+        return formula_inputs(points.u, self.lowest, self.stretch)
 
     def departures(self, parameters: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(draws, rows): from the baseline, on the form's scale."""
@@ -199,7 +207,7 @@ class Seen:
 
     @classmethod
     def of(cls, part: OwnTrend, root: np.ndarray, slots: dict[str, int]) -> "Seen":
-        reference, own = part.formula.curves(part.reference[None], part.knots)[0], np.array([*slots.values()][1:])
+        reference, own = part.formula.curves(part.reference[None], part.knots)[0], part.own_slots(slots)
         return cls(
             root[:, part.at_knots] / part.unit, part.knots, reference, part.centre, part.factor, own, part.formula
         )

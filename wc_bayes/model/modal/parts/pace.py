@@ -7,7 +7,7 @@ import numpy as np
 
 from wc_bayes import schema
 from wc_bayes.model.forecast import Labels
-from wc_bayes.model.modal.algebra import psd_factor
+from wc_bayes.model.modal.algebra import steady_factor
 from wc_bayes.model.modal.clock import Clock
 from wc_bayes.model.modal.parts.base import FIXED, Future, Named, Part
 from wc_bayes.model.modal.positions import N_TERMS
@@ -52,7 +52,7 @@ class Pace(Part):
 
     def pinned(self, dynamics: Named, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         normal = np.column_stack(list(dynamics.values()))
-        return mean + (np.array(list(map(psd_factor, covariance))) @ normal[..., None])[..., 0]
+        return mean + (steady_factor(covariance) @ normal[..., None])[..., 0]
 
     def outlook(self, dynamics: Named, mean: np.ndarray, future: Future) -> Named:
         return {"rates": self.centres + mean}
