@@ -110,12 +110,8 @@ def sharper_seasons(pilot: Pilot) -> Iterator[Proposal]:
     days, then = pilot.rows.points.days(spec.lead), (always(with_noise), sharper_seasons)
     for name, at in known.items():
         yield from (more._replace(then=then) for more in _harmonics(at, seasons.highest_harmonic(name, days), pilot))
-    if (
-        "day" in known
-        and "week" not in known
-        and spec.frequencies is None
-        and (highest := seasons.offered(days).get("week"))
-    ):
+    highest = seasons.offered(days).get("week") if spec.frequencies is None else None
+    if highest and "day" in known and "week" not in known:
         week = _cycle(spec.lead, np.ptp(spec.days[spec.lead]) / CLOCKS["week"], "week")
         for count in _promising_counts(week, highest, pilot):
             yield Proposal(_adding(pilot, _up_to(pilot, week, count)), SEASON_GAIN + HARMONIC_GAIN, then)
