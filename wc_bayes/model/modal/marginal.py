@@ -81,8 +81,11 @@ class Marginal(NamedTuple):
 
     def trend_columns(self, trend: Array, dynamics: Array) -> Array:
         """(..., observations, chains times shapes): the same effects on z."""
-        columns = (self.levels @ self.trend_weights(trend, dynamics)[0]).swapaxes(-3, -2)
-        return columns.reshape(*columns.shape[:-2], -1)
+        weights = self.trend_weights(trend, dynamics)[0]
+        # One product for each chain, and not one for each of the dynamics too.
+        flat = weights.reshape(-1, *weights.shape[-3:]).transpose(1, 2, 0, 3)
+        columns = (self.levels @ flat.reshape(*flat.shape[:2], -1)).reshape(len(flat), len(self.z), *flat.shape[2:])
+        return columns.transpose(2, 1, 0, 3).reshape(*weights.shape[:-3], len(self.z), -1)
 
     def covariance(self, dynamics: Array, columns: Array) -> tuple[Array, Array]:
         """C, and the variance of the noise on z."""

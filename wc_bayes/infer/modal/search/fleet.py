@@ -25,7 +25,8 @@ SPREADS = np.array([1.5, 1.5, 1.2, 1.5, 1.5, 0.4])
 MOST_UNITS = 120
 # The climb stops at a step that gains fewer nats than this.
 SETTLED = 0.003
-SHAPE_ROUNDS = 5
+# The shared shape is refitted at most so often, until it moves by this share of its height.
+SHAPE_ROUNDS, SHAPE_SETTLED = 5, 0.003
 # That of the differences which give a curvature. A wide one evens out rounding.
 STEP = 0.1
 # Units may differ along any of so many inputs that move within them, if by this share of the most that one does.
@@ -142,7 +143,9 @@ def with_spread(pilot: Pilot) -> Pilot:
     # The shape depends on the units' multiples of it, most of all where only slow units are old.
     for _ in range(SHAPE_ROUNDS):
         mean = having(spread).smooth(TREND, dynamics[None], slice(0))[0][0]
-        spread = spread._replace(shape=written + mean[form.weights_of(chain)][chain.levels])
+        last, spread = spread.shape, spread._replace(shape=written + mean[form.weights_of(chain)][chain.levels])
+        if np.ptp(spread.shape - last) < SHAPE_SETTLED * np.ptp(last):
+            break
     return settle(replace(pilot, regression=having(spread), dynamics=dynamics))
 
 
