@@ -95,6 +95,17 @@ def line(seed: int) -> pd.DataFrame:
     return pd.DataFrame({"held": held, "error": np.abs(found["median"] / truth - 1)})
 
 
+def changing_noise(seed: int) -> tuple[bool, float]:
+    """Whether `noise` holds its value at the upper edge, where it is up to three times larger or smaller than at the
+    lower; and the median's error."""
+    random = np.random.default_rng(seed)
+    x, change = random.random(random.integers(40, 200)), random.uniform(-1, 1) * np.log(3)
+    y = 20 * x + np.exp(change * (x - x.max())) * random.standard_normal(len(x))
+    with warnings.catch_warnings(action="ignore"):
+        found = WeightCaster().fit(x[:, None], y).summary().loc["noise"]
+    return found["lower"] <= 1 <= found["upper"], abs(found["median"] - 1)
+
+
 def root(seed: int) -> float:
     """The share of a third of a range past the data that the band of a straight line holds, for a square root."""
     random = np.random.default_rng(seed)
@@ -159,6 +170,9 @@ def main() -> None:
         ]
         for name, own in lines
     ]
+    holds, errors = zip(*each(map(delayed(changing_noise), range(LINES))), strict=True)
+    words = f"holds {np.mean(holds):.0%}; off by {np.median(errors):.0%}"
+    rows.append([f"`noise` on {LINES} lines along which it changes up to threefold", words])
     held = sum(each(map(delayed(shelf_life), range(SEEDS))))
     rows.append(["The default's shelf life at 25 degrees, from ovens", f"holds on {held} of {SEEDS} seeds"])
     for case in (case for name, case in fixed_cases() if name.startswith("accelerated_ageing")):
