@@ -12,7 +12,8 @@ from wc_bayes.report.forecast_plots import GRID_POINTS, grid, label_axis, mean_a
 from wc_bayes.report.question import Question
 from wc_bayes.report.style import COLOURS, GREY, RED, axes, legend, plain
 
-# The past that a unit's plot shows: this many rows, or this many times the forecast's length if that is more.
+# The past that a unit's plot shows: this many rows, or this many times the forecast's length if that is more. A plot
+# of a curve with a cycle goes by that length too.
 PAST_ROWS, PAST_LENGTHS = 120, 3
 # The room around what matters, as a share of its height. A band that goes farther is cut off.
 MARGIN = 0.4
@@ -27,7 +28,9 @@ def plot_answer(model: Any, question: Question, verdict: Verdict, output: int, *
         first = axis.moved(axis.low, -min(lower[0].bands[-1].distance, axis.distance(axis.high, last)))
         first = max(first, 0) if axis.low >= 0 else first
     if axis.continuous and to > axis.high:
-        first = max(first, last - max(GRID_POINTS[1] * axis.resolution(output), 2 * (to - axis.high)))
+        step, length = axis.resolution(output), to - axis.high
+        wanted = max(2 * GRID_POINTS[0] * step, (1 + PAST_LENGTHS) * length)
+        first = max(first, last - max(min(wanted, GRID_POINTS[1] * step), 2 * length))
     passage, fitted, running = question.passage_of(output), axis.fitted, np.empty(0)
     if passage and question.is_fleet and not question.noise:
         left = passage.quantiles[:, 1] - question.edges
