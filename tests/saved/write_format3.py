@@ -53,3 +53,7 @@ write("product", plane, plane["a"] * (1 + plane["b"]) + 0.05 * noise[100:152], n
 x = pd.DataFrame({"x": np.arange(34.0)})
 y = np.maximum(0.5 * x["x"] + 0.3 * noise[:34], 3)
 write("formula", x, y, x["x"] < 30, trend=line, censored=(3, None))
+
+# The files above have no `doubt` in their forms, and this one has.
+y = fleet["x"] * np.r_[np.repeat([0.8, 0.9, 1, 1.3], 8), 0, 0, 0] + 0.02 * (1 + fleet["x"]) * noise[:35]
+write("doubt", fleet, y, np.arange(35) < 32)

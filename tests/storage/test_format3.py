@@ -18,7 +18,9 @@ def line(x):
 
 
 @pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
-@pytest.mark.parametrize("name", ["record", "counts", "panel", "cubic", "fleet", "clock", "product", "formula"])
+@pytest.mark.parametrize(
+    "name", ["record", "counts", "panel", "cubic", "fleet", "clock", "doubt", "product", "formula"]
+)
 def test_predictions_are_kept(name):
     model = load(SAVED / f"format3_{name}.npz", trend=line if name == "formula" else None)
     expected = pd.read_csv(SAVED / f"format3_{name}.csv")

@@ -60,3 +60,9 @@ def test_dask_gives_the_same(shops):
 def test_a_new_store_borrows_the_season():
     case = CASES["a_new_store"]
     assert judge(case.make(np.random.default_rng(7)), {})[0] < case.limit
+
+
+def test_units_keep_their_sums_and_none_of_the_larger_matrices_made_from_those(shops):
+    shops.predict(X[~SEEN])
+    kept = [one for member in shops._fitted.posterior.outputs[0].members for one in member.forms.regressions]
+    assert kept and not any({"marginal", "kernels"} & set(vars(one)) for one in kept)

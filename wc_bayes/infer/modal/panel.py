@@ -91,7 +91,8 @@ def with_members(
         own = tried.pop(unit, None) or alone(unit)
         if own.share:
             fit = averaged(own.searched, run._replace(seed=(run.seed + 7919 * (unit + 1)) % 2**32), engine)
-            members.append(Member(unit, own.share, own.window, cast(Ensemble, fit.process), cast(Mixture, fit.guide)))
+            forms = cast(Ensemble, fit.process).lean()
+            members.append(Member(unit, own.share, own.window, forms, cast(Mixture, fit.guide)))
             checks = [
                 max(pair, key=lambda check: bool(check.problem)) for pair in zip(checks, fit.record.checks, strict=True)
             ]

@@ -1,7 +1,7 @@
 """The forms that a fit averages over, the guide over them, and what each draw says of the ring weights."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -94,6 +94,10 @@ class Ensemble:
     def forms(self) -> tuple[Form, ...]:
         pairs = zip(self.regression_of, self.trends, strict=True)
         return tuple(self.regressions[at].form.foreseen.with_trend(trend) for at, trend in pairs)
+
+    def lean(self) -> "Ensemble":
+        """A copy with nothing that its regressions have computed, which is many times the size of their sums."""
+        return replace(self, regressions=tuple(replace(one) for one in self.regressions))
 
     def process(self, form: int, *, collapsed: bool = False) -> ModalProcess:
         regression = self.regressions[self.regression_of[form]]

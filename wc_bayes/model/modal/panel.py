@@ -50,7 +50,7 @@ class PanelForecaster(ModalForecaster):
         super().__init__(forms, guide)
         self.members = {member.unit: member for member in members}
         self.own: Callable[[int], ModalForecaster] = lru_cache(KEPT_UNITS)(
-            lambda unit: ModalForecaster(self.members[unit].forms, self.members[unit].guide)
+            lambda unit: ModalForecaster(self.members[unit].forms.lean(), self.members[unit].guide)
         )
 
     @cached_property
