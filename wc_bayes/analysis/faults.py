@@ -56,7 +56,7 @@ def _stepping(fitted: Fitted, output: OutputFit) -> Iterator[tuple[Any, Steps, M
         if (steps := member.forms.regressions[0].form.all(Steps)[0]).at:
             low, span = (part[steps.input] for part in member.window)
             placed = Steps(steps.input, tuple(low + span * (at + EDGE) for at in steps.at))
-            yield levels[member.unit], placed, ModalForecaster(member.forms, member.guide)
+            yield levels[member.unit], placed, ModalForecaster(member.forms.lean(), member.guide)
 
 
 def faults_in_words(fitted: Fitted) -> list[str]:
