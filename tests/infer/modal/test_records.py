@@ -124,3 +124,15 @@ def test_dask_gives_the_forecast_that_memory_gives():
     pd.testing.assert_frame_equal(*found, rtol=1e-3)
     expected = 50 + 2 * table["air"][12_000] + 0.9 * errors[11_999]
     assert found[0].iloc[0][["mean", "upper"]].tolist() == pytest.approx([expected, expected + 1.645], abs=0.8)
+
+
+def test_a_record_of_durations_offers_each_form_once():
+    hours, swings = np.arange(1, 301), signal.lfilter([1], [1, -0.8], np.random.default_rng(0).standard_normal(300))
+    model = WeightCaster().fit(pd.DataFrame({"elapsed": pd.to_timedelta(hours, "h")}), (10 + swings / 2) ** 2)
+    assert model.forms()["form"].is_unique and model.forms()["form"].str.contains("root").any()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::wc_bayes.FitWarning")
+def test_a_record_of_zeros_with_one_event_is_forecast_as_zero():
+    hours = pd.DataFrame({"hour": pd.date_range("2024", periods=400, freq="h")})
+    assert WeightCaster().fit(hours, 1.0 * (np.arange(400) == 200)).forecast(3)["median"].max() < 0.01

@@ -157,7 +157,9 @@ def _best_block(pilot: Pilot, sizes: np.ndarray) -> Block | None:
 
     def gain(sums: np.ndarray, size: np.ndarray, absorbed: np.ndarray | float = 0.0) -> np.ndarray:
         free = sums[:, -1] - absorbed - np.sum(sums[:, :-2] @ found.covariance * sums[:, :-2], axis=1)
-        return sums[:, -2] ** 2 / np.maximum(free, 1e-9 * sums[:, -1]) / size**2 / 2
+        # Rounding can lose a few rows' weight beside that of far more precise ones.
+        free = np.where(sums[:, -1] > 0, np.maximum(free, 1e-9 * sums[:, -1]), np.inf)
+        return sums[:, -2] ** 2 / free / size**2 / 2
 
     left, middles = left_by(pilot), (u[gaps] + u[gaps - 1]) / 2
     # What swings absorb of a step takes a pass over the rows, and differs little from one gap to the next.

@@ -102,10 +102,10 @@ def _of_record(pilot: Pilot, plain: list[Form]) -> Found:
 
 def _rivals(pilot: Pilot, scales: list[Form]) -> list[Pilot]:
     """The root lies between the other links, so where it is far behind, the one past it is not tried."""
-    root = next((_like(pilot, form, []) for form in scales if form.link.rooted), pilot)
-    if pilot.evidence - root.evidence > PAST_ROOT:
+    roots = {form: _like(pilot, form, []) for form in scales if form.link.rooted}
+    if roots and pilot.evidence - max(root.evidence for root in roots.values()) > PAST_ROOT:
         scales = [form for form in scales if form.link.rooted or _same_link(form.link, pilot.form.link)]
-    return [root if root is not pilot and form.link.rooted else _like(pilot, form, []) for form in scales]
+    return [roots.get(form) or _like(pilot, form, []) for form in scales]
 
 
 def traits_of(found: Found) -> Traits:
