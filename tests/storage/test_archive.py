@@ -42,7 +42,7 @@ def write(path, member, method=zipfile.ZIP_DEFLATED, claimed=None):
         (lambda path: write(path, npy(b"{}"), claimed=2**30), "unpacks to"),
         (lambda path: write(path, b"\x93NUMPY\x02\x00" + struct.pack("<I", 2**31) + bytes(16_000_000)), "damaged"),
         (lambda path: write(path, npy(b'{"format": Infinity}')), "format must be a whole number"),
-        (lambda path: write(path, npy(b'{"format": 4}')), "newer format 4"),
+        (lambda path: write(path, npy(b'{"format": 5}')), "newer format 5"),
         (lambda path: write(path, npy(b"[1]")), "damaged"),
         (lambda path: path.write_bytes(pickle.dumps({})), "not a wc-bayes model"),
         (lambda path: np.savez(path, x=np.ones(2)), "not a wc-bayes model"),

@@ -99,7 +99,7 @@ SET_ASIDE = Record(
 
 
 def content_schema(modal: Record) -> Record:
-    """Formats 2 and 3 differ in their `modal` recurrence."""
+    """Format 2 differs from the later ones in its `modal` recurrence."""
     part = Record(
         OutputFit,
         {

@@ -19,7 +19,7 @@ from wc_bayes.storage.format2.schema import MODAL_2
 from wc_bayes.storage.format2.upgrade import upgraded
 from wc_bayes.storage.settings import OWN, own_code
 
-FORMAT = 3
+FORMAT = 4
 # Training rows whose predictions show whether the code given to `load` is the code that was fitted.
 WITNESS_ROWS = 16
 
@@ -65,7 +65,8 @@ def _content(archive: Archive, code: Mapping[str, Any]) -> Content:
         holds = "was fitted with your own code, which a file cannot hold" if arguments else "needs no code of yours"
         raise Refusal(f"{holds}; open it in Python with load(path{arguments})")
     try:
-        if version == FORMAT:
+        # Format 3 lacks only keys that are optional.
+        if version >= 3:
             return CONTENT.read(description["content"], place)
         if version == 1:
             content = read_content(archive, code)
