@@ -12,7 +12,7 @@ from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import list_set_aside
 from wc_bayes.fitting.specifying import specify
 from wc_bayes.fitting.steps import bounds_of, prepare
-from wc_bayes.infer.modal.average import log_joint, quasi_normal
+from wc_bayes.infer.modal.importance import log_joint, quasi_normal
 from wc_bayes.infer.modal.finishing import finished
 from wc_bayes.infer.modal.forms import find_peaks, offer, prior_names
 from wc_bayes.infer.modal.output import search_output

@@ -99,7 +99,7 @@ def diagnostics_table(fitted: Fitted) -> pd.DataFrame:
     return pd.DataFrame(
         ({"output": fitted.output_names[at]} if len(parts) > 1 else {})
         | {"check": name, "value": value, "limit": limit, "passed": not problem, "problem": problem}
-        | {"note": WHY_PASSED if name == "Pareto k" and value > limit and not problem else ""}
+        | {"note": WHY_PASSED.get(name, "") if value > limit and not problem else ""}
         for at, part in enumerate(parts)
         for name, value, limit, problem in part.record.checks
     )

@@ -1,19 +1,19 @@
 """Checks on a finished fit, each with a limit and plain words for its failure."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy import special
 
 from wc_bayes.model.posterior import Check
 
-# Vehtari et al. (2024): above 0.7, importance weights cannot correct a guide. That puts a forecast in doubt only if
-# it depends on them: if reweighting moves an end of its interval by this many widths.
-PARETO_LIMIT, MOVED_LIMIT = 0.7, 1.0
-# Fewer draws than this have no tail to measure, and belong to a form of little weight.
-PARETO_DRAWS = 25
-WHY_PASSED = "over its limit, but reweighting the draws hardly moves the answer"
+# Vehtari et al. (2024): above this, no practical number of importance weights can correct a guide.
+PARETO_LIMIT = 0.7
+FIRST_PARETO = "Pareto k before any refit"
+# Why a check can pass over its limit. The second is for models in the formats 1 to 3, whose guides were not refitted.
+WHY_PASSED = {
+    FIRST_PARETO: "over its limit, so the guide was refitted and more were drawn",
+    "Pareto k": "over its limit, and the release that fitted this model did not refit; fit it again to check it",
+}
 # A Gaussian guide may fall this many nats short, and this many more for each of the dynamics.
 SHORT_NATS, SHORT_EACH = 5.0, 0.5
 # Vehtari et al. (2021) ask for 1.01 and 400 with long runs; these suit four chains of 500 draws.
@@ -31,26 +31,31 @@ def check_convergence(losses: np.ndarray, tolerance: float) -> Check:
     return Check("ELBO gain at the end", fall, limit, problem if fall > limit else "")
 
 
-def check_elbo(log_weights: np.ndarray, laplace: float, size: int) -> Check:
-    """How far the guide's ELBO lies under the log evidence, which is how far the guide is from the posterior.
+def check_elbo(log_weights: np.ndarray, evidence: float, size: int) -> Check:
+    """How far the guide's ELBO lies under the log `evidence`, which is how far the guide is from the posterior.
 
-    A loss that has stopped falling does not show that. The evidence is the greater of two estimates, the draws' own and
-    the `laplace` approximation, and the ELBO is their median, which one wild draw does not move.
+    A loss that has stopped falling does not show that. The ELBO is the median of the guide's log weights, which one
+    wild draw does not move.
     """
-    evidence = max(float(np.logaddexp.reduce(log_weights) - np.log(len(log_weights))), laplace)
     short, limit = evidence - float(np.median(log_weights)), SHORT_NATS + SHORT_EACH * size
     problem = f"the fit ended {short:.0f} nats short of the posterior; raise steps, or lower learning_rate"
     return Check("ELBO short of the evidence", short, limit, problem if short > limit else "")
 
 
-def check_guide(log_weights: np.ndarray, moved: Callable[[], float]) -> Check:
-    """`moved` gives the change that reweighting makes to the forecast. It is slow, and is asked only if k is high."""
-    k = pareto_k(log_weights) if len(log_weights) >= PARETO_DRAWS else np.nan
+def check_guide(first: np.ndarray, final: np.ndarray) -> tuple[Check, Check]:
+    """For the log weights of the guide's own draws, and of all the draws. Predictions rest on the latter."""
+    k, limit = pareto_k(final), pareto_limit(len(final))
     problem = (
-        f"the quick approximation (SVI) may miss some explanations of the data (Pareto k is {k:.2f}), and the "
-        'forecast depends on them; inference="nuts" checks it'
+        f"the quick approximation (SVI) may miss some explanations of the data (Pareto k is {k:.2f}, after refits and "
+        f'{len(final):,} draws); inference="nuts" checks it'
     )
-    return Check("Pareto k", k, PARETO_LIMIT, problem if k > PARETO_LIMIT and moved() > MOVED_LIMIT else "")
+    before = Check(FIRST_PARETO, pareto_k(first), pareto_limit(len(first)), "")
+    return before, Check("Pareto k", k, limit, "" if k <= limit else problem)
+
+
+def pareto_limit(count: int) -> float:
+    """The greatest k at which so many draws give a reliable estimate (Vehtari et al., 2024)."""
+    return min(1 - 1 / float(np.log10(count)), PARETO_LIMIT)
 
 
 def check_chains(chains: np.ndarray, diverging: np.ndarray) -> tuple[Check, ...]:

@@ -25,18 +25,22 @@ def tightness(u: np.ndarray) -> np.ndarray:
     return np.tanh(np.maximum(np.abs(u).max(axis=1) - EDGE, 0) / TIGHTENING)
 
 
-def reined(moments: Moments, tight: np.ndarray, reach: float, share: np.ndarray | None = None) -> Moments:
-    """`tight` is from `tightness`. The components are equally likely, unless `share` says otherwise."""
-    link, mean, sd = moments.warp, moments.mean, np.sqrt(moments.curve)
-    share = np.full(len(mean), 1 / len(mean)) if share is None else share
-    middle = link.restore(mean)
-    variance = link.slope(middle) ** 2 * (moments.curve + moments.noise) + 1e-200
-    # A smooth median, and the geometric mean of the distances from it. One wild draw moves neither.
+def centre_and_distance(moments: Moments, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A smooth median of the components, and the geometric mean of their distances from it. No wild one moves them."""
+    middle = moments.warp.restore(moments.mean)
+    variance = moments.warp.slope(middle) ** 2 * (moments.curve + moments.noise) + 1e-200
     centre = np.median(middle, axis=0)
     for _ in range(CENTRE_STEPS):
         pull = ((middle - centre) ** 2 + variance) ** -0.5
         centre = centre + np.tensordot(share, pull * (middle - centre), 1) / np.tensordot(share, pull, 1)
-    limit = reach * np.exp(np.tensordot(share, np.log((middle - centre) ** 2 + variance), 1) / 2)
+    return centre, np.exp(np.tensordot(share, np.log((middle - centre) ** 2 + variance), 1) / 2)
+
+
+def reined(moments: Moments, tight: np.ndarray, reach: float, share: np.ndarray | None = None) -> Moments:
+    """`tight` is from `tightness`. The components are equally likely, unless `share` says otherwise."""
+    link, mean, sd = moments.warp, moments.mean, np.sqrt(moments.curve)
+    centre, distance = centre_and_distance(moments, np.full(len(mean), 1 / len(mean)) if share is None else share)
+    limit = reach * distance
 
     def pulled(t: np.ndarray) -> np.ndarray:
         z = link.restore(t)
