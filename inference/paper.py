@@ -1,4 +1,4 @@
-"""The paper's Table 1 and its figure of fits, over five seeds."""
+"""The paper's Table 1 and its figure of fits, and an ablation of the AirQuality recipe, over five seeds."""
 
 import argparse
 
@@ -35,6 +35,17 @@ PUBLISHED = {
         "Engression": "0.3240, 0.1603",
     },
 }
+# Each is one change to the AirQuality recipe. A random start has its own scale of steps, and so its own default rate.
+ABLATIONS: dict[str, dict[str, object]] = {
+    "None": {},
+    '`sd_transform="softplus"`': {"sd_transform": "softplus"},
+    '`matrix_init="random"`, at its default rate': {"matrix_init": "random", "learning_rate": None},
+    "`extra_dimensions=4`": {"extra_dimensions": 4},
+    '`fit_at="mean"`': {"fit_at": "mean"},
+    "`batch_size=None`, on ring sums": {"batch_size": None},
+    "`steps=10_000`": {"steps": 10_000},
+    "`steps=40_000`": {"steps": 40_000},
+}
 
 Split = tuple[pd.DataFrame, pd.DataFrame]
 
@@ -58,6 +69,22 @@ def run(method: Method, split: Split, recipe: dict, seed: int) -> tuple[dict[str
     return scores, np.array([grid, mean[-GRID_ROWS:], *quantiles[-GRID_ROWS:, [0, 3]].T])
 
 
+def over_seeds(method: Method, splits: list[Split], recipe: dict) -> tuple[pd.DataFrame, np.ndarray]:
+    """A row of scores for each seed, and the first seed's band."""
+    found = Parallel(n_jobs=-1)(delayed(run)(method, splits[seed], recipe, seed) for seed in SEEDS)
+    return pd.DataFrame([scores for scores, _ in found]), found[0][1]
+
+
+def ablation(air: Split) -> pd.DataFrame:
+    recipe, rows = read_recipe(RECIPES / RECIPE_FILES["AirQuality"]), []
+    for name, change in ABLATIONS.items():
+        scores = over_seeds(ours(**recipe | change), [air] * len(SEEDS), recipe)[0]
+        medians = scores[["Inside, per ring", "Beyond, per ring"]].median()
+        each = ", ".join(f"{score:.3g}" for score in scores["Beyond, per ring"])
+        rows.append({"Change": name, **medians.to_dict(), "Beyond, seeds 0 to 4": each})
+    return pd.DataFrame(rows)
+
+
 def draw(ax: Axes, data: str, name: str, split: Split, band: np.ndarray) -> None:
     grid, mean, lower, upper = band
     for part, colour in zip(split, (GREY, COLOURS[1]), strict=True):
@@ -78,8 +105,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("air_quality", nargs="?", help="AirQualityUCI.csv; downloaded if not given")
     parser.add_argument("--ours", action="store_true", help="keep the other methods' rows")
+    parser.add_argument("--ablation", action="store_true", help="change one setting of the AirQuality recipe at a time")
     arguments = parser.parse_args()
     air = split_air_quality(load_air_quality(arguments.air_quality))
+    if arguments.ablation:
+        publish("ablation", ablation(air))
+        return
     peers, figure = {} if arguments.ours else available_peers(), Figure((10, 5.2), layout="constrained")
     for data, axes in zip(RECIPE_FILES, figure.subplots(2, 3, sharey="row"), strict=True):
         recipe, rows = read_recipe(RECIPES / RECIPE_FILES[data]), []
@@ -90,12 +121,11 @@ def main() -> None:
         panels = dict(zip(methods, axes, strict=False))
         splits = [make_cosine(random_state=seed) if data == "Cosine" else air for seed in SEEDS]
         for name, method in (methods | peers).items():
-            found = Parallel(n_jobs=-1)(delayed(run)(method, splits[seed], recipe, seed) for seed in SEEDS)
-            scores = pd.DataFrame([one for one, _ in found])
+            scores, band = over_seeds(method, splits, recipe)
             cells = {column: f"{v.median():.3g} ({v.min():.2g}–{v.max():.2g})" for column, v in scores.items()}
             rows.append({"Method": name, **cells, "Published: inside, beyond": PUBLISHED[data].get(name, "")})
             if name in panels:
-                draw(panels[name], data, name, splits[0], found[0][1])
+                draw(panels[name], data, name, splits[0], band)
         if arguments.ours:
             rows += [row for row in published_rows(data) if row["Method"] not in methods]
         publish(data, pd.DataFrame(rows))

@@ -24,6 +24,8 @@ PAPER_SETTINGS: dict[str, Any] = {
     "fit_at": "mean",
     "prior_scale": 1.0,
     "prior_rows": "ring",
+    "sd_transform": "softplus",
+    "matrix_init": "random",
 }
 
 
@@ -129,6 +131,12 @@ class Settings:
     prior_rows: str | None = _setting(
         None, "the rows on which a ring's KL term is taken", choices=(None, "ring", "all"), only=LEARNED
     )
+    sd_transform: str | None = _setting(
+        None, "the map from a state to the paper's sigma_t", choices=(None, "softplus", "abs"), only=LEARNED
+    )
+    matrix_init: str | None = _setting(
+        None, "where phi starts under the paper's loss", choices=(None, "random", "identity"), only=LEARNED
+    )
 
 
 NAMES = [setting.name for setting in fields(Settings)]
@@ -163,7 +171,8 @@ def check_settings(settings: Settings) -> None:
             )
         # The paper's own defaults ask for nothing, and saved models list them whatever their recurrence.
         if only == LEARNED and family == MODAL and not _is_one_of(value, (PAPER_SETTINGS.get(setting.name),)):
-            raise ValueError(f'{setting.name} has no effect on recurrence="modal"; use "matrix" or "gru" with it')
+            others = '"matrix"' if setting.name == "matrix_init" else '"matrix" or "gru"'
+            raise ValueError(f'{setting.name} has no effect on recurrence="modal"; use {others} with it')
     if family == MODAL and not _is_one_of(settings.base_model, ("linear",)):
         raise ValueError(
             'recurrence="modal" integrates the weights of a linear base model out, and its modes already bend '
@@ -210,9 +219,12 @@ def _given_for_paper(settings: Settings) -> dict[str, Any]:
 def _check_loss(settings: Settings) -> None:
     if settings.loss == "elbo" and (given := _given_for_paper(settings)):
         raise ValueError(f'loss="elbo" has no use for {" or ".join(given)}; leave that unset, or use loss="paper"')
-    if not paper_settings(settings)["stochastic"] and (settings.beta or settings.fit_at == "sample"):
-        raise ValueError("stochastic=False has no sigma_t, so beta and fit_at do not apply")
-    if settings.inference == "nuts" and (uses_paper_loss(settings) or not _is_one_of(settings.recurrence, ("matrix",))):
+    stochastic, is_matrix = paper_settings(settings)["stochastic"], _is_one_of(settings.recurrence, ("matrix",))
+    if not stochastic and (settings.beta or settings.fit_at == "sample" or settings.sd_transform):
+        raise ValueError("stochastic=False has no sigma_t, so sd_transform, beta and fit_at do not apply")
+    if settings.matrix_init and not is_matrix:
+        raise ValueError('matrix_init needs recurrence="matrix": a GRU or your own sequence model has no phi to start')
+    if settings.inference == "nuts" and (uses_paper_loss(settings) or not is_matrix):
         raise ValueError(
             'inference="nuts" needs recurrence="modal", or "matrix" with loss="elbo": the paper\'s loss gives a '
             "point estimate, and other recurrences have too many parameters to sample"

@@ -19,7 +19,7 @@ from wc_bayes.model.learned.elbo import ElboProcess, Sides
 from wc_bayes.model.learned.forecast import LearnedForecaster
 from wc_bayes.model.learned.process import LearnedProcess
 from wc_bayes.model.learned.ring_data import RingRows, RingSums
-from wc_bayes.model.learned.sequences import Matrix, make_sequence
+from wc_bayes.model.learned.sequences import Matrix, SequenceModel, make_sequence
 from wc_bayes.model.learned.stable import StableMatrix
 from wc_bayes.model.posterior import Check, EngineLog, OutputFit, Posterior, noise_correlation
 from wc_bayes.model.rings import Observed, Training, add_fields
@@ -31,6 +31,9 @@ BATCH_SIZE = 16
 STEPS = 4000
 # The matrix has to grow entries of about ten to turn a few times, and other recurrences are less forgiving.
 MATRIX_RATE, OTHER_RATE = 0.05, 0.02
+# From the identity, a step moves phi itself. The rate is the authors', and under a cosine decay these steps add up to
+# as much as their 10,000 at a constant rate.
+IDENTITY_STEPS, IDENTITY_RATE = 20_000, 1e-4
 # The KL term's sigma_noise, where none is given: there only for stability, as in the paper.
 STABILISING_NOISE = 0.01
 # phi has the square of this many entries.
@@ -97,9 +100,12 @@ def _paper_process(
     _check_size(base, 1 + paper["stochastic"])
     size, on_sums = base.n_weights * (1 + paper["stochastic"]), _on_sums(settings, base, classes)
     n_rings = int(settings.n_rings or (PAPER_RINGS if on_sums and settings.recurrence == "matrix" else RINGS))
-    sequence = make_sequence(settings.recurrence, size, settings.extra_dimensions, n_rings)
+    from_identity = paper["matrix_init"] == "identity"
+    sequence = make_sequence(settings.recurrence, size, settings.extra_dimensions, n_rings, from_identity=from_identity)
     options = (paper["stochastic"], classes, paper["fit_at"] == "sample", paper["prior_rows"] == "all")
-    architecture = Architecture(base, sequence, n_rings, *map(bool, options))
+    architecture = Architecture(
+        base, sequence, n_rings, *map(bool, options), softplus=paper["sd_transform"] == "softplus"
+    )
     rings = _ring_data(training, settings, base, Sides(n_rings, None), on_sums)
     noise = np.full(base.n_outputs, STABILISING_NOISE) if noise is None else noise
     beta = float(paper["beta"]) * paper["stochastic"]
@@ -111,8 +117,7 @@ def _fit_paper(
     training: Training, settings: Settings, run: Run, base: BaseModel, noise: np.ndarray | None, classes: bool
 ) -> tuple[LearnedProcess, Guide, EngineLog]:
     process = _paper_process(training, settings, base, noise, run.seed, classes)
-    rate = MATRIX_RATE if isinstance(process.architecture.sequence, Matrix) else OTHER_RATE
-    schedule = Schedule(run.steps or STEPS, float(run.learning_rate or rate))
+    schedule = _paper_schedule(process.architecture.sequence, run)
     parameters, losses = run_svi(process, None, schedule, run, collapsed=not process.architecture.fit_at_sample)
     dynamics, tolerance = parameters["dynamics"], LOSS_TOLERANCE * process.architecture.n_rings
     check_progress(losses, dynamics - process.start if losses[-1] > tolerance else None, schedule, tolerance)
@@ -122,6 +127,13 @@ def _fit_paper(
         errors = sample.y - LearnedForecaster(process, guide).moments(sample.points, "linearised").mean[0]
         process = replace(process, residual=np.sqrt(np.average(errors**2, axis=0, weights=sample.weight) + 1e-16))
     return process, guide, EngineLog((check_convergence(losses, tolerance / 10),), losses)
+
+
+def _paper_schedule(sequence: SequenceModel, run: Run) -> Schedule:
+    steps, rate = STEPS, OTHER_RATE
+    if isinstance(sequence, Matrix):
+        steps, rate = (IDENTITY_STEPS, IDENTITY_RATE) if sequence.from_identity else (STEPS, MATRIX_RATE)
+    return Schedule(run.steps or steps, float(run.learning_rate or rate))
 
 
 def _check_size(base: BaseModel, states_each: int) -> None:

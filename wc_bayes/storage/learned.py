@@ -70,7 +70,7 @@ BASE_MODEL = OneOf(
 )
 SEQUENCE = OneOf(
     {
-        "matrix": Record(Matrix, MATRIX_KEYS),
+        "matrix": Record(Matrix, MATRIX_KEYS | {"from_identity": Key("from_identity", Flag(), optional=True)}),
         "stable": Record(StableMatrix, MATRIX_KEYS),
         "gru": Record(Gru, {"units": Key("hidden", Whole(1, MOST_STATES))}),
         "own": Record(OwnSequence, {"code": Key("model", Code("recurrence"))}),
@@ -86,6 +86,7 @@ ARCHITECTURE = Record(
         "classifies": Key("classes", Flag()),
         "fit_at_sample": Key("fit_at_sample", Flag()),
         "prior_on_all_rows": Key("prior_everywhere", Flag()),
+        "softplus": Key("softplus", Flag(), optional=True),
     },
     _check_architecture,
 )

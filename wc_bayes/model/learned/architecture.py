@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from wc_bayes.model.learned.base_models import BaseModel
-from wc_bayes.model.learned.sequences import SequenceModel
+from wc_bayes.model.learned.sequences import Matrix, SequenceModel
 from wc_bayes.model.rings import Array
 
-# sigma_t starts at softplus(-2), about an eighth of the target's spread.
+# sigma_t starts at softplus(-2), about an eighth of the target's spread, unless phi starts as the identity.
 START_RAW_SIGMA = -2.0
+# A Gaussian with an sd of exactly zero has no density.
+LEAST_SIGMA = 1e-9
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Architecture:
     classes: bool
     fit_at_sample: bool
     prior_everywhere: bool
+    softplus: bool = True
 
     @property
     def state_size(self) -> int:
@@ -52,12 +55,20 @@ class Architecture:
         return states
 
     def split(self, states: Array) -> tuple[Array, Array]:
-        """mu_t and sigma_t."""
+        """mu_t and sigma_t. N(mu, s^2) is the same for s and -s, so the absolute value uses a state as it comes."""
         xp, size = states.__array_namespace__(), self.base.n_weights
-        mu = states[:, :size]
-        return mu, xp.logaddexp(0, states[:, size:]) + 1e-9 if self.stochastic else xp.zeros_like(mu)
+        mu, raw = states[:, :size], states[:, size:]
+        if not self.stochastic:
+            return mu, xp.zeros_like(mu)
+        return mu, (xp.logaddexp(0, raw) if self.softplus else xp.abs(raw)) + LEAST_SIGMA
 
     def _init(self, key: Array) -> Any:
         base_key, key = jax.random.split(key)
-        raw_sigma = jnp.full(self.state_size - self.base.n_weights, START_RAW_SIGMA)
+        raw_sigma = jnp.full(self.state_size - self.base.n_weights, self._first_raw_sigma)
         return self.sequence.init(key, jnp.concatenate([self.base.start(base_key), raw_sigma]))
+
+    @property
+    def _first_raw_sigma(self) -> float:
+        if isinstance(self.sequence, Matrix) and self.sequence.from_identity:
+            return 0.0
+        return START_RAW_SIGMA if self.softplus else float(np.logaddexp(0, START_RAW_SIGMA))

@@ -1,4 +1,4 @@
-"""State-to-sequence models, the paper's G_phi. A state holds mu_t and then sigma_t before its softplus."""
+"""State-to-sequence models, the paper's G_phi. A state holds mu_t and then sigma_t before it is made positive."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
@@ -11,6 +11,8 @@ from wc_bayes.model.rings import Array
 
 # The rate at which the extra states fade at first, so that any that training leaves unused do no harm far out.
 START_FADE = 3.0
+# The jitter on the first state where phi starts as the identity. The authors' first state is about this large.
+START_JITTER = 1e-4
 
 
 @runtime_checkable
@@ -24,20 +26,29 @@ class SequenceModel(Protocol):
 
 @dataclass(frozen=True)
 class Matrix:
-    """z[t+1] = phi z[t]. phi = I + change / training_rings, so that one learning rate suits any ring width."""
+    """z[t+1] = phi z[t]. phi = I + change / training_rings, so that one learning rate suits any ring width.
+
+    With `from_identity`, as in the authors' program, phi = I + change, and the change starts at zero.
+    """
 
     size: int
     extra: int
     training_rings: int
+    from_identity: bool = False
 
     def init(self, key: Array, first_state: Array) -> dict[str, Array]:
         total = self.size + self.extra
         normal = jax.random.normal(key, (total + 1, total))
+        if self.from_identity:
+            first = jnp.pad(first_state, (0, self.extra)) + START_JITTER * normal[0]
+            return {"first": first, "change": jnp.zeros((total, total))}
         change = 0.1 / total**0.5 * normal[1:] - START_FADE * np.diag(np.arange(total) >= self.size)
         return {"first": jnp.concatenate([first_state, normal[0, self.size :]]), "change": change}
 
     def phi(self, parameters: dict[str, Array]) -> Array:
-        return np.eye(self.size + self.extra) + parameters["change"] / self.training_rings
+        return np.eye(self.size + self.extra) + parameters["change"] / (
+            1 if self.from_identity else self.training_rings
+        )
 
     def roll_out(self, parameters: dict[str, Array], n_rings: int) -> Array:
         """Each squaring of phi doubles the number of states."""
@@ -86,9 +97,9 @@ def jump(phi: np.ndarray, first: np.ndarray, rings: np.ndarray) -> np.ndarray:
     return states
 
 
-def make_sequence(given: Any, size: int, extra: int, n_rings: int) -> SequenceModel:
+def make_sequence(given: Any, size: int, extra: int, n_rings: int, *, from_identity: bool = False) -> SequenceModel:
     if isinstance(given, str):
-        return Matrix(size, extra, n_rings) if given == "matrix" else Gru(12 + extra)
+        return Matrix(size, extra, n_rings, from_identity) if given == "matrix" else Gru(12 + extra)
     if isinstance(given, type) or not isinstance(given, SequenceModel):
         raise ValueError(
             "your own recurrence is an object with init(key, first_state) and roll_out(parameters, n_rings)"
