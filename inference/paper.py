@@ -16,7 +16,7 @@ from wc_bayes.files.examples import split_air_quality
 from wc_bayes.report.style import COLOURS, GREY
 from wc_bayes.settings import read_recipe
 
-SEEDS = range(5)
+SEEDS, OTHER_SEEDS = range(5), range(5, 10)
 LEVELS = np.array([stats.norm.cdf(-2), 0.05, 0.95, stats.norm.cdf(2)])
 GRID_ROWS = 400
 RECIPE_FILES = {"Cosine": "paper_cosine.toml", "AirQuality": "paper_air_quality.toml"}
@@ -37,7 +37,6 @@ PUBLISHED = {
 }
 # Each is one change to the AirQuality recipe. A random start has its own scale of steps, and so its own default rate.
 ABLATIONS: dict[str, dict[str, object]] = {
-    "None": {},
     '`sd_transform="softplus"`': {"sd_transform": "softplus"},
     '`matrix_init="random"`, at its default rate': {"matrix_init": "random", "learning_rate": None},
     "`extra_dimensions=4`": {"extra_dimensions": 4},
@@ -69,19 +68,21 @@ def run(method: Method, split: Split, recipe: dict, seed: int) -> tuple[dict[str
     return scores, np.array([grid, mean[-GRID_ROWS:], *quantiles[-GRID_ROWS:, [0, 3]].T])
 
 
-def over_seeds(method: Method, splits: list[Split], recipe: dict) -> tuple[pd.DataFrame, np.ndarray]:
-    """A row of scores for each seed, and the first seed's band."""
-    found = Parallel(n_jobs=-1)(delayed(run)(method, splits[seed], recipe, seed) for seed in SEEDS)
+def over_seeds(method: Method, splits: dict[int, Split], recipe: dict) -> tuple[pd.DataFrame, np.ndarray]:
+    """A row of scores for each seed's split, and the first seed's band."""
+    found = Parallel(n_jobs=-1)(delayed(run)(method, split, recipe, seed) for seed, split in splits.items())
     return pd.DataFrame([scores for scores, _ in found]), found[0][1]
 
 
 def ablation(air: Split) -> pd.DataFrame:
+    """The AirQuality recipe on two sets of seeds, and then with one setting changed at a time."""
     recipe, rows = read_recipe(RECIPES / RECIPE_FILES["AirQuality"]), []
-    for name, change in ABLATIONS.items():
-        scores = over_seeds(ours(**recipe | change), [air] * len(SEEDS), recipe)[0]
+    runs = [("None", {}, SEEDS), ("None, on five other seeds", {}, OTHER_SEEDS)]
+    for name, change, seeds in runs + [(name, change, SEEDS) for name, change in ABLATIONS.items()]:
+        scores = over_seeds(ours(**recipe | change), dict.fromkeys(seeds, air), recipe)[0]
         medians = scores[["Inside, per ring", "Beyond, per ring"]].median()
         each = ", ".join(f"{score:.3g}" for score in scores["Beyond, per ring"])
-        rows.append({"Change": name, **medians.to_dict(), "Beyond, seeds 0 to 4": each})
+        rows.append({"Change": name, **medians.to_dict(), "Beyond, for each seed": each})
     return pd.DataFrame(rows)
 
 
@@ -119,7 +120,7 @@ def main() -> None:
         if recipe["anchor"] == "centre":
             methods["The recipe, anchored at the mean"] = ours(**recipe | {"anchor": "mean"})
         panels = dict(zip(methods, axes, strict=False))
-        splits = [make_cosine(random_state=seed) if data == "Cosine" else air for seed in SEEDS]
+        splits = {seed: make_cosine(random_state=seed) if data == "Cosine" else air for seed in SEEDS}
         for name, method in (methods | peers).items():
             scores, band = over_seeds(method, splits, recipe)
             cells = {column: f"{v.median():.3g} ({v.min():.2g}–{v.max():.2g})" for column, v in scores.items()}

@@ -132,7 +132,7 @@ class Settings:
         None, "the rows on which a ring's KL term is taken", choices=(None, "ring", "all"), only=LEARNED
     )
     sd_transform: str | None = _setting(
-        None, "the map from a state to the paper's sigma_t", choices=(None, "softplus", "abs"), only=LEARNED
+        None, "how a state is made positive to give sigma_t", choices=(None, "softplus", "abs"), only=LEARNED
     )
     matrix_init: str | None = _setting(
         None, "where phi starts under the paper's loss", choices=(None, "random", "identity"), only=LEARNED
@@ -220,7 +220,7 @@ def _check_loss(settings: Settings) -> None:
     if settings.loss == "elbo" and (given := _given_for_paper(settings)):
         raise ValueError(f'loss="elbo" has no use for {" or ".join(given)}; leave that unset, or use loss="paper"')
     stochastic, is_matrix = paper_settings(settings)["stochastic"], _is_one_of(settings.recurrence, ("matrix",))
-    if not stochastic and (settings.beta or settings.fit_at == "sample" or settings.sd_transform):
+    if not stochastic and (settings.beta or settings.fit_at == "sample" or settings.sd_transform == "abs"):
         raise ValueError("stochastic=False has no sigma_t, so sd_transform, beta and fit_at do not apply")
     if settings.matrix_init and not is_matrix:
         raise ValueError('matrix_init needs recurrence="matrix": a GRU or your own sequence model has no phi to start')

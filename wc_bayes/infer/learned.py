@@ -103,9 +103,8 @@ def _paper_process(
     from_identity = paper["matrix_init"] == "identity"
     sequence = make_sequence(settings.recurrence, size, settings.extra_dimensions, n_rings, from_identity=from_identity)
     options = (paper["stochastic"], classes, paper["fit_at"] == "sample", paper["prior_rows"] == "all")
-    architecture = Architecture(
-        base, sequence, n_rings, *map(bool, options), softplus=paper["sd_transform"] == "softplus"
-    )
+    softplus = paper["sd_transform"] == "softplus"
+    architecture = Architecture(base, sequence, n_rings, *map(bool, (*options, softplus)))
     rings = _ring_data(training, settings, base, Sides(n_rings, None), on_sums)
     noise = np.full(base.n_outputs, STABILISING_NOISE) if noise is None else noise
     beta = float(paper["beta"]) * paper["stochastic"]
@@ -130,9 +129,10 @@ def _fit_paper(
 
 
 def _paper_schedule(sequence: SequenceModel, run: Run) -> Schedule:
-    steps, rate = STEPS, OTHER_RATE
-    if isinstance(sequence, Matrix):
-        steps, rate = (IDENTITY_STEPS, IDENTITY_RATE) if sequence.from_identity else (STEPS, MATRIX_RATE)
+    if isinstance(sequence, Matrix) and sequence.from_identity:
+        steps, rate = IDENTITY_STEPS, IDENTITY_RATE
+    else:
+        steps, rate = STEPS, MATRIX_RATE if isinstance(sequence, Matrix) else OTHER_RATE
     return Schedule(run.steps or steps, float(run.learning_rate or rate))
 
 

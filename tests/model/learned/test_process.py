@@ -28,13 +28,13 @@ def paper_model(smooth):
     return WeightCaster(recurrence="matrix", loss="paper").fit(*smooth)
 
 
-def paper_loss(x, y, first, phi):
+def paper_loss(x, y, first, phi, to_sd=lambda state: np.log1p(np.exp(state))):
     """Equation 6, ring by ring, on standardised data whose anchor is their mean."""
     ring = np.minimum(np.abs(x) // (np.abs(x).max() / RINGS), RINGS - 1)
     total, state = 0.0, first
     for t in range(RINGS):
         if (inside := ring == t).any():
-            (slope, intercept), sigma = state[:2], np.log1p(np.exp(state[2:4]))
+            (slope, intercept), sigma = state[:2], to_sd(state[2:4])
             mean = slope * x[inside] + intercept
             variance = sigma[0] ** 2 * x[inside] ** 2 + sigma[1] ** 2 + NOISE**2
             kl = (variance + mean**2 - 1 - np.log(variance)) / 2
@@ -56,6 +56,18 @@ def test_the_svi_loss_is_the_papers_loss(x64, smooth, batch_size):
         parameters = process.architecture.parameters(dynamics)
         phi = np.eye(len(parameters["first"])) + parameters["change"] / RINGS
         assert loss(dynamics) == pytest.approx(paper_loss(x[:, 0], y, parameters["first"], phi), rel=1e-6)
+
+
+def test_the_loss_from_the_identity_takes_the_sds_as_they_come(x64, smooth):
+    x, y = ((values - values.mean()) / values.std() for values in smooth)
+    settings = {"n_rings": RINGS, "beta": BETA, "noise": NOISE, "batch_size": 500, "steps": 10, "extra_dimensions": 0}
+    fitted = WeightCaster(recurrence="matrix", sd_transform="abs", matrix_init="identity", **settings).fit(x, y)
+    model, guide, process = fitted.to_numpyro()
+    change, first = np.random.default_rng(0).normal(0, 0.01, (4, 4)), np.array([0.5, 0.1, -0.3, 0.2])
+    process = replace(process, start=np.r_[change.ravel(), first])
+    svi = SVI(model, guide, Adam(0.0), Trace_ELBO())
+    loss = jax.jit(lambda: svi.evaluate(svi.init(jax.random.key(0), process), process))()
+    assert loss == pytest.approx(paper_loss(x[:, 0], y, first, np.eye(4) + change, lambda state: state), rel=1e-6)
 
 
 def test_the_matrix_rolls_out_by_its_powers(x64):

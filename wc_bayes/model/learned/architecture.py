@@ -69,6 +69,7 @@ class Architecture:
 
     @property
     def _first_raw_sigma(self) -> float:
+        """The authors' state starts near zero. Otherwise sigma_t starts at the same size under either transform."""
         if isinstance(self.sequence, Matrix) and self.sequence.from_identity:
             return 0.0
         return START_RAW_SIGMA if self.softplus else float(np.logaddexp(0, START_RAW_SIGMA))

@@ -11,7 +11,7 @@ from wc_bayes.model.rings import Array
 
 # The rate at which the extra states fade at first, so that any that training leaves unused do no harm far out.
 START_FADE = 3.0
-# The jitter on the first state where phi starts as the identity. The authors' first state is about this large.
+# The sd of the noise on the first state where phi starts as the identity. The authors' first state is about this large.
 START_JITTER = 1e-4
 
 
@@ -46,9 +46,8 @@ class Matrix:
         return {"first": jnp.concatenate([first_state, normal[0, self.size :]]), "change": change}
 
     def phi(self, parameters: dict[str, Array]) -> Array:
-        return np.eye(self.size + self.extra) + parameters["change"] / (
-            1 if self.from_identity else self.training_rings
-        )
+        divisor = 1 if self.from_identity else self.training_rings
+        return np.eye(self.size + self.extra) + parameters["change"] / divisor
 
     def roll_out(self, parameters: dict[str, Array], n_rings: int) -> Array:
         """Each squaring of phi doubles the number of states."""
