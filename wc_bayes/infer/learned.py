@@ -31,8 +31,8 @@ BATCH_SIZE = 16
 STEPS = 4000
 # The matrix has to grow entries of about ten to turn a few times, and other recurrences are less forgiving.
 MATRIX_RATE, OTHER_RATE = 0.05, 0.02
-# From the identity, a step moves phi itself. The rate is the authors', and under a cosine decay these steps add up to
-# as much as their 10,000 at a constant rate.
+# From the identity, a step moves phi itself. The rate is the authors'. A cosine decay halves its mean, so the steps
+# are twice their 10,000 at a constant rate.
 IDENTITY_STEPS, IDENTITY_RATE = 20_000, 1e-4
 # The KL term's sigma_noise, where none is given: there only for stability, as in the paper.
 STABILISING_NOISE = 0.01
