@@ -77,8 +77,9 @@ def over_seeds(method: Method, splits: dict[int, Split], recipe: dict) -> tuple[
 def ablation(air: Split) -> pd.DataFrame:
     """The AirQuality recipe on two sets of seeds, and then with one setting changed at a time."""
     recipe, rows = read_recipe(RECIPES / RECIPE_FILES["AirQuality"]), []
-    runs = [("None", {}, SEEDS), ("None, on five other seeds", {}, OTHER_SEEDS)]
-    for name, change, seeds in runs + [(name, change, SEEDS) for name, change in ABLATIONS.items()]:
+    runs: list[tuple[str, dict, range]] = [("None", {}, SEEDS), ("None, on five other seeds", {}, OTHER_SEEDS)]
+    runs += [(name, change, SEEDS) for name, change in ABLATIONS.items()]
+    for name, change, seeds in runs:
         scores = over_seeds(ours(**recipe | change), dict.fromkeys(seeds, air), recipe)[0]
         medians = scores[["Inside, per ring", "Beyond, per ring"]].median()
         each = ", ".join(f"{score:.3g}" for score in scores["Beyond, per ring"])
