@@ -147,7 +147,7 @@ def test_the_papers_cosine(recipes, cosine):
 
 def test_the_papers_air_quality(recipes, air_quality_folder):
     split = split_air_quality(load_air_quality(air_quality_folder / "AirQualityUCI.csv"))
-    assert (median_errors(recipes / "paper_air_quality.toml", *split) <= [0.3484, 0.25]).all()
+    assert (median_errors(recipes / "paper_air_quality.toml", *split) <= [0.3484, 0.16]).all()
 
 
 def test_algorithm_one_has_only_noise_for_a_band(smooth):
