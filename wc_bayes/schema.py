@@ -21,6 +21,8 @@ import numpy as np
 
 # As a lower limit, this excludes zero.
 POSITIVE = sys.float_info.min
+# After the kind in a field's annotation, this lets a file lack the field, which then has its default.
+OPTIONAL = "optional"
 
 
 class Refusal(ValueError):
@@ -223,7 +225,8 @@ class Record:
     def of(cls, record: type) -> "Record":
         """For a class whose fields are annotated with their kinds, and which may have a method `check`."""
         hints = get_type_hints(record, include_extras=True)
-        keys = {name: Key(name, hint.__metadata__[0]) for name, hint in hints.items() if get_origin(hint) is Annotated}
+        notes = {name: hint.__metadata__ for name, hint in hints.items() if get_origin(hint) is Annotated}
+        keys = {name: Key(name, kind, OPTIONAL in others) for name, (kind, *others) in notes.items()}
         return cls(record, keys, getattr(record, "check", None))
 
     def write(self, value: Any, place: Place) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """`forecast` goes on from each unit's last row. The oracle is pandas' own calendar."""
 
+import io
 import warnings
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 
 from wc_bayes import DataWarning, WeightCaster, load
+from wc_bayes.cli.entry import main
 
 MONTHS = pd.date_range("2020-01-31", periods=30, freq="ME")
 
@@ -78,3 +80,13 @@ def test_numbers_go_on_by_factors_along_the_input_that_is_not_held():
     found = model.forecast(2, at={"size": 2})
     assert found["tokens"].tolist() == [64, 128] and found["y1", "mean"].tolist() == pytest.approx([2, 2], abs=0.1)
     assert model.forecast(2, at={"tokens": 8})["size"].tolist() == [4.5, 5.5]
+
+
+def test_only_the_unit_that_closes_on_sundays_leaves_them_out(tmp_path, capsys):
+    days = pd.date_range("2024-01-01", periods=77)
+    short = days[days.day_of_week < 6]
+    (model := fitted(city=days[:70], village=short[:60])).save(tmp_path / "model.npz")
+    expected = [*days[70:], *short[60:]]
+    assert model.forecast(to=days[-1])["date"].tolist() == expected
+    main(["predict", str(tmp_path / "model.npz"), "--to", str(days[-1].date())])
+    assert pd.read_csv(io.StringIO(capsys.readouterr().out), parse_dates=["date"])["date"].tolist() == expected

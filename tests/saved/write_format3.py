@@ -57,3 +57,8 @@ write("formula", x, y, x["x"] < 30, trend=line, censored=(3, None))
 # The files above have no `doubt` in their forms, and this one has.
 y = fleet["x"] * np.r_[np.repeat([0.8, 0.9, 1, 1.3], 8), 0, 0, 0] + 0.02 * (1 + fleet["x"]) * noise[:35]
 write("doubt", fleet, y, np.arange(35) < 32)
+
+# Each month counts the holidays in the 31 days from its date on.
+months, easters = pd.date_range("2012", periods=108, freq="ME"), pd.date_range("2012", "2023", freq=pd.offsets.Easter())
+y = 100 + 20 * months.to_period("M").isin(easters.to_period("M")) + noise[:108]
+write("months", pd.DataFrame({"day": months}), y, np.arange(108) < 96, holidays=list(easters))

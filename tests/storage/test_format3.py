@@ -19,7 +19,7 @@ def line(x):
 
 @pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
 @pytest.mark.parametrize(
-    "name", ["record", "counts", "panel", "cubic", "fleet", "clock", "doubt", "product", "formula"]
+    "name", ["record", "counts", "panel", "cubic", "fleet", "clock", "doubt", "product", "formula", "months"]
 )
 def test_predictions_are_kept(name):
     model = load(SAVED / f"format3_{name}.npz", trend=line if name == "formula" else None)

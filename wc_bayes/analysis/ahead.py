@@ -8,12 +8,6 @@ import pandas as pd
 
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.tables.grid import MOST_ROWS, MOST_TOTAL_ROWS, Sequel
-from wc_bayes.tables.spacing import COMPLETE
-
-# A unit has a spacing of its own once it was read at this many places.
-LEAST_PLACES = 3
-# One with no rule of its own keeps to the fleet's, unless its gaps are this many times as long.
-MOST_THINNING = 3
 
 
 def rows_ahead(axis: Axis, last: np.ndarray, steps: int | None, to: Any) -> np.ndarray:
@@ -24,11 +18,10 @@ def rows_ahead(axis: Axis, last: np.ndarray, steps: int | None, to: Any) -> np.n
     if steps is not None and not (isinstance(steps, numbers.Integral) and steps is not True and 1 <= steps <= most):
         raise ValueError(f"steps must be a whole number from 1 to {most:,}, not {steps!r}")
     end, fitted = None if to is None else axis.encode(to, "to"), axis.fitted
-    shared = Sequel(axis.column, axis.seen, sampled=axis.sampled, seasonal=axis.seasonal)
-    own = {} if fitted.unit is None else pd.Series(fitted.x[:, axis.at]).groupby(fitted.x[:, fitted.unit]).unique()
+    own = {} if fitted.unit is None else axis.sequel.of_units(fitted.x[:, axis.at], fitted.x[:, fitted.unit])
     found, values = [], dict[tuple[Sequel, float], np.ndarray]()
     for row in last:
-        sequel = shared if fitted.unit is None else _sequel_of(np.sort(own[row[fitted.unit]]), shared)
+        sequel = axis.sequel if fitted.unit is None else own[row[fitted.unit]]
         if (key := (sequel, edge := float(row[axis.at]))) not in values:
             values[key] = (
                 sequel.next(edge, int(steps or 0))
@@ -45,16 +38,3 @@ def beside(inputs: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     if results.columns.nlevels > 1:
         inputs = inputs.set_axis(pd.MultiIndex.from_product([inputs.columns, [""]]), axis=1)
     return pd.concat([inputs, results], axis=1)
-
-
-def _sequel_of(known: np.ndarray, shared: Sequel) -> Sequel:
-    """A unit that is read when the others are has their calendar, of which the whole fleet shows more."""
-    passed = np.ptp(np.searchsorted(shared.known, known[[0, -1]])) + 1
-    if len(known) < LEAST_PLACES or len(known) >= COMPLETE * passed:
-        return shared
-    own = Sequel(shared.column, known, sampled=shared.sampled, seasonal=shared.seasonal)
-    if shared.sampled:
-        # A sample of a unit's rows shows little of its calendar, but it does show a day of the week that is its own.
-        weekly = shared.column.kind == "date" and not (np.diff(shared.column.local(known)) % 7).any()
-        return own if weekly and shared.gap < 7 and len(known) > 2 * LEAST_PLACES else shared
-    return shared if not own.regular and shared.regular and own.gap <= MOST_THINNING * shared.gap else own

@@ -12,11 +12,12 @@ import pandas as pd
 
 from wc_bayes.analysis.summary import chosen
 from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.fitting.holiday_coverage import kept_holidays
 from wc_bayes.fitting.steps import leading_input
 from wc_bayes.names import list_names, match_name, quote
 from wc_bayes.tables import spacing
 from wc_bayes.tables.columns import Column
-from wc_bayes.tables.grid import read_value
+from wc_bayes.tables.grid import Sequel, read_value
 
 # An input is read in ratios only if its largest value is this many times its smallest.
 LOG_SPAN = 20
@@ -63,6 +64,11 @@ class Axis:
     def seen(self) -> np.ndarray:
         """The distinct training values, in order."""
         return np.union1d(self.fitted.x[:, self.at], [self.low, self.high])
+
+    @cached_property
+    def sequel(self) -> Sequel:
+        """How those values go on."""
+        return Sequel(self.column, self.seen, self.sampled, self.seasonal, kept_holidays(self.fitted.posterior))
 
     @cached_property
     def logarithmic(self) -> bool:
@@ -136,9 +142,9 @@ class Axis:
         step, dated = np.median(np.diff(self.seen)), self.column.kind == "date"
         if not (dated or self.seasonal) or (last - first) / step > most:
             return None
-        rule = partial(spacing.calendar, self.seen, self.column.zone) if dated else partial(spacing.numbered, self.seen)
+        rule = self.sequel.steps if dated else partial(spacing.numbered, self.seen, sampled=self.sampled)
         ends = min(first, self.low), max(last, self.high + step)
-        both = [rule(self.high, end, sampled=self.sampled) for end in ends]
+        both = [rule(self.high, end) for end in ends]
         if None in both:
             return None
         values = np.unique(np.concatenate([[self.high], *(steps.values for steps in both if steps)]))

@@ -89,8 +89,7 @@ def _holidays(holidays: Any, spec: Specification, training: ScaledRows) -> Dates
     dated = np.flatnonzero(np.ptp(spec.days, axis=1))
     if len(dated) != 1:
         raise ValueError(f"holidays needs one input of dates, with rings of its own, and there are {len(dated)}")
-    times = np.unique(training.sample.points.days(dated[0]))[-LATEST:]
-    return holiday_dates(holidays, int(dated[0]), spec.days[dated[0]], float(np.median(np.diff(times))))
+    return holiday_dates(holidays, int(dated[0]), spec.days[dated[0]], training.sample)
 
 
 def _start(training: ScaledRows, at: int) -> float:

@@ -1,7 +1,7 @@
 """How an input goes on past the data: out to a value, or for a number of steps."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,10 +12,12 @@ from wc_bayes.errors import warn_data
 from wc_bayes.files.dates import is_off_utc, parse_date
 from wc_bayes.files.durations import parse_durations
 from wc_bayes.files.zones import DAY, seconds_ahead_at_wall
+from wc_bayes.model.modal.bases import Dates
 from wc_bayes.names import list_names, quote
+from wc_bayes.tables.calendars import Calendar, even_dates, find_calendar
 from wc_bayes.tables.columns import MAX_MAGNITUDE, Column
 from wc_bayes.tables.scaling import Scaling
-from wc_bayes.tables.spacing import Steps, calendar, even, numbered, on_grid
+from wc_bayes.tables.spacing import COMPLETE, Steps, even, numbered, on_grid
 from wc_bayes.tables.survey import SAMPLE_ROWS, spread_by_factors
 
 DEFAULT_ROWS = 50
@@ -26,6 +28,12 @@ MOST_ROWS = 10**6
 MOST_TOTAL_ROWS = 10**7
 # Microseconds, in which pandas counts, overflow at ten times this.
 MOST_DAYS = 10**7
+# A unit has a spacing of its own once it was read at this many places.
+LEAST_PLACES = 3
+# One that is read on most of the fleet's days needs this many to show that it leaves some out by a rule.
+CLEAR_PLACES = 20
+# One with no rule of its own keeps to the fleet's, unless its gaps are this many times as long.
+MOST_THINNING = 3
 
 
 def rows_up_to(
@@ -37,10 +45,11 @@ def rows_up_to(
     *,
     seasonal: bool = False,
     held: Mapping[int, float] | None = None,
+    holidays: Dates | None = None,
 ) -> pd.DataFrame:
     """The rows for `predict --to`. One input of numbers, and at most one category, are not `held` at a value.
 
-    Each level of that category gets its own rows.
+    Each level of that category gets its own rows, and a unit gets them on its own calendar.
     """
     inputs, held = scaling.inputs, held or {}
     free = [at for at in range(len(inputs.columns)) if at not in held]
@@ -58,10 +67,15 @@ def rows_up_to(
     (at,) = numeric
     column, ends = inputs.columns[at], [limits[inputs.numeric.index(at)] for limits in (scaling.low, scaling.high)]
     end = read_value(column, text, "--to", date_order)
-    sequel = Sequel(column, np.union1d(x[:, at], ends), sampled=len(x) >= SAMPLE_ROWS, seasonal=seasonal)
-    values = sequel.up_to(float(np.clip(end, *ends)), end, count, min(MOST_SPACED_ROWS, MOST_ROWS // levels))
-    rows = np.repeat(np.arange(levels, dtype=float), len(values))[:, None].repeat(len(inputs.columns), axis=1)
-    rows[:, at], rows[:, list(held)] = np.tile(values, levels), list(held.values())
+    shared = Sequel(column, np.union1d(x[:, at], ends), len(x) >= SAMPLE_ROWS, seasonal, holidays)
+    own = shared.of_units(x[:, at], x[:, scaling.unit]) if scaling.unit is not None and column.kind == "date" else {}
+    own = {unit: sequel for unit, sequel in own.items() if sequel.calendar is not None}
+    units = [held[scaling.unit]] * levels if scaling.unit is not None and scaling.unit in held else range(levels)
+    sequels, edge = [own.get(unit, shared) for unit in units], float(np.clip(end, *ends))
+    values = {one: one.up_to(edge, end, count, min(MOST_SPACED_ROWS, MOST_ROWS // levels)) for one in set(sequels)}
+    codes = np.repeat(np.arange(levels, dtype=float), [len(values[one]) for one in sequels])
+    rows = codes[:, None].repeat(len(inputs.columns), axis=1)
+    rows[:, at], rows[:, list(held)] = np.concatenate([values[one] for one in sequels]), list(held.values())
     return inputs.decode(rows).set_axis(inputs.names, axis=1)
 
 
@@ -100,12 +114,20 @@ class Sequel:
     """What follows an input's `known` values, which are distinct and sorted, and if `sampled` only some of the data's.
 
     A `seasonal` model is known only at the data's own steps, so a given count of rows keeps to those too.
+    Dates leave out those of the `holidays` that the data left out.
     """
 
     column: Column
     known: np.ndarray
     sampled: bool
     seasonal: bool
+    holidays: Dates | None = None
+
+    @cached_property
+    def calendar(self) -> Calendar | None:
+        if self.column.kind != "date":
+            return None
+        return find_calendar(self.known, self.column.zone, self.holidays, sampled=self.sampled)
 
     @cached_property
     def gap(self) -> float:
@@ -114,7 +136,27 @@ class Sequel:
     @cached_property
     def regular(self) -> bool:
         """Whether the values keep to a calendar, to even steps or to even factors."""
-        return self._steps(self.known[-1], self.known[-1] + self.gap) is not None
+        return self.steps(self.known[-1], self.known[-1] + self.gap) is not None
+
+    def of_units(self, values: np.ndarray, units: np.ndarray) -> dict[float, "Sequel"]:
+        """What follows for each unit of a fleet, from the value and the unit of each of its rows."""
+        return {unit: self._of_unit(np.sort(own)) for unit, own in pd.Series(values).groupby(units).unique().items()}
+
+    def _of_unit(self, known: np.ndarray) -> "Sequel":
+        """A unit that is read when the others are has their calendar, of which the whole fleet shows more."""
+        passed = np.ptp(np.searchsorted(self.known, known[[0, -1]])) + 1
+        if len(known) < LEAST_PLACES or len(known) == passed:
+            return self
+        own = replace(self, known=known)
+        if len(known) >= CLEAR_PLACES and self.calendar and own.calendar and own.calendar.beats(self.calendar):
+            return own
+        if len(known) >= COMPLETE * passed:
+            return self
+        if self.sampled:
+            # A sample of a unit's rows shows little of its calendar, but it does show its own day of the week.
+            weekly = self.column.kind == "date" and not (np.diff(self.column.local(known)) % 7).any()
+            return own if weekly and self.gap < 7 and len(known) > 2 * LEAST_PLACES else self
+        return self if not own.regular and self.regular and own.gap <= MOST_THINNING * self.gap else own
 
     def next(self, edge: float, count: int) -> np.ndarray:
         """So many values after the edge. Where the data keep to no rule, they are the usual gap or factor apart."""
@@ -126,9 +168,9 @@ class Sequel:
                 raise ValueError(f"{quote(self.column.name)} goes up by factors, and {count:,} more would overflow")
             return self._tidied(values, edge, by_factors)
         values = edge + (max(round(self.gap), 1) if self._whole_days(edge) else self.gap) * ahead
-        # Nights and weekends make the way longer than the usual gap suggests.
-        for stretch in (1, 2, 8, 64):
-            if (steps := self._steps(edge, edge + stretch * self.gap * (count + 1))) is None:
+        # Nights, weekends and holidays make the way longer than the usual gap suggests.
+        for stretch in (1, 1.5, *2 ** np.arange(1, 22)):
+            if (steps := self.steps(edge, edge + stretch * self.gap * (count + 1))) is None:
                 break
             if len(steps.values) >= count:
                 values = steps.values[:count]
@@ -141,7 +183,7 @@ class Sequel:
         """`count` values, or the data's own steps if there are at `most` so many. An end at the edge is alone."""
         if end == edge:
             return np.array([end])
-        steps, by_factors = self._steps(edge, end), self._by_factors(edge, end)
+        steps, by_factors = self.steps(edge, end), self._by_factors(edge, end)
         if count is None and steps is not None and steps.only and len(steps.values):
             picked = np.linspace(0, len(steps.values), DEFAULT_ROWS + 1)[1:].round().astype(int) - 1
             values = steps.values if len(steps.values) <= most else steps.values[picked]
@@ -156,9 +198,12 @@ class Sequel:
         values = self._tidied(values, end, by_factors)
         return np.append(values[:-1], end) if self.column.kind == "number" else values
 
-    def _steps(self, edge: float, end: float) -> Steps | None:
+    def steps(self, edge: float, end: float) -> Steps | None:
+        """The data's own steps past the edge, if they keep to a rule."""
+        if self.calendar is not None:
+            return self.calendar.steps(edge, end)
         if self.column.kind == "date":
-            return calendar(self.known, self.column.zone, edge, end, sampled=self.sampled)
+            return even_dates(self.known, edge, end, sampled=self.sampled)
         if self._by_factors(edge, end):
             logarithms = even(np.log(self.known[self.known > 0]), np.log(edge), np.log(end))
             return logarithms and Steps(np.exp(logarithms.values))

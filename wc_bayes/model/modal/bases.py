@@ -10,6 +10,9 @@ from wc_bayes.model.modal.parts.base import Input
 from wc_bayes.model.modal.positions import N_TERMS, positions, smooth_terms
 from wc_bayes.model.rings import EDGE, LAG_LIVES, Points
 
+# The days for which one row can stand: a thousand years.
+LONGEST_PERIOD = 366_000
+
 
 class Waves(NamedTuple):
     """The first `count` harmonics of a calendar's cycle. Their sds fall as their order to the power `falling`."""
@@ -77,25 +80,46 @@ class YearDays(NamedTuple):
 class Dates(NamedTuple):
     """A column for each of the `kinds` of date and each of the `shifts`.
 
-    A row stands for `span` days, and counts the `days` that lie that many spans before it.
+    A row stands for a period, and counts the `days` in the period that lies that many periods before its own.
+
+    Attributes:
+        span, before: A row's period has `span` days, and starts this many days `before` its date.
+        borders: The first days of periods of unequal length, such as months. With these, a row's period is the one
+            in which that start lies.
+        names: Those of the kinds that the data met, where they come from a country's table.
     """
 
     input: Input
     days: Annotated[np.ndarray, schema.Array("dates", int)]
     kinds: Annotated[np.ndarray, schema.Array("dates", int, low=0, high=1000)]
     shifts: Annotated[np.ndarray, schema.Array("_", int, low=-31, high=31)]
-    span: Annotated[int, schema.Whole(1, 366)] = 1
+    span: Annotated[int, schema.Whole(1, LONGEST_PERIOD)] = 1
+    before: Annotated[int, schema.Whole(-LONGEST_PERIOD, LONGEST_PERIOD), schema.OPTIONAL] = 0
+    borders: Annotated[np.ndarray | None, schema.Nullable(schema.Array("_", int)), schema.OPTIONAL] = None
+    names: Annotated[tuple[str, ...], schema.Many(schema.Text()), schema.OPTIONAL] = ()
 
     @property
     def size(self) -> int:
         return (int(self.kinds.max(initial=0)) + 1) * len(self.shifts)
 
     def columns(self, points: Points) -> np.ndarray:
-        starts, found = day_numbers(points.days(self.input))[:, None] - self.span * self.shifts, []
+        (starts, stops), found = self.periods(points.days(self.input)), []
         for kind in range(self.size // len(self.shifts)):
-            own = np.sort(self.days[self.kinds == kind])
-            found.append(np.searchsorted(own, starts + self.span) - np.searchsorted(own, starts))
+            own = np.unique(self.days[self.kinds == kind])
+            found.append(np.searchsorted(own, stops) - np.searchsorted(own, starts))
         return np.hstack(found) * 1.0
+
+    def periods(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For local times in days, (rows, shifts): the first day of each period, and the day after its last."""
+        starts = day_numbers(times)[:, None] - self.before
+        if self.borders is None:
+            return starts - self.span * self.shifts, starts - self.span * (self.shifts - 1)
+        following = np.searchsorted(self.borders, starts, "right") - self.shifts
+        return self.borders.take(following - 1, mode="clip"), self.borders.take(following, mode="clip")
+
+    def check(self, place: schema.Place) -> None:
+        is_rising = self.borders is None or (len(self.borders) > 1 and (np.diff(self.borders) > 0).all())
+        place.require(is_rising, "have rising borders")
 
 
 class Value(NamedTuple):

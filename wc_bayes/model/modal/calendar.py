@@ -3,6 +3,7 @@
 import numpy as np
 
 YEAR = 365.2425
+MONTH = YEAR / 12
 # The length of each clock in days. "months" is the year of monthly or quarterly data, and moves a month at a time.
 CLOCKS = {"day": 1.0, "week": 7.0, "year": YEAR, "months": YEAR}
 SEASON_NAMES = {"day": "daily", "week": "weekly", "year": "yearly", "months": "yearly"}
@@ -43,6 +44,27 @@ def hours(days: np.ndarray) -> np.ndarray:
     return np.minimum((days + ROUNDING) % 1 * 24, 23).astype(int)
 
 
+def month_numbers(days: np.ndarray | int) -> np.ndarray:
+    """Months since January 1970, for whole days."""
+    return np.asarray(days).astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+
+
+def dates_in(months: np.ndarray, date: np.ndarray | int) -> np.ndarray:
+    """The day that has this date in each of those months, or the month's last day if it is too short."""
+    first, following = ((months + ahead).astype("datetime64[M]").astype("datetime64[D]") for ahead in range(2))
+    return np.minimum(first.astype(np.int64) + date, following.astype(np.int64)) - 1
+
+
+def year_numbers(days: np.ndarray) -> np.ndarray:
+    return month_numbers(day_numbers(days)) // 12 + 1970
+
+
+def commonest(values: np.ndarray) -> int:
+    """The mode of some whole numbers. In a tie, it is the least."""
+    distinct, counts = np.unique(values, return_counts=True)
+    return int(distinct[counts.argmax()])
+
+
 def days_of_month(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The date from 1, and the length of its month."""
     dates = day_numbers(days % GREGORIAN_CYCLE).astype("datetime64[D]")
@@ -52,5 +74,4 @@ def days_of_month(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def dates_of_year(days: np.ndarray) -> np.ndarray:
     """As 100 times the month, plus the day of the month."""
-    months = day_numbers(days).astype("datetime64[D]").astype("datetime64[M]").astype(int)
-    return 100 * (months % 12 + 1) + days_of_month(days)[0]
+    return 100 * (month_numbers(day_numbers(days)) % 12 + 1) + days_of_month(days)[0]
