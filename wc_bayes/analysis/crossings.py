@@ -92,6 +92,7 @@ def crossing(
             + str(axis.decode(each.restart[old])[0]).removesuffix(" 00:00:00")
         )
     x[:, axis.at] = np.where(np.isfinite(each.median), each.median, np.nan)
+    fitted.warn_of_holidays(x)
     columns = {name: axis.decode(values) for name, values in zip(Found._fields[:3], quantiles.T, strict=True)}
     beyond = np.where(np.isinf(each.median), np.inf, fitted.beyond(x))
     table = pd.DataFrame(columns).assign(probability=each.probability, beyond=beyond).set_axis(index)

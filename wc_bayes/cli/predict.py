@@ -45,7 +45,7 @@ def _inputs(fitted: Fitted, arguments: Namespace) -> Iterator[pd.DataFrame]:
         rows = rows_ahead(axis, held_rows(axis), arguments.steps, None)
         yield fitted.inputs.decode(rows).set_axis(fitted.inputs.names, axis=1)
     else:
-        options: dict[str, Any] = {"seasonal": axis.seasonal, "held": held}
+        options: dict[str, Any] = {"seasonal": axis.seasonal, "held": held, "holidays": axis.sequel.holidays}
         yield rows_up_to(fitted.scaling, fitted.x, arguments.to, arguments.rows, arguments.date_order, **options)
 
 

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from wc_bayes.errors import warn_data
 from wc_bayes.files.zones import is_fixed
 from wc_bayes.fitting.bounds import Bounds
+from wc_bayes.fitting.holiday_coverage import Coverage, kept_holidays
 from wc_bayes.fitting.hull import faces, outside
 from wc_bayes.fitting.interpolation import interpolated
 from wc_bayes.fitting.numerics import numerics
@@ -96,7 +98,20 @@ class Fitted:
 
     def encode(self, table: Any) -> tuple[np.ndarray, pd.Index]:
         frame = as_frame(table)
-        return self.inputs.encode(self.inputs.select(frame)), frame.index
+        self.warn_of_holidays(x := self.inputs.encode(self.inputs.select(frame)))
+        return x, frame.index
+
+    def warn_of_holidays(self, x: np.ndarray) -> None:
+        """Where these rows lie past the dates that the model has for its holidays."""
+        if (coverage := self._coverage) is not None:
+            at = self.scaling.varying_columns[coverage.dates.input]
+            for problem in coverage.problems(self.inputs.columns[at].local(x[np.isfinite(x[:, at]), at])):
+                warn_data(problem)
+
+    @cached_property
+    def _coverage(self) -> Coverage | None:
+        dates = kept_holidays(self.posterior)
+        return None if dates is None else Coverage.of(dates, self.posterior, self.points(self.x))
 
     def encode_pairs(self, table: Any, y: Any) -> tuple[np.ndarray, np.ndarray, pd.Index]:
         """The complete rows of held-out data."""

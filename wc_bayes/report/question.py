@@ -95,6 +95,7 @@ class Question:
             # A unit that starts past the limit has no life left, whenever it may come back.
             passage.quantiles[passage.past & (not noise)] = axis.low
         end = _default_end(axis, passage) if end is None else end
+        fitted.warn_of_holidays(axis.rows(rows[:1], np.linspace(axis.high, end, 1000)))
         return cls(axis, rows, rows[:, axis.at], end, level, passage, ahead, future is not None, noise)
 
     @property

@@ -3,13 +3,12 @@
 import numpy as np
 
 from wc_bayes.infer.modal.specification import LATEST
-from wc_bayes.model.modal.calendar import CLOCKS, MONTHLY, YEAR, turns
+from wc_bayes.model.modal.calendar import CLOCKS, MONTH, MONTHLY, turns
 
 # A cycle is offered once the dates span this many.
 FEWEST_SEASONS = 1.5
 # The finest features: a quarter of an hour in a day, half an hour in a week, a day in a year.
 MOST_HARMONICS = {"day": 48, "week": 168, "year": 182, "months": 6}
-MONTH = YEAR / 12
 # Monthly readings that scatter by more days than this are kept this many sds from the turn of the month.
 STEADY_DAYS, CLEAR_SDS = 0.5, 6.0
 # A given period within this share of a calendar's is that one, as 365 days is a year.
