@@ -50,3 +50,25 @@ def test_offsets_are_written_back_on_the_local_clock(run, tmp_path):
     last = predict("--to", "2024-10-27 09:00")["when"][-2:]
     assert last.tolist() == ["2024-10-26 09:00:00+02:00", "2024-10-27 09:00:00+01:00"]
     assert predict(tmp_path / "t.csv")["when"].tolist() == when.astype(str).tolist()
+
+
+def test_a_unit_named_na_goes_through_every_command(capfd, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    log = pd.DataFrame({"region": np.repeat(["EU", "NA", "nan"], 12), "t": np.tile(np.arange(12), 3)})
+    log["y"] = np.repeat([5, 9, 7], 12) + 0.2 * log["t"] + np.random.default_rng(0).normal(0, 0.02, 36)
+    log.to_csv("data.csv", index=False)
+    Path("new.csv").write_text("region,t\nNA,15\n")
+
+    def run(line):
+        assert main(line.split()) == 0, capfd.readouterr().err
+        return capfd.readouterr().out
+
+    def table(line):
+        return pd.read_csv(io.StringIO(run(line)), keep_default_na=False, index_col="region")
+
+    run("fit data.csv --target y --input t --unit region --out m.npz")
+    assert table("predict m.npz --steps 1").index.tolist() == ["EU", "NA", "nan"]
+    for way in ("new.csv", "--to 15 --rows 1 --at region=NA"):
+        assert table(f"predict m.npz {way}")["mean"].to_dict() == {"NA": pytest.approx(12, abs=0.1)}
+    for way in ("", "new.csv"):
+        assert table(f"when m.npz {way} --limit 12")["median"]["NA"] == pytest.approx(15, abs=0.5)

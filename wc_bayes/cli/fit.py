@@ -50,6 +50,9 @@ def fit_file(arguments: Namespace, *, classes: bool) -> Any:
             raise ValueError(
                 f"{list_names(repeated)} is given more than once among --target, --input, --unit and --sigma"
             )
+        if classes:
+            # Rows that were never classified are common, so NA is no class just because it recurs.
+            table.expect_levels(targets[0], ())
         at, progress = inputs.index(unit[0]) if unit else None, wants_progress(model.progress)
         model.set_params(unit=unit[0] if unit else None)
         return model.fit(Streamed(table, inputs, targets, classes, progress, sigma, at), None)

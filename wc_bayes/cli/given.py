@@ -34,6 +34,8 @@ def column_chunks(path: str, columns: Sequence[Column], named: bool, arguments: 
     with open_table(path, ReadOptions.from_arguments(arguments)) as table:
         names = table.names if not named and len(table.names) == len(columns) else [one.name for one in columns]
         kinds = {table.resolve(name): column.kind for name, column in zip(names, columns, strict=True)}
+        for name, column in zip(names, columns, strict=True):
+            table.expect_levels(name, [str(level).strip() for level in column.levels])
         yield from table.chunks(names, kinds=kinds)
 
 

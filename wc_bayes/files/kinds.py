@@ -19,6 +19,7 @@ from wc_bayes.files.dates import parse_dates
 from wc_bayes.files.durations import DurationEvidence, parse_durations
 from wc_bayes.files.evidence import DateEvidence, Examples, NumberEvidence
 from wc_bayes.files.missing import Missing
+from wc_bayes.files.missing_labels import LabelEvidence
 from wc_bayes.files.numbered_dates import DESCRIPTIONS, forms_for, forms_of, parse_numbered
 from wc_bayes.files.numerals import parse_numbers
 from wc_bayes.files.options import ReadOptions
@@ -81,14 +82,16 @@ class Plan:
 class Profile:
     """Gathers a column batch by batch, in bounded memory, and then makes its `Plan`.
 
-    `in_file` lets numbers such as 202212 be taken for dates.
+    `in_file` lets numbers such as 202212 be taken for dates, and labels such as NA for missing values.
     """
 
     def __init__(self, column: Heading, kind: str | None, missing: Missing, *, in_file: bool = True) -> None:
         self.column = column
         self.numbers = NumberEvidence()
         self.durations = DurationEvidence(column.name)
+        self.labels = LabelEvidence(missing)
         self._dates = DateEvidence()
+        self._in_file = in_file
         self._wanted = kind
         self._stored = "duration" if kind == "duration" and column.seconds else None
         self._first_row: int | None = None
@@ -104,11 +107,11 @@ class Profile:
     @property
     def settled(self) -> bool:
         """Whether further batches can change nothing."""
-        return self._wanted == "category" or self._stored is not None
+        return self._fixed and not (self._in_file and self.kind == "category")
 
     @property
     def empty(self) -> bool:
-        return not self.settled and not self._counts.total()
+        return not self._fixed and not self._counts.total()
 
     @property
     def kind(self) -> str:
@@ -131,12 +134,19 @@ class Profile:
         return 0 < self.durations.clocks == self._counts.total() and not self.durations.clear
 
     @property
+    def _fixed(self) -> bool:
+        """Whether the kind is known, and the cells need no parsing to confirm it."""
+        return self._wanted == "category" or self._stored is not None
+
+    @property
     def _numbered(self) -> str | None:
         # No number has two forms, so two are left only while there are no values.
         return min(self._forms) if self._forms and self._counts.total() and not self._stored else None
 
     def add(self, cells: pa.Array, rows: np.ndarray) -> None:
-        if self.settled:
+        if self._in_file and (self._wanted or _stored_kind(cells)) == "category":
+            self.labels.add(_as_text(cells), rows)
+        if self._fixed:
             return
         if self._first_row is None and len(rows):
             self._first_row = int(rows[0])
@@ -172,7 +182,7 @@ class Profile:
     def plan(self, options: ReadOptions, decimal_from_context: Callable[[Profile], str], warn: Warn) -> Plan:
         """The decisions for the column, or a ValueError that names the cell in the way."""
         name, kind = self.column.name, self.kind
-        if self.settled or kind == "category":
+        if self._fixed or kind == "category":
             return Plan(kind, self._missing, zone=self.column.zone, numbered="seconds" if kind == "duration" else None)
         if form := self._numbered:
             advice = "" if self._wanted else f"; if they are plain numbers, give --numeric {name!r}"
@@ -213,6 +223,8 @@ class Profile:
         elif self._add_plain_numbers(text, rows):
             return
         else:
+            if self._in_file and self._wanted is None:
+                self.labels.add(text, rows)
             text = self._missing.clean_values(text)
             if self._add_plain_numbers(text, rows):
                 return

@@ -1,5 +1,6 @@
 """The spellings of "missing", and numbers that look like a code for it."""
 
+import copy
 import re
 from collections.abc import Sequence
 
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 from wc_bayes.files.numerals import parse_numbers
 
 # Among categories, "None", "unknown" and "Na" may be real levels, so only these count, in this exact case.
+# `missing_labels` finds where even they are levels.
 MISSING_LEVELS = frozenset(
     ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N", "-", "?"]
 )
@@ -34,12 +36,22 @@ class Missing:
 
     def __init__(self, declared: Sequence[str], decimal: str | None = None) -> None:
         words = [str(word).strip() for word in declared]
+        self._declared = frozenset(words)
         self.values = MISSING_VALUES | {word.lower() for word in words}
         self._levels = MISSING_LEVELS | set(words)
         text = pa.array(words, pa.string())
         first, second = (parse_numbers(text, mark) for mark in (".," if decimal != "," else ",."))
         codes = np.where(np.isnan(first), second, first)
         self.codes = codes[~np.isnan(codes)]
+
+    def is_declared(self, word: str) -> bool:
+        return word in self._declared
+
+    def except_labels(self, labels: set[str]) -> "Missing":
+        """For a column in which these spellings are labels. What the user declared stays missing."""
+        narrowed = copy.copy(self)
+        narrowed._levels = (self._levels - labels) | self._declared
+        return narrowed
 
     def clean_values(self, text: pa.Array) -> pa.Array:
         """Trim cells that should hold numbers or dates, and make the missing ones null."""

@@ -10,8 +10,9 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -58,6 +59,7 @@ class Table:
         self._missing = Missing(options.missing, options.decimal)
         self._warned: set[str] = set()
         self._plans: dict[tuple[str, str | None], Plan] = {}
+        self._levels: dict[str, Collection[str]] = {}
         paths = parquet_parts(path, self._warn) if path.is_dir() else [path]
         self.size = sum(part.stat().st_size for part in paths)
         self._file = self._open(path, paths)
@@ -93,6 +95,10 @@ class Table:
         if not choices:
             raise ValueError(f"no column of numbers or dates besides {list_names(taken)} in {list_names(self.names)}")
         raise ValueError(f"no column is the obvious input; give --input with one of {list_names(choices)}")
+
+    def expect_levels(self, name: str, levels: Collection[str]) -> None:
+        """Before a column is read for a fitted model: its levels are labels, even one that is spelt like NA."""
+        self._levels[self.resolve(name)] = levels
 
     def chunks(self, columns: Sequence[str], *, kinds: Mapping[str, str] | None = None) -> Iterator[pd.DataFrame]:
         """The columns as float64, datetime64, timedelta64 or str, under the file's own names, indexed by row number.
@@ -159,8 +165,15 @@ class Table:
                 if all(profile.settled for profile in profiles.values()):
                     break
         for key, profile in profiles.items():
-            self._plans[key] = profile.plan(self._options, self._decimal_from_context, self._warn)
+            plan = profile.plan(self._options, self._decimal_from_context, self._warn)
+            self._plans[key] = self._with_labels(plan, profile) if plan.kind == "category" else plan
         return {key[0]: self._plans[key] for key in keys}
+
+    def _with_labels(self, plan: Plan, profile: Profile) -> Plan:
+        name = profile.column.name
+        categorical = self._given.get(name) == "category"
+        labels = profile.labels.labels(name, self._levels.get(name), self._warn, categorical=categorical)
+        return replace(plan, missing=self._missing.except_labels(labels))
 
     def _profile(self, name: str, kind: str | None) -> Profile:
         return Profile(self._columns[name], kind, self._missing)
