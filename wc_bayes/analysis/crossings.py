@@ -105,7 +105,8 @@ def crossings(fitted: Fitted, limits: Any, X: Any = None, **options: Any) -> lis
     name, values = next(iter(limits.items())) if isinstance(limits, Mapping) and len(limits) == 1 else (None, limits)
     if isinstance(values, Mapping) or not np.ndim(values):
         return [crossing(fitted, limits, X, **options)]
-    numbers = Column("limit", "number").encode(pd.Series(values)) if np.ndim(values) == 1 else np.empty(0)
+    column = Column("limit", "number", unit_symbol=_target_unit(fitted, name))
+    numbers = column.encode(pd.Series(values)) if np.ndim(values) == 1 else np.empty(0)
     if np.isnan(numbers).all():
         raise ValueError("the limit must be one finite number, or a list of them")
     index = values.index if isinstance(values, pd.Series) else pd.Index(numbers, name="limit")
@@ -125,6 +126,13 @@ def crossings(fitted: Fitted, limits: Any, X: Any = None, **options: Any) -> lis
             table = pd.concat([table], keys=index[at : at + 1]) if by_unit else table.set_axis(index[at : at + 1])
         found.append(one._replace(table=table, quantiles=quantiles))
     return found
+
+
+def _target_unit(fitted: Fitted, name: str | None) -> str | None:
+    """The unit of measurement of the target that limits are for."""
+    names = fitted.targets.names
+    at = 0 if name is None else names.index(match_name(str(name), names, what="target"))
+    return fitted.targets.columns[at].unit_symbol
 
 
 def _whose(fitted: Fitted, x: np.ndarray, index: pd.Index, which: np.ndarray) -> str:

@@ -36,6 +36,7 @@ def column_chunks(path: str, columns: Sequence[Column], named: bool, arguments: 
         kinds = {table.resolve(name): column.kind for name, column in zip(names, columns, strict=True)}
         for name, column in zip(names, columns, strict=True):
             table.expect_levels(name, [str(level).strip() for level in column.levels])
+            table.expect_unit(name, column.unit_symbol)
         yield from table.chunks(names, kinds=kinds)
 
 

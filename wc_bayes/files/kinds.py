@@ -18,11 +18,13 @@ from wc_bayes.files.batches import Heading, Warn, matches, to_mask, try_cast
 from wc_bayes.files.dates import parse_dates
 from wc_bayes.files.durations import DurationEvidence, parse_durations
 from wc_bayes.files.evidence import DateEvidence, Examples, NumberEvidence
+from wc_bayes.files.measurements import UnitEvidence
 from wc_bayes.files.missing import Missing
 from wc_bayes.files.missing_labels import LabelEvidence
 from wc_bayes.files.numbered_dates import DESCRIPTIONS, forms_for, forms_of, parse_numbered
 from wc_bayes.files.numerals import parse_numbers
 from wc_bayes.files.options import ReadOptions
+from wc_bayes.files.unit_symbols import split_units
 from wc_bayes.files.zones import in_zone
 from wc_bayes.names import quote
 
@@ -36,13 +38,16 @@ _TEXT = pd.Series([""]).dtype
 # 20240131 is a date only under a name that says so.
 _DATE_NAME = re.compile(r"date|day|datum|fecha|time|ymd|yyyy", re.IGNORECASE)
 _COMPACT_DATE = r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+# Among numbers with a unit, zero needs none.
+_ZERO = r"[+-]?0+(?:[.,]0*)?"
 
 
 @dataclass(frozen=True)
 class Plan:
     """How every batch of one column is converted.
 
-    `zone` is the dates' local clock. `numbered` is set where dates or durations are written as numbers.
+    `zone` is the dates' local clock. `numbered` is set where dates or durations are written as numbers, and
+    `unit_symbol` where numbers are written with their unit of measurement.
     """
 
     kind: str
@@ -51,6 +56,7 @@ class Plan:
     date_order: str = "ymd"
     zone: str | None = None
     numbered: str | None = None
+    unit_symbol: str | None = None
 
     def convert(self, cells: pa.Array) -> Any:
         """An array of float64, datetime64[us], timedelta64[us] or str."""
@@ -76,7 +82,10 @@ class Plan:
         text = _as_text(cells)
         if self.decimal == "." and (numbers := try_cast(text, pa.float64())) is not None:
             return self.missing.clean_numbers(numbers.to_numpy(zero_copy_only=False))
-        return self.missing.clean_numbers(parse_numbers(self.missing.clean_values(text), self.decimal))
+        text = self.missing.clean_values(text)
+        if self.unit_symbol:
+            text = pc.coalesce(split_units(text)[0], text)
+        return self.missing.clean_numbers(parse_numbers(text, self.decimal))
 
 
 class Profile:
@@ -90,6 +99,8 @@ class Profile:
         self.numbers = NumberEvidence()
         self.durations = DurationEvidence(column.name)
         self.labels = LabelEvidence(missing)
+        self._units = UnitEvidence()
+        self._zeros = 0
         self._dates = DateEvidence()
         self._in_file = in_file
         self._wanted = kind
@@ -120,10 +131,21 @@ class Profile:
         numbers, dates, words = (self._counts[kind] for kind in ("number", "date", "category"))
         if self.durations.prevails(self._counts.total()):
             return "duration"
+        if self.measured:
+            return "number"
         remarks = len(self._words) <= FEW_WORDS and len(self._values) > MANY_VALUES
         if words > numbers + dates and not remarks:
             return "category"
         return "date" if dates > numbers or (self._compact_dates and numbers) or self._numbered else "number"
+
+    @property
+    def measured(self) -> bool:
+        """Whether the cells are numbers with units of measurement. Few distinct ones may be labels instead."""
+        if self._fixed or not self._mostly_units:
+            return False
+        if self._wanted or self._units.varied:
+            return True
+        return not self._without_unit and not (self._units.mixed and self._units.like_levels)
 
     @property
     def whole_days(self) -> bool:
@@ -137,6 +159,14 @@ class Profile:
     def _fixed(self) -> bool:
         """Whether the kind is known, and the cells need no parsing to confirm it."""
         return self._wanted == "category" or self._stored is not None
+
+    @property
+    def _without_unit(self) -> int:
+        return self._counts.total() - self._units.count - self._zeros
+
+    @property
+    def _mostly_units(self) -> bool:
+        return self._units.count > self._without_unit and self._units.are_units(wanted=self._wanted == "number")
 
     @property
     def _numbered(self) -> str | None:
@@ -170,6 +200,8 @@ class Profile:
         both.numbers.merge(later.numbers)
         both.durations.merge(later.durations)
         both._dates.merge(later._dates)
+        both._units.merge(later._units)
+        both._zeros += later._zeros
         both._examples.merge(later._examples)
         both._first_row = later._first_row if self._first_row is None else self._first_row
         both._counts += later._counts
@@ -183,13 +215,18 @@ class Profile:
         """The decisions for the column, or a ValueError that names the cell in the way."""
         name, kind = self.column.name, self.kind
         if self._fixed or kind == "category":
+            if self._mostly_units and self._units.mixed:
+                warn(
+                    f"column {name!r} mixes units, as {self._units.mixed}, so it was read as labels and not as numbers"
+                )
             return Plan(kind, self._missing, zone=self.column.zone, numbered="seconds" if kind == "duration" else None)
         if form := self._numbered:
             advice = "" if self._wanted else f"; if they are plain numbers, give --numeric {name!r}"
             warn(f"column {name!r}: its numbers were read as {DESCRIPTIONS[form]}, such as {self._example()}{advice}")
             return Plan(kind, self._missing, numbered=form)
         compact = kind == "date" and self._compact_dates
-        if stray := self._examples.get("not compact" if compact else f"not {kind}"):
+        unit = self._unit_symbol(warn) if kind == "number" and self.measured else None
+        if not unit and (stray := self._examples.get("not compact" if compact else f"not {kind}")):
             fitting = self.durations.count if kind == "duration" else self._counts[kind]
             others = 0 if compact else self._counts.total() - fitting - 1
             raise ValueError(
@@ -209,7 +246,23 @@ class Profile:
             return Plan(kind, self._missing)
         self.numbers.check_units(name)
         decimal = self.numbers.decimal(name, self.column.decimal or options.decimal)
-        return Plan(kind, self._missing, decimal=decimal or decimal_from_context(self))
+        return Plan(kind, self._missing, decimal=decimal or decimal_from_context(self), unit_symbol=unit)
+
+    def _unit_symbol(self, warn: Warn) -> str | None:
+        """The one unit of a measured column."""
+        name, unit = self.column.name, self._units.unit
+        remedy = f"give --categorical {name!r}" if self._in_file else 'convert it with astype("category")'
+        advice = "" if self._wanted else f"; if it holds labels, {remedy}"
+        if self._units.mixed:
+            raise ValueError(f"column {name!r} mixes units: {self._units.mixed}; write them all in one unit{advice}")
+        if stray := self._examples.get("no unit"):
+            raise ValueError(
+                f"column {name!r}: {stray} is not a number with the unit {unit!r}, as the others are; "
+                f"correct it, or give --missing {quote(stray.text)}{advice}"
+            )
+        if self._units.like_levels and not self._wanted:
+            warn(f"column {name!r} was read as numbers in {unit!r}{advice}")
+        return unit
 
     def _example(self) -> str:
         cell = self._examples["not date"].text
@@ -235,6 +288,8 @@ class Profile:
             dates = self._dates.add(pc.if_else(numbers, None, text), rows)
         words = present & ~numbers & ~dates
         spans = self.durations.add(pc.if_else(words, text, None)) if words.any() else words
+        if self._wanted in (None, "number"):
+            self._add_units(text, rows, words)
         self._counts.update(number=int(numbers.sum()), date=int(dates.sum()), category=int(words.sum()))
         self._examples.note("not number", present & ~numbers, text, rows)
         self._examples.note("not date", present & ~dates, text, rows)
@@ -242,12 +297,25 @@ class Profile:
         _add_distinct(self._words, text.filter(words))
         _add_distinct(self._values, text.filter(numbers | dates))
 
+    def _add_units(self, text: pa.Array, rows: np.ndarray, words: np.ndarray) -> None:
+        zeros = matches(text, _ZERO)
+        self._zeros += int(zeros.sum())
+        without = to_mask(text.is_valid()) & ~zeros
+        if words.any():
+            numbers = self._units.add(pc.if_else(words, text, None), rows)
+            if numbers.null_count < len(numbers):
+                without &= ~self.numbers.add(numbers, rows)
+        self._examples.note("no unit", without, text, rows)
+
     def _add_plain_numbers(self, text: pa.Array, rows: np.ndarray) -> bool:
         """The fast path, for a batch that Arrow reads as it stands."""
         numbers = try_cast(text, pa.float64())
         if numbers is None:
             return False
-        present = ~np.isnan(self._missing.clean_numbers(numbers.to_numpy(zero_copy_only=False)))
+        values = self._missing.clean_numbers(numbers.to_numpy(zero_copy_only=False))
+        present = ~np.isnan(values)
+        self._zeros += int((values == 0).sum())
+        self._examples.note("no unit", present & (values != 0), text, rows)
         if not present.all():
             text, rows = text.filter(present), rows[present]
         self.numbers.add_plain(text, rows)

@@ -3,6 +3,7 @@
 import itertools
 import re
 import statistics
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from wc_bayes.files.batches import Heading, Row, Warn
 from wc_bayes.files.dates import looks_like_date
 from wc_bayes.files.missing import MISSING_LEVELS, Missing
 from wc_bayes.files.numerals import looks_like_number
+from wc_bayes.files.unit_symbols import looks_like_measurement
 from wc_bayes.names import number_repeats, quote
 
 # Rows looked at from each end of the file: more than the preamble of an instrument's export.
@@ -58,7 +60,7 @@ def find_layout(sample: Sequence[Row], header_row: int | None, missing: Missing)
             raise ValueError(f"--header-row {header_row} is an empty row, or past the end of the file")
     if not sample:
         raise ValueError("the file is empty")
-    sorts = {row.number: [_sort(cell, missing) for cell in row.cells] for row in sample}
+    sorts = _sorts(sample, missing)
     uncommented = [row for row in sample if not _COMMENT.match(row.cells[0])] or list(sample)
     body = [row for row in uncommented if "value" in sorts[row.number]] or uncommented
     body = body[len(body) // 3 :]
@@ -179,9 +181,21 @@ def _filled(row: Row) -> int:
     return sum(map(bool, row.cells))
 
 
+def _sorts(sample: Sequence[Row], missing: Missing) -> dict[int, list[str]]:
+    """By row number. A cell such as 450 nm is a value in a column of its like, and otherwise a name."""
+    sorts = {row.number: [_sort(cell, missing) for cell in row.cells] for row in sample}
+    counts = Counter(pair for row in sample[1:] for pair in enumerate(sorts[row.number]))
+    for row in sorts.values():
+        for at in (at for at, sort in enumerate(row) if sort == "measurement"):
+            row[at] = "value" if counts[at, "measurement"] > counts[at, "value"] else "word"
+    return sorts
+
+
 def _sort(cell: str, missing: Missing) -> str:
     if not cell:
         return "empty"
     if looks_like_number(cell) or looks_like_date(cell):
         return "value"
+    if looks_like_measurement(cell):
+        return "measurement"
     return "missing" if cell.lower() in missing.values else "word"

@@ -27,6 +27,7 @@ from wc_bayes.files.missing import Missing, suspected_missing_code
 from wc_bayes.files.notes import Note, attach
 from wc_bayes.files.options import REPEATABLE, ReadOptions
 from wc_bayes.files.parquet import ParquetFiles, is_parquet, parquet_parts
+from wc_bayes.files.unit_symbols import check_unit
 from wc_bayes.names import list_names, match_name
 
 # The rows of all columns that are looked at to choose an input, or to see which decimal mark a file uses.
@@ -60,6 +61,7 @@ class Table:
         self._warned: set[str] = set()
         self._plans: dict[tuple[str, str | None], Plan] = {}
         self._levels: dict[str, Collection[str]] = {}
+        self._unit_symbols: dict[str, str | None] = {}
         paths = parquet_parts(path, self._warn) if path.is_dir() else [path]
         self.size = sum(part.stat().st_size for part in paths)
         self._file = self._open(path, paths)
@@ -82,10 +84,12 @@ class Table:
             for name, profile in self._glance.items()
             if name not in taken and (profile.column.problem or not profile.empty) and profile.kind != "category"
         }
-        # What may be the time of day is a choice only where there is no other.
+        # Numbers with a unit, and then what may be the time of day, are a choice only where there is no other.
+        measured = [name for name in kinds if self._glance[name].measured]
         clocks = [name for name in kinds if kinds[name] == "duration" and not self._glance[name].durations.clear]
-        if any(self._columns[name].named for name in kinds if name not in clocks):
-            kinds = {name: kind for name, kind in kinds.items() if name not in clocks}
+        for unlikely in (measured, clocks):
+            if any(self._columns[name].named for name in kinds if name not in unlikely):
+                kinds = {name: kind for name, kind in kinds.items() if name not in unlikely}
         choices = [name for name in kinds if self._columns[name].named] or list(kinds)
         dates = [name for name in kinds if kinds[name] == "date"]
         for found in (choices, dates or [name for name in choices if name.lower() in _INPUT_NAMES]):
@@ -100,6 +104,10 @@ class Table:
         """Before a column is read for a fitted model: its levels are labels, even one that is spelt like NA."""
         self._levels[self.resolve(name)] = levels
 
+    def expect_unit(self, name: str, unit_symbol: str | None) -> None:
+        """Before a column is read for a fitted model: the unit of measurement that its numbers had, if any."""
+        self._unit_symbols[self.resolve(name)] = unit_symbol
+
     def chunks(self, columns: Sequence[str], *, kinds: Mapping[str, str] | None = None) -> Iterator[pd.DataFrame]:
         """The columns as float64, datetime64, timedelta64 or str, under the file's own names, indexed by row number.
 
@@ -107,13 +115,16 @@ class Table:
         """
         plans = self._plan([self.resolve(name) for name in columns], kinds or {})
         unchecked = [name for name, plan in plans.items() if plan.kind == "number"]
+        notes = {name: Note(unit_symbol=plan.unit_symbol) for name, plan in plans.items()}
         for batch in self._file.batches([self._columns[name].position for name in plans]):
             self.position = round(batch.progress * self.size)
             if not len(batch.rows):
                 continue
             values = {name: plans[name].convert(cells) for name, cells in zip(plans, batch.columns, strict=True)}
             unchecked = [name for name in unchecked if not self._warn_of_code(name, values[name])]
-            yield pd.DataFrame(values, index=pd.Index(batch.rows, name="row"))
+            chunk = pd.DataFrame(values, index=pd.Index(batch.rows, name="row"))
+            attach(chunk, notes)
+            yield chunk
 
     def read(self, columns: Sequence[str], *, kinds: Mapping[str, str] | None = None) -> pd.DataFrame:
         """All the chunks as one DataFrame. Dates are in UTC without a zone, and a note keeps their local clock."""
@@ -166,6 +177,8 @@ class Table:
                     break
         for key, profile in profiles.items():
             plan = profile.plan(self._options, self._decimal_from_context, self._warn)
+            if key[0] in self._unit_symbols:
+                check_unit(key[0], plan.unit_symbol, self._unit_symbols[key[0]], self._warn)
             self._plans[key] = self._with_labels(plan, profile) if plan.kind == "category" else plan
         return {key[0]: self._plans[key] for key in keys}
 
@@ -237,7 +250,7 @@ def read_table(
 
     Returns:
         Columns of float64, datetime64, timedelta64 or str, indexed by the file's row numbers. Dates with UTC offsets
-        become UTC, and `attrs` keeps their local clock for a fit.
+        become UTC, and cells such as 20.1 GB numbers. `attrs` keeps the local clock and the unit for a fit.
     """
     for name in REPEATABLE:
         options[name] = _strings(options.get(name))

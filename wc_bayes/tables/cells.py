@@ -10,7 +10,7 @@ from wc_bayes.errors import warn_data
 from wc_bayes.files import batches
 from wc_bayes.files.kinds import Plan, Profile
 from wc_bayes.files.missing import Missing
-from wc_bayes.files.notes import note_on
+from wc_bayes.files.notes import Note, attach, note_on
 from wc_bayes.files.numbered_dates import to_numbers
 from wc_bayes.files.options import ReadOptions
 from wc_bayes.files.zones import Offsets, in_zone, zone_name
@@ -65,7 +65,17 @@ def text_plan(profile: Profile) -> Plan:
 
 
 def converted(values: pd.Series, plan: Plan) -> pd.Series:
-    return values if plan.kind == "category" else _like(values, plan.convert(_cells(values)))
+    if plan.kind == "category":
+        return values
+    result = _like(values, plan.convert(_cells(values)))
+    attach(result, {str(values.name): Note(unit_symbol=plan.unit_symbol)})
+    return result
+
+
+def set_column(frame: pd.DataFrame, at: int, values: pd.Series) -> None:
+    """Replace a column by its typed values, and keep the note of their unit of measurement."""
+    frame.isetitem(at, values)
+    attach(frame, {str(values.name): Note(unit_symbol=note_on(values).unit_symbol)})
 
 
 def kind_of(values: pd.Series) -> str:
@@ -94,7 +104,7 @@ def _typed_times(values: pd.Series, kind: str | None) -> pd.Series:
         )
     if not values.attrs or not pd.api.types.is_datetime64_dtype(values.dtype):
         return values
-    zone, numbered = note_on(values)
+    zone, numbered, _ = note_on(values)
     if numbered and kind == "number":
         return _like(values, to_numbers(values.to_numpy(), numbered))
     return values if zone is None else _like(values, in_zone(values.to_numpy(), zone))

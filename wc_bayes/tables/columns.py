@@ -10,9 +10,11 @@ import pandas as pd
 from sklearn.utils import check_array
 
 from wc_bayes.errors import warn_data
+from wc_bayes.files.notes import note_on
+from wc_bayes.files.unit_symbols import check_unit
 from wc_bayes.files.zones import DAY, in_zone, seconds_ahead
 from wc_bayes.names import list_names, match_name, quote
-from wc_bayes.tables.cells import in_utc, kind_of, typed, zone_of
+from wc_bayes.tables.cells import in_utc, kind_of, set_column, typed, zone_of
 
 MAX_INPUTS = 50
 MAX_LEVELS = 10_000
@@ -28,12 +30,21 @@ class Column:
     """`kind` is "number", "date", "duration" or "category". Dates and durations are counted in days.
 
     Dates are counted in UTC, and `zone` is the local clock that they had in training, if any.
+    `unit_symbol` is the unit of measurement that numbers were written with, if any.
     """
 
     name: str
     kind: str
     levels: tuple[str | int | float | bool, ...] = ()
     zone: str | None = None
+    unit_symbol: str | None = None
+
+    @classmethod
+    def of(cls, name: str, values: pd.Series) -> "Column":
+        """For typed values. Any levels come later."""
+        kind = kind_of(values)
+        unit_symbol = note_on(values).unit_symbol if kind == "number" else None
+        return cls(name, kind, zone=zone_of(values), unit_symbol=unit_symbol)
 
     def encode(self, values: pd.Series) -> np.ndarray:
         """NaN where a value is missing. Unseen levels get the codes after the last, one each."""
@@ -41,7 +52,7 @@ class Column:
             return self._codes(values)
         if values.dtype.kind not in "fiu" and pd.isna(values.array).all():
             return np.full(len(values), np.nan)
-        values = typed(values, self.kind)
+        given, values = values, typed(values, self.kind)
         if (kind := kind_of(values)) != self.kind:
             raise ValueError(f"column {quote(self.name)} holds {kind}s here, but held {self.kind}s in training")
         if kind == "date":
@@ -55,6 +66,7 @@ class Column:
             return (in_utc(values) - _EPOCH) / _DAY
         if kind == "duration":
             return values.to_numpy() / _DAY
+        self._check_unit(note_on(values).unit_symbol, written=values is not given)
         numbers = values.to_numpy(float, na_value=np.nan)
         if (huge := np.abs(numbers) > MAX_MAGNITUDE).any():
             at = int(huge.argmax())
@@ -97,6 +109,16 @@ class Column:
         keys = [_level_key(one) for one in self.levels]
         return keys.index(match_name(_level_key(level), keys, what=f"{self.name} level"))
 
+    def _check_unit(self, found: str | None, *, written: bool) -> None:
+        """A unit that is only noted, and not `written` in the cells, may have been converted since."""
+        if written:
+            check_unit(self.name, found, self.unit_symbol, warn_data)
+        elif found and self.unit_symbol not in (None, found):
+            warn_data(
+                f"column {quote(self.name)} was read in {found!r}, but was in {self.unit_symbol!r} in training; "
+                "convert it, if that has not been done"
+            )
+
     def _codes(self, values: pd.Series) -> np.ndarray:
         codes, found = pd.factorize(values)
         known = {_level_key(level): code for code, level in enumerate(self.levels)}
@@ -127,7 +149,7 @@ class Schema:
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"{prefix} has more than one column named {list_names(repeated)}; rename them")
         pairs = zip(names, (values for _, values in frame.items()), strict=True)
-        return cls(tuple(Column(name, kind_of(values), zone=zone_of(values)) for name, values in pairs), named)
+        return cls(tuple(Column.of(name, values) for name, values in pairs), named)
 
     @property
     def names(self) -> list[str]:
@@ -234,7 +256,7 @@ def typed_frame(frame: pd.DataFrame) -> pd.DataFrame:
     for at, (_, values) in enumerate(frame.items()):
         if (converted := typed(values, None)) is not values:
             result = frame.copy(deep=False) if result is frame else result
-            result.isetitem(at, converted)
+            set_column(result, at, converted)
     return result
 
 
