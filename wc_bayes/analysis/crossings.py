@@ -1,6 +1,8 @@
 """When the curve first reaches a limit: quantiles of the first passage over joint paths."""
 
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -12,12 +14,15 @@ from wc_bayes.analysis.held import Held, free_axis, last_rows
 from wc_bayes.analysis.order import by_name
 from wc_bayes.analysis.paths import Found, Paths
 from wc_bayes.analysis.units import last_values
-from wc_bayes.errors import warn_data
+from wc_bayes.errors import DivergenceError, FitWarning, warn_data
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
-from wc_bayes.names import list_names, match_name, quote
+from wc_bayes.names import MAX_LISTED, list_names, match_name, quote
 from wc_bayes.tables.columns import Column, Schema, as_frame
+
+# A curve that leads away from the limit may turn, but is not taken to unless this share of its paths arrive.
+SURE = 0.9
 
 
 class Crossing(NamedTuple):
@@ -25,7 +30,8 @@ class Crossing(NamedTuple):
 
     For each row, `side` is 1 if the curve starts above the limit and -1 if below, and `past` is whether that is the
     wrong side. Where only the latest cycle was followed, `earlier` has the first passage of all, and is otherwise NaN.
-    `last` is where each row's unit was last read: NaN for a new unit, or outside a fleet.
+    `last` is where each row's unit was last read: NaN for a new unit, or outside a fleet. `lower_start` is as
+    `Paths.lower_starts` gives it for the rows whose crossing may lie before the start, and is otherwise NaN.
     """
 
     table: pd.DataFrame
@@ -37,6 +43,7 @@ class Crossing(NamedTuple):
     past: np.ndarray
     earlier: np.ndarray
     last: np.ndarray
+    lower_start: np.ndarray
 
 
 def crossing(
@@ -67,7 +74,7 @@ def crossing(
     complete = ~np.isnan(x).any(axis=1)
     _, kept, which = np.unique(x[complete][:, by_name(fitted)], axis=0, return_index=True, return_inverse=True)
     distinct, first = x[complete][kept], axis.low if start is None else axis.encode(start, "start")
-    found = np.full((len(x), len(Found._fields)), np.nan)
+    found, lower_start = np.full((len(x), len(Found._fields)), np.nan), np.full(len(x), np.nan)
     with numerics():
         last = paths.default_stop(first) if stop is None else axis.encode(stop, "stop")
         if last <= first:
@@ -78,6 +85,10 @@ def crossing(
             if start is None and not noise:
                 each = paths.with_restarts(distinct, each, last)
             found[complete] = np.column_stack(paths.restarted(distinct, each, last, level) if latest else each)[which]
+            if first <= axis.low:
+                lower_start[complete] = _lower_starts(paths, distinct, each, first, last, chosen=start is not None)[
+                    which
+                ]
     each, quantiles = Found(*found.T), found[:, :3]
     past = each.side * each.safe < 0
     if (stays := past & (each.probability < 0.5)).any():
@@ -89,7 +100,7 @@ def crossing(
         warn_data(
             f"{_whose(fitted, x, index, old)}the answer is the passage of an earlier cycle, as before a recharge or a "
             "clean-up; for the latest cycle, give start (--from on the command line), such as "
-            + str(axis.decode(each.restart[old])[0]).removesuffix(" 00:00:00")
+            + _as_option(axis, each.restart[old][0])
         )
     x[:, axis.at] = np.where(np.isfinite(each.median), each.median, np.nan)
     fitted.warn_of_holidays(x)
@@ -97,14 +108,21 @@ def crossing(
     beyond = np.where(np.isinf(each.median), np.inf, fitted.beyond(x))
     table = pd.DataFrame(columns).assign(probability=each.probability, beyond=beyond).set_axis(index)
     read = np.full(len(x), np.nan) if fitted.unit is None else last_values(fitted, axis.at, x[:, fitted.unit])
-    return Crossing(table, quantiles, paths.output, paths.limit, last, each.side, past, each.earlier, read)
+    return Crossing(table, quantiles, paths.output, paths.limit, last, each.side, past, each.earlier, read, lower_start)
 
 
 def crossings(fitted: Fitted, limits: Any, X: Any = None, **options: Any) -> list[Crossing]:
     """`crossing` for one limit, or for each of many. Those go with X's rows in turn, or each with every unit."""
     name, values = next(iter(limits.items())) if isinstance(limits, Mapping) and len(limits) == 1 else (None, limits)
     if isinstance(values, Mapping) or not np.ndim(values):
-        return [crossing(fitted, limits, X, **options)]
+        found = [crossing(fitted, limits, X, **options)]
+    else:
+        found = _each_limit(fitted, name, values, X, options)
+    _warn_of_start(free_axis(fitted, options.get("held") or {}, options.get("along")), found)
+    return found
+
+
+def _each_limit(fitted: Fitted, name: str | None, values: Any, X: Any, options: dict[str, Any]) -> list[Crossing]:
     column = Column("limit", "number", unit_symbol=_target_unit(fitted, name))
     numbers = column.encode(pd.Series(values)) if np.ndim(values) == 1 else np.empty(0)
     if np.isnan(numbers).all():
@@ -121,11 +139,45 @@ def crossings(fitted: Fitted, limits: Any, X: Any = None, **options: Any) -> lis
         table, quantiles = one.table, one.quantiles
         if np.isnan(numbers[at]):
             table, quantiles = table.mask(np.ones(table.shape, bool)), quantiles * np.nan
+            one = one._replace(lower_start=one.lower_start * np.nan)
         if frame is None:
             by_unit = any(table.index.names)
             table = pd.concat([table], keys=index[at : at + 1]) if by_unit else table.set_axis(index[at : at + 1])
         found.append(one._replace(table=table, quantiles=quantiles))
     return found
+
+
+def _lower_starts(paths: Paths, x: np.ndarray, found: Found, start: float, stop: float, *, chosen: bool) -> np.ndarray:
+    """For rows with no crossing in the data, and those whose interval is cut off by a start that was not `chosen`."""
+    missed = (found.median > min(paths.axis.high, stop)) & (found.side * found.safe >= 0)
+    missed &= paths.noise | (found.probability < SURE)
+    rows = missed | ((not chosen) & ((found.lower if paths.noise else found.median) <= start))
+    starts = np.full(len(x), np.nan)
+    if rows.any():
+        # A learned recurrence may run away before the data, which is no fault of the answer.
+        with warnings.catch_warnings(action="ignore", category=FitWarning), suppress(DivergenceError):
+            starts[rows] = paths.lower_starts(x[rows], start)
+    return starts
+
+
+def _warn_of_start(axis: Axis, found: list[Crossing]) -> None:
+    """One warning for all the limits and rows whose crossing may lie before the start."""
+    starts = np.concatenate([one.lower_start for one in found])
+    if np.isnan(starts).all():
+        return
+    limits = list(dict.fromkeys(f"{one.limit:.12g}" for one in found if not np.isnan(one.lower_start).all()))
+    labels = [label for one in found for label in one.table.index[~np.isnan(one.lower_start)]]
+    whose = f"for {list_names(labels)}, " if len(found) == 1 and len(starts) > 1 else ""
+    what = ", ".join(limits[:MAX_LISTED]) + f" and {len(limits) - MAX_LISTED:,} more" * (len(limits) > MAX_LISTED)
+    advice = "but the curve is not expected to reach it there either"
+    if np.isfinite(starts).any():
+        value = _as_option(axis, starts[np.isfinite(starts)].min())
+        advice = f"which the answer leaves out; to look there, give start (--from on the command line), such as {value}"
+    warn_data(f"{whose}the curve leads away from {what}, so a crossing may lie before the start, {advice}")
+
+
+def _as_option(axis: Axis, value: float) -> str:
+    return str(axis.decode([value])[0]).removesuffix(" 00:00:00")
 
 
 def _target_unit(fitted: Fitted, name: str | None) -> str | None:

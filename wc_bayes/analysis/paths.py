@@ -29,6 +29,8 @@ BLOCK_SIZE, BLOCK_ROWS = 2**21, 32
 DOUBT = 0.02
 # After its median passage, the curve has come back where this share of the paths are on their first side again.
 BACK = 0.9
+# A curve leads away from the limit if it begins within this share of its height of its nearest approach.
+NEAREST = 0.05
 
 
 class Found(NamedTuple):
@@ -64,14 +66,7 @@ class Paths:
         axis, edge = self.axis, max(start, self.axis.high)
         reach = axis.past(0, LOG_REACH if axis.logarithmic else REACH)[1] - axis.high
         reach = min(max(reach, REACH * (axis.high - axis.low)), DEFAULT_CYCLE_POINTS * self._resolution)
-        while reach > axis.high - axis.low:
-            try:
-                with warnings.catch_warnings(action="error", category=FitWarning):
-                    self._sample(axis.rows(axis.typical(), np.array([edge + reach])), 1, self.generator)
-                break
-            except (DivergenceError, FitWarning):
-                reach /= 2
-        return edge + reach
+        return edge + self._reach(edge, reach)
 
     def on_steps(self, start: float, stop: float) -> "Paths":
         """A sharp season is known only at the data's own steps, and its harmonics overshoot between them."""
@@ -138,6 +133,52 @@ class Paths:
             safe = again.side if self.axis.fitted.unit is None else again.safe
             table[rows] = np.column_stack(again._replace(safe=safe, earlier=found.median[rows]))
         return Found(*table.T)
+
+    def lower_starts(self, x: np.ndarray, start: float) -> np.ndarray:
+        """For each row whose curve leads away from the limit, a lower start from which it would reach it.
+
+        That is minus infinity where the curve, followed back, is not expected to reach it, and NaN for the other rows.
+        """
+        found = np.full(len(x), np.nan)
+        if self.axis.seasonal:
+            return found
+        ahead, behind = self.axis.spaced(start, self.axis.high, SPREAD_POINTS), self._behind(start)
+        for rows in (slice(at, at + BLOCK_ROWS) for at in range(0, len(x), BLOCK_ROWS)):
+            gaps = self._gaps(x[rows], np.append(behind[::-1], ahead), PILOT_DRAWS)
+            before, after = np.split(gaps * np.sign(np.median(gaps[..., -1:], axis=0)), [len(behind)], axis=-1)
+            curve = np.median(after, axis=0)
+            height, clear = np.ptp(curve, axis=1), np.mean(after[..., -1] > after[..., 0], axis=0) > 1 - DOUBT
+            away = (curve[:, 0] - curve.min(axis=1) <= NEAREST * height) & (curve[:, -1] - curve[:, 0] > height / 2)
+            passed = np.mean(before[..., ::-1] <= 0, axis=0)
+            # An amount such as a concentration is not followed below zero if most paths have crossed by then.
+            passed[np.ix_((passed[:, behind >= 0] > 0.5).any(axis=1) & (0 in behind), behind < 0)] = 0
+            most = passed.max(axis=1)
+            nearest = behind[(passed >= most[:, None] - DOUBT / 2).argmax(axis=1)]
+            found[rows] = np.where(away & clear, np.where(most > 0.5, nearest, -np.inf), np.nan)
+        return found
+
+    def _behind(self, start: float) -> np.ndarray:
+        """Round values below `start`, nearest first. They close in on zero too, as dilutions do."""
+        axis = self.axis
+        reach = -self._reach(start, -REACH * (axis.high - axis.low))
+        distances = reach * np.geomspace(1e-3, 1, SPREAD_POINTS)
+        digits = 10 ** np.floor(np.log10(distances))
+        values = np.floor((start - distances) / digits) * digits
+        if axis.column.kind == "number" and 0 < start < reach:
+            values = np.r_[values, 10 ** (np.ceil(np.log10(start)) - np.arange(1, 5)), 0]
+        return np.unique([float(f"{value:.12g}") for value in values])[::-1]
+
+    def _reach(self, edge: float, reach: float) -> float:
+        """A signed distance from `edge`, which is halved while a learned recurrence runs away, down to one range."""
+        axis = self.axis
+        while abs(reach) > axis.high - axis.low:
+            try:
+                with warnings.catch_warnings(action="error", category=FitWarning):
+                    self._sample(axis.rows(axis.typical(), np.array([edge + reach])), 1, self.generator)
+                break
+            except (DivergenceError, FitWarning):
+                reach /= 2
+        return reach
 
     def _edges(self, x: np.ndarray) -> np.ndarray:
         """Where each row's data end. A unit that was not seen has none."""

@@ -27,8 +27,8 @@ def answer(question: Question, output: int, verdict: Verdict) -> Answer:
     what = "This forecast"
     if passage := question.passage_of(output):
         sentences = [*_crossing_sentences(question, name, passage), *sentences]
-        if np.isfinite(passage.quantiles[0, 1]):
-            what, asked = "That" if question.noise else "The crossing", passage.quantiles[0, 1]
+        if np.isfinite(median := (question.before or passage).quantiles[0, 1]):
+            what, asked = "That" if question.noise else "The crossing", median
     columns = [
         pd.Series([position(axis, value) for value in x[:, axis.at]], name=axis.column.name),
         phrases.input_values(question, x, question.others if question.given else []),
@@ -42,17 +42,26 @@ def answer(question: Question, output: int, verdict: Verdict) -> Answer:
 def _crossing_sentences(question: Question, name: str, passage: Crossing) -> list[str]:
     axis, (lower, median, _) = question.axis, passage.quantiles[0]
     limit, chance = f"{passage.limit:.12g}", passage.table["probability"].iloc[0]
+    odds = f"{chance:.0%}" if chance >= 0.01 else "under 1%"
     by = named(axis, passage.stop, (passage.stop - axis.high) / 20)
-    earlier = []
-    if np.isfinite(before := passage.earlier[0]):
-        earlier = [f"That is for the latest cycle: it had reached {limit} before, at {named(axis, before)}."]
+    earlier, before = [], question.before and question.before.quantiles[0]
+    if before is not None and before[1] <= axis.low:
+        when = phrases.about(question, before)
+        return [
+            f"Followed back before the start of the data, {name} reaches {limit} {when}.",
+            f"From there it leads away from {limit}."
+            + f" The chance that it comes back by {by} is {odds}." * bool(lower > axis.low),
+        ]
+    if np.isfinite(first := passage.earlier[0]):
+        earlier = [f"That is for the latest cycle: it had reached {limit} before, at {named(axis, first)}."]
     if np.isinf(median):
-        odds = f"{chance:.0%}" if chance >= 0.01 else "under 1%"
         early = f" It could come as early as {named(axis, lower)}." if np.isfinite(lower) else ""
         return [
             f"{name} is not expected to reach {limit}{' again' * bool(earlier)}.",
             f"The chance that it does by {by} is {odds}.{early}",
             f"It is {SIDES[passage.side[0]]} {limit} where the data end.",
+            *["It leads away from that value from the start of the data, so any crossing lies before them."]
+            * (not np.isnan(passage.lower_start[0])),
             *earlier,
         ]
     when = phrases.about(question, passage.quantiles[0])

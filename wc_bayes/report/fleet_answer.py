@@ -23,14 +23,15 @@ def fleet_answer(question: Question, output: int, verdict: Verdict) -> Answer:
     if question.noise:
         text = f"Where a reading of {limit} was taken depends on the unit; the table has a row for each."
         table = _table(question, verdict, times.set_axis([f"reads {limit} at", title], axis=1), median)
-        return Answer([text, *phrases.values_used(question)], "", False, table)
+        return Answer([text, *_before_start(question, passage), *phrases.values_used(question)], "", False, table)
     times[passage.past] = ["before its first row", ""]
     running, done = (part[np.argsort(np.abs(left[part]))] for part in map(np.flatnonzero, (left > 0, left <= 0)))
     lives = [_life(question, life, within) for life, (_, _, within) in zip(left, when, strict=True)]
     table = times.set_axis([f"reaches {limit} at", title], axis=1)
     table.insert(0, "life left", lives)
     reached = pd.concat([_labels(question), times.set_axis([f"reached {limit} at", title], axis=1)], axis=1)
-    sentences = [*_sentences(question, passage, running, done, lives), *phrases.values_used(question)]
+    sentences = _sentences(question, passage, running, done, lives)
+    sentences += [*_before_start(question, passage), *phrases.values_used(question)]
     first = running[0] if len(running) else None
     caution = (
         ("", True) if first is None else phrases.caution(question, verdict, "The next crossing", first, median[first])
@@ -88,6 +89,15 @@ def _sentences(
             f"{named(question.axis, question.to)}{f', and {never:,} may never' * bool(never)}."
         )
     return sentences + ([f"{_have(question, np.sort(done))} already reached {limit}."] if len(done) else [])
+
+
+def _before_start(question: Question, passage: Crossing) -> list[str]:
+    if not len(which := np.flatnonzero(~np.isnan(passage.lower_start))):
+        return []
+    return [
+        f"For {_named(question, which)}, the curve leads away from {passage.limit:.12g}, so any crossing lies before "
+        "the start of the data."
+    ]
 
 
 def _table(question: Question, verdict: Verdict, results: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:

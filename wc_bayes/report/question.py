@@ -47,7 +47,8 @@ class Question:
     """`rows` are encoded: one with the other inputs held or typical, or each unit's last, which is at `edges`.
 
     `ahead` has the rows to forecast, in order along the axis, if they were asked for by their count or `given` whole.
-    With `noise`, the limit is one reading.
+    With `noise`, the limit is one reading, and `passage` may lie before the data. Otherwise `before` has such a
+    crossing of a lone curve.
     """
 
     axis: Axis
@@ -59,6 +60,7 @@ class Question:
     ahead: np.ndarray | None
     given: bool
     noise: bool
+    before: Crossing | None
 
     @classmethod
     def of(
@@ -79,7 +81,7 @@ class Question:
             )
         if noise and limit is None:
             raise ValueError("noise says that the limit is one noisy reading, so it needs a limit")
-        fitted, passage, ahead = axis.fitted, None, None
+        fitted, passage, before, ahead = axis.fitted, None, None, None
         rows = axis.rows(axis.typical(), np.array([axis.high])) if fitted.unit is None else last_rows(axis)
         end = None if to is None else axis.encode(to, "to")
         if steps is not None or future is not None:
@@ -94,9 +96,18 @@ class Question:
             passage = crossing(fitted, limit, table, along=axis.at, level=level, noise=noise, latest=True)
             # A unit that starts past the limit has no life left, whenever it may come back.
             passage.quantiles[passage.past & (not noise)] = axis.low
+            starts = passage.lower_start[np.isfinite(passage.lower_start)]
+            if len(starts) and (noise or fitted.unit is None):
+                start = axis.decode([starts.min()])[0]
+                before = crossing(fitted, limit, table, along=axis.at, start=start, level=level, noise=noise)
+            if before and noise:
+                passage, before = before, None
+                # The page then shows the end of the curve at which the reading lies.
+                if end is None and fitted.unit is None and (starts.min() > 0 or not axis.logarithmic):
+                    end = float(starts.min())
         end = _default_end(axis, passage) if end is None else end
         fitted.warn_of_holidays(axis.rows(rows[:1], np.linspace(axis.high, end, 1000)))
-        return cls(axis, rows, rows[:, axis.at], end, level, passage, ahead, future is not None, noise)
+        return cls(axis, rows, rows[:, axis.at], end, level, passage, ahead, future is not None, noise, before)
 
     @property
     def is_fleet(self) -> bool:
