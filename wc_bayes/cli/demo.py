@@ -3,6 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
+from wc_bayes.cli.digits import rounded_forecast
 from wc_bayes.cli.process import tell, use_compilation_cache
 from wc_bayes.estimator.regressor import WeightCaster
 from wc_bayes.files.examples import load_co2
@@ -25,7 +26,7 @@ def demo(arguments: Namespace) -> None:
     tell("Fitting weekly CO2 at Mauna Loa up to 1991.")
     model = WeightCaster().fit(past[["date"]], past["co2"])
     model.save(folder / "model.npz")
-    forecast = future.join(model.predict_frame(future))
+    forecast = future.join(rounded_forecast(model.predict_frame(future)))
     with atomic_write(folder / "forecast.csv") as file:
         write_csv(forecast, file)
     figure = Figure(WIDE, layout="constrained")

@@ -4,10 +4,12 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from wc_bayes.analysis.ahead import beside, rows_ahead
 from wc_bayes.analysis.held import free_axis, held_rows, read_held
+from wc_bayes.cli.digits import rounded_forecast, rounded_steps
 from wc_bayes.cli.given import at_values, input_chunks
 from wc_bayes.cli.process import results_file, tell
 from wc_bayes.estimator.loading import load
@@ -27,6 +29,7 @@ def predict(arguments: Namespace) -> None:
         fitted = fitted_state(model)
         for at, inputs in enumerate(_inputs(fitted, arguments)):
             frame = model.predict_frame(inputs) if fitted.classes else model.predict_frame(inputs, level)
+            frame = rounded_forecast(frame)
             missing += int(frame.isna().all(axis=1).sum())
             if fitted.several_targets:
                 frame.columns = ["_".join(names) for names in frame.columns]
@@ -43,10 +46,15 @@ def _inputs(fitted: Fitted, arguments: Namespace) -> Iterator[pd.DataFrame]:
     axis = free_axis(fitted, held)
     if arguments.to is None:
         rows = rows_ahead(axis, held_rows(axis), arguments.steps, None)
-        yield fitted.inputs.decode(rows).set_axis(fitted.inputs.names, axis=1)
+        inputs = fitted.inputs.decode(rows).set_axis(fitted.inputs.names, axis=1)
     else:
         options: dict[str, Any] = {"seasonal": axis.seasonal, "held": held, "holidays": axis.sequel.holidays}
-        yield rows_up_to(fitted.scaling, fitted.x, arguments.to, arguments.rows, arguments.date_order, **options)
+        inputs = rows_up_to(fitted.scaling, fitted.x, arguments.to, arguments.rows, arguments.date_order, **options)
+    if axis.column.kind == "number":
+        values = inputs[axis.column.name].to_numpy()
+        asked = values == axis.option(arguments.to, "--to", None)
+        inputs[axis.column.name] = np.where(asked, values, rounded_steps(values, axis.seen))
+    yield inputs
 
 
 def _as_written(fitted: Fitted, inputs: pd.DataFrame) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from wc_bayes.analysis.crossings import Crossing, crossings
 from wc_bayes.analysis.held import free_axis, read_held
 from wc_bayes.analysis.life import life
 from wc_bayes.analysis.words import in_words
+from wc_bayes.cli.digits import to_within
 from wc_bayes.cli.given import at_values, column_chunks
 from wc_bayes.cli.process import results_file, tell
 from wc_bayes.estimator.loading import load
@@ -89,7 +90,7 @@ def _written(axis: Axis, found: Crossing, *, life_left: bool) -> pd.DataFrame:
     table = table.round({"probability": 4, "beyond": 3})
     if life_left and axis.fitted.unit is not None:
         left = np.where(found.past[:, None], 0, found.quantiles - found.last[:, None]).clip(0)
-        left = _to_digits(left, _within(axis, found.quantiles))
+        left = to_within(left, _within(axis, found.quantiles)[:, None])
         table["last"] = axis.decode(found.last)
         table[[f"left_{name}" for name in QUANTILES]] = left
     return table.set_axis(found.table.index)
@@ -98,7 +99,7 @@ def _written(axis: Axis, found: Crossing, *, life_left: bool) -> pd.DataFrame:
 def _rounded(axis: Axis, quantiles: np.ndarray) -> dict[str, pd.Series]:
     within = _within(axis, quantiles)
     if axis.column.kind == "number":
-        values = _to_digits(quantiles, within)
+        values = to_within(quantiles, within[:, None])
     else:
         step = TIME_STEPS[(np.searchsorted(TIME_STEPS, within) - 1).clip(0), None]
         finite = np.where(np.isfinite(quantiles), quantiles, axis.low)
@@ -114,8 +115,3 @@ def _within(axis: Axis, quantiles: np.ndarray) -> np.ndarray:
     half = np.where(halves > 0, halves, np.inf).min(axis=1)
     usual = axis.low if axis.logarithmic else axis.high - axis.low
     return PRECISION * np.where(np.isfinite(half), half, PRECISION * usual)
-
-
-def _to_digits(values: np.ndarray, within: np.ndarray) -> np.ndarray:
-    digits = -np.floor(np.log10(within))
-    return np.array([[round(float(one), int(count)) for one in row] for row, count in zip(values, digits, strict=True)])
