@@ -81,13 +81,18 @@ def warn_of_serial_numbers(inputs: Schema, rows: np.ndarray) -> None:
             )
 
 
+def name_in_words(name: str) -> str:
+    """Such as "machine id" for machineID or MACHINE_ID."""
+    return re.sub(r"[\W_]+", " ", re.sub("([a-z])([A-Z])", r"\1 \2", name)).strip().casefold()
+
+
 def _is_serial(name: str, values: np.ndarray, others: np.ndarray, y: np.ndarray) -> bool:
     """Whole numbers, each with a run of rows along another input, that are named, spaced or act like labels."""
     distinct, which, counts = np.unique(values, return_inverse=True, return_counts=True)
     whole = (distinct == distinct.round()).all() and 0 <= distinct[0] < distinct[-1] < 2**62
     if not whole or np.median(counts) < LEAST_ROWS or not pd.DataFrame(others).groupby(which).std().any(axis=None):
         return False
-    words = re.sub(r"[\W_]+", " ", re.sub("([a-z])([A-Z])", r"\1 \2", name)).strip().casefold()
+    words = name_in_words(name)
     if LABEL_NAME.search(words) and not AMOUNT_NAME.search(words) and " per " not in words:
         return True
     # The levels of a designed experiment are round numbers.
