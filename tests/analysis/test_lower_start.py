@@ -95,3 +95,6 @@ def test_each_instrument_of_a_fleet_has_its_own_crossing():
     np.testing.assert_allclose(found["median"], [1, 0.6, 1.4], atol=0.15)
     assert "For meter a, b and c, the curve leads away from 3.5" in " ".join(sentences(model, 3.5, False).sentences)
     np.testing.assert_allclose(sentences(model, 3.5, True).table.iloc[:, 1].astype(float), [1, 0.6, 1.4], atol=0.15)
+    with pytest.warns(DataWarning, match="for 'b', the curve is already past"):
+        table = sentences(model, 4.1, True).table
+    np.testing.assert_allclose(table.iloc[:, 1].astype(float), [2.2, 1.8, 2.6], atol=0.1)

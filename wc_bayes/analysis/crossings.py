@@ -86,9 +86,8 @@ def crossing(
                 each = paths.with_restarts(distinct, each, last)
             found[complete] = np.column_stack(paths.restarted(distinct, each, last, level) if latest else each)[which]
             if first <= axis.low:
-                lower_start[complete] = _lower_starts(paths, distinct, each, first, last, chosen=start is not None)[
-                    which
-                ]
+                starts = _lower_starts(paths, distinct, each, first, last, chosen=start is not None)
+                lower_start[complete] = starts[which]
     each, quantiles = Found(*found.T), found[:, :3]
     past = each.side * each.safe < 0
     if (stays := past & (each.probability < 0.5)).any():
@@ -149,8 +148,10 @@ def _each_limit(fitted: Fitted, name: str | None, values: Any, X: Any, options: 
 
 def _lower_starts(paths: Paths, x: np.ndarray, found: Found, start: float, stop: float, *, chosen: bool) -> np.ndarray:
     """For rows with no crossing in the data, and those whose interval is cut off by a start that was not `chosen`."""
-    missed = (found.median > min(paths.axis.high, stop)) & (found.side * found.safe >= 0)
-    missed &= paths.noise | (found.probability < SURE)
+    missed = found.median > min(paths.axis.high, stop)
+    if not paths.noise:
+        # A unit that begins past the limit has a warning of its own.
+        missed &= (found.probability < SURE) & (found.side * found.safe >= 0)
     rows = missed | ((not chosen) & ((found.lower if paths.noise else found.median) <= start))
     starts = np.full(len(x), np.nan)
     if rows.any():

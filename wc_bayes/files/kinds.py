@@ -215,10 +215,8 @@ class Profile:
         """The decisions for the column, or a ValueError that names the cell in the way."""
         name, kind = self.column.name, self.kind
         if self._fixed or kind == "category":
-            if self._mostly_units and self._units.mixed:
-                warn(
-                    f"column {name!r} mixes units, as {self._units.mixed}, so it was read as labels and not as numbers"
-                )
+            if self._mostly_units and (mixed := self._units.mixed):
+                warn(f"column {name!r} mixes units, as {mixed}, so it was read as labels and not as numbers")
             return Plan(kind, self._missing, zone=self.column.zone, numbered="seconds" if kind == "duration" else None)
         if form := self._numbered:
             advice = "" if self._wanted else f"; if they are plain numbers, give --numeric {name!r}"

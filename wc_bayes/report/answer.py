@@ -56,12 +56,12 @@ def _crossing_sentences(question: Question, name: str, passage: Crossing) -> lis
         earlier = [f"That is for the latest cycle: it had reached {limit} before, at {named(axis, first)}."]
     if np.isinf(median):
         early = f" It could come as early as {named(axis, lower)}." if np.isfinite(lower) else ""
+        away = [] if np.isnan(passage.lower_start[0]) else ["A crossing may lie before the start of the data."]
         return [
             f"{name} is not expected to reach {limit}{' again' * bool(earlier)}.",
             f"The chance that it does by {by} is {odds}.{early}",
             f"It is {SIDES[passage.side[0]]} {limit} where the data end.",
-            *["It leads away from that value from the start of the data, so any crossing lies before them."]
-            * (not np.isnan(passage.lower_start[0])),
+            *away,
             *earlier,
         ]
     when = phrases.about(question, passage.quantiles[0])

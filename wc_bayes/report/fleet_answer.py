@@ -95,7 +95,7 @@ def _before_start(question: Question, passage: Crossing) -> list[str]:
     if not len(which := np.flatnonzero(~np.isnan(passage.lower_start))):
         return []
     return [
-        f"For {_named(question, which)}, the curve leads away from {passage.limit:.12g}, so any crossing lies before "
+        f"For {_named(question, which)}, the curve leads away from {passage.limit:.12g}, so a crossing may lie before "
         "the start of the data."
     ]
 
