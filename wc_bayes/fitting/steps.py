@@ -26,6 +26,7 @@ from wc_bayes.model.modal.parts.units import Units
 from wc_bayes.model.posterior import Posterior
 from wc_bayes.settings import Settings, check_settings, is_modal
 from wc_bayes.tables.labels import warn_of_serial_numbers
+from wc_bayes.tables.restarts import warn_of_restarts
 from wc_bayes.tables.rows import Rows, survey_rows
 from wc_bayes.tables.scaling import Scaling, choose_scaling
 from wc_bayes.tables.sources import source_of
@@ -99,6 +100,8 @@ def prepare(settings: Settings, x: Any, y: Any, *, classes: bool = False, sigma:
     scaling = choose_scaling(rows, anchor, settings.metric, modal=modal)
     if settings.unit is None and not classes and scaling.radial is None:
         warn_of_serial_numbers(scaling.inputs, rows.survey.rows)
+    if not classes:
+        warn_of_restarts(rows)
     return scale_rows(rows, scaling, robust=modal)
 
 

@@ -62,6 +62,7 @@ COLUMN = Record(
         "holds": Key("kind", Text("number", "date", "duration", "category")),
         "levels": Key("levels", Many(Label()), optional=True),
         "zone": Key("zone", Nullable(Text()), optional=True),
+        "unit_symbol": Key("unit_symbol", Nullable(Text()), optional=True),
     },
     _check_column,
 )

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from wc_bayes.files.kinds import Plan, Profile
-from wc_bayes.tables.cells import converted, is_text, text_plan, text_profile
+from wc_bayes.tables.cells import converted, is_text, set_column, text_plan, text_profile
 from wc_bayes.tables.columns import is_dask, paired, typed_frame
 from wc_bayes.tables.labels import as_labels, unit_position
 
@@ -33,7 +33,7 @@ class _Splitter:
     def __call__(self, part: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         count, part = len(self.x_names), part.set_axis([*self.x_names, *self.y_names], axis=1)
         for at, plan in self.plans.items():
-            part.isetitem(at, converted(part.iloc[:, at], plan))
+            set_column(part, at, converted(part.iloc[:, at], plan))
         for at in range(count, count + self.labels):
             part.isetitem(at, part.iloc[:, at].astype("category"))
         return as_labels(part.iloc[:, :count], self.unit), part.iloc[:, count:]
