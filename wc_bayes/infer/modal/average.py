@@ -8,10 +8,11 @@ from scipy import special
 from wc_bayes.infer.diagnostics import check_chains, check_convergence, check_elbo, check_guide
 from wc_bayes.infer.guides import Gaussian
 from wc_bayes.infer.modal.climb import Peaks
-from wc_bayes.infer.modal.importance import flattened, importance_sample, log_evidence, quasi_normal
+from wc_bayes.infer.modal.components import Pool, choose_components, draws_multiple
+from wc_bayes.infer.modal.importance import flattened, importance_sample, log_evidence
 from wc_bayes.infer.nuts import run_nuts
 from wc_bayes.infer.svi import Run, Schedule, diverged, run_svi
-from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
+from wc_bayes.model.modal.ensemble import Ensemble, Mixture
 from wc_bayes.model.modal.priors import log_weights
 from wc_bayes.model.posterior import EngineLog, OutputFit
 
@@ -49,8 +50,9 @@ def average(ensemble: Ensemble, peaks: Peaks, trust: float, run: Run, engine: st
         records.append(record)
         sampled |= {} if chains is None else {form: chains}
 
-    generator = np.random.default_rng(run.seed)
-    first, found = importance_sample(ensemble, list(map(Gaussian, centre, factor)), rough, trust, n_draws, generator)
+    generator, guides = np.random.default_rng(run.seed), list(map(Gaussian, centre, factor))
+    multiple = draws_multiple(ensemble, rough / rough.sum(), peaks.centre[kept])
+    first, found = importance_sample(ensemble, guides, rough, trust, n_draws, multiple * n_draws, generator)
     pools = [(one.draws, flattened(one.ratios, LEAST_EFFICIENCY)) for one in found.samples]
     for form, one in enumerate(found.samples):
         if form in sampled:
@@ -58,8 +60,8 @@ def average(ensemble: Ensemble, peaks: Peaks, trust: float, run: Run, engine: st
             pools[form] = draws, np.full(len(draws), 1 / len(draws))
         else:
             centre[form], factor[form] = one.guide
-    unseen = quasi_normal(COMPONENTS * (1 + bool(sampled)), N_UNSEEN, generator)
-    mixture, record = Mixture(found.weight, centre, factor, *_components(pools, found.weight, unseen)), _worst(records)
+    chosen = choose_components(ensemble, pools, found.weight, COMPONENTS * (1 + bool(sampled)), multiple, generator)
+    mixture, record = Mixture(found.weight, centre, factor, *chosen), _worst(records)
     if sampled:
         diverging = np.logical_or.reduce(np.array([record.diverging for record in records]))
         return OutputFit(ensemble, _with_chains(mixture, pools, sampled, generator), record._replace(diverging=diverging))
@@ -117,19 +119,9 @@ def _worst(records: list[EngineLog]) -> EngineLog:
     return records[0]._replace(checks=tuple(max(checks, key=lambda check: bool(check.problem)) for checks in each))
 
 
-def _components(
-    pools: list[tuple[np.ndarray, np.ndarray]], weight: np.ndarray, unseen: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A systematic resample of each form's draws and their shares, with the normals that the rows say nothing of."""
-    total = np.cumsum(np.concatenate([own * shares for own, (_, shares) in zip(weight, pools, strict=True)]))
-    chosen = np.searchsorted(total, (np.arange(len(unseen)) + 0.5) / len(unseen) * total[-1])
-    owners = np.repeat(np.arange(len(pools)), [len(draws) for draws, _ in pools])
-    return np.hstack([np.concatenate([draws for draws, _ in pools])[chosen], unseen]), owners[chosen]
-
-
 def _with_chains(
     mixture: Mixture,
-    pools: list[tuple[np.ndarray, np.ndarray]],
+    pools: list[Pool],
     sampled: dict[int, np.ndarray],
     generator: np.random.Generator,
 ) -> Mixture:

@@ -1,9 +1,9 @@
 """Importance sampling of the forms' dynamics, with more draws until their weights can be trusted.
 
-The first draws come from the guide. If their weights fail the Pareto check, or leave the forms' weights in doubt, the
-guide is refitted to the weighted moments, and more are drawn around the heaviest draws so far. Every draw is weighed
-against the mixture of all those proposals (incremental mixture importance sampling; Raftery and Bao, 2010). That suits
-the usual failure: two scales that can each explain the data give an L-shaped posterior, with arms outside any Gaussian.
+The first draws come from the guide. If their weights fail the Pareto check, the guide is refitted to the weighted
+moments, and more are drawn around the heaviest draws so far. Every draw is weighed against the mixture of all those
+proposals (incremental mixture importance sampling; Raftery and Bao, 2010). That suits the usual failure: two scales
+that can each explain the data give an L-shaped posterior, with arms outside any Gaussian.
 """
 
 from typing import NamedTuple
@@ -14,17 +14,12 @@ from scipy.spatial.distance import cdist
 
 from wc_bayes.infer.diagnostics import pareto_k, pareto_limit
 from wc_bayes.infer.guides import Gaussian
-from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
-from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.modal.ensemble import Ensemble
 from wc_bayes.model.modal.form import NOISE
 from wc_bayes.model.modal.priors import log_weights
-from wc_bayes.model.modal.reins import REACH, centre_and_distance
 
 # Each refit draws twice as many as the one before, around so many of each form's heaviest draws.
 MOST_REFITS, CENTRES = 4, 8
-# More are drawn while the Monte Carlo error of the forms' weights moves the mean forecast by more than this share of a
-# typical draw's distance from the centre. It is measured at these values of u, half a range from each edge.
-FORECAST_ERROR, PROBES = 0.07, np.array([-1.0, 1.0])
 # For a refit, the weights are flattened until the draws are worth this share of their number.
 REFIT_EFFICIENCY = 0.1
 # Numbers in the covariances that are held at once.
@@ -87,12 +82,6 @@ class Weighted(NamedTuple):
         pairs = zip(np.maximum(self.weight, 1e-300), self.samples, strict=True)
         return np.concatenate([np.log(weight) + special.log_softmax(one.ratios) for weight, one in pairs])
 
-    def forecast_error(self, forecasts: np.ndarray) -> float:
-        """The Monte Carlo standard error of the weighted mean of the `forecasts`, (forms, rows), by the delta method."""
-        variances = np.array([np.var(special.softmax(one.ratios)) * len(one.ratios) for one in self.samples])
-        slopes = self.weight[:, None] * (forecasts - self.weight @ forecasts)
-        return float(np.sqrt(np.max(variances @ slopes**2)))
-
 
 def importance_sample(
     ensemble: Ensemble,
@@ -100,13 +89,17 @@ def importance_sample(
     weight: np.ndarray,
     trust: float,
     count: int,
+    least: int,
     generator: np.random.Generator,
 ) -> tuple[Weighted, Weighted]:
-    """The first `count` draws, which are the guides' own, and then all the draws. `weight` is a first guess."""
+    """The first `count` draws, which are the guides' own, and then all the draws, which are at `least` so many.
+
+    `weight` is a first guess at the forms'.
+    """
     masks, size = [informed(ensemble, form) for form in range(len(guides))], ensemble.n_dynamics
     guides = list(map(_with_prior, guides, masks))
     samples = [Sample(guide, (), np.empty((0, size)), np.empty(0), np.empty(0)) for guide in guides]
-    forecasts, rounds = _forecasts(ensemble, guides, weight), list[Weighted]()
+    rounds: list[Weighted] = []
     for refits in range(MOST_REFITS + 1):
         counts = _shared_out(count * 2**refits, weight)
         proposals = list(map(_proposal, samples, masks, counts))
@@ -117,8 +110,7 @@ def importance_sample(
         evidence = np.array([log_evidence(one.ratios) for one in samples])
         weight = special.softmax(log_weights(evidence, ensemble.odds, trust))
         rounds.append(found := Weighted(samples, weight))
-        reliable = pareto_k(found.pooled) <= pareto_limit(len(found.pooled))
-        settled = reliable and found.forecast_error(forecasts) <= FORECAST_ERROR
+        settled = len(pooled := found.pooled) >= least and pareto_k(pooled) <= pareto_limit(len(pooled))
         if refits or not settled:
             samples = list(map(_refitted, samples, masks))
         if settled:
@@ -169,18 +161,6 @@ def flattened(ratios: np.ndarray, efficiency: float) -> np.ndarray:
         if weights.sum() ** 2 >= efficiency * len(weights) * (weights @ weights):
             break
     return weights / weights.sum()
-
-
-def _forecasts(ensemble: Ensemble, guides: list[Gaussian], weight: np.ndarray) -> np.ndarray:
-    """(forms, PROBES): each form's forecast at its guide's mean, in typical distances from the centre of them all."""
-    if len(guides) == 1:
-        return np.zeros((1, len(PROBES)))
-    form, (centre, factor) = ensemble.forms[0], map(np.array, zip(*guides, strict=True))
-    means = Mixture(weight, centre, factor, np.pad(centre, ((0, 0), (0, N_UNSEEN))), np.arange(len(guides)))
-    points = form.probe(np.repeat(PROBES[:, None], len(form.days), axis=1))._replace(unit=np.zeros(len(PROBES), int))
-    moments = ModalForecaster(ensemble, means).components(points)
-    middle, distance = centre_and_distance(moments, weight / weight.sum())
-    return np.clip((moments.warp.restore(moments.mean) - middle) / distance, -REACH, REACH)[..., 0]
 
 
 def _shared_out(count: int, weight: np.ndarray) -> np.ndarray:
