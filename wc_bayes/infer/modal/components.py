@@ -15,9 +15,9 @@ from wc_bayes.model.modal.reins import REACH, centre_and_distance
 
 # Forecasts are compared at this u, half a range past the data.
 PROBE = 1.0
-# Monte Carlo error falls as the root of the draws, so they grow with the variance of the forms' forecasts, in typical
-# distances. They are so many times as many for each unit of it, up to a limit.
-PER_VARIANCE, MOST_MULTIPLE = 3.0, 16
+# The draws are multiplied by this times the squared variance of the forms' forecasts, in typical distances, up to a
+# limit. Most fits have a small variance, and make no more draws.
+PER_VARIANCE, MOST_MULTIPLE = 3.0, 60
 # Of UNSEEN, only these first few change a draw's mean forecast.
 N_HORIZONS = UNSEEN.index("surprise")
 
@@ -33,7 +33,7 @@ def draws_multiple(ensemble: Ensemble, weight: np.ndarray, centre: np.ndarray) -
     middle, distance = centre_and_distance(moments, weight)
     forecasts = np.clip((moments.warp.restore(moments.mean) - middle) / distance, -REACH, REACH).ravel()
     variance = np.nan_to_num(weight @ (forecasts - weight @ forecasts) ** 2)
-    return int(np.clip(PER_VARIANCE * variance, 1, MOST_MULTIPLE))
+    return int(np.clip(PER_VARIANCE * variance**2, 1, MOST_MULTIPLE))
 
 
 def choose_components(

@@ -6,6 +6,7 @@ proposals (incremental mixture importance sampling; Raftery and Bao, 2010). That
 that can each explain the data give an L-shaped posterior, with arms outside any Gaussian.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -100,7 +101,7 @@ def importance_sample(
     guides = list(map(_with_prior, guides, masks))
     samples = [Sample(guide, (), np.empty((0, size)), np.empty(0), np.empty(0)) for guide in guides]
     rounds: list[Weighted] = []
-    for refits in range(MOST_REFITS + 1):
+    for refits in itertools.count():
         counts = _shared_out(count * 2**refits, weight)
         proposals = list(map(_proposal, samples, masks, counts))
         halves = np.split(quasi_normal(counts.sum() // 2, size, generator), np.cumsum(counts // 2)[:-1])
@@ -110,7 +111,8 @@ def importance_sample(
         evidence = np.array([log_evidence(one.ratios) for one in samples])
         weight = special.softmax(log_weights(evidence, ensemble.odds, trust))
         rounds.append(found := Weighted(samples, weight))
-        settled = len(pooled := found.pooled) >= least and pareto_k(pooled) <= pareto_limit(len(pooled))
+        trusted = pareto_k(pooled := found.pooled) <= pareto_limit(len(pooled))
+        settled = len(pooled) >= least and (trusted or refits >= MOST_REFITS)
         if refits or not settled:
             samples = list(map(_refitted, samples, masks))
         if settled:
