@@ -12,9 +12,9 @@ from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import list_set_aside
 from wc_bayes.fitting.specifying import specify
 from wc_bayes.fitting.steps import bounds_of, prepare
-from wc_bayes.infer.modal.importance import log_joint, quasi_normal
 from wc_bayes.infer.modal.finishing import finished
 from wc_bayes.infer.modal.forms import find_peaks, offer, prior_names
+from wc_bayes.infer.modal.importance import log_joint, quasi_normal
 from wc_bayes.infer.modal.output import search_output
 from wc_bayes.infer.modal.search.scales import traits_of
 from wc_bayes.infer.modal.specification import Specification
@@ -35,7 +35,7 @@ from wc_bayes.model.modal.priors import (
     prior_for,
 )
 from wc_bayes.model.modal.regression import Regression
-from wc_bayes.model.modal.reins import reined, tightness
+from wc_bayes.model.modal.reins import Reins, tightness
 from wc_bayes.model.predictive import Predictive
 from wc_bayes.model.rings import Points
 
@@ -173,7 +173,7 @@ def hypotheses(task: Searched, table: PriorTable, seed: int) -> Hypotheses:
 def _scored(task: Searched, ensemble: Ensemble, guide: Mixture, weights: np.ndarray) -> tuple[np.ndarray, ...]:
     """The CRPS is the integral of (F - [t >= y])^2, here by the trapezoid rule in the log distance from y."""
     moments = ModalForecaster(ensemble, guide).components(task.points)
-    moments = reined(moments, tightness(task.points.u), ensemble.reach, weights)
+    moments = Reins.of(moments, tightness(task.points.u), ensemble.reaches, weights).held(moments)
     predictive, law = Predictive(moments, task.link, *task.ends), np.empty(len(weights))
     for draws, process in ensemble.by_regression(guide.owners):
         dynamics = process.mean + process.sd * guide.components[draws, : ensemble.n_dynamics]

@@ -1,21 +1,19 @@
 """A fitted model as ArviZ data. The differences between ArviZ 0.x and 1.x are all here."""
 
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from scipy import stats
 
 from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.likelihood import log_likelihood, readings
 from wc_bayes.analysis.quantities import Probes
 from wc_bayes.analysis.tracing import labelled, traces, weight_names
 from wc_bayes.errors import FitWarning
 from wc_bayes.fitting.fitted import Fitted
-from wc_bayes.fitting.numerics import numerics
-from wc_bayes.infer.modal.noise import BAD_SCALE
 from wc_bayes.model.forecast import Moments, Trace
 from wc_bayes.model.posterior import join
-from wc_bayes.model.predictive import Predictive, class_probabilities
+from wc_bayes.model.predictive import class_probabilities
 from wc_bayes.model.rings import EDGE
 
 NO_LOO = (
@@ -34,7 +32,10 @@ def to_arviz(fitted: Fitted, draws: int, table: Any = None) -> Any:
     shape = (1, draws) if chains is None else (len(chains), min(-(-draws // len(chains)), chains.shape[1]))
     probes = None if fitted.classes else Probes.of(Axis.named(fitted, None))
     options: dict[str, Any] = {"sigma": fitted.sigma, "probes": probes and probes.x}
-    found = traces(fitted, fitted.x, shape[0] * shape[1], **options)
+    x, index = (fitted.x[:0], None) if table is None else fitted.encode(table)
+    complete = ~np.isnan(x).any(axis=1)
+    ahead, seen = x[complete] if complete.any() else None, None if fitted.classes else readings(fitted)
+    found = traces(fitted, fitted.x, shape[0] * shape[1], ahead=ahead, readings=seen, **options)
     before = traces(fitted, fitted.x, draws, prior=True, **options)
     rows = ("row", "output") if fitted.several_targets else ("row",)
     coords = {"row": np.arange(len(fitted.y))} | ({"output": fitted.output_names} if fitted.several_targets else {})
@@ -44,23 +45,24 @@ def to_arviz(fitted: Fitted, draws: int, table: Any = None) -> Any:
         numbered = {name: np.arange(size) for name, size in zip(("chain", "draw"), leading, strict=False)}
         return xarray.Dataset({"y": ((*numbered, *rows), values)}, numbered | coords)
 
-    curves = join([trace.at_points for trace in found])
     groups = {
         "posterior": _parameters(fitted, found, shape, probes),
         "prior": _parameters(fitted, before, (1, draws), probes),
-        "prior_predictive": of_rows(_replicated(fitted, join([trace.at_points for trace in before])), 1, draws),
-        "posterior_predictive": of_rows(_replicated(fitted, curves), *shape),
-        "log_likelihood": of_rows(_log_likelihood(fitted, curves), *shape),
+        "prior_predictive": of_rows(_drawn(fitted, [trace.at_points for trace in before], fitted.x, 0), 1, draws),
+        "posterior_predictive": of_rows(_drawn(fitted, [trace.at_points for trace in found], fitted.x, 1), *shape),
+        "log_likelihood": of_rows(log_likelihood(fitted, found), *shape),
         "observed_data": of_rows(fitted.y),
         "constant_data": xarray.Dataset(
             {"x": (("row", "input"), fitted.x)}, {"row": coords["row"], "input": fitted.inputs.names}
         ),
     }
-    if table is not None:
-        x, index = fitted.encode(table)
-        ahead = coords | {"row": np.arange(len(x)) if index.nlevels > 1 else index.to_numpy()}
-        groups["predictions"] = of_rows(_predictions(fitted, x, shape[0] * shape[1]), *shape, coords=ahead)
-        inputs = {"row": ahead["row"], "input": fitted.inputs.names}
+    if index is not None:
+        labels = coords | {"row": np.arange(len(x)) if index.nlevels > 1 else index.to_numpy()}
+        values = np.full((shape[0] * shape[1], len(x), *fitted.y.shape[1 : 2 - bool(fitted.classes)]), np.nan)
+        if ahead is not None:
+            values[:, complete] = _drawn(fitted, [cast(Moments, one.ahead) for one in found], ahead, 2, read=False)
+        groups["predictions"] = of_rows(values, *shape, coords=labels)
+        inputs = {"row": labels["row"], "input": fitted.inputs.names}
         groups["predictions_constant_data"] = xarray.Dataset({"x": (("row", "input"), x)}, inputs)
     # As a coordinate of the posterior, this would break ArviZ 1.x's summary.
     groups["constant_data"]["ring_position"] = xarray.DataArray(found[0].u + EDGE, {"ring": np.arange(len(found[0].u))})
@@ -108,60 +110,12 @@ def _parameters(fitted: Fitted, found: list[Trace], shape: tuple[int, int], prob
     return data
 
 
-def _replicated(fitted: Fitted, curves: Moments) -> np.ndarray:
-    """A reading at each training row for each draw. Classes, at any rows, are given by their codes."""
-    generator = np.random.default_rng(fitted.seed)
+def _drawn(fitted: Fitted, curves: list[Moments], x: np.ndarray, stream: int, *, read: bool = True) -> np.ndarray:
+    """A reading at each row for each draw, as `sample` gives them, or as they would be `read`. Classes are codes."""
+    generator, joined = np.random.default_rng([fitted.seed, 2, stream]), join(curves)
     if fitted.classes:
-        below = class_probabilities(fitted.link.restore(curves.mean)).cumsum(axis=-1)
+        below = class_probabilities(fitted.link.restore(joined.mean)).cumsum(axis=-1)
         return (generator.random(below.shape[:2])[..., None] > below).sum(axis=-1)
-    ends = fitted.bounds.at(fitted.points(fitted.x).u, read=True)
-    values = np.clip(fitted.link.restore(fitted.posterior.add_noise(curves, generator)), *ends)
+    ends = fitted.bounds.at(fitted.points(x).u, read=read)
+    values = np.clip(fitted.link.restore(fitted.posterior.add_noise(joined, generator)), *ends)
     return np.round(values) if fitted.bounds.whole else values
-
-
-def _predictions(fitted: Fitted, x: np.ndarray, draws: int) -> np.ndarray:
-    """As `sample` gives them."""
-    complete = ~np.isnan(x).any(axis=1)
-    if fitted.classes:
-        generator, points = np.random.default_rng(fitted.seed), fitted.points(x[complete])
-        with numerics():
-            curves = join([part.forecaster.paths(points, draws, generator) for part in fitted.posterior.outputs])
-        values = _replicated(fitted, curves)
-    else:
-        values = fitted.sample(x[complete], draws, np.random.default_rng(fitted.seed), noise=True)
-    found = np.full((draws, len(x), *values.shape[2:]), np.nan)
-    found[:, complete] = values
-    return found
-
-
-def _log_likelihood(fitted: Fitted, curves: Moments) -> np.ndarray:
-    if fitted.classes:
-        probabilities = class_probabilities(fitted.link.restore(curves.mean))
-        return np.log(np.maximum(probabilities[:, np.arange(len(fitted.y)), fitted.y[:, 0].astype(int)], 1e-300))
-    (low, high), y = fitted.bounds.at(fitted.points(fitted.x).u, read=True), fitted.bounds.as_read(fitted.y)
-    # A row that was set aside may lie under a floor that the honest rows show, and still has a density.
-    predictive = Predictive(curves, fitted.link, np.where(y < low, -np.inf, low), high)
-    density = predictive.log_densities(y)
-    if fitted.several_targets:
-        density += _copula_terms(predictive.normal_scores(y), fitted.posterior.correlation)
-    return density if fitted.set_aside is None else _with_bad_readings(fitted, predictive, density)
-
-
-def _with_bad_readings(fitted: Fitted, predictive: Predictive, density: np.ndarray) -> np.ndarray:
-    """Any row may be bad, as often as rows were set aside, and then follows a wide Cauchy around the curve."""
-    assert fitted.set_aside is not None
-    share, (mean, _, noise) = fitted.set_aside.total / fitted.n_rows / fitted.y.shape[1], predictive.moments[:3]
-    z = predictive.moments.warp.restore(mean)
-    scale = BAD_SCALE * np.sqrt(noise) * predictive.moments.warp.slope(z) * fitted.link.scale
-    bad = stats.cauchy.logpdf(fitted.y, fitted.link.restore(z), scale)
-    return np.logaddexp(np.log1p(-share) + density, np.log(share) + bad)
-
-
-def _copula_terms(scores: np.ndarray, correlation: np.ndarray) -> np.ndarray:
-    """What turns each output's log density into that given the outputs before it, so that their sum is the joint one.
-
-    `scores` (..., outputs) are the standard normals at the quantiles where y lies in its marginals. With
-    correlation = L L', those given the earlier outputs are L^-1 scores, and their sds are L's diagonal.
-    """
-    root = np.linalg.cholesky(correlation)
-    return (scores**2 - (scores @ np.linalg.inv(root).T) ** 2) / 2 - np.log(np.diagonal(root))

@@ -8,6 +8,7 @@ from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.model.forecast import Moments, Trace
 from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.modal.left_out import Readings
 from wc_bayes.model.rings import EDGE
 
 
@@ -25,10 +26,15 @@ def traces(
     past: float = 0.0,
     sigma: np.ndarray | None = None,
     probes: np.ndarray | None = None,
+    ahead: np.ndarray | None = None,
+    readings: list[Readings] | None = None,
 ) -> list[Trace]:
-    """From each part of the posterior, on the same rings, with the curve at the rows x and at any `probes`."""
+    """From each part of the posterior, on the same rings, with the curve at the rows x, the `probes` and `ahead`.
+
+    With each output's `readings` at x, a modal recurrence leaves each row out in turn.
+    """
     generator, parts = np.random.default_rng([fitted.seed, prior]), fitted.posterior.outputs
-    options: dict[str, Any] = {"prior": prior, "past": past}
+    options: dict[str, Any] = {"prior": prior, "past": past, "ahead": None if ahead is None else fitted.points(ahead)}
     if modal := isinstance(parts[0].forecaster, ModalForecaster):
         # It has a fit for each output, each of which chooses its own rings.
         options["count"] = ring_count(fitted) if len(parts) > 1 else None
@@ -38,8 +44,12 @@ def traces(
     if not modal:
         # With several inputs, a probe may lie outside the outermost ring, and then takes that ring's model.
         points = points._replace(u=np.minimum(points.u, EDGE + past))
+    each: list[dict[str, Any]] = [{"readings": own} for own in readings] if modal and readings else [{}] * len(parts)
     with numerics():
-        found = [part.forecaster.trace(points, draws, generator, fitted.labels, **options) for part in parts]
+        found = [
+            part.forecaster.trace(points, draws, generator, fitted.labels, **options, **more)
+            for part, more in zip(parts, each, strict=True)
+        ]
     if modal or probes is None:
         return found
     own, probed = (_rows(found[0].at_points, rows) for rows in (slice(len(x)), slice(len(x), None)))

@@ -72,7 +72,8 @@ class Trace(NamedTuple):
     """Joint draws. `ring_weights` is (draws, rings, weights), and `u` is where each ring lies.
 
     `at_probes` has the curve without seasons, swings or innovations. `forms` has each draw's, by rank, and `sites` a
-    formula's own.
+    formula's own. `ahead` has paths at further rows, as `paths` would draw them. `left_out` has each point's
+    distribution given all the other rows and the draw's dynamics, as a mixture with each part's share of each point.
     """
 
     u: np.ndarray
@@ -84,6 +85,8 @@ class Trace(NamedTuple):
     at_probes: Moments | None = None
     forms: np.ndarray | None = None
     sites: dict[str, np.ndarray] = {}
+    ahead: Moments | None = None
+    left_out: tuple[tuple[np.ndarray, Moments], ...] = ()
 
 
 class Mode(NamedTuple):
@@ -130,6 +133,7 @@ class Forecaster(Protocol):
         *,
         prior: bool,
         past: float,
+        ahead: Points | None = None,
     ) -> Trace:
         """Draws from the posterior or the prior, with the rings rolled out `past` ranges beyond the data."""
 

@@ -120,6 +120,7 @@ MODAL = Record(
         **FORMS,
         "regression": Key("regression_of", Array("forms", int, indexes="regressions")),
         "reach": Key("reach", Number(low=1, finite=False)),
+        "far_reach": Key("far_reach", Number(low=1, finite=False), optional=True),
     },
     _check_ensemble,
 )

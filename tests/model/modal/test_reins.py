@@ -7,7 +7,7 @@ import pytest
 from wc_bayes import WeightCaster
 from wc_bayes.model.forecast import Moments
 from wc_bayes.model.link import Warp
-from wc_bayes.model.modal.reins import REACH, reined
+from wc_bayes.model.modal.reins import REACH, Reins
 
 FAR = [[24.0]]
 
@@ -44,6 +44,7 @@ def test_far_along_a_skewed_input_nothing_explodes():
 
 def test_a_wild_draw_is_pulled_in_past_the_data_only():
     mean = np.tile(np.r_[np.linspace(-1, 1, 63), 1e9][:, None, None], (1, 2, 1))
-    found = reined(Moments(mean, 0 * mean, 0 * mean + 1, Warp()), np.array([0.0, 1.0]), REACH).mean[..., 0]
+    free = Moments(mean, 0 * mean, 0 * mean + 1, Warp())
+    found = Reins.of(free, np.array([0.0, 1.0]), (REACH, REACH)).held(free).mean[..., 0]
     np.testing.assert_array_equal(found[:, 0], mean[:, 0, 0])
     assert 3 < found[-1, 1] < 10 and np.abs(found[:-1, 1] - found[:-1, 0]).max() < 0.01

@@ -64,7 +64,9 @@ def average(ensemble: Ensemble, peaks: Peaks, trust: float, run: Run, engine: st
     mixture, record = Mixture(found.weight, centre, factor, *chosen), _worst(records)
     if sampled:
         diverging = np.logical_or.reduce(np.array([record.diverging for record in records]))
-        return OutputFit(ensemble, _with_chains(mixture, pools, sampled, generator), record._replace(diverging=diverging))
+        return OutputFit(
+            ensemble, _with_chains(mixture, pools, sampled, generator), record._replace(diverging=diverging)
+        )
     # The Laplace approximation is of another model if it lacks the KL term, or has a formula linearised.
     laplace = -np.inf if ensemble.beta or formula is not None else peaks.evidence[kept[0]]
     evidence = max(laplace, log_evidence(found.samples[0].ratios))

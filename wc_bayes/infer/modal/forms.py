@@ -17,7 +17,7 @@ from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.priors import UNSEEN, Prior, ruled_out
 from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.modal.regression import Regression
-from wc_bayes.model.modal.reins import REACH
+from wc_bayes.model.modal.reins import FAR_REACH, REACH
 
 # Values of a trend's first parameter, and of each further one, from which it may start its climb. In prior sds.
 FIRST_STARTS, FURTHER_STARTS = np.linspace(-2.4, 2.4, 9), np.linspace(-1.6, 1.6, 7)
@@ -44,9 +44,8 @@ def offer(regressions: list[Regression], prior: Prior, spec: Specification) -> E
     mean, sd = (np.array([[part[name] for name in own] for own in names]) for part in (prior.median, prior.spread))
     if spec.known_scale:
         mean[:, NOISE], sd[:, NOISE] = 0, 1e-6
-    return Ensemble(
-        tuple(regressions), np.array(places), trends, odds, mean, sd, float(prior.power), prior.law, spec.beta, REACH
-    )
+    priors = odds, mean, sd, float(prior.power), prior.law
+    return Ensemble(tuple(regressions), np.array(places), trends, *priors, spec.beta, REACH, FAR_REACH)
 
 
 def prior_names(forms: Sequence[Form]) -> list[list[str]]:

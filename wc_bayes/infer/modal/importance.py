@@ -28,14 +28,14 @@ BLOCK_SIZE = 2**19
 
 
 class Proposal(NamedTuple):
-    """`count` draws, shared equally between Gaussians with these `centres` and one `factor`.
+    """`size` draws, shared equally between Gaussians with these `centres` and one `factor`.
 
     `sources` says which of the earlier draws the centres are, if they are draws.
     """
 
     centres: np.ndarray
     factor: np.ndarray
-    count: int
+    size: int
     sources: np.ndarray = np.zeros(0, int)
 
     def draws(self, half: np.ndarray) -> np.ndarray:
@@ -44,8 +44,8 @@ class Proposal(NamedTuple):
         return np.concatenate([centres + steps, centres - steps])
 
     def log_density(self, draws: np.ndarray) -> np.ndarray:
-        """Times the count, and without a standard normal's constant, as in `log_joint`."""
-        counts = 2 * np.bincount(np.arange(self.count // 2) % len(self.centres), minlength=len(self.centres))
+        """Times the size, and without a standard normal's constant, as in `log_joint`."""
+        counts = 2 * np.bincount(np.arange(self.size // 2) % len(self.centres), minlength=len(self.centres))
         white = np.linalg.inv(self.factor).T
         squares = cdist((draws - self.centres[0]) @ white, (self.centres - self.centres[0]) @ white, "sqeuclidean")
         # A draw that was made a centre would otherwise lose weight for that alone, and flatter the check.
@@ -190,6 +190,6 @@ def _refitted(sample: Sample, mask: np.ndarray) -> Sample:
 
 def _with_prior(guide: Gaussian, mask: np.ndarray) -> Gaussian:
     """Its marginal inside the mask, and standard normals outside. The factor may be any root, and ends triangular."""
-    triangle, factor = np.linalg.qr(guide.factor[mask].T, mode="r").T, np.eye(len(mask))
+    triangle, factor = np.linalg.qr(guide.factor[mask].T).R.T, np.eye(len(mask))
     factor[np.ix_(mask, mask)] = triangle * np.sign(np.diagonal(triangle))
     return Gaussian(guide.centre * mask, factor)

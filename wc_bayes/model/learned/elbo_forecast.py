@@ -91,6 +91,7 @@ class ElboForecaster:
         *,
         prior: bool,
         past: float,
+        ahead: Points | None = None,
     ) -> Trace:
         """The two halves of a ring are side by side, under names of their own."""
         count = round(self.n_rings[0] * (1 + past))
@@ -98,15 +99,20 @@ class ElboForecaster:
         rings = np.arange(0 if self.process.anchor is None else -count, count, dtype=float)
         dynamics = self._dynamics(draws, generator, prior)
         drawn, picked = [self._draw(one, prior) for one in dynamics], np.arange(draws) % len(dynamics)
-        weights = self._weights(drawn, picked, rings, generator)
-        which = (self.process.sides.rings(points) - rings[0]).astype(int)
-        curves = outward.apply_base(self.base, weights, which, points.features)
-        at_points = Moments(curves, np.zeros(1), self._noise(drawn, rings)[picked][:, which])
+        needed = rings if ahead is None else np.union1d(rings, self._rings(ahead)[0])
+        rolled, noise = self._weights(drawn, picked, needed, generator), self._noise(drawn, needed)[picked]
+
+        def at(rows: Points) -> Moments:
+            which = np.searchsorted(needed, self.process.sides.rings(rows))
+            return Moments(outward.apply_base(self.base, rolled, which, rows.features), np.zeros(1), noise[:, which])
+
+        weights = rolled[:, np.searchsorted(needed, rings)]
         if self.process.anchor is not None:
             weights = np.concatenate([weights[:, count:], weights[:, count - 1 :: -1]], axis=-1)
             names = [f"{name}, {side} the anchor" for side in ("above", "below") for name in names]
         named = {name: values[picked] for name, values in zip(self._names(), dynamics.T, strict=True)}
-        return Trace((np.arange(count) + 0.5) / self.n_rings[0] - EDGE, weights, names, named, {}, at_points)
+        u = (np.arange(count) + 0.5) / self.n_rings[0] - EDGE
+        return Trace(u, weights, names, named, {}, at(points), ahead=None if ahead is None else at(ahead))
 
     def spectrum(self, generator: np.random.Generator) -> list[Mode]:
         if not self.is_matrix:

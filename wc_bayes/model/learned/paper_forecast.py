@@ -49,15 +49,18 @@ class PaperForecaster:
         *,
         prior: bool,
         past: float,
+        ahead: Points | None = None,
     ) -> Trace:
         """The dynamics have no prior, so the prior is the model's Gaussian at their starting values."""
         rings = np.arange(round(self.n_rings[0] * (1 + past)))
         dynamics = self.process.start if prior else self.guide.centre
-        weights = self._draw(rings.astype(float), draws, generator, dynamics)
+        further, which = (np.zeros(0), np.zeros(0, int)) if ahead is None else self._rings(ahead)
+        weights = self._draw(needed := np.union1d(rings, further), draws, generator, dynamics)
+        later = None if ahead is None else self._paths(weights, np.searchsorted(needed, further)[which], ahead)
         at_points = self._paths(weights, ring_index(points.u[:, 0], self.n_rings[0]).astype(int), points)
         named = dict(zip(outward.parameter_names(self.architecture), dynamics[:, None], strict=True))
         u = (rings + 0.5) / self.n_rings[0] - EDGE
-        return Trace(u, weights, outward.weight_names(self.base, labels), named, {}, at_points)
+        return Trace(u, weights[:, rings], outward.weight_names(self.base, labels), named, {}, at_points, ahead=later)
 
     def spectrum(self, generator: np.random.Generator) -> list[Mode]:
         if not isinstance(self.architecture.sequence, Matrix):

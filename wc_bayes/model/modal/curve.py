@@ -9,7 +9,7 @@ import numpy as np
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.parts.base import Named, Part, RollOut, taken
-from wc_bayes.model.modal.parts.local import AtRows, Solved
+from wc_bayes.model.modal.parts.local import Added, AtRows, Solved
 from wc_bayes.model.rings import Points
 
 # Numbers in one block of coefficients, (draws, weights, rows).
@@ -78,6 +78,16 @@ class Rows:
     def local(self) -> AtRows | None:
         return None if self.solved is None else self.solved.at(self.points)
 
+    def fitted_local(self, given: Conditional) -> Added:
+        """What the local part adds to training rows, for each draw."""
+        mean, gain, variance, _ = self._inside
+        return Added(np.tile(mean, (len(given.mean), 1)), gain, given.noise["size"] ** 2 * variance)
+
+    @cached_property
+    def _inside(self) -> Added:
+        assert self.local is not None
+        return self.local.inside()
+
 
 def with_rows(conditionals: list[Conditional], points: Points) -> Iterator[tuple[Conditional, Rows]]:
     known: dict[Form, Rows] = {}
@@ -89,18 +99,19 @@ def rows_for(given: Conditional, points: Points, known: dict[Form, Rows]) -> Row
     return rows if given.moves else known.setdefault(given.shared, rows)
 
 
-def gaussians(given: Conditional, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+def gaussians(given: Conditional, rows: Rows, *, as_fitted: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The means and variances, (draws, rows).
 
-    Each row is c'w plus innovations still to come, so its variance is c' Cov c plus theirs.
+    Each row is c'w plus innovations still to come, so its variance is c' Cov c plus theirs. The likelihood of a
+    training row knows nothing of any between two borders, and `as_fitted` leaves those out.
     """
     mean, variance = np.zeros((2, len(given.mean), len(rows.points.u)))
     matrix, varying, rolled = rows.design.copy(), None, []
     if rows.local is not None:
-        mean, gain, variance, varying = rows.local.added(given)
+        mean, gain, variance, varying = rows.fitted_local(given) if as_fitted else rows.local.added(given)
         matrix -= gain
     for columns, roll_out in given.roll_outs(rows.points):
-        variance[:, roll_out.rows] += roll_out.variance()
+        variance[:, roll_out.rows] += 0 if as_fitted else roll_out.variance()
         values = roll_out.coefficients()
         if len(values) == 1:
             matrix[roll_out.rows[:, None], columns] += values[0].T

@@ -55,7 +55,8 @@ class Forms(Protocol):
         """A key of TRENDS for each form."""
 
     @property
-    def reach(self) -> float: ...
+    def reaches(self) -> tuple[float, float]:
+        """For `Reins`."""
 
     def process(self, form: int) -> Process:
         """For `ring_model`, with its ring weights."""
@@ -72,7 +73,8 @@ class Ensemble:
 
     `mean` and `sd` (forms, dynamics + UNSEEN) are the normal priors, with spare ones after a form's own dynamics, and
     `odds` the forms' log prior weights.
-    `power` and `law` are as in `Prior`, and `reach` as for `reined`.
+    `power` and `law` are as in `Prior`, and `reach` and `far_reach` as for `Reins`. Without the last, the reach
+    is the same everywhere.
     """
 
     regressions: tuple[Regression, ...]
@@ -85,6 +87,11 @@ class Ensemble:
     law: np.ndarray
     beta: float = 0.0
     reach: float = np.inf
+    far_reach: float = np.inf
+
+    @property
+    def reaches(self) -> tuple[float, float]:
+        return self.reach, min(self.reach, self.far_reach)
 
     @property
     def n_dynamics(self) -> int:

@@ -1,20 +1,27 @@
 """Predictions of the modal recurrence: a Gaussian for each draw of a form and its dynamics, in the data and past it."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from wc_bayes.model.forecast import Labels, Mode, Moments, NoiseShape, Trace
-from wc_bayes.model.link import Warp
 from wc_bayes.model.modal import curve
-from wc_bayes.model.modal.algebra import psd_factor
 from wc_bayes.model.modal.curve import Conditional, Rows, rows_for, with_rows
+from wc_bayes.model.modal.draws import (
+    N_KINDS,
+    draw_weights,
+    in_order,
+    lasting_curve,
+    mode_shares,
+    typical_slope,
+    with_noise,
+)
 from wc_bayes.model.modal.ensemble import Forms, Mixture
 from wc_bayes.model.modal.form import Form
-from wc_bayes.model.modal.parts.base import Named, taken
+from wc_bayes.model.modal.left_out import Readings, left_out
+from wc_bayes.model.modal.parts.base import Named
 from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.driver import Driver
@@ -22,7 +29,7 @@ from wc_bayes.model.modal.parts.effects import Effect
 from wc_bayes.model.modal.parts.own_trend import OwnTrend
 from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.parts.trends import TRENDS
-from wc_bayes.model.modal.reins import reined, tightness
+from wc_bayes.model.modal.reins import Reins, tightness
 from wc_bayes.model.rings import EDGE, PAST, Points
 
 # The step, in posterior sds, of the central differences that linearise the mean in the dynamics.
@@ -32,9 +39,6 @@ LINEARISED_FORMS, LEAST_WEIGHT = 4, 0.02
 SPECTRUM_DRAWS = 200
 # Draws whose covariances are held at once.
 BLOCK_DRAWS = 64
-N_KINDS = 3
-# How exactly a closed row is zero, on the standardised scale.
-CLOSED = 1e-9
 
 
 class ModalForecaster:
@@ -70,7 +74,8 @@ class ModalForecaster:
     def moments(self, points: Points, method: str) -> Moments:
         if method == "svi":
             moments = self.components(points)
-            moments = reined(moments, tight, self.forms.reach) if (tight := self._tightness(points)).any() else moments
+            if (tight := self._tightness(points)).any():
+                moments = Reins.of(moments, tight, self.forms.reaches).held(moments)
             return moments if self.form.noise.rare else moments._replace(shape=self._own_kinds(moments.shape))
         mean, variance, noise, warp, _ = self._gaussians(self._given(method, points), points)
         z, forms = warp.restore(mean), self._linearised_forms
@@ -96,14 +101,13 @@ class ModalForecaster:
             paths = np.flatnonzero(np.isin(chosen, given.draws))
             if len(paths):
                 which = np.searchsorted(given.draws, chosen[paths])
-                values = curve.paths(given, which, _weights(given, which, generator), rows, generator)
-                found.append((paths, _moments(given, which, points, values, np.zeros((len(which), 1)))))
-        drawn, tight = _in_order(found), self._tightness(points)
+                values = curve.paths(given, which, draw_weights(given, which, generator), rows, generator)
+                found.append((paths, with_noise(given, which, points, values)))
+        drawn, tight = in_order(found), self._tightness(points)
         if len(far := np.flatnonzero(tight)):
             free = self.components(points.take(far))
-            held, own = reined(free, tight[far], self.forms.reach), chosen.astype(int)
-            shrink = np.sqrt(np.divide(held.curve, free.curve, out=np.ones_like(held.curve), where=free.curve > 0))
-            drawn.mean[:, far] = held.mean[own] + shrink[own] * (drawn.mean[:, far] - free.mean[own])
+            reins = Reins.of(free, tight[far], self.forms.reaches)
+            drawn.mean[:, far] = reins.paths(drawn.mean[:, far], free, chosen.astype(int))
         return drawn
 
     def trace(
@@ -116,9 +120,14 @@ class ModalForecaster:
         prior: bool,
         past: float,
         count: int | None = None,
+        ahead: Points | None = None,
         probes: Points | None = None,
+        readings: Readings | None = None,
     ) -> Trace:
-        """At `count` rings, or else the finest chain's. A ring's weights are what each mode adds at its border."""
+        """At `count` rings, or else the finest chain's. A ring's weights are what each mode adds at its border.
+
+        With the `readings` at the points, the curve at each is drawn as if that one had been left out of the fit.
+        """
         count, n_inputs = count or max(self.n_rings), len(self.form.days)
         extra, two_sided = round(past * count), any(chain.anchor > -EDGE for chain in self.form.all(Chain))
         u = np.arange(-extra * two_sided, count + 1 + extra) / count - EDGE
@@ -126,27 +135,51 @@ class ModalForecaster:
         shares, offsets = np.empty((draws, len(u), len(names))), np.empty((len(labels.features), draws))
         named: Named = {}
         sites: Named = {}
-        at_points, at_probes, known, probed = [], [], dict[Form, Rows](), dict[Form, Rows]()
+        at_points, without, at_probes, at_ahead = [], [], [], []
+        known, probed, later = dict[Form, Rows](), dict[Form, Rows](), dict[Form, Rows]()
+        hold = None if ahead is None else self._holder(ahead)
         owners, standard = self._standard(draws, generator, prior=prior)
         for given, weights in self._draws(owners, standard, generator, prior=prior):
             which, form, on_borders = np.arange(len(weights)), given.form, Rows(given, borders)
             masks = _groups(form, labels)
             added = [curve.paths(given, which, weights, on_borders, generator, masks[name]) for name in names]
-            shares[given.draws] = _shares(given, added)
-            values = curve.paths(given, which, weights, rows_for(given, points, known), generator)
-            at_points.append((given.draws, _moments(given, which, points, values, np.zeros((len(which), 1)))))
+            shares[given.draws] = mode_shares(given, added)
+            rows = rows_for(given, points, known)
+            if readings is None:
+                drawn = with_noise(given, which, points, curve.paths(given, which, weights, rows, generator))
+            else:
+                gaussians, drawn = left_out(given, weights, rows, points, readings, generator)
+                without.append((given.draws, gaussians))
+            at_points.append((given.draws, drawn))
             features = [weights[:, form.weights_of(part)][:, part.size - part.n_features :] for part in form.parts]
-            offsets[:, given.draws] = (np.hstack(features) * _typical_slope(given)).T
+            offsets[:, given.draws] = (np.hstack(features) * typical_slope(given)).T
             for name, values in _readable(given, weights, labels).items():
                 named.setdefault(name, np.zeros(draws))[given.draws] = values
             for name, values in (pair for part in form.parts for pair in part.sites(given.outlook_of(part)).items()):
                 sites.setdefault(name, np.zeros((draws, *values.shape[1:])))[given.draws] = values
             if probes is not None:
-                at_probes.append((given.draws, _lasting(given, which, weights, probes, probed, generator)))
+                at_probes.append((given.draws, lasting_curve(given, which, weights, probes, probed, generator)))
+            if ahead is not None and hold is not None:
+                values = curve.paths(given, which, weights, rows_for(given, ahead, later), generator)
+                at_ahead.append((given.draws, hold(given, with_noise(given, which, ahead, values))))
         named = {name: values for name, values in named.items() if np.ptp(values) > 0 or draws == 1}
-        found = Trace(u, shares, names, named, dict(zip(labels.features, offsets, strict=True)), _in_order(at_points))
-        ranks = np.argsort(self.ranking)[owners]
-        return found._replace(at_probes=_in_order(at_probes) if at_probes else None, forms=ranks, sites=sites)
+        found = Trace(u, shares, names, named, dict(zip(labels.features, offsets, strict=True)), in_order(at_points))
+        return found._replace(
+            at_probes=in_order(at_probes) if at_probes else None,
+            forms=np.argsort(self.ranking)[owners],
+            sites=sites,
+            ahead=in_order(at_ahead) if at_ahead else None,
+            left_out=((np.ones(len(points.u)), in_order(without)),) if without else (),
+        )
+
+    def left_out(self, points: Points, readings: Readings, draws: int, generator: np.random.Generator) -> list[Moments]:
+        """As `left_out` gives them, from the draws that predictions mix, which are taken in turn."""
+        found = []
+        for given, rows in with_rows(self._given("svi", points), points):
+            weights = draw_weights(given, np.arange(len(given.mean)), generator)
+            found.append((given.draws, left_out(given, weights, rows, points, readings, generator)))
+        again = generator.permutation(draws) % len(self.guide.owners)
+        return [in_order(((places, pair[at]) for places, pair in found), again) for at in range(2)]
 
     def lasting(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
         """As `Trace.at_probes`, from the draws that predictions mix."""
@@ -155,9 +188,12 @@ class ModalForecaster:
             if len(paths := np.flatnonzero(np.isin(chosen, given.draws))):
                 which = np.searchsorted(given.draws, chosen[paths])
                 found.append(
-                    (paths, _lasting(given, which, _weights(given, which, generator), points, known, generator))
+                    (
+                        paths,
+                        lasting_curve(given, which, draw_weights(given, which, generator), points, known, generator),
+                    )
                 )
-        return _in_order(found)
+        return in_order(found)
 
     def spectrum(self, generator: np.random.Generator) -> list[Mode]:
         """Of the heaviest form. phi is block-diagonal, so each part's modes are read off."""
@@ -185,7 +221,7 @@ class ModalForecaster:
             kinds.append([isinstance(part, Effect) and part.marks_days for part in parts])
             masks = np.repeat(kinds, [part.size for part in parts], axis=1)
             added = [curve.paths(given, which, given.mean, rows, None, mask) for mask in masks]
-            total += _shares(given, [curve.gaussians(given, rows)[0] - sum(added), *added]).sum(axis=0)
+            total += mode_shares(given, [curve.gaussians(given, rows)[0] - sum(added), *added]).sum(axis=0)
         return total / len(self.guide.owners)
 
     def step_sizes(self) -> np.ndarray:
@@ -202,7 +238,22 @@ class ModalForecaster:
         return heaviest[self.guide.weight[heaviest] >= LEAST_WEIGHT * self.guide.weight.max()]
 
     def _tightness(self, points: Points) -> np.ndarray:
-        return tightness(points.u) * np.isfinite(self.forms.reach)
+        return tightness(points.u) * np.isfinite(self.forms.reaches[0])
+
+    def _holder(self, points: Points) -> Callable[[Conditional, Moments], Moments]:
+        """A function that holds the paths of any other draws by the reins that the components set at these rows."""
+        far, known = np.flatnonzero(tight := self._tightness(points)), dict[Form, Rows]()
+        if not len(far):
+            return lambda _, drawn: drawn
+        reins = Reins.of(self.components(outside := points.take(far)), tight[far], self.forms.reaches)
+
+        def hold(given: Conditional, drawn: Moments) -> Moments:
+            which = np.arange(len(given.mean))
+            free = with_noise(given, which, outside, *curve.gaussians(given, rows_for(given, outside, known)))
+            drawn.mean[:, far] = reins.paths(drawn.mean[:, far], free, which)
+            return drawn
+
+        return hold
 
     def _given(self, method: str, points: Points) -> list[Conditional]:
         """Rows that lie past the data need few of the weights, and their covariance is far quicker to find."""
@@ -224,8 +275,8 @@ class ModalForecaster:
         return np.repeat(forms, 1 + 2 * size), standard.reshape(-1, standard.shape[-1])
 
     def _gaussians(self, conditionals: list[Conditional], points: Points) -> Moments:
-        return _in_order(
-            (given.draws, _moments(given, np.arange(len(given.draws)), points, *curve.gaussians(given, rows)))
+        return in_order(
+            (given.draws, with_noise(given, np.arange(len(given.draws)), points, *curve.gaussians(given, rows)))
             for given, rows in with_rows(conditionals, points)
         )
 
@@ -268,7 +319,10 @@ class ModalForecaster:
         order = np.argsort(owners, kind="stable")
         for block in np.split(order, range(BLOCK_DRAWS, len(order), BLOCK_DRAWS)):
             for given in self.forms.condition(owners[block], standard[block], prior=prior):
-                yield given._replace(draws=block[given.draws]), _weights(given, np.arange(len(given.mean)), generator)
+                yield (
+                    given._replace(draws=block[given.draws]),
+                    draw_weights(given, np.arange(len(given.mean)), generator),
+                )
 
 
 def _n_rings(form: Form) -> list[int]:
@@ -296,83 +350,8 @@ def _readable(given: Conditional, weights: np.ndarray, labels: Labels) -> Named:
 
 def _modes(given: Conditional, weights: np.ndarray) -> Iterator[Mode]:
     """An eigenvalue is for one ring of the input that its part runs along."""
-    form, unit = given.form, _typical_slope(given)[:, 0]
+    form, unit = given.form, typical_slope(given)[:, 0]
     for part in form.parts:
         for mode in part.modes(given.outlook_of(part), weights[:, form.weights_of(part)], unit):
             name = part.name(form.all(Cycle)) if isinstance(part, Cycle) else mode.name
             yield mode._replace(width=1 / _n_rings(form)[mode.chain], name=name)
-
-
-def _weights(given: Conditional, which: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    weights = given.mean[which]
-    for at in np.unique(which):
-        own = np.flatnonzero(which == at)
-        normal = generator.standard_normal((len(own), len(given.columns)))
-        weights[own[:, None], given.columns] += normal @ psd_factor(given.covariance[at]).T
-    return weights
-
-
-def _warp(given: Conditional) -> Warp:
-    """With the fields (draws, 1)."""
-    return Warp(*(np.broadcast_to(part, len(given.mean))[:, None] for part in given.link))
-
-
-def _typical_slope(given: Conditional) -> np.ndarray:
-    """(draws, 1): dz/dt at the middle of the data."""
-    warp = _warp(given)
-    return warp.slope(warp.restore(np.zeros((1, 1))))
-
-
-def _shares(given: Conditional, added: list[np.ndarray]) -> np.ndarray:
-    """(draws, rows, modes) on the standardised scale: what each mode adds to those before it."""
-    totals = np.array([_warp(given).restore(total) for total in np.cumsum(added, axis=0)])
-    return np.moveaxis(np.diff(totals, axis=0, prepend=0), 0, -1)
-
-
-def _moments(given: Conditional, which: np.ndarray, points: Points, mean: np.ndarray, variance: np.ndarray) -> Moments:
-    """For one output."""
-    link = Warp(*(np.asarray(part)[which] for part in _warp(given)))
-    log_slope = 0.0 if points.sigma is None else -np.log(link.slope(link.restore(mean)))
-    noise = given.form.noise.variance(taken(given.noise, len(given.mean), which), points, log_slope)
-    if (table := given.form.noise.timetable) is not None and (closed := table.closed(points)).any():
-        # Just under zero, so that a floor there takes all of it.
-        mean = np.where(closed, link.standardise(np.full((1, 1), table.zero - CLOSED)), mean)
-        variance, noise = variance * ~closed, np.where(closed, (CLOSED / 100) ** 2, noise)
-    warp, size = Warp(*(np.asarray(part)[..., None] for part in link)), (N_KINDS, len(which), 1, 1)
-    share, *rest = (np.broadcast_to(part[:, None, None, None], size) for part in given.form.noise.shape)
-    return Moments(
-        mean[..., None], variance[..., None], noise[..., None], warp, NoiseShape(share / share.sum(axis=0), *rest)
-    )
-
-
-def _lasting(
-    given: Conditional,
-    which: np.ndarray,
-    weights: np.ndarray,
-    points: Points,
-    known: dict[Form, Rows],
-    generator: np.random.Generator,
-) -> Moments:
-    form, rows = given.form, rows_for(given, points, known)
-    mask = np.repeat([part.lasting for part in form.parts], [part.size for part in form.parts])
-    values = curve.paths(given, which, weights, rows, None, mask)
-    if rows.local is not None:
-        values += rows.local.lasting().paths(given, which, weights, generator)
-    plain = given._replace(form=replace(form, noise=form.noise._replace(timetable=None)))
-    return _moments(plain, which, points, values, np.zeros((len(which), 1)))
-
-
-def _in_order(groups: Iterable[tuple[np.ndarray, Moments]]) -> Moments:
-    """The groups' components, each in the place that its number gives."""
-    places, moments = zip(*groups, strict=True)
-    order = np.argsort(np.concatenate(places))
-
-    def joined(parts: Iterable[tuple], axis: int) -> list[np.ndarray]:
-        return [np.concatenate(arrays, axis).take(order, axis) for arrays in zip(*parts, strict=True)]
-
-    warp, shape = (
-        Warp(*joined((one.warp for one in moments), 0)),
-        NoiseShape(*joined((one.shape for one in moments), 1)),
-    )
-    mean, variance, noise = joined((one[:3] for one in moments), 0)
-    return Moments(mean, variance, noise, warp, shape)

@@ -64,8 +64,9 @@ class Noise(NamedTuple):
 
     def outlook(self, future: Future) -> Named:
         """Its log sd at the `knots`, and a variance that is added. Past the data, the log goes on changing for
-        `horizon` ranges, and takes on a further `change`."""
+        `horizon` ranges, and takes on a further `change`. The likelihood has `size` times exp(`log_size`)."""
         return {
+            "size": future.noise[:, None],
             "knots": np.log(future.noise[:, None] * future.knots + 1e-300)
             + self.profile
             + self.bars

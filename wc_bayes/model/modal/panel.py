@@ -85,8 +85,24 @@ class PanelForecaster(ModalForecaster):
                 found.at_probes, options["probes"], lambda own, at: own.lasting(at, draws, generator)
             )
             found = found._replace(at_probes=probed)
+
+        def paths(own: ModalForecaster, at: Points) -> Moments:
+            return own.paths(at, draws, generator)
+
+        if found.ahead is not None:
+            found = found._replace(ahead=self._overlaid(found.ahead, options["ahead"], paths))
+        if not found.left_out:
+            return found._replace(at_points=self._overlaid(found.at_points, points, paths))
+        share, gaussians, drawn = np.zeros(len(points.u)), [], []
+        for member, rows, seen in self._members_at(points):
+            pair = self.own(member.unit).left_out(seen, options["readings"].take(rows), draws, generator)
+            share[rows] = member.share
+            gaussians.append((1.0, rows, pair[0]))
+            drawn.append((member.share, rows, pair[1]))
+        fleet = found.left_out[0][1]
         return found._replace(
-            at_points=self._overlaid(found.at_points, points, lambda own, at: own.paths(at, draws, generator))
+            at_points=_overlay(found.at_points, drawn),
+            left_out=((1 - share, fleet), (share, _overlay(fleet, gaussians))),
         )
 
     def parts(self, points: Points) -> np.ndarray:
@@ -109,21 +125,25 @@ class PanelForecaster(ModalForecaster):
     def _overlaid(
         self, shared: Moments, points: Points, compute: Callable[[ModalForecaster, Points], Moments]
     ) -> Moments:
-        """At a member's rows, its share of the components, spread evenly through them, are its own."""
-        count, size = len(shared.mean), shared.mean.shape
-        each = [(member, rows, compute(self.own(member.unit), seen)) for member, rows, seen in self._members_at(points)]
-        if not each:
-            return shared
-        n_kinds = max(len(one.noise_kinds().share) for one in (shared, *(own for *_, own in each)))
+        each = self._members_at(points)
+        return _overlay(shared, [(one.share, rows, compute(self.own(one.unit), seen)) for one, rows, seen in each])
 
-        def arrays(moments: Moments) -> list[np.ndarray]:
-            return [*moments[:3], *map(np.asarray, moments.warp), *moments.noise_kinds().repeated(n_kinds)]
 
-        found = [np.array(np.broadcast_to(part, np.broadcast_shapes(part.shape, size))) for part in arrays(shared)]
-        for member, rows, own in each:
-            which = np.flatnonzero(np.diff(np.floor(member.share * np.arange(count + 1) + 0.5)))
-            for whole, part in zip(found, arrays(own), strict=True):
-                part = np.broadcast_to(part, np.broadcast_shapes(part.shape, own.mean.shape))
-                whole[..., which[:, None], rows, :] = part[..., which, :, :]
-        mean, curve, noise, *rest = found
-        return Moments(mean, curve, noise, Warp(*rest[: len(Warp._fields)]), NoiseShape(*rest[len(Warp._fields) :]))
+def _overlay(shared: Moments, each: list[tuple[float, np.ndarray, Moments]]) -> Moments:
+    """At a member's rows, its share of the components, spread evenly through them, are its own."""
+    count, size = len(shared.mean), shared.mean.shape
+    if not each:
+        return shared
+    n_kinds = max(len(one.noise_kinds().share) for one in (shared, *(own for *_, own in each)))
+
+    def arrays(moments: Moments) -> list[np.ndarray]:
+        return [*moments[:3], *map(np.asarray, moments.warp), *moments.noise_kinds().repeated(n_kinds)]
+
+    found = [np.array(np.broadcast_to(part, np.broadcast_shapes(part.shape, size))) for part in arrays(shared)]
+    for share, rows, own in each:
+        which = np.flatnonzero(np.diff(np.floor(share * np.arange(count + 1) + 0.5)))
+        for whole, part in zip(found, arrays(own), strict=True):
+            part = np.broadcast_to(part, np.broadcast_shapes(part.shape, own.mean.shape))
+            whole[..., which[:, None], rows, :] = part[..., which, :, :]
+    mean, curve, noise, *rest = found
+    return Moments(mean, curve, noise, Warp(*rest[: len(Warp._fields)]), NoiseShape(*rest[len(Warp._fields) :]))

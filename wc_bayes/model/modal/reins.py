@@ -6,13 +6,16 @@ typical distances of the draws' centre. The noise is left alone, and the draw st
 moments, quantiles and paths all describe one distribution.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from wc_bayes.model.forecast import Moments
 from wc_bayes.model.rings import EDGE
 
-# The farthest that a new fit's draws may lie from their centre, in typical distances.
-REACH = 4.5
+# The farthest that a new fit's draws may lie from their centre, in typical distances. It falls to the second where that
+# distance is itself well over WIDE sds of the data: so many times as far again is then beyond belief.
+REACH, FAR_REACH, WIDE = 4.5, 2.5, 2.0
 # A draw is placed by the points this many of its sds to either side.
 SDS = 2.0
 # The distance past the data, in ranges, over which the reins tighten.
@@ -36,19 +39,38 @@ def centre_and_distance(moments: Moments, share: np.ndarray) -> tuple[np.ndarray
     return centre, np.exp(np.tensordot(share, np.log((middle - centre) ** 2 + variance), 1) / 2)
 
 
-def reined(moments: Moments, tight: np.ndarray, reach: float, share: np.ndarray | None = None) -> Moments:
-    """`tight` is from `tightness`. The components are equally likely, unless `share` says otherwise."""
-    link, mean, sd = moments.warp, moments.mean, np.sqrt(moments.curve)
-    centre, distance = centre_and_distance(moments, np.full(len(mean), 1 / len(mean)) if share is None else share)
-    limit = reach * distance
+class Reins(NamedTuple):
+    """For each row: the draws' `centre`, how far from it any may lie, and how `tight` that holds, from `tightness`."""
 
-    def pulled(t: np.ndarray) -> np.ndarray:
-        z = link.restore(t)
-        kept = 1 / np.sqrt(np.hypot(1, np.minimum(np.abs(z - centre) * tight[:, None] / limit, 1e100) ** 2))
-        # Where nothing is to be pulled, a round trip through the link would only lose digits.
-        return np.where(kept < 1 - 1e-12, link.standardise(centre + kept * (z - centre)), t)
+    centre: np.ndarray
+    limit: np.ndarray
+    tight: np.ndarray
 
-    lower, new, upper = (pulled(mean + side * SDS * sd) for side in (-1, 0, 1))
-    # A logarithm's lower tail ends at zero, so only its upper one can be wild.
-    spread = np.where(link.logged, upper - new, (upper - lower) / 2) / SDS
-    return moments._replace(mean=np.where(link.logged, new, (lower + upper) / 2), curve=np.clip(spread, 0, sd) ** 2)
+    @classmethod
+    def of(
+        cls, moments: Moments, tight: np.ndarray, reaches: tuple[float, float], share: np.ndarray | None = None
+    ) -> "Reins":
+        """For components that are equally likely, unless `share` says otherwise."""
+        count, (near, far) = len(moments.mean), reaches
+        centre, distance = centre_and_distance(moments, np.full(count, 1 / count) if share is None else share)
+        return cls(centre, distance * (far + (near - far) / (1 + np.minimum(distance / WIDE, 1e100) ** 2)), tight)
+
+    def held(self, moments: Moments) -> Moments:
+        link, mean, sd, (centre, limit, tight) = moments.warp, moments.mean, np.sqrt(moments.curve), self
+
+        def pulled(t: np.ndarray) -> np.ndarray:
+            z = link.restore(t)
+            kept = 1 / np.sqrt(np.hypot(1, np.minimum(np.abs(z - centre) * tight[:, None] / limit, 1e100) ** 2))
+            # Where nothing is to be pulled, a round trip through the link would only lose digits.
+            return np.where(kept < 1 - 1e-12, link.standardise(centre + kept * (z - centre)), t)
+
+        lower, new, upper = (pulled(mean + side * SDS * sd) for side in (-1, 0, 1))
+        # A logarithm's lower tail ends at zero, so only its upper one can be wild.
+        spread = np.where(link.logged, upper - new, (upper - lower) / 2) / SDS
+        return moments._replace(mean=np.where(link.logged, new, (lower + upper) / 2), curve=np.clip(spread, 0, sd) ** 2)
+
+    def paths(self, values: np.ndarray, free: Moments, which: np.ndarray) -> np.ndarray:
+        """Paths that were drawn from the Gaussians `which` of the `free` ones, moved as those are when held."""
+        held = self.held(free)
+        shrink = np.sqrt(np.divide(held.curve, free.curve, out=np.ones_like(held.curve), where=free.curve > 0))
+        return held.mean[which] + shrink[which] * (values - free.mean[which])

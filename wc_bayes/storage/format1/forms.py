@@ -118,8 +118,8 @@ class OldForms:
         return (form,)
 
     @property
-    def reach(self) -> float:
-        return np.inf
+    def reaches(self) -> tuple[float, float]:
+        return np.inf, np.inf
 
     def process(self, form: int) -> OldProcess:
         return OldProcess(self.modes, self.sums, self.beta)

@@ -13,7 +13,7 @@ from wc_bayes.infer.modal.specification import LATEST, first_forms
 from wc_bayes.model.modal.fading import gathered
 from wc_bayes.model.modal.form import NOISE, Form
 from wc_bayes.model.modal.noise import KNOTS, Noise
-from wc_bayes.model.modal.parts.swings import TICKS, Swings
+from wc_bayes.model.modal.parts.swings import BURST_ROWS, CALM_ROWS, TICKS, Swings
 from wc_bayes.model.modal.positions import positions
 from wc_bayes.model.modal.rings import Rings
 from wc_bayes.model.rings import EDGE
@@ -26,8 +26,6 @@ APART, MOST_MODES = 4.5, 6
 SLOWEST_SHARE, SLOWEST_STEPS, SLOWEST_RINGS = 0.04, 40.0, 2.0
 # With the walk among the swings, the chain holds only smooth curves, and needs few rings.
 SMOOTH_RINGS = 16
-# A burst is the mean square of the scores within about this many rows, and of this many more that are calm.
-BURST_ROWS, CALM_ROWS = 4, 4.0
 # The swings to come carry this share of the log of the bursts in about this many of the latest steps.
 CARRIED, LATELY = 0.5, 40.0
 # Over more rows than the sample holds, they have at most this many rings, each this much wider than the next.

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 # Times are rounded to this share of a step, so that no two rings all but coincide.
 TICKS = 64
+# A burst is the mean square of the scores within about this many rows, and of this many more that are calm.
+BURST_ROWS, CALM_ROWS = 4, 4.0
 # Numbers in the draws of the states that are held at once.
 BLOCK_SIZE = 2**21
 
@@ -88,6 +90,13 @@ class Swings(LocalPart):
     def disturbance(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         burst = self.bursts[self.ring(points)]
         return burst, self.burst_cost * (2 * burst + np.expm1(-2 * burst))
+
+    def burst_without(self, points: Points, scores: np.ndarray) -> np.ndarray | float:
+        """The factor on each training row's variance, had its own score been left out of its burst."""
+        if not (self.walks and self.burst_cost):
+            return 1.0
+        count = 2 * BURST_ROWS * max(len(points.u) / len(self.times), 1) + CALM_ROWS
+        return np.maximum(count - scores**2, CALM_ROWS * np.exp(-2 * self.bursts[self.ring(points)])) / (count - 1)
 
     def touched(self, points: Points, noise: Noise) -> Touched:
         ring = self.ring(points)

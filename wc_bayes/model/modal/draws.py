@@ -1,0 +1,103 @@
+"""From the smoother's Gaussians to what a forecaster returns: draws of the weights, and curves with their noise."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from wc_bayes.model.forecast import Moments, NoiseShape
+from wc_bayes.model.link import Warp
+from wc_bayes.model.modal import curve
+from wc_bayes.model.modal.algebra import psd_factor
+from wc_bayes.model.modal.curve import Conditional, Rows, rows_for
+from wc_bayes.model.modal.form import Form
+from wc_bayes.model.modal.parts.base import taken
+from wc_bayes.model.rings import Points
+
+N_KINDS = 3
+# How exactly a closed row is zero, on the standardised scale.
+CLOSED = 1e-9
+
+
+def draw_weights(given: Conditional, which: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    weights = given.mean[which]
+    for at in np.unique(which):
+        own = np.flatnonzero(which == at)
+        normal = generator.standard_normal((len(own), len(given.columns)))
+        weights[own[:, None], given.columns] += normal @ psd_factor(given.covariance[at]).T
+    return weights
+
+
+def links(given: Conditional) -> Warp:
+    """With the fields (draws, 1)."""
+    return Warp(*(np.broadcast_to(part, len(given.mean))[:, None] for part in given.link))
+
+
+def typical_slope(given: Conditional) -> np.ndarray:
+    """(draws, 1): dz/dt at the middle of the data."""
+    warp = links(given)
+    return warp.slope(warp.restore(np.zeros((1, 1))))
+
+
+def mode_shares(given: Conditional, added: list[np.ndarray]) -> np.ndarray:
+    """(draws, rows, modes) on the standardised scale: what each mode adds to those before it."""
+    totals = np.array([links(given).restore(total) for total in np.cumsum(added, axis=0)])
+    return np.moveaxis(np.diff(totals, axis=0, prepend=0), 0, -1)
+
+
+def with_noise(
+    given: Conditional,
+    which: np.ndarray,
+    points: Points,
+    mean: np.ndarray,
+    variance: np.ndarray | None = None,
+    noise: np.ndarray | None = None,
+) -> Moments:
+    """For one output. Without a `variance` these are paths, and without a `noise` it is that of a forecast."""
+    link = Warp(*(np.asarray(part)[which] for part in links(given)))
+    variance = np.zeros((len(which), 1)) if variance is None else variance
+    if noise is None:
+        log_slope = 0.0 if points.sigma is None else -np.log(link.slope(link.restore(mean)))
+        noise = given.form.noise.variance(taken(given.noise, len(given.mean), which), points, log_slope)
+    if (table := given.form.noise.timetable) is not None and (closed := table.closed(points)).any():
+        # Just under zero, so that a floor there takes all of it.
+        mean = np.where(closed, link.standardise(np.full((1, 1), table.zero - CLOSED)), mean)
+        variance, noise = variance * ~closed, np.where(closed, (CLOSED / 100) ** 2, noise)
+    warp, size = Warp(*(np.asarray(part)[..., None] for part in link)), (N_KINDS, len(which), 1, 1)
+    share, *rest = (np.broadcast_to(part[:, None, None, None], size) for part in given.form.noise.shape)
+    return Moments(
+        mean[..., None], variance[..., None], noise[..., None], warp, NoiseShape(share / share.sum(axis=0), *rest)
+    )
+
+
+def lasting_curve(
+    given: Conditional,
+    which: np.ndarray,
+    weights: np.ndarray,
+    points: Points,
+    known: dict[Form, Rows],
+    generator: np.random.Generator,
+) -> Moments:
+    form, rows = given.form, rows_for(given, points, known)
+    mask = np.repeat([part.lasting for part in form.parts], [part.size for part in form.parts])
+    values = curve.paths(given, which, weights, rows, None, mask)
+    if rows.local is not None:
+        values += rows.local.lasting().paths(given, which, weights, generator)
+    plain = given._replace(form=replace(form, noise=form.noise._replace(timetable=None)))
+    return with_noise(plain, which, points, values)
+
+
+def in_order(groups: Iterable[tuple[np.ndarray, Moments]], wanted: np.ndarray | slice = slice(None)) -> Moments:
+    """The groups' components, each in the place that its number gives; or of those places, the `wanted` ones."""
+    places, moments = zip(*groups, strict=True)
+    order = np.argsort(np.concatenate(places))[wanted]
+
+    def joined(parts: Iterable[tuple], axis: int) -> list[np.ndarray]:
+        return [np.concatenate(arrays, axis).take(order, axis) for arrays in zip(*parts, strict=True)]
+
+    warp, shape = (
+        Warp(*joined((one.warp for one in moments), 0)),
+        NoiseShape(*joined((one.shape for one in moments), 1)),
+    )
+    mean, variance, noise = joined((one[:3] for one in moments), 0)
+    return Moments(mean, variance, noise, warp, shape)
