@@ -1,6 +1,8 @@
 """ArviZ's own functions on our data, in whichever generation of it is installed."""
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from matplotlib import pyplot
 from scipy import stats
@@ -10,7 +12,6 @@ from wc_bayes.analysis.tracing import traces
 
 arviz = pytest.importorskip("arviz")
 OLD = arviz.__version__.startswith("0.")
-pytestmark = pytest.mark.filterwarnings("ignore:.*(Pareto|shape parameter)")
 
 
 def test_groups_and_dimensions(either_model, smooth):
@@ -80,3 +81,35 @@ def test_the_outputs_log_likelihoods_add_up_to_the_joint_one(smooth):
         joint = stats.multivariate_normal(mean, correlation * np.outer(sd, sd)).logpdf(fitted.y[row])
         assert found[draw, row].sum() == pytest.approx(joint)
         assert found[draw, row, 0] == pytest.approx(stats.norm(mean[0], sd[0]).logpdf(fitted.y[row, 0]))
+
+
+@pytest.mark.parametrize("settings", [{}, {"trend": "linear"}, {"recurrence": "matrix"}])
+def test_predictions_are_paired_with_the_posterior(settings):
+    x = np.linspace(0, 10, 12)
+    y = 1 + 0.5 * x + np.random.default_rng(0).normal(0, 0.5, 12)
+    # So many readings at one place average the noise away.
+    data = WeightCaster(**settings).fit(x[:, None], y).to_arviz(400, np.full((300, 1), 10.0))
+    forecast, weights = data.predictions["y"].values[0].mean(axis=1), data.posterior["ring_weights"].values[0]
+    columns = np.column_stack([np.ones(400), weights.reshape(400, -1)])
+    left = forecast - columns @ np.linalg.lstsq(columns, forecast)[0]
+    assert left.var() < 0.1 * forecast.var()
+
+
+def test_a_forecast_goes_with_the_formulas_parameter():
+    def line(x):
+        return numpyro.sample("slope", dist.Normal(0, 10)) * x["x"]
+
+    x = np.linspace(1, 10, 20)
+    model = WeightCaster(trend=line).fit(x[:, None], 2 * x + np.random.default_rng(0).normal(0, 1, 20))
+    data = model.to_arviz(400, np.full((200, 1), 15.0))
+    slope, forecast = data.posterior["slope"].values.ravel(), data.predictions["y"].values[0].mean(axis=1)
+    assert np.median(np.abs(forecast - 15 * slope)) < 0.25 * np.std(15 * slope)
+
+
+def test_predictions_have_the_forecasts_quantiles(either_model):
+    far = np.array([[np.nan], [12.0], [15.0]])
+    drawn = either_model.to_arviz(1500, far).predictions["y"].values[0]
+    expected = either_model.predict_quantiles(far[1:], [0.1, 0.5, 0.9])
+    assert np.isnan(drawn[:, 0]).all()
+    gaps = np.quantile(drawn[:, 1:], [0.1, 0.5, 0.9], axis=0).T - expected
+    assert (np.abs(gaps) < 0.1 * np.ptp(expected, axis=1, keepdims=True)).all()

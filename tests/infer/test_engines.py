@@ -6,12 +6,13 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 
+from inference.checks import SPOILS, is_caught, spoiled
 from wc_bayes import DivergenceError, FitWarning, WeightCaster, load_air_quality
 from wc_bayes.files.examples import split_air_quality
 from wc_bayes.infer import diagnostics
-from wc_bayes.infer.diagnostics import check_chains, check_guide, pareto_k
+from wc_bayes.infer.diagnostics import check_chains, check_guide, pareto_k, pareto_limit
 from wc_bayes.infer.guides import Gaussian
-from wc_bayes.infer.modal import average
+from wc_bayes.infer.modal import average, importance
 from wc_bayes.infer.svi import Run, Schedule, run_svi
 from wc_bayes.model.modal.process import ModalProcess
 
@@ -34,7 +35,8 @@ def test_the_guide_begun_at_the_prior_reaches_the_posterior_that_nuts_finds(nuts
     prior = Gaussian(np.zeros(len(process.mean)), np.eye(len(process.mean)))
     guide = prior.moved(**run_svi(process, prior, Schedule(2000, 0.03), Run(0), collapsed=True)[0])
     centre, sd = part.guide.centre[0], np.linalg.norm(part.guide.factor[0], axis=1)
-    assert sd.min() < 0.5, "the posterior is far from the prior"
+    # The prior itself misses both of the tolerances below by more than three times.
+    assert np.abs(centre / sd).max() > 3 * 0.4 and (1 / sd - 1).max() > 3 * 0.3
     assert np.abs((guide.centre[:size] - centre) / sd).max() < 0.4
     np.testing.assert_allclose(np.linalg.norm(guide.factor, axis=1)[:size], sd, rtol=0.3)
 
@@ -67,10 +69,30 @@ def test_a_guide_that_ends_short_fails_though_its_loss_is_flat(smooth, monkeypat
     assert checks["passed"]["ELBO gain at the end"] and checks["value"]["ELBO short of the evidence"] > 20
 
 
-def test_a_check_that_passes_over_its_limit_says_why(smooth, monkeypatch):
-    monkeypatch.setattr(diagnostics, "pareto_k", lambda _: 0.9)
-    check = WeightCaster().fit(*smooth).diagnostics().set_index("check").loc["Pareto k"]
-    assert check["passed"] and "hardly moves" in check["note"]
+@pytest.mark.filterwarnings("ignore::wc_bayes.FitWarning")
+def test_spoiled_guides_are_caught():
+    caught = [is_caught(spoiled(SPOILS[name], seed)) for name in list(SPOILS)[1:] for seed in range(5)]
+    assert len(caught) == 20 and sum(caught) >= 18
+
+
+def test_a_narrow_guide_is_refitted_and_the_check_says_so():
+    narrow, sound = (spoiled(SPOILS[name], 0) for name in ("A third as wide", "As fitted"))
+    checks = narrow.diagnostics().set_index("check")
+    first, final = checks.loc["Pareto k before any refit"], checks.loc["Pareto k"]
+    assert first["value"] > first["limit"] and "refitted" in first["note"] and final["value"] <= final["limit"]
+    assert not is_caught(sound)
+    np.testing.assert_allclose(width(narrow), width(sound), rtol=0.25)
+
+
+def test_a_guide_that_no_refit_mends_is_warned_of(smooth, monkeypatch):
+    for module in (diagnostics, importance):
+        monkeypatch.setattr(module, "pareto_k", lambda _: 0.9)
+    with pytest.warns(FitWarning, match="Pareto k is 0.90, after refits"):
+        WeightCaster().fit(*smooth)
+
+
+def test_the_pareto_limit_is_lower_for_few_draws():
+    assert [pareto_limit(count) for count in (100, 1000, 10_000)] == pytest.approx([0.5, 2 / 3, 0.7])
 
 
 def test_a_later_fit_of_another_size_is_not_traced_or_compiled(smooth, smooth_model, monkeypatch):
@@ -110,9 +132,8 @@ def test_pareto_k_matches_arviz(tail):
 
 def test_bad_guides_and_chains_fail_their_checks():
     generator = np.random.default_rng(0)
-    assert "nuts" in check_guide(2 * generator.exponential(size=250), lambda: 2.0).problem
-    assert not check_guide(2 * generator.exponential(size=250), lambda: 0.01).problem
-    assert not check_guide(generator.normal(0, 0.3, 250), lambda: 2.0).problem
+    heavy, even = 2 * generator.exponential(size=250), generator.normal(0, 0.3, 250)
+    assert "nuts" in check_guide(even, heavy)[1].problem and not check_guide(heavy, even)[1].problem
     apart = generator.normal(size=(4, 200, 2)) + 3 * np.arange(4)[:, None, None]
     assert all(check.problem for check in check_chains(apart, np.ones((4, 200), bool)))
 

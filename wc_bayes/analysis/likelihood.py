@@ -14,7 +14,7 @@ from wc_bayes.model.predictive import Predictive, class_probabilities
 
 # ArviZ cannot fit a tail to importance ratios that are tied, as are those of a reading that is certain in every draw.
 # Ties are broken by at most so many nats.
-TIE_BREAK = 1e-6
+TIE_BREAK = 1e-9
 
 
 def readings(fitted: Fitted) -> list[Readings]:

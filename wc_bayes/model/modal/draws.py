@@ -60,8 +60,8 @@ def with_noise(
         log_slope = 0.0 if points.sigma is None else -np.log(link.slope(link.restore(mean)))
         noise = given.form.noise.variance(taken(given.noise, len(given.mean), which), points, log_slope)
     if (table := given.form.noise.timetable) is not None and (closed := table.closed(points)).any():
-        # Just under zero, so that a floor there takes all of it.
-        mean = np.where(closed, link.standardise(np.full((1, 1), table.zero - CLOSED)), mean)
+        # Just under zero, or under the least that a logarithm tells from it, so that a floor there takes all of it.
+        mean = np.where(closed, link.standardise(np.full((1, 1), table.zero - CLOSED)) - link.logged, mean)
         variance, noise = variance * ~closed, np.where(closed, (CLOSED / 100) ** 2, noise)
     warp, size = Warp(*(np.asarray(part)[..., None] for part in link)), (N_KINDS, len(which), 1, 1)
     share, *rest = (np.broadcast_to(part[:, None, None, None], size) for part in given.form.noise.shape)

@@ -144,11 +144,11 @@ class ModalForecaster:
             masks = _groups(form, labels)
             added = [curve.paths(given, which, weights, on_borders, generator, masks[name]) for name in names]
             shares[given.draws] = mode_shares(given, added)
-            rows = rows_for(given, points, known)
             if readings is None:
-                drawn = with_noise(given, which, points, curve.paths(given, which, weights, rows, generator))
+                values = curve.paths(given, which, weights, rows_for(given, points, known), generator)
+                drawn = with_noise(given, which, points, values)
             else:
-                gaussians, drawn = left_out(given, weights, rows, points, readings, generator)
+                gaussians, drawn = left_out(given, weights, points, readings, known, generator)
                 without.append((given.draws, gaussians))
             at_points.append((given.draws, drawn))
             features = [weights[:, form.weights_of(part)][:, part.size - part.n_features :] for part in form.parts]
@@ -174,10 +174,10 @@ class ModalForecaster:
 
     def left_out(self, points: Points, readings: Readings, draws: int, generator: np.random.Generator) -> list[Moments]:
         """As `left_out` gives them, from the draws that predictions mix, which are taken in turn."""
-        found = []
-        for given, rows in with_rows(self._given("svi", points), points):
+        found, known = [], dict[Form, Rows]()
+        for given in self._given("svi", points):
             weights = draw_weights(given, np.arange(len(given.mean)), generator)
-            found.append((given.draws, left_out(given, weights, rows, points, readings, generator)))
+            found.append((given.draws, left_out(given, weights, points, readings, known, generator)))
         again = generator.permutation(draws) % len(self.guide.owners)
         return [in_order(((places, pair[at]) for places, pair in found), again) for at in range(2)]
 

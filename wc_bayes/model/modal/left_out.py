@@ -1,4 +1,4 @@
-"""Each training row's distribution given all the others, for a draw of the dynamics, with every weight integrated out.
+"""Each training row's distribution given all the others, for a draw, with the weights of its own integrated out.
 
 A row often has a weight nearly to itself, such as its own step of a random walk, and importance sampling cannot take
 the row out of that weight's draws. Given the dynamics the model is Gaussian, so the row is taken out exactly, by its
@@ -8,18 +8,24 @@ leverage (Sundararajan and Keerthi, 2001). The same identities give the cavities
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from wc_bayes.model.forecast import Moments
 from wc_bayes.model.modal import curve
-from wc_bayes.model.modal.curve import Conditional, Rows
+from wc_bayes.model.modal.curve import Conditional, Rows, rows_for
 from wc_bayes.model.modal.draws import links, with_noise
+from wc_bayes.model.modal.form import Form
+from wc_bayes.model.modal.parts.pace import Pace
 from wc_bayes.model.modal.parts.swings import Swings
 from wc_bayes.model.rings import Points
 
+# Below this leverage, and with no swings or units, a row shares its weights with many others, and they are left as they
+# were drawn. Importance sampling then works, and ArviZ's p_loo and Pareto k have their usual meaning.
+OWN_LEVERAGE = 0.1
 # A leverage is below 1, to within rounding. A larger one belongs to a row that the fit never saw.
 ROUNDING = 1e-9
-CENSORED_STEPS, DAMPING = 30, 0.5
+# A censored reading's normal score is looked for within this of zero.
+FARTHEST, BISECTIONS = 5.0, 20
 
 
 class Readings(NamedTuple):
@@ -39,54 +45,64 @@ class Readings(NamedTuple):
 def left_out(
     given: Conditional,
     weights: np.ndarray,
-    rows: Rows,
     points: Points,
     readings: Readings,
+    known: dict[Form, Rows],
     generator: np.random.Generator,
 ) -> tuple[Moments, Moments]:
     """For each of the draws: the Gaussians, and a path through them that departs from their means as `weights` do."""
-    which, link = np.arange(len(given.mean)), links(given)
+    which, link, rows = np.arange(len(given.mean)), links(given), rows_for(given._replace(moves=False), points, known)
     mean, variance = curve.gaussians(given, rows, as_fitted=True)
     path = curve.paths(given, which, weights, rows, None)
     if rows.local is not None:
         own, gain, spread, _ = rows.fitted_local(given)
         path += own - weights @ gain.T + np.sqrt(spread) * generator.standard_normal(path.shape)
+    for pace in given.form.all(Pace):
+        mean, path = (part + pace.first_order(given.outlook_of(pace), points) for part in (mean, path))
     departure = np.divide(path - mean, np.sqrt(variance), out=np.zeros_like(path), where=variance > 0)
 
     z = np.where(readings.used, readings.z, link.restore(mean))
-    value, noise = link.standardise(z), _noise(given, rows.points, z)
-    leverage = variance / noise
+    value, noise = link.standardise(z), _noise(given, points, z)
+    leverage, side = variance / noise, readings.side * readings.used
+    if side.any():
+        # All the draws share one stand-in, which any one of them gives only roughly.
+        parts = (np.median(part[:, side != 0], axis=0) for part in np.broadcast_arrays(mean, variance, noise, value))
+        value[:, side != 0], weight = stand_in(*parts, side[side != 0])
+        leverage[:, side != 0] *= weight
     seen = readings.used & (leverage < 1 + ROUNDING)
-    censored, seen = seen & (readings.side != 0), seen & (readings.side == 0)
-    if censored.any():
-        parts = (np.broadcast_to(part, mean.shape)[censored] for part in (mean, variance, noise, value, readings.side))
-        mean[censored], variance[censored] = without_censored(*parts)
     kept = np.maximum(1 - leverage * seen, ROUNDING)
     mean, variance = mean - (value - mean) * (1 - kept) / kept, variance / kept
     # An error bar is taken to the form's scale where the curve is, so that the density does not depend on its reading.
-    noise = _noise(given, rows.points, link.restore(mean))
+    noise = _noise(given, points, link.restore(mean))
     if (swings := given.form.first(Swings)) is not None:
-        factor = np.where(seen, swings.burst_without(rows.points, (value - mean) / np.sqrt(variance + noise)), 1)
+        factor = swings.burst_without(points, (value - mean) / np.sqrt(variance + noise), seen & (side == 0))
         variance, noise = variance * factor, noise * factor
+    shared = (variance < OWN_LEVERAGE * (variance + noise)) & (rows.local is None)
+    mean, variance = np.where(shared, path, mean), variance * ~shared
     return (
         with_noise(given, which, points, mean, variance, noise),
         with_noise(given, which, points, mean + np.sqrt(variance) * departure, noise=noise),
     )
 
 
-def without_censored(
+def stand_in(
     mean: np.ndarray, variance: np.ndarray, noise: np.ndarray, limit: np.ndarray, side: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The Gaussian that has this mean and variance once a reading of it is known to lie on that side of the limit."""
-    centre, spread = mean, variance
-    for _ in range(CENSORED_STEPS):
+    """The value and the weight of the Gaussian reading that the fit put in the place of a censored one.
+
+    They are not saved, but follow from the posterior's `mean` and `variance`, which expectation propagation matched.
+    """
+    low, high = np.full(np.shape(mean), -FARTHEST), np.full(np.shape(mean), FARTHEST)
+    # For a normal score of the limit, the variance fixes the spread, and the mean then says if that score is too high.
+    for _ in range(BISECTIONS):
+        score = (low + high) / 2
+        pull = np.exp(-(score**2) / 2 - special.log_ndtr(score)) / np.sqrt(2 * np.pi)
+        kept, gap = 1 - pull * (pull + score), noise - variance
+        spread = 2 * variance * noise / (gap + np.sqrt(gap**2 + 4 * kept * variance * noise))
         sd = np.sqrt(spread + noise)
-        score = np.maximum(side * (centre - limit) / sd, -30)
-        pull = np.exp(stats.norm.logpdf(score) - special.log_ndtr(score))
-        kept = np.maximum(1 - spread * pull * (pull + score) / sd**2, ROUNDING)
-        centre = centre + DAMPING * (mean - side * spread * pull / sd - centre)
-        spread = spread + DAMPING * (variance / kept - spread)
-    return centre, spread
+        above = score * sd + spread * pull / sd > side * (mean - limit)
+        low, high = np.where(above, low, score), np.where(above, score, high)
+    return mean + side * (sd / (pull + score) - spread * pull / sd), noise * (1 - kept) / (noise + kept * spread)
 
 
 def _noise(given: Conditional, points: Points, z: np.ndarray) -> np.ndarray:

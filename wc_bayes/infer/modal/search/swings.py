@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from wc_bayes.infer.modal.pilot import Pilot, fit_pilot
 from wc_bayes.infer.modal.search.loop import FREE, Proposal
@@ -13,7 +12,7 @@ from wc_bayes.infer.modal.specification import LATEST, first_forms
 from wc_bayes.model.modal.fading import gathered
 from wc_bayes.model.modal.form import NOISE, Form
 from wc_bayes.model.modal.noise import KNOTS, Noise
-from wc_bayes.model.modal.parts.swings import BURST_ROWS, CALM_ROWS, TICKS, Swings
+from wc_bayes.model.modal.parts.swings import BURST_ROWS, CALM_ROWS, TICKS, Swings, nearby
 from wc_bayes.model.modal.positions import positions
 from wc_bayes.model.modal.rings import Rings
 from wc_bayes.model.rings import EDGE
@@ -132,10 +131,7 @@ def _with_bursts(pilot: Pilot, part: Swings, noise: Noise) -> Swings:
         # Each score as it would be with no burst, under the new noise.
         moved = pilot.form.noise.log_size(rows.points, np.zeros(1)) - noise.log_size(rows.points, np.zeros(1))
         squares = pilot.scores[pilot.order] ** 2 * np.exp(2 * (moved + part.bursts[ring]))
-        sums = np.array([np.bincount(ring, squares, count), np.bincount(ring, minlength=count)], float)
-        window = np.exp(-np.abs(np.arange(-5 * BURST_ROWS, 5 * BURST_ROWS + 1)) / BURST_ROWS)
-        total, seen = ndimage.convolve1d(sums, window, mode="constant")
-        usual = np.exp(np.average(np.log((total + 1e-9) / (seen + 1e-9)), weights=sums[1]))
+        total, seen, usual = nearby(np.bincount(ring, squares, count), np.bincount(ring, minlength=count))
         bursts = np.log((total / usual + CALM_ROWS) / (seen + CALM_ROWS)) / 2
         lately = np.exp((part.times - part.times[-1]) / LATELY)
         recent = CARRIED * np.average(bursts, weights=lately)

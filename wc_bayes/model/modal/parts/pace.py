@@ -19,13 +19,15 @@ class Pace(Part):
     """Its weights are the rates less their priors' `centres`, with the `sds` of those priors.
 
     `slopes` are the curve's, at even steps between the edges, when the clock has its own rates. A forecast does not
-    use them: each draw takes rates from the posterior, and reads the curve where that clock points.
+    use them, but `moves` the rows: each draw takes rates from the posterior, and reads the curve where that clock
+    points.
     """
 
     clock: Annotated[Clock, schema.Record.of(Clock)]
     centres: Annotated[np.ndarray, schema.Array("rates")]
     sds: Annotated[np.ndarray, schema.Array("rates", low=schema.POSITIVE)]
     slopes: Annotated[np.ndarray, schema.Array("_")]
+    moves: bool = False
 
     @property
     def size(self) -> int:
@@ -37,9 +39,11 @@ class Pace(Part):
         return {f"rate {at}": "standard" for at in range(self.size)}
 
     def columns(self, points: Points) -> np.ndarray:
-        clock = self.clock
-        slope = np.interp(clock.positions(points.u), np.linspace(-EDGE, EDGE, len(self.slopes)), self.slopes)
-        return (slope * clock.readings(points.u) / clock.span)[:, None] * clock.terms(points.u)
+        return np.zeros((len(points.u), self.size)) if self.moves else self._gradient(points)
+
+    def first_order(self, outlook: Named, points: Points) -> np.ndarray:
+        """(draws, rows): what the sums take a draw's rates to add to rows that are not moved."""
+        return (outlook["rates"] - self.clock.rates) @ self._gradient(points).T
 
     def baseline(self, points: Points) -> np.ndarray:
         return self.columns(points) @ (self.centres - self.clock.rates)
@@ -48,7 +52,7 @@ class Pace(Part):
         return {FIXED: np.diag(self.sds**2)}
 
     def foreseen(self) -> "Pace":
-        return replace(self, slopes=np.zeros(1))
+        return replace(self, moves=True)
 
     def pinned(self, dynamics: Named, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         normal = np.column_stack(list(dynamics.values()))
@@ -68,3 +72,8 @@ class Pace(Part):
 
     def check(self, place: schema.Place) -> None:
         place.require(len(self.slopes), "have a slope")
+
+    def _gradient(self, points: Points) -> np.ndarray:
+        clock = self.clock
+        slope = np.interp(clock.positions(points.u), np.linspace(-EDGE, EDGE, len(self.slopes)), self.slopes)
+        return (slope * clock.readings(points.u) / clock.span)[:, None] * clock.terms(points.u)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
+from scipy import ndimage, sparse
 
 from wc_bayes import schema
 from wc_bayes.model.forecast import Labels, Mode
@@ -26,6 +27,14 @@ TICKS = 64
 BURST_ROWS, CALM_ROWS = 4, 4.0
 # Numbers in the draws of the states that are held at once.
 BLOCK_SIZE = 2**21
+
+
+def nearby(squares: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From each ring's sum of squared scores and number of rows: both summed around it, and their usual ratio."""
+    window = np.exp(-np.abs(np.arange(-5 * BURST_ROWS, 5 * BURST_ROWS + 1)) / BURST_ROWS)
+    total, count = ndimage.convolve1d(np.array([squares, counts], float), window, mode="constant")
+    logs = np.sum(counts * np.log((total + 1e-9) / (count + 1e-9)), axis=-1, keepdims=True)
+    return total, count, np.exp(logs / np.maximum(counts.sum(axis=-1, keepdims=True), 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +100,19 @@ class Swings(LocalPart):
         burst = self.bursts[self.ring(points)]
         return burst, self.burst_cost * (2 * burst + np.expm1(-2 * burst))
 
-    def burst_without(self, points: Points, scores: np.ndarray) -> np.ndarray | float:
-        """The factor on each training row's variance, had its own score been left out of its burst."""
+    def burst_without(self, points: Points, scores: np.ndarray, seen: np.ndarray) -> np.ndarray | float:
+        """The factor on each training row's variance, had its own score been left out of its burst.
+
+        `scores` are (draws, rows), under the bursts, and count where they were `seen`.
+        """
         if not (self.walks and self.burst_cost):
             return 1.0
-        count = 2 * BURST_ROWS * max(len(points.u) / len(self.times), 1) + CALM_ROWS
-        return np.maximum(count - scores**2, CALM_ROWS * np.exp(-2 * self.bursts[self.ring(points)])) / (count - 1)
+        ring = self.ring(points)
+        burst, by_ring = np.exp(2 * self.bursts[ring]), sparse.eye_array(len(self.times), format="csr")[ring]
+        squares = np.where(seen, scores**2 * burst, 0)
+        total, count, usual = nearby(squares @ by_ring, seen @ by_ring)
+        without = ((total[:, ring] - squares) / usual + CALM_ROWS) / (count[:, ring] - 1 + CALM_ROWS)
+        return np.where(seen, without / burst, 1)
 
     def touched(self, points: Points, noise: Noise) -> Touched:
         ring = self.ring(points)
