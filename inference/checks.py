@@ -15,7 +15,7 @@ from wc_bayes.infer.guides import Gaussian
 from wc_bayes.infer.modal import average
 from wc_bayes.infer.modal.importance import importance_sample
 
-DRAWS, SEEDS = 1000, 5
+SEEDS = 5
 
 
 class Example(NamedTuple):
@@ -113,13 +113,14 @@ SPOILS: dict[str, Callable[[Gaussian, np.ndarray], Gaussian]] = {
 }
 
 
-def loo(example: Example, draws: int = DRAWS) -> dict[str, float]:
+def loo(example: Example) -> dict[str, float]:
     """ArviZ's estimate and its standard error, and the shares of rows with a high k and with a middling LOO-PIT."""
     import arviz
 
-    data = WeightCaster(**example.settings).fit(example.x, example.y, **example.fit).to_arviz(draws)
+    data = WeightCaster(**example.settings).fit(example.x, example.y, **example.fit).to_arviz()
     found, old = arviz.loo(data, pointwise=True), arviz.__version__.startswith("0.")
-    pit = np.asarray(arviz.loo_pit(data, y="y") if old else arviz.loo_pit(data, var_names="y")["y"])
+    named: dict[str, Any] = {"y" if old else "var_names": "y"}
+    pit = np.asarray(arviz.loo_pit(data, **named) if old else arviz.loo_pit(data, **named)["y"])
     return {
         "elpd": float(found.elpd_loo if old else found.elpd),
         "se": float(found.se),
@@ -166,15 +167,15 @@ def main() -> None:
         )
     publish("loo", pd.DataFrame(rows), f"Means and extremes over {SEEDS} data sets each.")
 
-    rows, ends = [], {}
+    lines, ends = [], {}
     for name, spoil in SPOILS.items():
         models = [spoiled(spoil, seed) for seed in range(SEEDS)]
         ends[name] = np.array([model.predict_quantiles([[15.0]], [0.05, 0.95])[0] for model in models])
         moved = np.abs(ends[name] - ends["As fitted"]).max(axis=1) / np.ptp(ends["As fitted"], axis=1)
         warned = sum(not model.diagnostics()["passed"].all() for model in models)
-        rows.append((name, sum(map(is_caught, models)), warned, f"{np.median(moved):.0%}"))
+        lines.append((name, sum(map(is_caught, models)), warned, f"{np.median(moved):.0%}"))
     columns = ["Guide", "Over a limit", "Warned of", "The band's end moved by"]
-    publish("spoiled guides", pd.DataFrame(rows, columns=columns), f"Of {SEEDS} fits each.")
+    publish("spoiled guides", pd.DataFrame(lines, columns=columns), f"Of {SEEDS} fits each.")
 
 
 if __name__ == "__main__":

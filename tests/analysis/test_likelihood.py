@@ -21,7 +21,7 @@ def left_out(model, draws=300):
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_loo_is_near_the_exact_value(name):
     example = EXAMPLES[name](np.random.default_rng(11))
-    found = loo(example, 500)
+    found = loo(example)
     assert abs(found["elpd"] - example.exact.sum()) < 1.5 * found["se"]
     assert found["high"] < 0.1 and 0.8 < found["inside"] < 0.96
 

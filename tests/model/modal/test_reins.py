@@ -7,7 +7,7 @@ import pytest
 from wc_bayes import WeightCaster
 from wc_bayes.model.forecast import Moments
 from wc_bayes.model.link import Warp
-from wc_bayes.model.modal.reins import REACH, Reins
+from wc_bayes.model.modal.reins import FAR_REACH, REACH, Reins, centre_and_distance
 
 FAR = [[24.0]]
 
@@ -22,7 +22,11 @@ def test_the_mean_and_the_sd_are_steady_from_seed_to_seed(data):
     fits = [WeightCaster(random_state=seed).fit(*short_line(data)) for seed in range(5)]
     means, sds = np.array([model.predict(FAR, return_std=True) for model in fits])[..., 0].T
     assert np.ptp(means) < sds.min() / 2 and sds.max() < 1.5 * sds.min()
-    assert means == pytest.approx(fits[0].predict_quantiles(FAR, [0.5]).item(), abs=sds.min() / 2)
+    median, (x, y) = fits[0].predict_quantiles(FAR, [0.5]).item(), short_line(data)
+    assert means == pytest.approx(median, abs=sds.min() / 2) and median == pytest.approx(3 + 0.8 * 24, abs=2.5)
+    # Rows that bend by chance rightly move the mean from the least-squares line, whose error is 0.6, to the parabola.
+    low, high = sorted(np.polyval(np.polyfit(x[:, 0], y, degree), 24) for degree in (1, 2))
+    assert (low - 0.6 < means).all() and (means < max(low + 0.6, (low + high) / 2)).all()
 
 
 def test_the_moments_are_those_of_the_paths_and_not_the_median():
@@ -48,3 +52,19 @@ def test_a_wild_draw_is_pulled_in_past_the_data_only():
     found = Reins.of(free, np.array([0.0, 1.0]), (REACH, REACH)).held(free).mean[..., 0]
     np.testing.assert_array_equal(found[:, 0], mean[:, 0, 0])
     assert 3 < found[-1, 1] < 10 and np.abs(found[:-1, 1] - found[:-1, 0]).max() < 0.01
+
+
+def test_the_reach_is_shorter_where_the_draws_are_far_apart():
+    mean = np.r_[np.linspace(-1, 1, 63), 1e9][:, None, None] * np.array([[0.1], [100.0]])
+    free = Moments(mean, 0 * mean, 0 * mean + 1e-4)
+    distance = centre_and_distance(free, np.full(64, 1 / 64))[1]
+    farthest = Reins.of(free, np.ones(2), (REACH, FAR_REACH)).held(free).mean[-1] / distance
+    assert farthest.ravel() == pytest.approx([REACH, FAR_REACH], rel=0.03)
+
+
+@pytest.mark.parametrize("data", [1, 2])
+def test_a_corner_gives_one_answer_whatever_the_seed(data):
+    x = np.linspace(0, 10, 300)
+    y = x / 5 + 2.5 * np.maximum(x - 9, 0) + np.random.default_rng(data).normal(0, 0.05, 300)
+    means = [WeightCaster(random_state=seed).fit(x[:, None], y).predict([[15.0]]).item() for seed in range(4)]
+    assert max(means) < 1.3 * min(means)

@@ -66,8 +66,8 @@ def left_out(
     leverage, side = variance / noise, readings.side * readings.used
     if side.any():
         # All the draws share one stand-in, which any one of them gives only roughly.
-        parts = (np.median(part[:, side != 0], axis=0) for part in np.broadcast_arrays(mean, variance, noise, value))
-        value[:, side != 0], weight = stand_in(*parts, side[side != 0])
+        parts = [np.median(part[:, side != 0], axis=0) for part in np.broadcast_arrays(mean, variance, noise, value)]
+        value[:, side != 0], weight = stand_in(parts[0], parts[1], parts[2], parts[3], side[side != 0])
         leverage[:, side != 0] *= weight
     seen = readings.used & (leverage < 1 + ROUNDING)
     kept = np.maximum(1 - leverage * seen, ROUNDING)

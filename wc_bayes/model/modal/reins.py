@@ -13,9 +13,9 @@ import numpy as np
 from wc_bayes.model.forecast import Moments
 from wc_bayes.model.rings import EDGE
 
-# The farthest that a new fit's draws may lie from their centre, in typical distances. It falls to the second where that
-# distance is itself well over WIDE sds of the data: so many times as far again is then beyond belief.
-REACH, FAR_REACH, WIDE = 4.5, 2.5, 2.0
+# The farthest that a new fit's draws may lie from their centre, in typical distances. It falls to FAR_REACH where that
+# distance is itself well over WIDE sds of the data, since the outer draws would then carry the mean.
+REACH, FAR_REACH, WIDE = 4.5, 2.0, 2.0
 # A draw is placed by the points this many of its sds to either side.
 SDS = 2.0
 # The distance past the data, in ranges, over which the reins tighten.
