@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import signal, special, stats
 
 from inference.checks import EXAMPLES, loo, record
 from wc_bayes import WeightCaster
@@ -92,3 +92,10 @@ def test_draws_of_a_clock_all_fit_the_rows():
     model = WeightCaster().fit(x, y := law.rvs(random_state=0))
     assert "at a rate set by" in model.forms()["form"].iloc[0]
     assert left_out(model).sum() == pytest.approx(law.logpdf(y).sum(), abs=12)
+
+
+def test_rows_that_share_a_wide_ring_are_left_out_of_that_ring():
+    errors = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=30_000))
+    model = WeightCaster().fit(pd.DataFrame({"hour": pd.date_range("2020", periods=30_000, freq="h")}), 50 + errors)
+    # Between what a row's two neighbours would tell of it, and what is known without them.
+    assert -stats.norm(0, 0.36**-0.5).entropy() < left_out(model, 50).mean() < -stats.norm(0, 1.64**-0.5).entropy()

@@ -80,13 +80,13 @@ class Rows:
 
     def fitted_local(self, given: Conditional) -> Added:
         """What the local part adds to training rows, for each draw."""
-        mean, gain, variance, _ = self._inside
+        mean, gain, variance, _ = self._as_fitted
         return Added(np.tile(mean, (len(given.mean), 1)), gain, given.noise["size"] ** 2 * variance)
 
     @cached_property
-    def _inside(self) -> Added:
-        assert self.local is not None
-        return self.local.inside()
+    def _as_fitted(self) -> Added:
+        assert self.solved is not None
+        return self.solved.as_fitted(self.points)
 
 
 def with_rows(conditionals: list[Conditional], points: Points) -> Iterator[tuple[Conditional, Rows]]:
@@ -107,8 +107,9 @@ def gaussians(given: Conditional, rows: Rows, *, as_fitted: bool = False) -> tup
     """
     mean, variance = np.zeros((2, len(given.mean), len(rows.points.u)))
     matrix, varying, rolled = rows.design.copy(), None, []
-    if rows.local is not None:
-        mean, gain, variance, varying = rows.fitted_local(given) if as_fitted else rows.local.added(given)
+    if rows.solved is not None:
+        local = None if as_fitted else rows.local
+        mean, gain, variance, varying = local.added(given) if local else rows.fitted_local(given)
         matrix -= gain
     for columns, roll_out in given.roll_outs(rows.points):
         variance[:, roll_out.rows] += 0 if as_fitted else roll_out.variance()

@@ -54,7 +54,7 @@ def left_out(
     which, link, rows = np.arange(len(given.mean)), links(given), rows_for(given._replace(moves=False), points, known)
     mean, variance = curve.gaussians(given, rows, as_fitted=True)
     path = curve.paths(given, which, weights, rows, None)
-    if rows.local is not None:
+    if rows.solved is not None:
         own, gain, spread, _ = rows.fitted_local(given)
         path += own - weights @ gain.T + np.sqrt(spread) * generator.standard_normal(path.shape)
     for pace in given.form.all(Pace):
@@ -77,7 +77,7 @@ def left_out(
     if (swings := given.form.first(Swings)) is not None:
         factor = swings.burst_without(points, (value - mean) / np.sqrt(variance + noise), seen & (side == 0))
         variance, noise = variance * factor, noise * factor
-    shared = (variance < OWN_LEVERAGE * (variance + noise)) & (rows.local is None)
+    shared = (variance < OWN_LEVERAGE * (variance + noise)) & (rows.solved is None)
     mean, variance = np.where(shared, path, mean), variance * ~shared
     return (
         with_noise(given, which, points, mean, variance, noise),

@@ -63,6 +63,9 @@ class Solved(Protocol):
 
     def at(self, points: Points) -> AtRows: ...
 
+    def as_fitted(self, points: Points) -> Added:
+        """At training rows, on the weights that the sums had them touch, for noise of the variance 1."""
+
 
 @dataclass(frozen=True, eq=False)
 class LocalPart(Part):

@@ -187,6 +187,10 @@ class Filtered:
     def at(self, points: Points) -> "SwingRows":
         return SwingRows(self, points)
 
+    def as_fitted(self, points: Points) -> Added:
+        ring = self.swings.ring(points)
+        return Added(self.fitted[ring, -1], self.fitted[ring, :-1], self.smoother.with_sum.sum(axis=1)[ring])
+
 
 class SwingRows:
     """Implements `AtRows`. A row between two rings gets a ring of its own, in which nothing was seen."""

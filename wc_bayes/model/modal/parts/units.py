@@ -175,6 +175,9 @@ class Fleet:
     def at(self, points: Points) -> "UnitRows":
         return UnitRows(self.units, self.smoothed, points, self.profile)
 
+    def as_fitted(self, points: Points) -> Added:
+        return self.at(points).inside()
+
     def _project(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's root L, and inv(L) A' Z' [X, y]."""
         levels = self.factor[LEVELS]
