@@ -1,6 +1,6 @@
 """How fast a clock runs. The curve is not linear in its rates, so the sums hold them to first order."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
@@ -19,15 +19,13 @@ class Pace(Part):
     """Its weights are the rates less their priors' `centres`, with the `sds` of those priors.
 
     `slopes` are the curve's, at even steps between the edges, when the clock has its own rates. A forecast does not
-    use them, but `moves` the rows: each draw takes rates from the posterior, and reads the curve where that clock
-    points.
+    use them: each draw takes rates from the posterior, and reads the curve where that clock points.
     """
 
     clock: Annotated[Clock, schema.Record.of(Clock)]
     centres: Annotated[np.ndarray, schema.Array("rates")]
     sds: Annotated[np.ndarray, schema.Array("rates", low=schema.POSITIVE)]
     slopes: Annotated[np.ndarray, schema.Array("_")]
-    moves: bool = False
 
     @property
     def size(self) -> int:
@@ -39,7 +37,7 @@ class Pace(Part):
         return {f"rate {at}": "standard" for at in range(self.size)}
 
     def columns(self, points: Points) -> np.ndarray:
-        return np.zeros((len(points.u), self.size)) if self.moves else self._gradient(points)
+        return self._gradient(points)
 
     def first_order(self, outlook: Named, points: Points) -> np.ndarray:
         """(draws, rows): what the sums take a draw's rates to add to rows that are not moved."""
@@ -52,7 +50,7 @@ class Pace(Part):
         return {FIXED: np.diag(self.sds**2)}
 
     def foreseen(self) -> "Pace":
-        return replace(self, moves=True)
+        return _Foreseen(self.clock, self.centres, self.sds, self.slopes)
 
     def pinned(self, dynamics: Named, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         normal = np.column_stack(list(dynamics.values()))
@@ -77,3 +75,10 @@ class Pace(Part):
         clock = self.clock
         slope = np.interp(clock.positions(points.u), np.linspace(-EDGE, EDGE, len(self.slopes)), self.slopes)
         return (slope * clock.readings(points.u) / clock.span)[:, None] * clock.terms(points.u)
+
+
+class _Foreseen(Pace):
+    """A forecast moves the rows, so its columns add nothing."""
+
+    def columns(self, points: Points) -> np.ndarray:
+        return np.zeros((len(points.u), self.size))
