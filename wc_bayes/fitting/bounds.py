@@ -54,34 +54,40 @@ def declared(settings: Settings, rows: Rows) -> tuple[float | None, float]:
     """The settings `bounds` and `positive`, checked against the rows. The low end is None where neither was given."""
     low, high = pair(settings.bounds, "bounds")
     low = max(low, 0.0) if settings.positive else low
-    first = len(rows.encoder.inputs.columns)
+    first, limits = len(rows.encoder.inputs.columns), pair(settings.censored, "censored")
     setting = "positive=True" if settings.bounds is None else f"the bounds are {low:g} and {high:g}"
     for column, lowest, highest in zip(
         rows.encoder.targets.columns, rows.survey.low[first:], rows.survey.high[first:], strict=False
     ):
-        if lowest < low or highest > high:
+        # What stands for a censored reading, such as -1 or 999, is no value.
+        if max(lowest, limits[0]) < low or min(highest, limits[1]) > high:
             goes = f"down to {lowest:g}" if lowest < low else f"up to {highest:g}"
             raise ValueError(f"{setting}, but the target {quote(column.name)} goes {goes}")
     # An infinite low end is a word that the target may be negative; None leaves that to its values.
     return low if settings.positive or (settings.bounds is not None and settings.bounds[0] is not None) else None, high
 
 
-def floored(bounds: Bounds, output: int, rows: Observed) -> None:
+def floored(bounds: Bounds, output: int, rows: Observed, side: np.ndarray) -> None:
     """Keep a plainly non-negative target so, except where it falls steadily. `rows` are its honest ones.
+
+    `side` is -1 for a row that is censored at the lower limit, 1 at the upper, and 0 for a value. A target that falls
+    steadily through the lower limit may have passed zero inside the data, and has no floor at all.
 
     Along doses that are spread by factors, a line rests on the last one or two, and shows nothing steady.
     """
     if rows.weight.sum() < PLAIN_ROWS:
         return
-    bounds.low[output], u, y = 0, rows.points.u, rows.y[:, output]
+    rows, any_below = rows.take(side == 0), (side < 0).any()
+    u, y = rows.points.u, rows.y[:, output]
     unit = np.zeros(len(y), int) if rows.points.unit is None else rows.points.unit
     slopes, sd = _line(u, y, unit)
     for chain, slope in enumerate(slopes):
-        side = int(slope < 0)
-        outer = u[:, chain] * (2 * side - 1) >= np.quantile(u[:, chain] * (2 * side - 1), 2 / 3)
+        end = int(slope < 0)
+        outer = u[:, chain] * (2 * end - 1) >= np.quantile(u[:, chain] * (2 * end - 1), 2 / 3)
         if abs(slope) > STEADY_DROP * sd and not spread_by_factors(np.unique(u[:, chain])):
             near = _line(u[outer], y[outer], unit[outer])[0][chain] if np.ptp(u[outer, chain]) else slope
-            bounds.open[output, chain, side] = near / slope > STEADY_SLOPE
+            bounds.open[output, chain, end] = near / slope > STEADY_SLOPE
+    bounds.low[output] = -np.inf if any_below and bounds.open[output].any() else 0
 
 
 def are_counts(y: np.ndarray, weight: np.ndarray) -> bool:

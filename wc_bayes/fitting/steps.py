@@ -16,6 +16,7 @@ from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import SetAside, list_set_aside
 from wc_bayes.fitting.specifying import specify, written
 from wc_bayes.infer.learned import default_anchor, fit_learned
+from wc_bayes.infer.modal.censoring import sides
 from wc_bayes.infer.modal.classes import LOGIT_UNIT, fit_classes
 from wc_bayes.infer.modal.fit import fit_modal
 from wc_bayes.infer.modal.output import Aside
@@ -74,7 +75,7 @@ def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None)
         n_rows=survey.n_rows,
         n_dropped=survey.dropped,
         seed=run.seed,
-        bounds=bounds_of(training, ends, asides, set_aside)._replace(censored=limits),
+        bounds=bounds_of(training, ends, limits, asides, set_aside),
         sigma=kept[:, -1] if rows.has_sigma else None,
         set_aside=set_aside,
     )
@@ -116,21 +117,30 @@ def leading_input(scaling: Scaling, posterior: Posterior) -> int:
 
 
 def bounds_of(
-    training: ScaledRows, ends: tuple[float | None, float], asides: list[Aside], set_aside: SetAside | None
+    training: ScaledRows,
+    ends: tuple[float | None, float],
+    limits: np.ndarray | None,
+    asides: list[Aside],
+    set_aside: SetAside | None,
 ) -> Bounds:
-    """Where no low end was declared, each output that was searched for bad readings is judged by its honest ones."""
+    """Where no low end was declared, each output that was searched for bad readings is judged by its honest ones.
+
+    A lower censoring limit at or under zero says that the target may be negative. One above zero hides the sign.
+    """
     (low, high), sample, survey = ends, training.sample, training.rows.survey
     count, first = sample.y.shape[1], len(training.scaler.scaling.inputs.columns)
     bounds = Bounds.closed(
         np.full(count, -np.inf if low is None else low), np.full(count, high), sample.points.u.shape[1]
     )
-    for at, aside in enumerate(asides if low is None and high > 0 else ()):
+    (rows, weight), read = training.unscaled, np.array([-np.inf, np.inf]) if limits is None else limits
+    for at, aside in enumerate(asides if low is None and high > 0 and not -np.inf < read[0] <= 0 else ()):
         bad = np.zeros(0) if set_aside is None else set_aside.rows[set_aside.output == at, first + at]
-        if survey.negative[first + at] <= np.sum(bad < 0):
-            floored(bounds, at, sample.take(~aside.in_sample))
-    (rows, weight), honest = training.unscaled, ~np.any([aside.in_sample for aside in asides], axis=0)
+        if read[0] > 0 or survey.negative[first + at] <= np.sum(bad < 0):
+            floored(bounds, at, sample.take(~aside.in_sample), sides(rows[~aside.in_sample, first + at], read))
+    honest = ~np.any([aside.in_sample for aside in asides], axis=0)
     stays = bool(asides) and (bounds.low == 0).all() and not bounds.open.any() and high == np.round(high)
-    return bounds._replace(whole=bool(stays) and are_counts(rows[honest, first : first + count], weight[honest]))
+    whole = bool(stays) and are_counts(rows[honest, first : first + count], weight[honest])
+    return bounds._replace(whole=whole, censored=limits)
 
 
 def wants_progress(progress: bool | None) -> bool:

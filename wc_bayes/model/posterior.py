@@ -13,7 +13,8 @@ from wc_bayes.model.learned.process import LearnedProcess
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.ensemble import Forms, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
-from wc_bayes.model.modal.panel import Member, PanelForecaster
+from wc_bayes.model.modal.panel import Member, PanelForecaster, Window
+from wc_bayes.model.modal.windows import CensoredForecaster
 from wc_bayes.model.rings import Points
 
 
@@ -38,24 +39,28 @@ class EngineLog(NamedTuple):
 class OutputFit:
     """One run of the NumPyro model. The modal recurrence has one for each output, and the others one in all.
 
-    In a panel, `members` are the units that have forms of their own as well.
+    In a panel, `members` are the units that have forms of their own as well. Where some readings are censored,
+    `values` is the stretch of the inputs that the others span.
     """
 
     process: Forms | LearnedProcess
     guide: Mixture | Guide
     record: EngineLog
     members: tuple[Member, ...] = ()
+    values: Window | None = None
 
     @cached_property
     def forecaster(self) -> Forecaster:
         if isinstance(self.guide, Mixture) and self.members:
             return PanelForecaster(cast(Forms, self.process), self.guide, self.members)
+        if isinstance(self.guide, Mixture) and self.values is not None:
+            return CensoredForecaster(cast(Forms, self.process), self.guide, self.values)
         if isinstance(self.guide, Mixture):
             return ModalForecaster(cast(Forms, self.process), self.guide)
         return LearnedForecaster(cast(LearnedProcess, self.process), self.guide)
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return OutputFit, (self.process, self.guide, self.record, self.members)
+        return OutputFit, (self.process, self.guide, self.record, self.members, self.values)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from wc_bayes.model.posterior import Check, EngineLog, OutputFit, Posterior
 from wc_bayes.schema import POSITIVE, Array, Flag, Key, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
 from wc_bayes.storage.format1.schema import OLD_MODAL
 from wc_bayes.storage.learned import LEARNED
-from wc_bayes.storage.modal import MEMBER, MIXTURE, MODAL
+from wc_bayes.storage.modal import MEMBER, MIXTURE, MODAL, WINDOW
 from wc_bayes.storage.settings import SettingValues
 from wc_bayes.storage.tables import COLUMNS, LINK, SCALING
 
@@ -107,6 +107,7 @@ def content_schema(modal: Record) -> Record:
             "dynamics": Key("guide", OneOf({"mixture": MIXTURE, "gaussian": GUIDE})),
             "engine": Key("record", ENGINE),
             "members": Key("members", Many(MEMBER), optional=True),
+            "uncensored": Key("values", Nullable(WINDOW), optional=True),
         },
         _check_part,
     )

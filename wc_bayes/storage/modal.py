@@ -148,15 +148,13 @@ class _Alone(Record):
         return member
 
 
+WINDOW = Record(Window, {"low": Key("low", Array("chains")), "span": Key("span", Array("chains", low=POSITIVE))})
 MEMBER = _Alone(
     Member,
     {
         "unit": Key("unit", Whole(indexes="fleet")),
         "share": Key("share", Number(0, 1)),
-        "window": Key(
-            "window",
-            Record(Window, {"low": Key("low", Array("chains")), "span": Key("span", Array("chains", low=POSITIVE))}),
-        ),
+        "window": Key("window", WINDOW),
         "recurrence": Key("forms", MODAL),
         "dynamics": Key("guide", MIXTURE),
     },

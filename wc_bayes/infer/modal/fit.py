@@ -1,15 +1,19 @@
 """A regression by the modal recurrence. Its outputs are fitted one by one."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from wc_bayes.infer.modal.formula import Written, fit_formula
 from wc_bayes.infer.modal.output import Aside, averaged, search_output
 from wc_bayes.infer.modal.panel import with_members
+from wc_bayes.infer.modal.pilot import Pilot
 from wc_bayes.infer.modal.search.fleet import along_best
 from wc_bayes.infer.modal.specification import Specification
 from wc_bayes.infer.svi import Run
+from wc_bayes.model.modal.panel import Window
 from wc_bayes.model.posterior import Posterior, noise_correlation
-from wc_bayes.model.rings import Training
+from wc_bayes.model.rings import EDGE, Training
 
 
 def fit_modal(
@@ -22,7 +26,13 @@ def fit_modal(
     for output in range(len(spec.zeros)):
         searched, own = search_output(training, spec, output), run._replace(seed=(run.seed + output) % 2**32)
         fit, aside = with_members(training, spec, output, averaged(searched, own, engine), searched.aside, own, engine)
-        outputs.append(fit)
+        outputs.append(fit if spec.censored is None else replace(fit, values=_spanned(searched.found.faults.pilot)))
         asides.append(aside)
         scores.append(searched.scores)
     return Posterior(tuple(outputs), noise_correlation(np.array(scores).T, training.sample.weight)), asides
+
+
+def _spanned(pilot: Pilot) -> Window:
+    u = pilot.rows.points.u
+    low, span = u.min(axis=0), np.ptp(u, axis=0)
+    return Window(np.where(span > 0, low, -EDGE), np.where(span > 0, span, 1))

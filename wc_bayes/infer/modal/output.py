@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wc_bayes.infer.modal.average import average
-from wc_bayes.infer.modal.censoring import sides, with_censored
+from wc_bayes.infer.modal.censoring import censored_traits, sides, with_censored
 from wc_bayes.infer.modal.finishing import finished
 from wc_bayes.infer.modal.forms import find_peaks, offer
 from wc_bayes.infer.modal.passes import over_all_rows
@@ -75,6 +75,7 @@ def search_output(training: Training, spec: Specification, output: int) -> Searc
     pilots, aside = list(map(finished, near)), Aside(bad, round(sample.weight @ bad))
     if not is_value.all():
         pilots = [with_censored(one, sample.take(is_open), ~bad[is_open], limits) for one in pilots]
+        prior = prior_for(learned_table(), censored_traits(found._replace(pilots=pilots), is_value[is_open]))
     if not training.complete:
         pilots, tell = over_all_rows(training, output, pilots, found.faults)
         aside = Aside(bad, spec.n_rows - round(pilots[0].regression.sums.n_rows), tell)

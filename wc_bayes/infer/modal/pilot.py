@@ -44,6 +44,7 @@ class Sample(NamedTuple):
     """The `rows` of one output, of which those that it would not `keep` are set aside.
 
     `zero` is as in `Specification.zeros`. `runs` are stretches of the leading input's u that are bad throughout.
+    Where some readings are censored, `completed` has the rows with each of those at its expected value.
     """
 
     rows: Observed
@@ -51,6 +52,7 @@ class Sample(NamedTuple):
     zero: float
     keep: np.ndarray
     runs: tuple[tuple[float, float], ...] = ()
+    completed: Observed | None = None
 
     @property
     def u(self) -> np.ndarray:
@@ -245,7 +247,7 @@ def calmer(form: Form, dynamics: np.ndarray) -> np.ndarray:
 
 def _standardised(sample: Sample, form: Form) -> tuple[Form, float, float]:
     """The form with the kept rows standardised anew, and the `top` and `height` of its regression."""
-    kept = sample.rows.take(sample.keep)
+    kept = (sample.completed or sample.rows).take(sample.keep)
     y = form.link._replace(centre=0.0, scale=1.0).standardise(kept.y)
     centre, scale = (float(part[0]) for part in mean_and_sd(y, kept.weight))
     link, bars = form.link._replace(centre=centre, scale=scale or 1.0), FLAT
