@@ -17,7 +17,7 @@ from wc_bayes.analysis.scores import scored, summarise_scores
 from wc_bayes.analysis.splitter import CUTS, SIDES, Cut, cut_rows
 from wc_bayes.errors import DataWarning, FitWarning
 from wc_bayes.fitting.checks import checked_level
-from wc_bayes.fitting.fitted import Fitted, fitted_state
+from wc_bayes.fitting.fitted import Fitted, fitted_state, models_apart
 from wc_bayes.fitting.steps import wants_progress
 
 # A fit on fewer rows says little about the fit on all of them.
@@ -77,7 +77,16 @@ def backtest(
     level = checked_level(level)
     if X is not None:
         model = clone(model).fit(X, y)
+    if each := [backtest(one, cuts=cuts, sides=sides, level=level) for one in models_apart(model)]:
+        return _joined(dict(zip(fitted_state(model).output_names, each, strict=True)), level)
     return _run_all(model, list(_plan(fitted_state(model), cuts, sides)), level)
+
+
+def _joined(each: dict[str, Backtest], level: float) -> Backtest:
+    """Of targets that were read on different rows, and so were each cut among their own."""
+    rows = pd.concat(one.rows.assign(output=name) for name, one in each.items())
+    linearised = pd.concat(one.linearised.assign(output=name) for name, one in each.items())
+    return Backtest(rows, linearised, level, tuple(f"{name}: {n}" for name, one in each.items() for n in one.notes))
 
 
 def rolling_backtest(model: Any, axis: Axis, sides: Sequence[str], level: float) -> Backtest:

@@ -112,6 +112,7 @@ def crossing(
 
 def crossings(fitted: Fitted, limits: Any, X: Any = None, **options: Any) -> list[Crossing]:
     """`crossing` for one limit, or for each of many. Those go with X's rows in turn, or each with every unit."""
+    fitted = limited(fitted, limits)
     name, values = next(iter(limits.items())) if isinstance(limits, Mapping) and len(limits) == 1 else (None, limits)
     if isinstance(values, Mapping) or not np.ndim(values):
         found = [crossing(fitted, limits, X, **options)]
@@ -196,6 +197,14 @@ def _whose(fitted: Fitted, x: np.ndarray, index: pd.Index, which: np.ndarray) ->
         codes = x[which, fitted.unit].astype(int)
         names = [levels[code] if code < len(levels) else f"row {name}" for code, name in zip(codes, names, strict=True)]
     return f"for {list_names(list(dict.fromkeys(names)))}, " if len(index) > 1 else ""
+
+
+def limited(fitted: Fitted, limit: Any) -> Fitted:
+    """The model that answers for a limit: that of the target which it names, if each has rows of its own."""
+    if not (fitted.apart and isinstance(limit, Mapping) and len(limit) == 1):
+        return fitted
+    names = fitted.output_names
+    return fitted.apart[names.index(match_name(str(next(iter(limit))), names, what="target"))]
 
 
 def read_limit(fitted: Fitted, limit: Any) -> tuple[int, float]:

@@ -29,9 +29,10 @@ def set_aside_table(fitted: Fitted) -> pd.DataFrame:
 
 def steps_table(fitted: Fitted) -> pd.DataFrame:
     """A step lies half way between the rows on either side of it. In a panel, one with no `unit` is the fleet's."""
-    scaling, rows, outputs = fitted.scaling, [], fitted.posterior.outputs
+    rows, outputs = [], fitted.posterior.outputs
     for at, output in enumerate(outputs):
-        for unit, steps, forecaster in _stepping(fitted, output):
+        scaling, own = (fitted.apart[at].scaling, output.alone) if fitted.apart else (fitted.scaling, output)
+        for unit, steps, forecaster in _stepping(fitted, own):
             places = (np.array(steps.at) + EDGE) * scaling.chain_ranges[steps.input]
             if not scaling.radial:
                 column = fitted.inputs.columns[scaling.varying_columns[steps.input]]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.crossings import read_limit
+from wc_bayes.analysis.crossings import limited, read_limit
 from wc_bayes.analysis.held import Held, free_axis, held_rows
 from wc_bayes.analysis.paths import Paths
 from wc_bayes.analysis.units import safe_side
@@ -31,7 +31,7 @@ class Life(NamedTuple):
 
 def life(fitted: Fitted, limit: Any, shares: Any, held: Held, level: float, stop: Any = None) -> Life:
     """See `WeightCaster.life`. Within one draw the new units share a curve, and their lives have its quantiles."""
-    level, shares = checked_level(level), _checked_shares(shares)
+    fitted, level, shares = limited(fitted, limit), checked_level(level), _checked_shares(shares)
     if fitted.unit is None:
         raise ValueError("life is that of a population, and this model has no units; name them with unit= or --unit")
     if fitted.unit in held:

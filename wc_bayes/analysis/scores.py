@@ -15,7 +15,7 @@ _AVERAGED = ("width", "crps", "log_density", "interval_score", "accuracy", "brie
 
 
 def score_rows(model: Any, X: Any, y: Any, *, level: float = 0.9, method: str = "svi") -> pd.DataFrame:
-    """One line for each complete row and output, under X's index, in the target's units.
+    """One line for each row and output that has its inputs and that target, under X's index, in the target's units.
 
     A regression has `y`, `mean`, `lower`, `upper`, `width` and `interval_score` at `level`, `pit`, `crps` and
     `log_density`. A classifier has `y`, `predicted`, `confidence`, `accuracy`, `brier` and `log_loss`. Both
@@ -38,23 +38,24 @@ def scored(
     fitted = fitted.following(x)
     if fitted.classes:
         return _score_classes(fitted, x, targets[:, 0].astype(int)).set_axis(index)
-    tails = np.array([1 - level, 1 + level]) / 2
+    tails, read = np.array([1 - level, 1 + level]) / 2, ~np.isnan(targets)
 
     def compute(rows: np.ndarray) -> np.ndarray:
         predictive = fitted.predictive(x[rows], method, None if sigma is None else sigma[rows], read=True)
-        y = fitted.bounds.as_read(targets[rows])
+        # A missing target is scored at a stand-in, and its line is then left out.
+        y = fitted.bounds.as_read(np.where(read[rows], targets[rows], fitted.link.centre))
         lower, upper = predictive.quantiles(tails).swapaxes(0, 1)
         mean = predictive.summary()[..., 0]
         return np.stack([y, mean, lower, upper, predictive.pit(y), predictive.crps(y), predictive.log_density(y)], -1)
 
-    frames = []
-    for name, values in zip(fitted.output_names, fitted.map_rows(x, compute).swapaxes(0, 1), strict=True):
+    frames, found = [], fitted.map_rows(x, compute).swapaxes(0, 1)
+    for name, values, beyond, own in zip(fitted.output_names, found, fitted.beyond_each(x), read.T, strict=True):
         frame = pd.DataFrame(values, index, ["y", "mean", "lower", "upper", "pit", "crps", "log_density"])
         missed = np.maximum(frame["lower"] - frame["y"], frame["y"] - frame["upper"]).clip(lower=0)
         frame["width"] = frame["upper"] - frame["lower"]
         frame["interval_score"] = frame["width"] + 2 / (1 - level) * missed
-        frame["beyond"] = fitted.beyond(x)
-        frames.append(frame.assign(output=name) if fitted.several_targets else frame)
+        frame["beyond"] = beyond
+        frames.append((frame.assign(output=name) if fitted.several_targets else frame)[own])
     return pd.concat(frames)
 
 

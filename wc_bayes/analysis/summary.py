@@ -108,6 +108,8 @@ def diagnostics_table(fitted: Fitted) -> pd.DataFrame:
 def facts(fitted: Fitted) -> dict[str, str]:
     """The fit in a few lines of plain text."""
     rows = f"{fitted.n_rows:,}" + (f" ({fitted.n_dropped:,} more dropped)" if fitted.n_dropped else "")
+    if fitted.apart:
+        rows += "; " + ", ".join(f"{one.n_rows:,} have {one.targets.names[0]}" for one in fitted.apart)
     found = {
         "target": ", ".join(fitted.targets.names),
         "inputs": ", ".join(fitted.inputs.names),

@@ -8,7 +8,7 @@ import pandas as pd
 
 from wc_bayes.analysis.ahead import beside
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.crossings import Crossing, crossings
+from wc_bayes.analysis.crossings import Crossing, crossings, limited
 from wc_bayes.analysis.held import free_axis, read_held
 from wc_bayes.analysis.life import life
 from wc_bayes.analysis.words import in_words
@@ -29,6 +29,8 @@ TIME_STEPS = np.array([1 / 86_400_000, 1 / 86_400, 1 / 1440, 1 / 24, 1])
 def when(arguments: Namespace) -> None:
     with results_file(arguments) as file:
         fitted = fitted_state(load(arguments.model))
+        if len({next(iter(one)) if isinstance(one, dict) else None for one in arguments.limit or ()}) == 1:
+            fitted = limited(fitted, arguments.limit[0])
         axis = free_axis(fitted, read_held(fitted, at_values(fitted, arguments)), arguments.along)
         stop = axis.option(arguments.to, "--to", arguments.date_order)
         write_csv((_lives if arguments.share else _crossings)(axis, stop, arguments), file)

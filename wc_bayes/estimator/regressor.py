@@ -88,8 +88,8 @@ class WeightCaster(RegressorMixin, Caster):
         def compute(predictive: Predictive) -> np.ndarray:
             return np.concatenate([mean_and_sds(predictive), predictive.quantiles(levels)], axis=1)
 
-        frames, beyond = {}, fitted.beyond(x)
-        for name, values in zip(fitted.output_names, fitted.map_predictive(x, method, compute).T, strict=True):
+        frames, found = {}, fitted.map_predictive(x, method, compute).T
+        for name, values, beyond in zip(fitted.output_names, found, fitted.beyond_each(x), strict=True):
             mean, curve, noise, lower, median, upper = values
             columns = {"mean": mean, "std": np.hypot(curve, noise), "lower": lower, "upper": upper, "beyond": beyond}
             frames[name] = pd.DataFrame(columns | {"curve_std": curve, "noise_std": noise, "median": median})
@@ -180,10 +180,15 @@ class WeightCaster(RegressorMixin, Caster):
         return life(fitted, limit, shares, read_held(fitted, at), level).table
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R squared, over the rows with no missing value."""
+        """R squared, over the rows with no missing value. With several targets, the mean of each one's."""
         x, values, weight = self._complete(X, y, sample_weight)
         predicted = fitted_state(self, X).map_predictive(x, "svi", mean_and_sds)[:, 0]
-        return float(r2_score(values, predicted, sample_weight=weight))
+        each = [
+            r2_score(values[read, at], predicted[read, at], sample_weight=None if weight is None else weight[read])
+            for at, read in enumerate(~np.isnan(values.T))
+            if read.any()
+        ]
+        return float(np.mean(each))
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         return values if self._fitted.several_targets else values[..., 0]

@@ -24,6 +24,7 @@ class Bounds(NamedTuple):
     """`low` and `high` are (outputs,). Past an edge that is `open`, (outputs, chains, 2), `low` is lifted.
 
     With `whole`, the targets are small counts. `censored` has the two limits beyond which no reading says more.
+    `edges`, shaped as `open`, has the u at which each output's rows begin and end, if those are not the same for all.
     """
 
     low: np.ndarray
@@ -31,6 +32,7 @@ class Bounds(NamedTuple):
     open: np.ndarray
     whole: bool = False
     censored: np.ndarray | None = None
+    edges: np.ndarray | None = None
 
     @classmethod
     def closed(cls, low: np.ndarray, high: np.ndarray, n_chains: int) -> "Bounds":
@@ -46,8 +48,12 @@ class Bounds(NamedTuple):
             return self.as_read(low), self.as_read(high)
         if not self.open.any():
             return self.low, self.high
-        past = np.stack([-u, u], axis=-1).reshape(len(u), self.open[0].size) > EDGE + PAST
-        return np.where(past @ self.open.reshape(len(self.low), -1).T, -np.inf, self.low), self.high
+        past = np.stack([-u, u], axis=-1)[:, None] > (EDGE if self.edges is None else self.edges * [-1, 1]) + PAST
+        return np.where((past & self.open).any(axis=(2, 3)), -np.inf, self.low), self.high
+
+    def output(self, at: int) -> "Bounds":
+        """In that output's own u."""
+        return Bounds(self.low[[at]], self.high[[at]], self.open[[at]], self.whole, self.censored)
 
 
 def declared(settings: Settings, rows: Rows) -> tuple[float | None, float]:

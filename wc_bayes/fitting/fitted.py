@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,11 +39,22 @@ MOST_THREADS = 4
 FARTHEST = 1e30
 
 
+class OwnRows(NamedTuple):
+    """Where one target was read: `low` and `high` as in `Scaling`, and the rest as in a `Fitted` of it alone."""
+
+    low: np.ndarray
+    high: np.ndarray
+    rows: np.ndarray
+    n_rows: int
+    sigma: np.ndarray | None
+
+
 @dataclass(frozen=True)
 class Fitted:
     """`rows` are the training rows, or a sample of them when there were many, as inputs and then targets.
 
-    `sigma` has their error bars, if any were given.
+    `sigma` has their error bars, if any were given. If the targets were read on different rows, one that is missing
+    is NaN in `rows`, and each has its `own_rows`.
     """
 
     scaling: Scaling
@@ -57,6 +68,27 @@ class Fitted:
     bounds: Bounds
     sigma: np.ndarray | None = None
     set_aside: SetAside | None = None
+    own_rows: tuple[OwnRows, ...] = ()
+
+    @cached_property
+    def apart(self) -> list["Fitted"]:
+        """Each target's own model, if they were read on different rows, and otherwise none."""
+        return [
+            Fitted(
+                scaling=replace(self.scaling, low=own.low, high=own.high),
+                targets=self.targets.only(at),
+                link=self.link.output(at),
+                posterior=Posterior((self.posterior.outputs[at].alone,), np.eye(1)),
+                rows=own.rows,
+                n_rows=own.n_rows,
+                n_dropped=self.n_dropped + self.n_rows - own.n_rows,
+                seed=self.seed,
+                bounds=self.bounds.output(at),
+                sigma=own.sigma,
+                set_aside=self.set_aside and self.set_aside.of_output(at, len(self.inputs.columns)),
+            )
+            for at, own in enumerate(self.own_rows)
+        ]
 
     @property
     def unit(self) -> int | None:
@@ -103,7 +135,9 @@ class Fitted:
 
     def warn_of_holidays(self, x: np.ndarray) -> None:
         """Where these rows lie past the dates that the model has for its holidays."""
-        if (coverage := self._coverage) is not None:
+        for one in self.apart:
+            one.warn_of_holidays(x)
+        if not self.apart and (coverage := self._coverage) is not None:
             at = self.scaling.varying_columns[coverage.dates.input]
             for problem in coverage.problems(self.inputs.columns[at].local(x[np.isfinite(x[:, at]), at])):
                 warn_data(problem)
@@ -114,12 +148,12 @@ class Fitted:
         return None if dates is None else Coverage.of(dates, self.posterior, self.points(self.x))
 
     def encode_pairs(self, table: Any, y: Any) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-        """The complete rows of held-out data."""
+        """The rows of held-out data that have all their inputs, and at least one target."""
         x, values, index, keep = self.encode_all_pairs(table, y)
         return x[keep], values[keep], index[keep]
 
     def encode_all_pairs(self, table: Any, y: Any) -> tuple[np.ndarray, np.ndarray, pd.Index, np.ndarray]:
-        """Every row, and a mask of the complete ones."""
+        """Every row, and a mask of those."""
         frame, targets = in_memory(table, y)
         if targets.shape[1] != len(self.targets.columns):
             raise ValueError(f"y has {targets.shape[1]} columns, and the model has {len(self.targets.columns)}")
@@ -129,7 +163,7 @@ class Fitted:
             self.encode(frame)[0],
             self.targets.encode(targets if self.classes else typed_frame(targets)),
         )
-        keep = ~np.isnan(np.hstack([x, values])).any(axis=1)
+        keep = ~np.isnan(x).any(axis=1) & ~np.isnan(values).all(axis=1)
         if not keep.any():
             raise ValueError("there is no row without a missing value to score")
         return x, values, frame.index, keep
@@ -230,6 +264,10 @@ class Fitted:
             result[inside] = outside(self.scaling.chain_u(x[inside][:, self.inputs.numeric]), self._faces)
         return result
 
+    def beyond_each(self, x: np.ndarray) -> list[np.ndarray]:
+        """For each output, past the rows at which it was read."""
+        return [one.beyond(x) for one in self.apart] or [self.beyond(x)] * len(self.output_names)
+
     @cached_property
     def _faces(self) -> np.ndarray:
         return faces(self.scaling.chain_u(self.x[:, self.inputs.numeric]))
@@ -239,6 +277,11 @@ def mean_and_sds(predictive: Predictive) -> np.ndarray:
     """(rows, 3, outputs): the mean, and the sds of the curve and of the noise."""
     mean, curve, noise = np.moveaxis(predictive.summary(), -1, 0)
     return np.stack([mean, np.sqrt(curve), np.sqrt(noise)], axis=1)
+
+
+def models_apart(model: Any) -> list[Any]:
+    """An estimator for each of `Fitted.apart`."""
+    return [type(model)(**model._settings)._adopt(one) for one in fitted_state(model).apart]
 
 
 def fitted_state(model: Any, table: Any = None) -> Fitted:

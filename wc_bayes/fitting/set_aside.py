@@ -20,6 +20,12 @@ class SetAside(NamedTuple):
     position: np.ndarray
     total: int
 
+    def of_output(self, at: int, n_inputs: int) -> "SetAside | None":
+        """Its `total` counts only those that are listed."""
+        own = self.output == at
+        rows = self.rows[own][:, [*range(n_inputs), n_inputs + at]]
+        return SetAside(rows, 0 * self.output[own], self.position[own], len(rows)) if len(rows) else None
+
 
 def list_set_aside(training: ScaledRows, asides: list[Aside]) -> SetAside | None:
     if not any(aside.total for aside in asides):

@@ -12,6 +12,7 @@ from wc_bayes.errors import FitWarning
 from wc_bayes.fitting.bounds import Bounds, are_counts, declared, floored, pair
 from wc_bayes.fitting.censoring import warn_of_piles
 from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.fitting.joining import joined
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import SetAside, list_set_aside
 from wc_bayes.fitting.specifying import specify, written
@@ -26,11 +27,12 @@ from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.parts.units import Units
 from wc_bayes.model.posterior import Posterior
 from wc_bayes.settings import Settings, check_settings, is_modal
+from wc_bayes.tables.columns import Schema
 from wc_bayes.tables.labels import warn_of_serial_numbers
 from wc_bayes.tables.restarts import warn_of_restarts
 from wc_bayes.tables.rows import Rows, survey_rows
-from wc_bayes.tables.scaling import Scaling, choose_scaling
-from wc_bayes.tables.sources import source_of
+from wc_bayes.tables.scaling import Scaling, anchor_is_point, choose_scaling, narrowed
+from wc_bayes.tables.sources import Source, source_of
 from wc_bayes.tables.survey import SAMPLE_ROWS
 from wc_bayes.tables.training import ScaledRows, scale_rows
 
@@ -41,31 +43,45 @@ TIME_RANKS = {"date": 2, "duration": 1, "number": 0}
 def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None) -> Fitted:
     seed = secrets.randbits(31) if settings.random_state is None else settings.random_state
     with numerics():
-        training = prepare(settings, x, y, classes=classes, sigma=sigma)
+        rows, scaling = _surveyed(settings, x, y, classes, sigma)
         run = Run(
             int(seed), settings.steps and int(settings.steps), settings.learning_rate, wants_progress(settings.progress)
         )
-        rows, scaling, link = training.rows, training.scaler.scaling, training.scaler.link
-        ends = declared(settings, rows)
-        limits = None if settings.censored is None else np.array(pair(settings.censored, "censored"))
-        if limits is None and is_modal(settings) and not classes:
-            warn_of_piles(training, ends)
-        asides: list[Aside] = []
-        if not is_modal(settings):
-            noise = None if link is None or settings.noise is None else settings.noise / link.scale
-            posterior = fit_learned(training, settings, run, scaling.standardised_anchor, noise, classes=classes)
-        elif (formula := written(settings, training)) is None and classes:
-            posterior = fit_classes(training, specify(settings, training), run)
+        if rows.apart:
+            fitted = _fit_apart(settings, rows, scaling, run)
         else:
-            posterior, asides = fit_modal(training, specify(settings, training), run, settings.inference, formula)
-    for problem in dict.fromkeys(c.problem for part in posterior.outputs for c in part.record.checks if c.problem):
+            fitted = _fit_rows(settings, scale_rows(rows, scaling, robust=is_modal(settings)), run, classes=classes)
+    checks = (check for part in fitted.posterior.outputs for check in part.record.checks)
+    for problem in dict.fromkeys(check.problem for check in checks if check.problem):
         warnings.warn(problem, FitWarning, stacklevel=3)
+    return fitted
+
+
+def _fit_apart(settings: Settings, rows: Rows, scaling: Scaling, run: Run) -> Fitted:
+    """Each target has rings over its own rows, so that past those it is extrapolated as it would be by itself."""
+    each = []
+    for at, own in enumerate(rows.apart):
+        training = scale_rows(own, narrowed(scaling, own, settings.anchor), robust=True)
+        each.append(_fit_rows(settings, training, run._replace(seed=(run.seed + at) % 2**32), classes=False))
+    return joined(each, rows, scaling, _kept_rows(rows, scaling.unit, leading_input(scaling, each[0].posterior)))
+
+
+def _fit_rows(settings: Settings, training: ScaledRows, run: Run, *, classes: bool) -> Fitted:
+    rows, scaling, link = training.rows, training.scaler.scaling, training.scaler.link
+    ends = declared(settings, rows)
+    limits = None if settings.censored is None else np.array(pair(settings.censored, "censored"))
+    if limits is None and is_modal(settings) and not classes:
+        warn_of_piles(training, ends)
+    asides: list[Aside] = []
+    if not is_modal(settings):
+        noise = None if link is None or settings.noise is None else settings.noise / link.scale
+        posterior = fit_learned(training, settings, run, scaling.standardised_anchor, noise, classes=classes)
+    elif (formula := written(settings, training)) is None and classes:
+        posterior = fit_classes(training, specify(settings, training), run)
+    else:
+        posterior, asides = fit_modal(training, specify(settings, training), run, settings.inference, formula)
     count, survey, set_aside = len(posterior.correlation), rows.survey, list_set_aside(training, asides)
-    kept = (
-        survey.ordered
-        if survey.ordered is not None
-        else _kept_rows(rows, scaling.unit, leading_input(scaling, posterior))
-    )
+    kept = _kept_rows(rows, scaling.unit, leading_input(scaling, posterior))
     return Fitted(
         scaling=scaling,
         targets=rows.encoder.targets,
@@ -82,7 +98,14 @@ def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None)
 
 
 def prepare(settings: Settings, x: Any, y: Any, *, classes: bool = False, sigma: Any = None) -> ScaledRows:
-    """Check the settings, and survey and scale the rows."""
+    """Check the settings, and survey and scale the rows that have every target."""
+    rows, scaling = _surveyed(settings, x, y, classes, sigma, "they are scaled as one table")
+    return scale_rows(rows, scaling, robust=is_modal(settings))
+
+
+def _surveyed(
+    settings: Settings, x: Any, y: Any, classes: bool, sigma: Any, together: str = ""
+) -> tuple[Rows, Scaling]:
     check_settings(settings)
     source, modal = source_of(x, y, classes=classes, sigma=sigma, unit=settings.unit), is_modal(settings)
     for_amounts = settings.positive or settings.bounds is not None or settings.noise is not None or source.has_sigma
@@ -95,7 +118,8 @@ def prepare(settings: Settings, x: Any, y: Any, *, classes: bool = False, sigma:
         raise ValueError("a classifier has no curve for each unit; leave unit unset, and give the column as a category")
     if source.has_sigma and not modal:
         raise ValueError('sigma needs recurrence="modal": the other recurrences have one size of noise for all rows')
-    rows, anchor = survey_rows(source, classes=classes), settings.anchor
+    together = together or _why_together(settings, source)
+    rows, anchor = survey_rows(source, classes=classes, together=together), settings.anchor
     if anchor is None and not modal:
         anchor = default_anchor(settings, rows.survey.rows[:, rows.encoder.inputs.numeric])
     scaling = choose_scaling(rows, anchor, settings.metric, modal=modal)
@@ -103,7 +127,20 @@ def prepare(settings: Settings, x: Any, y: Any, *, classes: bool = False, sigma:
         warn_of_serial_numbers(scaling.inputs, rows.survey.rows)
     if not classes:
         warn_of_restarts(rows)
-    return scale_rows(rows, scaling, robust=modal)
+    return rows, scaling
+
+
+def _why_together(settings: Settings, source: Source) -> str:
+    """Why the settings need every target on the same rows, or else ""."""
+    if not is_modal(settings):
+        return 'a learned recurrence fits them as one; recurrence="modal" fits each on its own rows'
+    if callable(settings.trend):
+        return "a formula gives one curve"
+    if settings.metric is not None or (
+        anchor_is_point(settings.anchor) and len(Schema.of(source.head()[0], "x").numeric) > 1
+    ):
+        return "they share their radial rings; without anchor and metric, each is fitted on its own rows"
+    return ""
 
 
 def leading_input(scaling: Scaling, posterior: Posterior) -> int:
@@ -150,7 +187,9 @@ def wants_progress(progress: bool | None) -> bool:
 
 
 def _kept_rows(rows: Rows, unit: int | None, along: int) -> np.ndarray:
-    """A systematic resample, so that rows which repeat keep their share; and after it, each unit's last row."""
+    """All, or a systematic resample, so that rows which repeat keep their share; and after it, each unit's last."""
+    if rows.survey.ordered is not None:
+        return rows.survey.ordered
     sample, weight = rows.survey.sample()
     last = sample[:0] if unit is None else rows.last_of_each(unit, along)
     if not rows.survey.complete and len(last):

@@ -1,6 +1,6 @@
 """The result of every fit, whatever its recurrence and engine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, cast
 
@@ -14,7 +14,7 @@ from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.ensemble import Forms, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.panel import Member, PanelForecaster, Window
-from wc_bayes.model.modal.windows import CensoredForecaster
+from wc_bayes.model.modal.windows import CensoredForecaster, WindowedForecaster
 from wc_bayes.model.rings import Points
 
 
@@ -40,7 +40,8 @@ class OutputFit:
     """One run of the NumPyro model. The modal recurrence has one for each output, and the others one in all.
 
     In a panel, `members` are the units that have forms of their own as well. Where some readings are censored,
-    `values` is the stretch of the inputs that the others span.
+    `values` is the stretch of the inputs that the others span. Where the targets were read on different rows,
+    `window` is the stretch that this one's span, and all else is in the u of that stretch.
     """
 
     process: Forms | LearnedProcess
@@ -48,9 +49,17 @@ class OutputFit:
     record: EngineLog
     members: tuple[Member, ...] = ()
     values: Window | None = None
+    window: Window | None = None
+
+    @cached_property
+    def alone(self) -> "OutputFit":
+        """In its own u."""
+        return replace(self, window=None)
 
     @cached_property
     def forecaster(self) -> Forecaster:
+        if self.window is not None:
+            return WindowedForecaster(cast(ModalForecaster, self.alone.forecaster), self.window)
         if isinstance(self.guide, Mixture) and self.members:
             return PanelForecaster(cast(Forms, self.process), self.guide, self.members)
         if isinstance(self.guide, Mixture) and self.values is not None:
@@ -60,7 +69,7 @@ class OutputFit:
         return LearnedForecaster(cast(LearnedProcess, self.process), self.guide)
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return OutputFit, (self.process, self.guide, self.record, self.members, self.values)
+        return OutputFit, (self.process, self.guide, self.record, self.members, self.values, self.window)
 
 
 @dataclass(frozen=True)
@@ -106,6 +115,18 @@ def noise_correlation(scores: np.ndarray, weight: np.ndarray) -> np.ndarray:
     scores = np.vstack([np.sqrt(weight[:, None]) * scores, np.eye(scores.shape[1])])
     scores /= np.linalg.norm(scores, axis=0)
     return scores.T @ scores
+
+
+def pairwise_correlation(scores: np.ndarray) -> np.ndarray:
+    """The same where some are NaN: each pair's from the rows that have both, and then made positive definite."""
+    known, scores = 1.0 * ~np.isnan(scores), np.nan_to_num(scores)
+    squares = scores.T**2 @ known + 1
+    found = scores.T @ scores / np.sqrt(squares * squares.T)
+    np.fill_diagonal(found, 1)
+    sizes, axes = np.linalg.eigh(found)
+    root = axes * np.sqrt(np.maximum(sizes, 1 / (len(scores) + 1)))
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    return root @ root.T
 
 
 def join(parts: list[Moments]) -> Moments:

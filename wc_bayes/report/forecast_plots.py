@@ -12,7 +12,7 @@ from matplotlib.collections import LineCollection
 from wc_bayes.analysis.axis import LOG_SPAN, Axis
 from wc_bayes.analysis.wording import time_unit
 from wc_bayes.fitting.checks import checked_level
-from wc_bayes.fitting.fitted import Fitted, fitted_state
+from wc_bayes.fitting.fitted import Fitted, fitted_state, models_apart
 from wc_bayes.names import match_name
 from wc_bayes.report.style import COLOURS, GREY, RED, axes, legend, plain
 
@@ -48,8 +48,11 @@ def plot_forecast(
             On a logarithmic axis, these are ranges of the logarithm.
     """
     fitted, level = fitted_state(model), checked_level(level)
-    axis, which = Axis.named(fitted, input), output_number(fitted, output)
-    held_out = None if X is None else fitted.encode_pairs(X, y)[:2]
+    which, held_out = output_number(fitted, output), None if X is None else fitted.encode_pairs(X, y)[:2]
+    if fitted.apart:
+        held_out = held_out and (held_out[0], held_out[1][:, [which]])
+        model, fitted, which = models_apart(model)[which], fitted.apart[which], 0
+    axis = Axis.named(fitted, input)
     if beyond is None and held_out is not None:
         values = held_out[0][:, axis.at]
         values = values[values > 0] if axis.logarithmic else values

@@ -15,6 +15,7 @@ import wc_bayes
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.backtests import Backtest, rolling_backtest
 from wc_bayes.analysis.comparison import comparison_table
+from wc_bayes.analysis.crossings import read_limit
 from wc_bayes.analysis.held import read_held
 from wc_bayes.analysis.quantities import summary
 from wc_bayes.analysis.scores import DISTANCE_BINS, summarise_scores
@@ -24,7 +25,7 @@ from wc_bayes.analysis.wording import named, time_span, units_named
 from wc_bayes.analysis.words import in_words
 from wc_bayes.files.output import atomic_write
 from wc_bayes.fitting.checks import checked_level
-from wc_bayes.fitting.fitted import Fitted, fitted_state
+from wc_bayes.fitting.fitted import Fitted, fitted_state, models_apart
 from wc_bayes.report.answer import answer
 from wc_bayes.report.answer_plots import plot_answer, plot_own_rows
 from wc_bayes.report.calibration_plots import plot_comparison, plot_coverage, plot_pit, plot_reliability
@@ -79,20 +80,24 @@ def write_report(
         raise ValueError("the report judges intervals, and a classifier has none; use backtest and plot_reliability")
     with atomic_write(path) as file:
         axis = axis_for(fitted, None if to is None else lambda axis: axis.encode(to, "to"), read_held(fitted, at))
-        question = Question.of(axis, to, limit, level, steps, future, noise)
+        questions = _questions(model, axis, to, limit, level, steps, future, noise)
         asked = any(one is not None for one in (to, limit, steps, future)) or bool(at)
-        test = rolling_backtest(model, question.axis, _sides(question, asked), level)
-        outputs = [_output(model, question, test, one) for one in range(len(fitted.output_names))]
+        outputs, notes = [], list[str]()
+        for own, question in questions:
+            test = rolling_backtest(own, question.axis, _sides(question, asked), level)
+            names = question.axis.fitted.output_names
+            outputs += [_output(own, question, test, one) for one in range(len(names))]
+            notes += [f"{names[0]}: " * bool(fitted.apart) + note for note in test.notes]
         source = (resources.files("wc_bayes.report") / "page.html").read_text(encoding="utf-8")
         environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
         page = environment.from_string(source).render(
-            title=f"{', '.join(fitted.output_names)}: forecast to {named(question.axis, question.to)}",
+            title=f"{', '.join(fitted.output_names)}: forecast to {named(axis, max(one.to for _, one in questions))}",
             outputs=outputs,
             crossing=limit is not None and not noise,
             plots_shown=PLOTS_SHOWN,
             facts=facts(fitted),
-            quantities=quantities_table(summary(question.axis, level, units=False), level),
-            notes=test.notes,
+            quantities=quantities_table(summary(axis, level, units=False), level),
+            notes=notes,
             sampled=len(fitted.rows) if len(fitted.rows) < fitted.n_rows else 0,
             version=wc_bayes.__version__,
             **_model_sections(model, fitted),
@@ -103,6 +108,24 @@ def write_report(
         name, verdict = f"{one['name']}: " * (len(outputs) > 1), one["verdict"]
         lines.append(f"{name}{verdict.headline} {' '.join(verdict.sentences)}")
     return "\n".join(lines)
+
+
+def _questions(
+    model: Any, axis: Axis, to: Any, limit: Any, level: float, steps: int | None, future: Any, noise: bool
+) -> list[tuple[Any, Question]]:
+    """One for the model; or one for each target's, all to the same end, if each has rows of its own."""
+    if not (each := models_apart(model)):
+        return [(model, Question.of(axis, to, limit, level, steps, future, noise))]
+    limited = None if limit is None else read_limit(axis.fitted, limit)[0]
+    end = Question.of(axis, to, None, level, steps, future, noise and limit is None).to
+    found = []
+    for at, own in enumerate(each):
+        # A limit sets its own target's end, unless one was given.
+        is_open = future is not None or (at == limited and to is None and steps is None)
+        asked = None if is_open else axis.decode([end])[0], limit if at == limited else None
+        own_axis = Axis(fitted_state(own), axis.at, axis.held)
+        found.append((own, Question.of(own_axis, *asked, level, None, future, noise and at == limited)))
+    return found
 
 
 def _sides(question: Question, asked: bool) -> tuple[str, ...]:

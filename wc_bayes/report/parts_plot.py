@@ -35,7 +35,10 @@ def plot_parts(
     fitted = fitted_state(model)
     if fitted.classes:
         raise ValueError("a classifier's probabilities are not a sum of parts; use plot_forecast")
-    return draw_parts(Axis.named(fitted, input), output_number(fitted, output), beyond, ax=ax)
+    which = output_number(fitted, output)
+    if fitted.apart:
+        fitted, which = fitted.apart[which], 0
+    return draw_parts(Axis.named(fitted, input), which, beyond, ax=ax)
 
 
 def draw_parts(axis: Axis, output: int, beyond: float = 0.25, *, drivers: bool = True, ax: Axes | None) -> list[Axes]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wc_bayes.fitting.bounds import Bounds
-from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.fitting.fitted import Fitted, OwnRows
 from wc_bayes.fitting.set_aside import SetAside
 from wc_bayes.model.forecast import Guide
 from wc_bayes.model.learned.process import LearnedProcess
@@ -42,12 +42,34 @@ def _check_part(part: OutputFit, place: Place) -> None:
 
 
 def _check_fitted(fitted: Fitted, place: Place) -> None:
-    columns, classes = (*fitted.inputs.columns, *fitted.targets.columns), len(fitted.classes)
+    classes = len(fitted.classes)
     outputs = (classes - 1, classes) if classes else (len(fitted.targets.columns),)
     place.require(place.lengths["outputs"] in outputs, "have an output for each target or class")
+    _check_rows(fitted, place)
+    if fitted.own_rows:
+        _check_apart(fitted, place)
+
+
+def _check_rows(fitted: Fitted, place: Place) -> None:
+    columns = (*fitted.inputs.columns, *fitted.targets.columns)
     place.require(len(fitted.rows) and fitted.rows.shape[1] == len(columns), "have rows with all the columns")
     for column, values in zip(columns, fitted.rows.T, strict=True):
         place.require(not column.levels or np.isin(values, range(len(column.levels))).all(), "have known levels")
+    parts, apart = fitted.posterior.outputs, bool(fitted.own_rows)
+    place.require(all((part.window is not None) == apart for part in parts), "have windows just where it has own rows")
+    for rows in (fitted.rows, *([] if fitted.set_aside is None else [fitted.set_aside.rows])):
+        may_lack = apart & (np.arange(rows.shape[1]) >= len(fitted.inputs.columns))
+        place.require((np.isfinite(rows) | (np.isnan(rows) & may_lack)).all(), "have rows that are finite")
+
+
+def _check_apart(fitted: Fitted, place: Place) -> None:
+    parts = fitted.posterior.outputs
+    place.require(len(fitted.own_rows) == len(parts) == len(fitted.targets.columns), "have own rows for each target")
+    place.require(all(isinstance(part.guide, Mixture) for part in parts), "be modal to have own rows")
+    for one in fitted.apart:
+        place.require(np.array_equal(one.scaling.varying, fitted.scaling.varying), "have the same inputs throughout")
+        place.require(one.sigma is None or len(one.sigma) == len(one.rows), "have an error bar for each own row")
+        _check_rows(one, place)
 
 
 GUIDE = Record(
@@ -84,16 +106,27 @@ BOUNDS = Record(
         "lifted": Key("open", Array("outputs chains 2", bool)),
         "whole": Key("whole", Flag(), optional=True),
         "censored": Key("censored", Nullable(Array("2", finite=False)), optional=True),
+        "edges": Key("edges", Nullable(Array("outputs chains 2")), optional=True),
     },
     lambda bounds, place: place.require((bounds.low < bounds.high).all(), "have each low end below its high one"),
 )
 SET_ASIDE = Record(
     SetAside,
     {
-        "rows": Key("rows", Array("bad_rows columns")),
+        "rows": Key("rows", Array("bad_rows columns", finite=False)),
         "output": Key("output", Array("bad_rows", int, indexes="outputs")),
         "position": Key("position", Array("bad_rows", int, low=-1)),
         "count": Key("total", Whole(1)),
+    },
+)
+OWN_ROWS = Record(
+    OwnRows,
+    {
+        "least": Key("low", Array("numeric")),
+        "greatest": Key("high", Array("numeric")),
+        "kept_rows": Key("rows", Array("_ _")),
+        "rows_used": Key("n_rows", Whole(1)),
+        "error_bars": Key("sigma", Nullable(Array("_", low=POSITIVE))),
     },
 )
 
@@ -108,6 +141,7 @@ def content_schema(modal: Record) -> Record:
             "engine": Key("record", ENGINE),
             "members": Key("members", Many(MEMBER), optional=True),
             "uncensored": Key("values", Nullable(WINDOW), optional=True),
+            "window": Key("window", Nullable(WINDOW), optional=True),
         },
         _check_part,
     )
@@ -126,13 +160,14 @@ def content_schema(modal: Record) -> Record:
             "targets": Key("targets", COLUMNS),
             "link": Key("link", LINK),
             "posterior": Key("posterior", posterior),
-            "kept_rows": Key("rows", Array("rows columns")),
+            "kept_rows": Key("rows", Array("rows columns", finite=False)),
             "rows_used": Key("n_rows", Whole(1)),
             "rows_dropped": Key("n_dropped", Whole()),
             "seed": Key("seed", Whole(0, 2**32 - 1)),
             "bounds": Key("bounds", BOUNDS),
             "error_bars": Key("sigma", Nullable(Array("rows", low=POSITIVE))),
             "set_aside": Key("set_aside", Nullable(SET_ASIDE)),
+            "own_rows": Key("own_rows", Many(OWN_ROWS), optional=True),
         },
         _check_fitted,
     )

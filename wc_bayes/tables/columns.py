@@ -207,6 +207,9 @@ class Schema:
         pairs = zip(self.columns, frame.items(), strict=False)
         return np.stack([column.encode(values) for column, (_, values) in pairs]).T
 
+    def only(self, at: int) -> "Schema":
+        return Schema((self.columns[at],), self.named)
+
     def decode(self, matrix: np.ndarray) -> pd.DataFrame:
         values = [column.decode(matrix[:, at]) for at, column in enumerate(self.columns)]
         return pd.DataFrame(dict(zip(self.names if self.named else range(len(values)), values, strict=True)))

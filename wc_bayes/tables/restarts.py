@@ -32,6 +32,11 @@ NEAR_FALL, FALLS_KEPT = 8, 32
 
 def warn_of_restarts(rows: Rows) -> None:
     """Rows are compared in the order given, among those that have the same values of all the other inputs."""
+    if message := next(filter(None, map(_first_restart, rows.apart or [rows])), None):
+        warn_data(message)
+
+
+def _first_restart(rows: Rows) -> str | None:
     inputs = rows.encoder.inputs
     for at, column in enumerate(inputs.columns):
         counter = COUNTER_NAME.search(name_in_words(column.name)) is not None
@@ -45,8 +50,8 @@ def warn_of_restarts(rows: Rows) -> None:
         for group in frame.groupby(others, sort=False).indices.values() if others else [np.arange(len(table))]:
             if fall := _restart(table[group, at], table[group, len(inputs.columns)], counter):
                 levels = [(inputs.columns[other], table[group[0], other]) for other in others]
-                warn_data(_message(column, fall, [pair for pair in levels if pair[0].levels]))
-                return
+                return _message(column, fall, [pair for pair in levels if pair[0].levels])
+    return None
 
 
 def _in_order(rows: Rows, at: int, counter: bool) -> np.ndarray | None:

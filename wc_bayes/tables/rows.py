@@ -25,13 +25,16 @@ MIN_ROWS = 3
 class Encoder:
     """Drops rows with a missing value, or outside `bounds`, which are (column, lowest, highest).
 
-    With `has_sigma`, the last column of y holds the error bars.
+    With `has_sigma`, the last column of y holds the error bars. The `targets` begin at its column `first_target`.
+    With `gaps`, a row needs only one of them, and the others may be NaN.
     """
 
     inputs: Schema
     targets: Schema
     bounds: tuple[tuple[int, float, float], ...] = ()
     has_sigma: bool = False
+    gaps: bool = False
+    first_target: int = 0
 
     def __call__(self, x: pd.DataFrame, y: pd.DataFrame) -> np.ndarray:
         return self.located(x, y)[0]
@@ -39,8 +42,14 @@ class Encoder:
     def located(self, x: pd.DataFrame, y: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The usable rows, and which of the given rows they are."""
         sigma = [_error_bars(y.iloc[:, -1])[None]] if self.has_sigma else []
-        columns = np.concatenate([self.inputs.encode(x).T, self.targets.encode(y).T, *sigma])
-        keep = ~np.isnan(columns).any(axis=0)
+        targets = self.targets.encode(y.iloc[:, self.first_target :] if self.first_target else y)
+        columns = np.concatenate([self.inputs.encode(x).T, targets.T, *sigma])
+        missing = np.isnan(columns)
+        if self.gaps and missing.any():
+            # NaNs differ in their bits, and rows are told apart by those.
+            columns[missing], own = np.nan, slice(len(self.inputs.columns), len(columns) - self.has_sigma)
+            missing[own] = missing[own].all(axis=0)
+        keep = ~missing.any(axis=0)
         for at, lowest, highest in self.bounds:
             keep &= (lowest <= columns[at]) & (columns[at] <= highest)
         return (columns if keep.all() else columns[:, keep]).T, keep
@@ -48,9 +57,22 @@ class Encoder:
 
 @dataclass(frozen=True)
 class Rows:
+    """If the targets were read on different rows, these have at least one, and `apart` has the rows of each."""
+
     source: Source
     encoder: Encoder
     survey: Survey
+    apart: tuple["Rows", ...] = ()
+
+    @classmethod
+    def of(cls, source: Source, encoder: Encoder) -> "Rows":
+        rows = cls(source, encoder, source.reduce(partial(_survey, encoder), Survey.merge))
+        if not rows.survey.missing.any():
+            return rows
+        count, targets = len(encoder.targets.columns), encoder.targets
+        each = [replace(encoder, targets=targets.only(at), gaps=False, first_target=at) for at in range(count)]
+        surveys = source.reduce(partial(_survey_each, each), _merge_each)
+        return replace(rows, apart=tuple(map(partial(cls, source), each, surveys)))
 
     @property
     def has_sigma(self) -> bool:
@@ -68,8 +90,11 @@ class Rows:
         return self.reduce(partial(_last_rows, unit, along), partial(_later_rows, unit, along))
 
 
-def survey_rows(source: Source, *, classes: bool) -> Rows:
-    """Learn the columns, survey the rows, and report what was dropped or looks wrong."""
+def survey_rows(source: Source, *, classes: bool, together: str = "") -> Rows:
+    """Learn the columns, survey the rows, and report what was dropped or looks wrong.
+
+    `together` is the reason, if there is one, why every target must be fitted on the same rows.
+    """
     x, y = source.head()
     inputs, targets = Schema.of(x, "x"), Schema.of(y.iloc[:, :-1] if source.has_sigma else y, "y")
     for column in targets.columns:
@@ -86,18 +111,44 @@ def survey_rows(source: Source, *, classes: bool) -> Rows:
         columns = tuple(with_whole_labels(one) if at == source.unit else one for at, one in enumerate(columns))
         inputs = replace(inputs, columns=columns[: x.shape[1]])
         targets = replace(targets, columns=columns[x.shape[1] :])
-    encoder = Encoder(inputs, targets, has_sigma=source.has_sigma)
-    survey = source.reduce(partial(_survey, encoder), Survey.merge)
+    rows, why = Rows.of(source, Encoder(inputs, targets, has_sigma=source.has_sigma, gaps=not classes)), ""
+    if rows.apart and (reason := together or _why_together(rows)):
+        rows = Rows.of(source, replace(rows.encoder, gaps=False))
+        why = f"; a row needs all its targets here, as {reason}"
+    survey = rows.survey
     if survey.n_rows < MIN_ROWS:
         raise ValueError(
             f"a fit needs at least {MIN_ROWS} complete rows, but there are {survey.n_rows} samples"
             + (f" once the {survey.dropped} with a missing value (NaN) are dropped" if survey.dropped else "")
+            + why
         )
     if survey.dropped:
-        warn_data(f"dropped {survey.dropped:,} of {survey.n_rows + survey.dropped:,} rows, for a missing value")
+        warn_data(f"dropped {survey.dropped:,} of {survey.n_rows + survey.dropped:,} rows, for a missing value{why}")
+    if short := [one for one in rows.apart if one.survey.n_rows < survey.n_rows]:
+        gaps = (f"{quote(one.encoder.targets.names[0])} in {survey.n_rows - one.survey.n_rows:,}" for one in short)
+        warn_data(
+            f"of {survey.n_rows:,} rows, a target is missing in some ({', '.join(gaps)}); each target is fitted on "
+            "the rows that have it"
+        )
     if isinstance(source, InMemory):
-        _warn_of_codes(encoder, survey)
-    return _without_far_outliers(Rows(source, encoder, survey))
+        _warn_of_codes(rows.encoder, survey)
+    return _without_far_outliers(rows)
+
+
+def _why_together(rows: Rows) -> str:
+    """Targets that are fitted apart must all have the same inputs to move along."""
+    inputs, whole = rows.encoder.inputs, rows.survey
+    for one in rows.apart:
+        name, own = quote(one.encoder.targets.names[0]), one.survey
+        if own.n_rows < MIN_ROWS:
+            raise ValueError(
+                f"the target {name} has a value in only {own.n_rows} complete rows, and a fit needs at least "
+                f"{MIN_ROWS}; leave it out"
+            )
+        for at in inputs.numeric:
+            if own.low[at] == own.high[at] and whole.low[at] < whole.high[at]:
+                return f"{name} was read at only one value of {quote(inputs.names[at])}; fit it by itself"
+    return ""
 
 
 def _without_far_outliers(rows: Rows) -> Rows:
@@ -106,21 +157,23 @@ def _without_far_outliers(rows: Rows) -> Rows:
     crossed = tuple((at, low, high) for at, low, high in bounds if survey.low[at] < low or high < survey.high[at])
     if not crossed:
         return rows
-    encoder = replace(rows.encoder, bounds=crossed)
-    kept = rows.source.reduce(partial(_survey, encoder), Survey.merge)
+    kept = Rows.of(rows.source, replace(rows.encoder, bounds=crossed))
+    if reason := _why_together(kept):
+        raise ValueError(f"apart from rows with an input far from all the others, {reason}")
     at, low, _ = crossed[0]
     value = inputs.columns[at].decode(np.array([survey.low[at] if survey.low[at] < low else survey.high[at]]))[0]
     warn_data(
-        f"dropped {survey.n_rows - kept.n_rows:,} of {survey.n_rows:,} rows, for an input far from all the others, "
-        f"such as {value} in column {quote(inputs.names[at])}; if that is real, fit on the input's logarithm"
+        f"dropped {survey.n_rows - kept.survey.n_rows:,} of {survey.n_rows:,} rows, for an input far from all the "
+        f"others, such as {value} in column {quote(inputs.names[at])}; if that is real, fit on the input's "
+        "logarithm"
     )
-    return Rows(rows.source, encoder, kept)
+    return kept
 
 
 def _warn_of_codes(encoder: Encoder, survey: Survey) -> None:
     for at, column in enumerate(encoder.inputs.columns + encoder.targets.columns):
         values = np.repeat(survey.rows[:, at], np.minimum(survey.weight, 2).astype(int))
-        if column.kind == "number" and (code := suspected_missing_code(values)) is not None:
+        if column.kind == "number" and (code := suspected_missing_code(values[~np.isnan(values)])) is not None:
             warn_data(f"column {quote(column.name)}: {code:.15g} looks like a missing code; if so, make it NaN")
 
 
@@ -142,6 +195,14 @@ def _levels(schema: Schema, x: pd.DataFrame, y: pd.DataFrame) -> set:
 def _survey(encoder: Encoder, x: pd.DataFrame, y: pd.DataFrame) -> Survey:
     rows, keep = encoder.located(x, y)
     return Survey.of(rows, len(x) - len(rows), np.flatnonzero(keep), encoder.inputs.lead)
+
+
+def _survey_each(encoders: list[Encoder], x: pd.DataFrame, y: pd.DataFrame) -> list[Survey]:
+    return [_survey(encoder, x, y) for encoder in encoders]
+
+
+def _merge_each(first: list[Survey], second: list[Survey]) -> list[Survey]:
+    return list(map(Survey.merge, first, second))
 
 
 def _error_bars(values: pd.Series) -> np.ndarray:

@@ -168,10 +168,7 @@ def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, moda
     mean, sd = mean_and_sd(sample[:, numeric], weight)
     if not survey.complete:
         mean = survey.total[numeric] / survey.n_rows
-    named = {"centre": (low + high) / 2, "mean": mean, "min": low, "max": high}
-    anchor = "centre" if anchor is None else anchor
-    is_point = not (isinstance(anchor, str) and anchor in named)
-    point = _encode_anchor(anchor, inputs) if is_point else named[anchor]
+    is_point, point = anchor_is_point(anchor), _anchor(anchor, inputs, low, high, mean)
     scaling = Scaling(inputs, low, high, mean, np.where(sd > 0, sd, high - low), point, None, modal)
     _check_varying(scaling)
     several = len(scaling.varying) > 1
@@ -199,6 +196,22 @@ def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, moda
     if far <= -inner * (1 + 1e-9):
         raise ValueError("every row is the same distance from the anchor; choose another anchor or metric")
     return replace(scaling, radial=replace(radial, near=float(-inner), far=float(far)))
+
+
+def narrowed(scaling: Scaling, rows: Rows, anchor: Any) -> Scaling:
+    """For one of several targets, which was read at these rows alone."""
+    survey, numeric = rows.survey, scaling.inputs.numeric
+    low, high, mean = survey.low[numeric], survey.high[numeric], survey.total[numeric] / survey.n_rows
+    return replace(scaling, low=low, high=high, anchor=_anchor(anchor, scaling.inputs, low, high, mean))
+
+
+def anchor_is_point(anchor: Any) -> bool:
+    return not (anchor is None or (isinstance(anchor, str) and anchor in ("centre", "mean", "min", "max")))
+
+
+def _anchor(anchor: Any, inputs: Schema, low: np.ndarray, high: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    named = {"centre": (low + high) / 2, "mean": mean, "min": low, "max": high}
+    return _encode_anchor(anchor, inputs) if anchor_is_point(anchor) else named[anchor or "centre"]
 
 
 def _one_series(rows: Rows) -> bool:

@@ -31,7 +31,8 @@ class Distinct(NamedTuple):
 class Survey(NamedTuple):
     """`rows` are the distinct rows with the smallest hashes, `keys`, and each occurs `weight` times.
 
-    `ends` are the first and last along the column `lead`, if one input plainly leads. `negative` counts such values.
+    `ends` are the first and last along the column `lead`, if one input plainly leads. `negative` counts such values,
+    and `missing` those that are NaN, as one of several targets may be.
     `ordered` holds all the rows as they came, while there are few enough, and `positions` says where each
     stood in the source, from 0 and counting the dropped rows.
     """
@@ -45,6 +46,7 @@ class Survey(NamedTuple):
     rows: np.ndarray
     weight: np.ndarray
     negative: np.ndarray
+    missing: np.ndarray
     lead: int | None
     ends: Distinct
     ordered: np.ndarray | None
@@ -58,11 +60,12 @@ class Survey(NamedTuple):
         return cls(
             len(rows),
             dropped,
-            rows.min(axis=0, initial=np.inf),
-            rows.max(axis=0, initial=-np.inf),
+            np.fmin.reduce(rows, axis=0, initial=np.inf),
+            np.fmax.reduce(rows, axis=0, initial=-np.inf),
             rows.sum(axis=0),
             *_smallest(*hashed),
             negative=np.count_nonzero(rows < 0, axis=0),
+            missing=np.count_nonzero(np.isnan(rows), axis=0),
             lead=lead,
             ends=_ends(hashed, lead),
             ordered=rows if few else None,
@@ -84,6 +87,7 @@ class Survey(NamedTuple):
             self.total + other.total,
             *_smallest(*map(np.concatenate, pairs)),
             negative=self.negative + other.negative,
+            missing=self.missing + other.missing,
             lead=self.lead,
             ends=_ends(self.ends.joined(other.ends), self.lead),
             ordered=ordered,

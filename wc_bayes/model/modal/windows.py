@@ -1,10 +1,16 @@
 """Forecasters for an output whose readings cover only a part of the inputs' range."""
 
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
+from wc_bayes.model.forecast import Mode, Moments, Trace
 from wc_bayes.model.modal.ensemble import Forms, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.panel import Window
+from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.rings import Points
 
 
@@ -21,3 +27,55 @@ class CensoredForecaster(ModalForecaster):
 
     def _tightness(self, points: Points) -> np.ndarray:
         return super()._tightness(self.values.seen(points))
+
+
+class WindowedForecaster(ModalForecaster):
+    """A target that was fitted on its `own` rows, which span this `window` of the u that all the targets share.
+
+    It takes rows and gives frequencies and rates in the shared u. Its rings and its `form` are in its own.
+    """
+
+    def __init__(self, own: ModalForecaster, window: Window) -> None:
+        super().__init__(own.forms, own.guide)
+        self.own, self.window = own, window
+
+    @cached_property
+    def cycles(self) -> list[Cycle]:
+        return [replace(one, frequency=one.frequency / self.window.span[one.input]) for one in self.own.cycles]
+
+    @property
+    def marks_days(self) -> bool:
+        return self.own.marks_days
+
+    @property
+    def shortest_wave(self) -> float:
+        return self.own.shortest_wave * float(self.window.span.min())
+
+    def moments(self, points: Points, method: str) -> Moments:
+        return self.own.moments(self._seen(points), method)
+
+    def components(self, points: Points) -> Moments:
+        return self.own.components(self._seen(points))
+
+    def paths(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
+        return self.own.paths(self._seen(points), draws, generator)
+
+    def lasting(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
+        return self.own.lasting(self._seen(points), draws, generator)
+
+    def parts(self, points: Points) -> np.ndarray:
+        return self.own.parts(self._seen(points))
+
+    def trace(self, points: Points, draws: int, generator: np.random.Generator, *args: Any, **options: Any) -> Trace:
+        options = {name: self._seen(one) if isinstance(one, Points) else one for name, one in options.items()}
+        return self.own.trace(self._seen(points), draws, generator, *args, **options)
+
+    def spectrum(self, generator: np.random.Generator) -> list[Mode]:
+        modes = self.own.spectrum(generator)
+        # A rate along a clock or a logarithm is not per unit of u.
+        spans = [1.0 if mode.clocked or mode.log_span else float(self.window.span[mode.chain]) for mode in modes]
+        return [one._replace(width=one.width * by, rate=one.rate / by) for one, by in zip(modes, spans, strict=True)]
+
+    def _seen(self, points: Points) -> Points:
+        lagged = None if points.lagged is None else points.lagged / self.window.span[:, None]
+        return points._replace(u=self.window.seen(points).u, lagged=lagged)
