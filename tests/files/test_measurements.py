@@ -28,15 +28,15 @@ def save(tmp_path):
         (["−3,5 °C", "4℃", "5,25 º C"], [-3.5, 4, 5.25]),
         (["1,234.5 kWh", "999 kWh"], [1234.5, 999]),
         (["1.234,5 kWh", "12 345 kWh"], [1234.5, 12345]),
-        (["1 µm", "2 μm", "3 um"], [1, 2, 3]),
+        (["1 µm", "2 μm", "3.5 um"], [1, 2, 3.5]),
         (["1.5e-3 mg/L", ".5 mg/l"], [0.0015, 0.5]),
         (["9.8 m/s²", "9.7 m/s^2"], [9.8, 9.7]),
-        (["5eV", "6eV"], [5, 6]),
+        (["5eV", "6.5eV"], [5, 6.5]),
         (["1 day", "2.5 days"], [1, 2.5]),
         (["1.5A", "2A"], [1.5, 2]),
-        (["40 %RH", "41 %RH"], [40, 41]),
-        (["3 sq ft", "4 sq ft"], [3, 4]),
-        (["12 req/s", "15 req/s"], [12, 15]),
+        (["40 %RH", "41.5 %RH"], [40, 41.5]),
+        (["3 sq ft", "4.5 sq ft"], [3, 4.5]),
+        (["12 req/s", "15.5 req/s"], [12, 15.5]),
         (["0", "0", "0.0", "2.5 mm", "NA", None, "-"], [0, 0, 0, 2.5, np.nan, np.nan, np.nan]),
         ([f"{at}G" for at in range(11)], range(11)),
         ([f"{at} requests" for at in range(11)], range(11)),
@@ -65,6 +65,9 @@ def test_in_other_formats(save, suffix):
         ["1.6 TDI", "2.0 TDI"],
         ["5 ft 3 in", "6 ft 1 in"],
         ["placebo", "5 mg", "10 mg"],
+        ["5 mg", "10 mg"],
+        ["0", "2.5 mg", "5 mg"] * 2,
+        ["500 mL", "1.5 L"] * 3,
         [f"{at} Main St" for at in range(20)],
         [f"{at} Broadway" for at in range(20)],
     ],
@@ -75,24 +78,41 @@ def test_labels_stay_labels(save, cells):
 
 @pytest.mark.parametrize("pair", [("900 MB", "1.2 GB"), ("900M", "1.2G"), ("5 mW", "5 MW"), ("20 C", "68 F")])
 def test_mixed_units_are_named(save, pair):
-    with pytest.raises(ValueError, match=f"mixes units: '{pair[0]}' in row 2 and '{pair[1]}' in row 3.*--categorical"):
-        read_table(save(pair))
+    with pytest.raises(ValueError, match=f"mixes units: '{pair[0]}' in row 2 and '{pair[1]}' in row 3"):
+        read_table(save(pair), numeric="used")
     assert read_table(save(pair), categorical="used")["used"].tolist() == list(pair)
+
+
+def test_a_column_of_mixed_units_does_not_stop_the_others_being_read(save):
+    cells = [f"{900 + 10 * at} MB" for at in range(10)] + ["1.1 GB", "1.2 GB"]
+    with pytest.warns(
+        DataWarning, match="mixes units: '900 MB' in row 2 and '1.1 GB' in row 12; it was read as labels"
+    ):
+        assert read_table(save(cells)).to_dict("list") == {"day": list(range(12)), "used": cells}
+
+
+def test_nor_does_one_of_mixed_decimal_marks(save):
+    with pytest.warns(DataWarning, match="mixes decimal marks.* '2,5' in row 3.*it was read as labels"):
+        assert read_table(save(["1.5 kg", "2,5 kg"]))["used"].tolist() == ["1.5 kg", "2,5 kg"]
 
 
 @pytest.mark.parametrize(("last", "message"), [("9 MB", "mixes units"), ("9", "with the unit 'GB'"), ("full", "'GB'")])
 def test_the_last_batch_is_checked_too(save, monkeypatch, last, message):
     monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 200)
+    path = save([f"{at} GB" for at in range(200)] + [last] * 100)
     with pytest.raises(ValueError, match=message) as caught:
-        read_table(save([f"{at} GB" for at in range(200)] + [last] * 100))
+        read_table(path, numeric="used")
     assert f"'{last}' in row 202" in str(caught.value)
+    with pytest.warns(DataWarning, match=f"'{last}' in row 202"):
+        assert read_table(path)["used"].iloc[0] == "0 GB"
 
 
-def test_values_that_recur_may_be_levels(save):
-    with pytest.warns(DataWarning, match="read as numbers in 'mg'; if it holds labels, give --categorical"):
-        assert read_table(save(["5 mg", "10 mg"] * 3))["used"].tolist() == [5, 10] * 3
-    with pytest.warns(DataWarning, match="mixes units.*read as labels"):
-        assert read_table(save(["500 mL", "1 L"] * 3))["used"].tolist() == ["500 mL", "1 L"] * 3
+def test_many_values_that_recur_are_labels_with_a_warning(save):
+    path = save(cells := [f"{at} mg" for at in range(1, 13)] * 2)
+    with pytest.warns(DataWarning, match="read as labels, as its values recur; for numbers in 'mg', give --numeric"):
+        assert read_table(path)["used"].tolist() == cells
+    assert read_table(path, numeric="used")["used"].tolist() == list(range(1, 13)) * 2
+    assert read_table(save([f"{at} mg" for at in range(60)] * 2))["used"].tolist() == list(range(60)) * 2
 
 
 def test_numeric_takes_any_one_unit(save):
@@ -105,7 +125,7 @@ def test_numeric_takes_any_one_unit(save):
     ("text", "table"),
     [
         ("used\n20.1 GB\n20.2 GB\n", {"used": [20.1, 20.2]}),
-        ("Disk log\n\nage;used\n1 h;20,1 GB\n2 h;20,2 GB\n", {"age": [1, 2], "used": [20.1, 20.2]}),
+        ("Disk log\n\nage;used\n1 h;20,1 GB\n2,5 h;20,2 GB\n", {"age": [1, 2.5], "used": [20.1, 20.2]}),
         ("Spectra,,\nt,450 nm,500 nm\n1,2,3\n4,5,6\n", {"t": [1, 4], "450 nm": [2, 5], "500 nm": [3, 6]}),
     ],
 )

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from wc_bayes import DataWarning, load, read_table
+from wc_bayes import DataWarning, WeightCaster, load, read_table
 from wc_bayes.cli import main
 from wc_bayes.fitting.steps import prepare
 from wc_bayes.settings import Settings
@@ -35,6 +35,40 @@ def test_a_unit_column_and_a_category_stay_labels(log):
     assert [column.levels for column in columns] == [(), ("1 TB", "2 TB"), ("5 V", "9 V")]
 
 
+@pytest.fixture
+def trial():
+    table = pd.DataFrame({"dose": np.repeat(["2.5 mg", "5 mg", "10 mg"], 8), "t": np.tile(np.arange(8.0), 3)})
+    noise = np.random.default_rng(0).normal(0, 0.05, 24)
+    return table.assign(y=np.repeat([7, 1, 4], 8) + table["t"] + noise)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_doses_are_labels_unless_numbers_are_needed(trial, lazy):
+    trial = trial.sample(frac=1, random_state=0, ignore_index=True)
+    table = dd.from_pandas(trial, npartitions=3) if lazy else trial
+    training = prepare(Settings(), table[["dose", "t"]], table["y"])
+    assert training.scaler.scaling.unit == 0 and len(training.rows.encoder.inputs.columns[0].levels) == 3
+    for x, y, at in (("dose", "y", 0), ("y", "dose", 1)):
+        assert set(prepare(Settings(), table[[x]], table[y]).rows.survey.ordered[:, at]) == {2.5, 5, 10}
+
+
+def test_doses_in_files_are_labels_unless_numbers_are_needed(trial, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    trial.to_csv("trial.csv", index=False)
+    trial[["dose", "y"]].to_csv("doses.csv", index=False)
+    trial[trial["t"] == 7].to_csv("later.csv", index=False)
+    assert main(["fit", "trial.csv", "--target", "y", "--input", "t", "--input", "dose", "--out", "m.npz"]) == 0
+    # With each dose once, the later file is read as numbers.
+    assert load("m.npz").predict(read_table("later.csv", ["t", "dose"])) == pytest.approx([14, 8, 11], abs=0.2)
+    assert main(["fit", "doses.csv", "--target", "y", "--set", "trend=linear", "--out", "m.npz"]) == 0
+    assert load("m.npz").chosen_["anchor"] == {"dose": 6.25}
+
+
+def test_a_target_of_mixed_units_is_refused_with_the_cause():
+    with pytest.raises(ValueError, match="mixes units: '900 MB' in row 0 and '1 GB' in row 1"):
+        WeightCaster().fit(np.arange(4)[:, None], pd.Series(["900 MB", "1 GB", "2 GB", "3 GB"]))
+
+
 def test_later_rows_must_be_in_the_same_unit(log, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     log.to_csv("log.csv", index=False)
@@ -43,7 +77,7 @@ def test_later_rows_must_be_in_the_same_unit(log, tmp_path, monkeypatch, capfd):
     for cell in ("25 GB", "25", 25):
         assert model.predict(pd.DataFrame({"size": [cell]}))[0] == pytest.approx(55, abs=0.5)
     assert model.crossing(["25 s"])["median"].iloc[0] == pytest.approx(10, abs=0.1)
-    other, message = pd.DataFrame({"size": ["900 MB"]}), "is in 'MB' here, but was in 'GB' in training"
+    other, message = pd.DataFrame({"size": ["900.5 MB"]}), "is in 'MB' here, but was in 'GB' in training"
     with pytest.raises(ValueError, match=message):
         model.predict(other)
     other.to_csv("new.csv", index=False)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import copy
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,7 @@ from wc_bayes.files.unit_symbols import split_units
 from wc_bayes.files.zones import in_zone
 from wc_bayes.names import quote
 
+K = TypeVar("K")
 KINDS = ("number", "date", "duration", "category")
 # A few distinct words among many distinct numbers are remarks such as "below limit", however frequent.
 FEW_WORDS = 3
@@ -128,24 +129,30 @@ class Profile:
     def kind(self) -> str:
         if kind := self._wanted or self._stored:
             return kind
-        numbers, dates, words = (self._counts[kind] for kind in ("number", "date", "category"))
+        numbers, dates = self._counts["number"], self._counts["date"]
         if self.durations.prevails(self._counts.total()):
             return "duration"
         if self.measured:
             return "number"
-        remarks = len(self._words) <= FEW_WORDS and len(self._values) > MANY_VALUES
-        if words > numbers + dates and not remarks:
+        if self._mostly_words:
             return "category"
         return "date" if dates > numbers or (self._compact_dates and numbers) or self._numbered else "number"
 
     @property
     def measured(self) -> bool:
-        """Whether the cells are numbers with units of measurement. Few distinct ones may be labels instead."""
+        """Whether the cells are numbers with units of measurement. Where that is in doubt, they are labels."""
         if self._fixed or not self._mostly_units:
             return False
-        if self._wanted or self._units.varied:
-            return True
-        return not self._without_unit and not (self._units.mixed and self._units.like_levels)
+        return bool(self._wanted) or not self._mostly_words or (self.in_one_unit and not self._units.like_levels)
+
+    @property
+    def labels_with_units(self) -> bool:
+        """Whether the cells are taken for labels, but could be numbers with units where those are needed."""
+        return not self._fixed and self.kind == "category" and self._mostly_units
+
+    @property
+    def in_one_unit(self) -> bool:
+        return not (self._without_unit or self._units.mixed)
 
     @property
     def whole_days(self) -> bool:
@@ -159,6 +166,11 @@ class Profile:
     def _fixed(self) -> bool:
         """Whether the kind is known, and the cells need no parsing to confirm it."""
         return self._wanted == "category" or self._stored is not None
+
+    @property
+    def _mostly_words(self) -> bool:
+        remarks = len(self._words) <= FEW_WORDS and len(self._values) > MANY_VALUES
+        return self._counts["category"] > self._counts["number"] + self._counts["date"] and not remarks
 
     @property
     def _without_unit(self) -> int:
@@ -211,19 +223,27 @@ class Profile:
         both._forms &= later._forms
         return both
 
+    def needed_as_numbers(self) -> Profile:
+        """For a target, or an input where there is no other to move along."""
+        if not self.labels_with_units:
+            return self
+        numbers = copy.copy(self)
+        numbers._wanted = "number"
+        return numbers
+
     def plan(self, options: ReadOptions, decimal_from_context: Callable[[Profile], str], warn: Warn) -> Plan:
         """The decisions for the column, or a ValueError that names the cell in the way."""
         name, kind = self.column.name, self.kind
         if self._fixed or kind == "category":
-            if self._mostly_units and (mixed := self._units.mixed):
-                warn(f"column {name!r} mixes units, as {mixed}, so it was read as labels and not as numbers")
+            if self.labels_with_units and (self._units.varied or not self._units.like_levels):
+                self._warn_of_labels(warn)
             return Plan(kind, self._missing, zone=self.column.zone, numbered="seconds" if kind == "duration" else None)
         if form := self._numbered:
             advice = "" if self._wanted else f"; if they are plain numbers, give --numeric {name!r}"
             warn(f"column {name!r}: its numbers were read as {DESCRIPTIONS[form]}, such as {self._example()}{advice}")
             return Plan(kind, self._missing, numbered=form)
         compact = kind == "date" and self._compact_dates
-        unit = self._unit_symbol(warn) if kind == "number" and self.measured else None
+        unit = self._unit_symbol() if kind == "number" and self.measured else None
         if not unit and (stray := self._examples.get("not compact" if compact else f"not {kind}")):
             fitting = self.durations.count if kind == "duration" else self._counts[kind]
             others = 0 if compact else self._counts.total() - fitting - 1
@@ -242,11 +262,27 @@ class Profile:
             if self.durations.short:
                 warn(f"column {name!r}: times like 12:30 were read as hours and minutes; if not, write 0:12:30")
             return Plan(kind, self._missing)
-        self.numbers.check_units(name)
-        decimal = self.numbers.decimal(name, self.column.decimal or options.decimal)
-        return Plan(kind, self._missing, decimal=decimal or decimal_from_context(self), unit_symbol=unit)
+        try:
+            self.numbers.check_units(name)
+            decimal = self.numbers.decimal(name, self.column.decimal or options.decimal) or decimal_from_context(self)
+        except ValueError as error:
+            if self._wanted or not (unit and self._mostly_words):
+                raise
+            warn(f"{error}; it was read as labels")
+            return Plan("category", self._missing)
+        return Plan(kind, self._missing, decimal=decimal, unit_symbol=unit)
 
-    def _unit_symbol(self, warn: Warn) -> str | None:
+    def _warn_of_labels(self, warn: Warn) -> None:
+        name, unit = self.column.name, self._units.unit
+        if mixed := self._units.mixed:
+            warn(f"column {name!r} mixes units: {mixed}; it was read as labels, so for numbers write them in one unit")
+        elif not (stray := self._examples.get("no unit")):
+            remedy = f"give --numeric {name!r}" if self._in_file else "remove the unit"
+            warn(f"column {name!r} was read as labels, as its values recur; for numbers in {unit!r}, {remedy}")
+        elif self._units.varied:
+            warn(f"column {name!r} was read as labels, as {stray} is not a number with the unit {unit!r} of the others")
+
+    def _unit_symbol(self) -> str | None:
         """The one unit of a measured column."""
         name, unit = self.column.name, self._units.unit
         remedy = f"give --categorical {name!r}" if self._in_file else 'convert it with astype("category")'
@@ -258,8 +294,6 @@ class Profile:
                 f"column {name!r}: {stray} is not a number with the unit {unit!r}, as the others are; "
                 f"correct it, or give --missing {quote(stray.text)}{advice}"
             )
-        if self._units.like_levels and not self._wanted:
-            warn(f"column {name!r} was read as numbers in {unit!r}{advice}")
         return unit
 
     def _example(self) -> str:
@@ -322,6 +356,14 @@ class Profile:
             self._examples.note(sort, np.ones(len(text), bool), text, rows)
         _add_distinct(self._values, text)
         return True
+
+
+def needed_inputs(profiles: Mapping[K, Profile]) -> list[K]:
+    """Where all these inputs are labels, those that can be numbers with a unit, or else those that nearly can."""
+    if any(profile.kind != "category" for profile in profiles.values()):
+        return []
+    possible = [key for key, profile in profiles.items() if profile.labels_with_units]
+    return [key for key in possible if profiles[key].in_one_unit] or possible
 
 
 def _add_distinct(seen: set[str], text: pa.Array) -> None:

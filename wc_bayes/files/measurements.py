@@ -11,10 +11,10 @@ from wc_bayes.files.evidence import Examples
 from wc_bayes.files.numerals import NUMBER
 from wc_bayes.files.unit_symbols import is_known, split_units, standard_spelling
 
-# More distinct values than this are seldom the levels of a factor.
-MOST_LEVELS = 10
+# A factor usually has at most the first of these numbers of levels, and seldom more than the second.
+USUAL_LEVELS, MOST_LEVELS = 10, 50
 # A factor's levels have this many rows each, or more, on average.
-LEAST_REPEATS = 3
+LEAST_REPEATS = 2
 # Past this many, the words after the numbers are free text, and no more of them are kept.
 MOST_UNITS = 50
 # Letters that number things, as in 1A and 2B. Alone, C and F are more often temperatures.
@@ -46,12 +46,13 @@ class UnitEvidence:
 
     @property
     def varied(self) -> bool:
-        return len(self._values) > MOST_LEVELS
+        return len(self._values) > USUAL_LEVELS
 
     @property
     def like_levels(self) -> bool:
-        """Whether a few values recur, as the doses of an experiment or the sizes of a product do."""
-        return not self.varied and self.count >= LEAST_REPEATS * len(self._values)
+        """Whether the values recur, or are a few whole numbers, as doses and the sizes of a product are."""
+        recur = len(self._values) <= min(MOST_LEVELS, self.count / LEAST_REPEATS)
+        return recur or not (self.varied or self._fractions)
 
     def add(self, text: pa.Array, rows: np.ndarray) -> pa.Array:
         """Take cells that are not plain numbers, and return the number of each that has one before a word, or null."""
@@ -62,7 +63,7 @@ class UnitEvidence:
         self.count += int(found.sum())
         self._spaced |= bool((found & matches(space, " +")).any())
         self._fractions |= bool((found & ~matches(number, r"\d+")).any())
-        if not self.varied:
+        if len(self._values) <= MOST_LEVELS:
             self._values.update(text.filter(found).unique()[: MOST_LEVELS + 1].to_pylist())
         for spelling in written.filter(found).unique()[:MOST_UNITS].to_pylist():
             if (unit := standard_spelling(spelling)) in self._units or len(self._units) < MOST_UNITS:
@@ -75,7 +76,7 @@ class UnitEvidence:
         self.count += later.count
         self._units += later._units
         self._examples.merge(later._examples)
-        self._values |= set() if self.varied else later._values
+        self._values |= set() if len(self._values) > MOST_LEVELS else later._values
         self._spaced |= later._spaced
         self._fractions |= later._fractions
 

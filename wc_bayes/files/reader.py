@@ -14,6 +14,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ import pandas as pd
 from wc_bayes.errors import warn_data
 from wc_bayes.files.batches import Format
 from wc_bayes.files.delimited import DelimitedFile
-from wc_bayes.files.kinds import KINDS, Plan, Profile
+from wc_bayes.files.kinds import KINDS, Plan, Profile, needed_inputs
 from wc_bayes.files.missing import Missing, suspected_missing_code
 from wc_bayes.files.notes import Note, attach
 from wc_bayes.files.options import REPEATABLE, ReadOptions
@@ -84,6 +85,9 @@ class Table:
             for name, profile in self._glance.items()
             if name not in taken and (profile.column.problem or not profile.empty) and profile.kind != "category"
         }
+        if not kinds:
+            filled = {name: own for name, own in self._glance.items() if name not in taken and not own.empty}
+            kinds = dict.fromkeys(needed_inputs(filled), "number")
         # Numbers with a unit, and then what may be the time of day, are a choice only where there is no other.
         measured = [name for name in kinds if self._glance[name].measured]
         clocks = [name for name in kinds if kinds[name] == "duration" and not self._glance[name].durations.clear]
@@ -99,6 +103,10 @@ class Table:
         if not choices:
             raise ValueError(f"no column of numbers or dates besides {list_names(taken)} in {list_names(self.names)}")
         raise ValueError(f"no column is the obvious input; give --input with one of {list_names(choices)}")
+
+    def needed_inputs(self, names: Sequence[str]) -> list[str]:
+        """Those to read as numbers though they look like labels, such as 5 mg, because no other holds values."""
+        return needed_inputs(self._first_rows([self.resolve(name) for name in names])) if names else []
 
     def expect_levels(self, name: str, levels: Collection[str]) -> None:
         """Before a column is read for a fitted model: its levels are labels, even one that is spelt like NA."""
@@ -193,10 +201,13 @@ class Table:
 
     @cached_property
     def _glance(self) -> dict[str, Profile]:
-        profiles = {name: self._profile(name, self._given.get(name)) for name in self.names}
-        batch = next(self._file.batches([column.position for column in self._columns.values()]))
-        for profile, cells in zip(profiles.values(), batch.columns, strict=True):
-            profile.add(cells[:GLANCE_ROWS], batch.rows[:GLANCE_ROWS])
+        return self._first_rows(self.names)
+
+    def _first_rows(self, names: Sequence[str]) -> dict[str, Profile]:
+        profiles = {name: self._profile(name, self._given.get(name)) for name in names}
+        for batch in islice(self._file.batches([self._columns[name].position for name in profiles]), 1):
+            for profile, cells in zip(profiles.values(), batch.columns, strict=True):
+                profile.add(cells[:GLANCE_ROWS], batch.rows[:GLANCE_ROWS])
         return profiles
 
     def _decimal_from_context(self, profile: Profile) -> str:

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wc_bayes.files.batches import Warn
-from wc_bayes.files.numerals import looks_like_number, to_ascii
+from wc_bayes.files.numerals import looks_like_number, parse_numbers, to_ascii
 
 # Arrow's syntax. The unit starts with a letter or a sign such as °, and has at most three words.
 _NUMBER_AND_UNIT = (
@@ -53,6 +53,15 @@ def is_known(unit: str) -> bool:
     """Whether a standard spelling is a usual unit or a product of some, or is anything per one, as requests/s is."""
     parts = [part for part in _BETWEEN.split(unit.rpartition("/")[2]) if part]
     return bool(parts) and all(_KNOWN.fullmatch(part) for part in parts)
+
+
+def labels_by_number(labels: list[str], unit: str) -> dict[float, str]:
+    """Those of the labels that are a number with this unit, under that number."""
+    numbers, _, units = split_units(pa.array([label.strip() for label in labels], pa.string()))
+    own = [standard_spelling(one or "") == unit for one in units.to_pylist()]
+    # The labels do not say which decimal mark the numbers were read with, so each serves.
+    readings = (zip(parse_numbers(numbers, mark).tolist(), labels, own, strict=True) for mark in ",.")
+    return {number: label for reading in readings for number, label, is_own in reading if is_own}
 
 
 def check_unit(name: str, found: str | None, expected: str | None, warn: Warn) -> None:

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from wc_bayes.errors import warn_data
 from wc_bayes.files import batches
-from wc_bayes.files.kinds import Plan, Profile
+from wc_bayes.files.kinds import Plan, Profile, needed_inputs
 from wc_bayes.files.missing import Missing
 from wc_bayes.files.notes import Note, attach, note_on
 from wc_bayes.files.numbered_dates import to_numbers
@@ -21,8 +21,11 @@ _DATES = {"datetime", "datetime64", "date"}
 _MISSING = Missing(())
 
 
-def typed(values: pd.Series, kind: str | None) -> pd.Series:
-    """The column in a type that shows its kind, which is `kind` if it can be. A stray word is an error."""
+def typed(values: pd.Series, kind: str | None, *, needed: bool = False) -> pd.Series:
+    """The column in a type that shows its kind, which is `kind` if it can be. A stray word is an error.
+
+    `needed` is as in `Profile.needed_as_numbers`.
+    """
     if isinstance(values.dtype, pd.PeriodDtype):
         return values.dt.to_timestamp()
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -42,7 +45,20 @@ def typed(values: pd.Series, kind: str | None) -> pd.Series:
         return pd.to_timedelta(values)
     if inferred != "string" and not all(map(pd.api.types.is_scalar, values)):
         raise TypeError(f"in column {quote(str(values.name))}, each argument must be a string, a date or a number")
-    return converted(values, text_plan(text_profile(values, kind)))
+    profile = text_profile(values, kind)
+    return converted(values, text_plan(profile.needed_as_numbers() if needed else profile))
+
+
+def inputs_needed(x: pd.DataFrame) -> list[int]:
+    """The positions of `needed_inputs`."""
+    if has_values(x):
+        return []
+    return needed_inputs({at: text_profile(values) for at, (_, values) in enumerate(x.items()) if is_text(values)})
+
+
+def has_values(x: pd.DataFrame) -> bool:
+    """Whether some column is neither text nor a category."""
+    return not all(is_text(values) or isinstance(values.dtype, pd.CategoricalDtype) for _, values in x.items())
 
 
 def is_text(values: pd.Series) -> bool:

@@ -2,6 +2,7 @@
 
 import sys
 import unicodedata
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from sklearn.utils import check_array
 
 from wc_bayes.errors import warn_data
 from wc_bayes.files.notes import note_on
-from wc_bayes.files.unit_symbols import check_unit
+from wc_bayes.files.unit_symbols import check_unit, labels_by_number
 from wc_bayes.files.zones import DAY, in_zone, seconds_ahead
 from wc_bayes.names import list_names, match_name, quote
 from wc_bayes.tables.cells import in_utc, kind_of, set_column, typed, zone_of
@@ -121,6 +122,10 @@ class Column:
 
     def _codes(self, values: pd.Series) -> np.ndarray:
         codes, found = pd.factorize(values)
+        if values.dtype.kind == "f" and (unit := note_on(values).unit_symbol):
+            # A file with each level once may have been read as numbers.
+            written = labels_by_number([str(level) for level in self.levels], unit)
+            found = pd.Index([written.get(number, number) for number in found])
         known = {_level_key(level): code for code, level in enumerate(self.levels)}
         if unseen := [level for level in found if _level_key(level) not in known]:
             warn_data(
@@ -253,11 +258,14 @@ def as_frame(values: Any, what: str = "X") -> pd.DataFrame:
     return pd.DataFrame(array, copy=False)
 
 
-def typed_frame(frame: pd.DataFrame) -> pd.DataFrame:
-    """The table with its text and object columns read as numbers, dates or durations, where they are."""
+def typed_frame(frame: pd.DataFrame, needed: Container[int] = ()) -> pd.DataFrame:
+    """The table with its text and object columns read as numbers, dates or durations, where they are.
+
+    At the positions that are `needed` as numbers, so are cells such as 5 mg that would otherwise be labels.
+    """
     result = frame
     for at, (_, values) in enumerate(frame.items()):
-        if (converted := typed(values, None)) is not values:
+        if (converted := typed(values, None, needed=at in needed)) is not values:
             result = frame.copy(deep=False) if result is frame else result
             set_column(result, at, converted)
     return result

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from wc_bayes.files.kinds import Plan, Profile
-from wc_bayes.tables.cells import converted, is_text, set_column, text_plan, text_profile
+from wc_bayes.files.kinds import Plan, Profile, needed_inputs
+from wc_bayes.tables.cells import converted, has_values, is_text, set_column, text_plan, text_profile
 from wc_bayes.tables.columns import is_dask, paired, typed_frame
 from wc_bayes.tables.labels import as_labels, unit_position
 
@@ -66,8 +66,11 @@ class Partitioned:
         # Text is read by what the whole column shows, as it is in memory.
         columns = [values for part in source._head() for _, values in part.items()]
         if text := [at for at, values in enumerate(columns) if is_text(values)]:
-            profiles = source.reduce(functools.partial(_profiles, text), _merged)
-            split = replace(split, plans=dict(zip(text, map(text_plan, profiles), strict=True)))
+            profiles = dict(zip(text, source.reduce(functools.partial(_profiles, text), _merged), strict=True))
+            inputs = {at: profile for at, profile in profiles.items() if at < len(x.columns)}
+            needed = [] if has_values(source._head()[0]) else needed_inputs(inputs)
+            profiles |= {at: profiles[at].needed_as_numbers() for at in text if at in needed or at not in inputs}
+            split = replace(split, plans={at: text_plan(profile) for at, profile in profiles.items()})
         return replace(source, split=split)
 
     @property

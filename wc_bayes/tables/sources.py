@@ -10,6 +10,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from wc_bayes.files.reader import Table
+from wc_bayes.tables.cells import inputs_needed
 from wc_bayes.tables.columns import as_frame, is_dask, paired, typed_frame
 from wc_bayes.tables.labels import as_labels, unit_position
 from wc_bayes.tables.partitions import Partitioned, computed
@@ -77,10 +78,15 @@ class Streamed:
     def reduce(self, summarise: Summarise[T], merge: Callable[[T, T], T]) -> T:
         return functools.reduce(merge, (summarise(*chunk) for chunk in self._chunks()))
 
+    @functools.cached_property
+    def _needed(self) -> list[str]:
+        return self.table.needed_inputs([name for at, name in enumerate(self.inputs) if at != self.unit])
+
     def _chunks(self) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         sigma = [] if self.sigma is None else [self.sigma]
         kinds = dict.fromkeys(self.targets, "category" if self.classes else "number") | dict.fromkeys(sigma, "number")
         kinds |= {} if self.unit is None else {self.inputs[self.unit]: "category"}
+        kinds |= dict.fromkeys(self._needed, "number")
         options = {"unit": "B", "unit_scale": True, "leave": False, "delay": 1, "disable": not self.progress}
         with tqdm(desc="Reading", total=self.table.size, **options) as bar:
             for chunk in self.table.chunks([*self.inputs, *self.targets, *sigma], kinds=kinds):
@@ -99,9 +105,10 @@ def source_of(x: Any, y: Any, *, classes: bool, sigma: Any = None, unit: Any = N
     if is_dask(x) or is_dask(y):
         return Partitioned.of(x, y, sigma, classes=classes, unit=unit)
     x, y = paired(as_frame(x), as_frame(y, "y"))
-    y = y.astype("category") if classes else typed_frame(y)
+    y = y.astype("category") if classes else typed_frame(y, range(y.shape[1]))
     at = unit_position(unit, x)
-    x = typed_frame(as_labels(x, at))
+    x = as_labels(x, at)
+    x = typed_frame(x, inputs_needed(x))
     return InMemory(x, y if sigma is None else _with_sigma(x, y, sigma), sigma is not None, at)
 
 
