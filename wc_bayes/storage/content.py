@@ -57,9 +57,10 @@ def _check_rows(fitted: Fitted, place: Place) -> None:
         place.require(not column.levels or np.isin(values, range(len(column.levels))).all(), "have known levels")
     parts, apart = fitted.posterior.outputs, bool(fitted.own_rows)
     place.require(all((part.window is not None) == apart for part in parts), "have windows just where it has own rows")
-    for rows in (fitted.rows, *([] if fitted.set_aside is None else [fitted.set_aside.rows])):
+    aside = fitted.rows[:0] if fitted.set_aside is None else fitted.set_aside.rows
+    for key, rows in (("kept_rows", fitted.rows), ("set_aside", aside)):
         may_lack = apart & (np.arange(rows.shape[1]) >= len(fitted.inputs.columns))
-        place.require((np.isfinite(rows) | (np.isnan(rows) & may_lack)).all(), "have rows that are finite")
+        place.at(key).require((np.isfinite(rows) | (np.isnan(rows) & may_lack)).all(), "be finite")
 
 
 def _check_apart(fitted: Fitted, place: Place) -> None:
