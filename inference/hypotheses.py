@@ -106,7 +106,7 @@ def searched(task: Task) -> Searched:
         scaling.points(scaling.inputs.encode(task.x_test.iloc[rows])),
         task.y_test[rows, None] - baseline(task)[rows],
     )
-    ends = bounds_of(training, (None, np.inf), [aside], list_set_aside(training, [aside])).at(points.u)
+    ends = bounds_of(training, (None, np.inf), None, [aside], list_set_aside(training, [aside])).at(points.u)
     unit = float(2 * np.maximum(LEVELS * error, (LEVELS - 1) * error).mean())
     unit = task.unit if isinstance(task, Lawful) else unit
     relative = unit / task.y_test.mean() if task.family in ("vision", "language") else 0.0

@@ -99,3 +99,15 @@ def test_rows_that_share_a_wide_ring_are_left_out_of_that_ring():
     model = WeightCaster().fit(pd.DataFrame({"hour": pd.date_range("2020", periods=30_000, freq="h")}), 50 + errors)
     # Between what a row's two neighbours would tell of it, and what is known without them.
     assert -stats.norm(0, 0.36**-0.5).entropy() < left_out(model, 50).mean() < -stats.norm(0, 1.64**-0.5).entropy()
+
+
+@pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
+def test_a_missing_target_adds_nothing_and_the_others_are_as_they_are_alone():
+    x, noise = np.linspace(0, 10, 80)[:, None], np.random.default_rng(0).normal(0, 0.3, (80, 2))
+    y = np.where([True, False] | (x < 6), x * [1, -2] + noise, np.nan)
+    model = WeightCaster().fit(x, y)
+    found, read = left_out(model), x[:, 0] < 6
+    alone = left_out(WeightCaster().fit(x, y[:, 0])).sum() + left_out(WeightCaster().fit(x[read], y[read, 1])).sum()
+    assert np.abs(found[~read, 1]).max() < 1e-6 and found.sum() == pytest.approx(alone, abs=3)
+    drawn = model.to_arviz(500, [[12.0]]).predictions["y"].values[0, :, 0]
+    np.testing.assert_allclose(np.median(drawn, axis=0), [12, -24], rtol=0.05)

@@ -47,8 +47,9 @@ def _used(fitted: Fitted) -> np.ndarray:
     used = ~np.isnan(fitted.y)
     if (aside := fitted.set_aside) is not None:
         for output in np.unique(aside.output):
-            bad = {row.tobytes() for row in aside.rows[aside.output == output]}
-            used[:, output] &= np.array([row.tobytes() not in bad for row in fitted.rows])
+            columns = [*range(fitted.x.shape[1]), fitted.x.shape[1] + output]
+            bad = {row.tobytes() for row in aside.rows[aside.output == output][:, columns]}
+            used[:, output] &= np.array([row.tobytes() not in bad for row in fitted.rows[:, columns]])
     return used
 
 

@@ -24,6 +24,7 @@ class Bounds(NamedTuple):
     """`low` and `high` are (outputs,). Past an edge that is `open`, (outputs, chains, 2), `low` is lifted.
 
     With `whole`, the targets are small counts. `censored` has the two limits beyond which no reading says more.
+    `edges`, shaped as `open`, has the u at which each output's rows begin and end, if those are not the same for all.
     """
 
     low: np.ndarray
@@ -31,6 +32,7 @@ class Bounds(NamedTuple):
     open: np.ndarray
     whole: bool = False
     censored: np.ndarray | None = None
+    edges: np.ndarray | None = None
 
     @classmethod
     def closed(cls, low: np.ndarray, high: np.ndarray, n_chains: int) -> "Bounds":
@@ -46,42 +48,52 @@ class Bounds(NamedTuple):
             return self.as_read(low), self.as_read(high)
         if not self.open.any():
             return self.low, self.high
-        past = np.stack([-u, u], axis=-1).reshape(len(u), self.open[0].size) > EDGE + PAST
-        return np.where(past @ self.open.reshape(len(self.low), -1).T, -np.inf, self.low), self.high
+        past = np.stack([-u, u], axis=-1)[:, None] > (EDGE if self.edges is None else self.edges * [-1, 1]) + PAST
+        return np.where((past & self.open).any(axis=(2, 3)), -np.inf, self.low), self.high
+
+    def output(self, at: int) -> "Bounds":
+        """In that output's own u."""
+        return Bounds(self.low[[at]], self.high[[at]], self.open[[at]], self.whole, self.censored)
 
 
 def declared(settings: Settings, rows: Rows) -> tuple[float | None, float]:
     """The settings `bounds` and `positive`, checked against the rows. The low end is None where neither was given."""
     low, high = pair(settings.bounds, "bounds")
     low = max(low, 0.0) if settings.positive else low
-    first = len(rows.encoder.inputs.columns)
+    first, limits = len(rows.encoder.inputs.columns), pair(settings.censored, "censored")
     setting = "positive=True" if settings.bounds is None else f"the bounds are {low:g} and {high:g}"
     for column, lowest, highest in zip(
         rows.encoder.targets.columns, rows.survey.low[first:], rows.survey.high[first:], strict=False
     ):
-        if lowest < low or highest > high:
+        # What stands for a censored reading, such as -1 or 999, is no value.
+        if max(lowest, limits[0]) < low or min(highest, limits[1]) > high:
             goes = f"down to {lowest:g}" if lowest < low else f"up to {highest:g}"
             raise ValueError(f"{setting}, but the target {quote(column.name)} goes {goes}")
     # An infinite low end is a word that the target may be negative; None leaves that to its values.
     return low if settings.positive or (settings.bounds is not None and settings.bounds[0] is not None) else None, high
 
 
-def floored(bounds: Bounds, output: int, rows: Observed) -> None:
+def floored(bounds: Bounds, output: int, rows: Observed, side: np.ndarray) -> None:
     """Keep a plainly non-negative target so, except where it falls steadily. `rows` are its honest ones.
+
+    `side` is -1 for a row that is censored at the lower limit, 1 at the upper, and 0 for a value. A target that falls
+    steadily through the lower limit may have passed zero inside the data, and has no floor at all.
 
     Along doses that are spread by factors, a line rests on the last one or two, and shows nothing steady.
     """
     if rows.weight.sum() < PLAIN_ROWS:
         return
-    bounds.low[output], u, y = 0, rows.points.u, rows.y[:, output]
+    rows, any_below = rows.take(side == 0), (side < 0).any()
+    u, y = rows.points.u, rows.y[:, output]
     unit = np.zeros(len(y), int) if rows.points.unit is None else rows.points.unit
     slopes, sd = _line(u, y, unit)
     for chain, slope in enumerate(slopes):
-        side = int(slope < 0)
-        outer = u[:, chain] * (2 * side - 1) >= np.quantile(u[:, chain] * (2 * side - 1), 2 / 3)
+        end = int(slope < 0)
+        outer = u[:, chain] * (2 * end - 1) >= np.quantile(u[:, chain] * (2 * end - 1), 2 / 3)
         if abs(slope) > STEADY_DROP * sd and not spread_by_factors(np.unique(u[:, chain])):
             near = _line(u[outer], y[outer], unit[outer])[0][chain] if np.ptp(u[outer, chain]) else slope
-            bounds.open[output, chain, side] = near / slope > STEADY_SLOPE
+            bounds.open[output, chain, end] = near / slope > STEADY_SLOPE
+    bounds.low[output] = -np.inf if any_below and bounds.open[output].any() else 0
 
 
 def are_counts(y: np.ndarray, weight: np.ndarray) -> bool:

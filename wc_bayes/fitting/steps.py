@@ -12,10 +12,12 @@ from wc_bayes.errors import FitWarning
 from wc_bayes.fitting.bounds import Bounds, are_counts, declared, floored, pair
 from wc_bayes.fitting.censoring import warn_of_piles
 from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.fitting.joining import joined
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import SetAside, list_set_aside
 from wc_bayes.fitting.specifying import specify, written
 from wc_bayes.infer.learned import default_anchor, fit_learned
+from wc_bayes.infer.modal.censoring import sides
 from wc_bayes.infer.modal.classes import LOGIT_UNIT, fit_classes
 from wc_bayes.infer.modal.fit import fit_modal
 from wc_bayes.infer.modal.output import Aside
@@ -25,11 +27,12 @@ from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.parts.units import Units
 from wc_bayes.model.posterior import Posterior
 from wc_bayes.settings import Settings, check_settings, is_modal
+from wc_bayes.tables.columns import Schema
 from wc_bayes.tables.labels import warn_of_serial_numbers
 from wc_bayes.tables.restarts import warn_of_restarts
 from wc_bayes.tables.rows import Rows, survey_rows
-from wc_bayes.tables.scaling import Scaling, choose_scaling
-from wc_bayes.tables.sources import source_of
+from wc_bayes.tables.scaling import Scaling, anchor_is_point, choose_scaling, narrowed
+from wc_bayes.tables.sources import Source, source_of
 from wc_bayes.tables.survey import SAMPLE_ROWS
 from wc_bayes.tables.training import ScaledRows, scale_rows
 
@@ -40,31 +43,45 @@ TIME_RANKS = {"date": 2, "duration": 1, "number": 0}
 def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None) -> Fitted:
     seed = secrets.randbits(31) if settings.random_state is None else settings.random_state
     with numerics():
-        training = prepare(settings, x, y, classes=classes, sigma=sigma)
+        rows, scaling = _surveyed(settings, x, y, classes, sigma)
         run = Run(
             int(seed), settings.steps and int(settings.steps), settings.learning_rate, wants_progress(settings.progress)
         )
-        rows, scaling, link = training.rows, training.scaler.scaling, training.scaler.link
-        ends = declared(settings, rows)
-        limits = None if settings.censored is None else np.array(pair(settings.censored, "censored"))
-        if limits is None and is_modal(settings) and not classes:
-            warn_of_piles(training, ends)
-        asides: list[Aside] = []
-        if not is_modal(settings):
-            noise = None if link is None or settings.noise is None else settings.noise / link.scale
-            posterior = fit_learned(training, settings, run, scaling.standardised_anchor, noise, classes=classes)
-        elif (formula := written(settings, training)) is None and classes:
-            posterior = fit_classes(training, specify(settings, training), run)
+        if rows.apart:
+            fitted = _fit_apart(settings, rows, scaling, run)
         else:
-            posterior, asides = fit_modal(training, specify(settings, training), run, settings.inference, formula)
-    for problem in dict.fromkeys(c.problem for part in posterior.outputs for c in part.record.checks if c.problem):
+            fitted = _fit_rows(settings, scale_rows(rows, scaling, robust=is_modal(settings)), run, classes=classes)
+    checks = (check for part in fitted.posterior.outputs for check in part.record.checks)
+    for problem in dict.fromkeys(check.problem for check in checks if check.problem):
         warnings.warn(problem, FitWarning, stacklevel=3)
+    return fitted
+
+
+def _fit_apart(settings: Settings, rows: Rows, scaling: Scaling, run: Run) -> Fitted:
+    """Each target has rings over its own rows, so that past those it is extrapolated as it would be by itself."""
+    each = []
+    for at, own in enumerate(rows.apart):
+        training = scale_rows(own, narrowed(scaling, own, settings.anchor), robust=True)
+        each.append(_fit_rows(settings, training, run._replace(seed=(run.seed + at) % 2**32), classes=False))
+    return joined(each, rows, scaling, _kept_rows(rows, scaling.unit, leading_input(scaling, each[0].posterior)))
+
+
+def _fit_rows(settings: Settings, training: ScaledRows, run: Run, *, classes: bool) -> Fitted:
+    rows, scaling, link = training.rows, training.scaler.scaling, training.scaler.link
+    ends = declared(settings, rows)
+    limits = None if settings.censored is None else np.array(pair(settings.censored, "censored"))
+    if limits is None and is_modal(settings) and not classes:
+        warn_of_piles(training, ends)
+    asides: list[Aside] = []
+    if not is_modal(settings):
+        noise = None if link is None or settings.noise is None else settings.noise / link.scale
+        posterior = fit_learned(training, settings, run, scaling.standardised_anchor, noise, classes=classes)
+    elif (formula := written(settings, training)) is None and classes:
+        posterior = fit_classes(training, specify(settings, training), run)
+    else:
+        posterior, asides = fit_modal(training, specify(settings, training), run, settings.inference, formula)
     count, survey, set_aside = len(posterior.correlation), rows.survey, list_set_aside(training, asides)
-    kept = (
-        survey.ordered
-        if survey.ordered is not None
-        else _kept_rows(rows, scaling.unit, leading_input(scaling, posterior))
-    )
+    kept = _kept_rows(rows, scaling.unit, leading_input(scaling, posterior))
     return Fitted(
         scaling=scaling,
         targets=rows.encoder.targets,
@@ -74,14 +91,21 @@ def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None)
         n_rows=survey.n_rows,
         n_dropped=survey.dropped,
         seed=run.seed,
-        bounds=bounds_of(training, ends, asides, set_aside)._replace(censored=limits),
+        bounds=bounds_of(training, ends, limits, asides, set_aside),
         sigma=kept[:, -1] if rows.has_sigma else None,
         set_aside=set_aside,
     )
 
 
 def prepare(settings: Settings, x: Any, y: Any, *, classes: bool = False, sigma: Any = None) -> ScaledRows:
-    """Check the settings, and survey and scale the rows."""
+    """Check the settings, and survey and scale the rows that have every target."""
+    rows, scaling = _surveyed(settings, x, y, classes, sigma, "they are scaled as one table")
+    return scale_rows(rows, scaling, robust=is_modal(settings))
+
+
+def _surveyed(
+    settings: Settings, x: Any, y: Any, classes: bool, sigma: Any, together: str = ""
+) -> tuple[Rows, Scaling]:
     check_settings(settings)
     source, modal = source_of(x, y, classes=classes, sigma=sigma, unit=settings.unit), is_modal(settings)
     for_amounts = settings.positive or settings.bounds is not None or settings.noise is not None or source.has_sigma
@@ -94,7 +118,8 @@ def prepare(settings: Settings, x: Any, y: Any, *, classes: bool = False, sigma:
         raise ValueError("a classifier has no curve for each unit; leave unit unset, and give the column as a category")
     if source.has_sigma and not modal:
         raise ValueError('sigma needs recurrence="modal": the other recurrences have one size of noise for all rows')
-    rows, anchor = survey_rows(source, classes=classes), settings.anchor
+    together = together or _why_together(settings, source)
+    rows, anchor = survey_rows(source, classes=classes, together=together), settings.anchor
     if anchor is None and not modal:
         anchor = default_anchor(settings, rows.survey.rows[:, rows.encoder.inputs.numeric])
     scaling = choose_scaling(rows, anchor, settings.metric, modal=modal)
@@ -102,7 +127,20 @@ def prepare(settings: Settings, x: Any, y: Any, *, classes: bool = False, sigma:
         warn_of_serial_numbers(scaling.inputs, rows.survey.rows)
     if not classes:
         warn_of_restarts(rows)
-    return scale_rows(rows, scaling, robust=modal)
+    return rows, scaling
+
+
+def _why_together(settings: Settings, source: Source) -> str:
+    """Why the settings need every target on the same rows, or else ""."""
+    if not is_modal(settings):
+        return 'a learned recurrence fits them as one; recurrence="modal" fits each on its own rows'
+    if callable(settings.trend):
+        return "a formula gives one curve"
+    if settings.metric is not None or (
+        anchor_is_point(settings.anchor) and len(Schema.of(source.head()[0], "x").numeric) > 1
+    ):
+        return "they share their radial rings; without anchor and metric, each is fitted on its own rows"
+    return ""
 
 
 def leading_input(scaling: Scaling, posterior: Posterior) -> int:
@@ -116,21 +154,30 @@ def leading_input(scaling: Scaling, posterior: Posterior) -> int:
 
 
 def bounds_of(
-    training: ScaledRows, ends: tuple[float | None, float], asides: list[Aside], set_aside: SetAside | None
+    training: ScaledRows,
+    ends: tuple[float | None, float],
+    limits: np.ndarray | None,
+    asides: list[Aside],
+    set_aside: SetAside | None,
 ) -> Bounds:
-    """Where no low end was declared, each output that was searched for bad readings is judged by its honest ones."""
+    """Where no low end was declared, each output that was searched for bad readings is judged by its honest ones.
+
+    A lower censoring limit at or under zero says that the target may be negative. One above zero hides the sign.
+    """
     (low, high), sample, survey = ends, training.sample, training.rows.survey
     count, first = sample.y.shape[1], len(training.scaler.scaling.inputs.columns)
     bounds = Bounds.closed(
         np.full(count, -np.inf if low is None else low), np.full(count, high), sample.points.u.shape[1]
     )
-    for at, aside in enumerate(asides if low is None and high > 0 else ()):
+    (rows, weight), read = training.unscaled, np.array([-np.inf, np.inf]) if limits is None else limits
+    for at, aside in enumerate(asides if low is None and high > 0 and not -np.inf < read[0] <= 0 else ()):
         bad = np.zeros(0) if set_aside is None else set_aside.rows[set_aside.output == at, first + at]
-        if survey.negative[first + at] <= np.sum(bad < 0):
-            floored(bounds, at, sample.take(~aside.in_sample))
-    (rows, weight), honest = training.unscaled, ~np.any([aside.in_sample for aside in asides], axis=0)
+        if read[0] > 0 or survey.negative[first + at] <= np.sum(bad < 0):
+            floored(bounds, at, sample.take(~aside.in_sample), sides(rows[~aside.in_sample, first + at], read))
+    honest = ~np.any([aside.in_sample for aside in asides], axis=0)
     stays = bool(asides) and (bounds.low == 0).all() and not bounds.open.any() and high == np.round(high)
-    return bounds._replace(whole=bool(stays) and are_counts(rows[honest, first : first + count], weight[honest]))
+    whole = bool(stays) and are_counts(rows[honest, first : first + count], weight[honest])
+    return bounds._replace(whole=whole, censored=limits)
 
 
 def wants_progress(progress: bool | None) -> bool:
@@ -140,7 +187,9 @@ def wants_progress(progress: bool | None) -> bool:
 
 
 def _kept_rows(rows: Rows, unit: int | None, along: int) -> np.ndarray:
-    """A systematic resample, so that rows which repeat keep their share; and after it, each unit's last row."""
+    """All, or a systematic resample, so that rows which repeat keep their share; and after it, each unit's last."""
+    if rows.survey.ordered is not None:
+        return rows.survey.ordered
     sample, weight = rows.survey.sample()
     last = sample[:0] if unit is None else rows.last_of_each(unit, along)
     if not rows.survey.complete and len(last):
