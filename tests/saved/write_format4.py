@@ -1,0 +1,38 @@
+"""Wrote the format 4 files here, from simulated data. They must keep their predictions, so never run it over them."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from wc_bayes import WeightCaster
+
+HERE = Path(__file__).parent
+noise = np.random.default_rng(0).standard_normal(400)
+
+
+def write(name, X, y, seen, **settings):
+    model, later = WeightCaster(**settings).fit(X[seen], y[seen]), X[~seen].reset_index(drop=True)
+    model.save(HERE / f"format4_{name}.npz")
+    values = np.hstack([model.predict_frame(later, method=method) for method in ("svi", "linearised")])
+    later.join(pd.DataFrame(values).add_prefix("result_")).to_csv(HERE / f"format4_{name}.csv", index=False)
+
+
+# The input is written with its unit, and the last rows lie so far out that the shorter reach holds them.
+x = np.r_[np.arange(1.0, 21), 25, 60, 200]
+write("far", pd.DataFrame({"x": [f"{one} kg" for one in x]}), np.exp(0.1 * x + 0.1 * noise[:23]), x <= 20)
+
+# Each month ends on its date, and has the named holidays of a country's table.
+months, easters = pd.date_range("2012", periods=108, freq="ME"), pd.date_range("2012", "2023", freq=pd.offsets.Easter())
+y = 100 + 20 * months.to_period("M").isin(easters.to_period("M")) + noise[:108]
+write("months", pd.DataFrame({"day": months}), y, np.arange(108) < 96, holidays="DE")
+
+x = pd.DataFrame({"x": np.linspace(0, 12, 120)})
+settings = {"recurrence": "matrix", "matrix_init": "identity", "sd_transform": "abs", "n_rings": 20}
+write("identity", x, np.sqrt(x["x"] + 1) + 0.1 * noise[:120], x["x"] < 11.5, **settings)
+
+x = pd.DataFrame({"x": np.r_[np.arange(40.0), 30.5, 45, 60]})
+write("censored", x, np.maximum(50 * np.exp(-x["x"] / 8 + 0.1 * noise[:43]), 2), x.index < 40, censored=(2, None))
+
+y = pd.DataFrame({"long": x["x"] + noise[:43], "short": (np.sqrt(x["x"]) + 0.1 * noise[50:93]).where(x["x"] < 20)})
+write("apart", x, y, x.index < 40)

@@ -1,0 +1,24 @@
+"""Files in format 4 give what they gave when tests/saved/write_format4.py wrote them."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from wc_bayes import load
+
+SAVED = Path(__file__).parents[1] / "saved"
+
+
+@pytest.mark.parametrize("name", ["far", "months", "identity", "censored", "apart"])
+def test_predictions_are_kept(name):
+    model, expected = load(SAVED / f"format4_{name}.npz"), pd.read_csv(SAVED / f"format4_{name}.csv")
+    rows = expected.assign(day=pd.to_datetime(expected["day"])) if "day" in expected else expected
+    found = np.hstack([model.predict_frame(rows, method=method) for method in ("svi", "linearised")])
+    np.testing.assert_allclose(found, expected.filter(like="result_"), rtol=1e-5, atol=1e-7)
+
+
+def test_a_columns_unit_is_kept():
+    with pytest.raises(ValueError, match="kg"):
+        load(SAVED / "format4_far.npz").predict(pd.DataFrame({"x": ["25.5 lb"]}))
