@@ -32,7 +32,7 @@ BURST_ROWS, CALM_ROWS = 4, 4.0
 CARRIED, LATELY = 0.5, 40.0
 # Over more rows than the sample holds, they have at most this many rings, each this much wider than the next.
 MOST_RINGS, WIDENING = 6000, 1.01
-# Nats that a walk must gain over the slowest swing.
+# Nats that a walk must gain for each swing whose place it takes.
 WALK_COST = 4.0
 
 
@@ -71,16 +71,23 @@ def idle_swings(pilot: Pilot) -> Iterator[Proposal]:
 
 
 def walk_instead(pilot: Pilot) -> Iterator[Proposal]:
-    """The slowest swing and a bending trend can pass for a random walk, and EM does not find its way from there.
+    """Slow swings and a bending trend can pass for a random walk, and EM does not find its way from there.
 
-    Both are judged without bursts, which were fitted to the swing, and in which a walk has no share.
+    So the walk is offered what each large swing gathers, with all the slower ones. The quickest is too like the noise
+    for that. All are judged without bursts, which were fitted to the swings, and in which a walk has no share.
     """
-    if (part := pilot.form.first(Swings)) and part.walks and part.sizes[-2] > part.sizes.max() / 2 > part.sizes[-1]:
-        calm = replace(part, volatility=part.volatility * np.exp(-part.bursts), bursts=0 * part.bursts)
-        swapped = replace(calm, sizes=np.append(part.sizes[:-2], part.sizes[:-3:-1]))
-        swing, walk = (pilot.refit(pilot.form.swapping(part, one), calm=True) for one in (calm, swapped))
-        if walk.evidence > swing.evidence + WALK_COST:
-            yield Proposal(walk, FREE)
+    if (part := pilot.form.first(Swings)) is None or not part.walks:
+        return
+    calm = replace(part, volatility=part.volatility * np.exp(-part.bursts), bursts=0 * part.bursts)
+    idle, offers = np.minimum(part.sizes, np.exp(medians(part.rates)))[:-1], []
+    for at in 1 + np.flatnonzero(part.sizes[1:-1] > part.sizes.max() / 2):
+        sizes = np.r_[part.sizes[:at], idle[at:], np.linalg.norm(part.sizes[at:])]
+        walk = pilot.refit(pilot.form.swapping(part, replace(calm, sizes=sizes)), calm=True)
+        offers.append(Proposal(walk, WALK_COST * len(idle[at:])))
+    if offers:
+        swing = pilot.refit(pilot.form.swapping(part, calm), calm=True)
+        if (best := max(offers, key=lambda one: one.surplus(swing))).surplus(swing) > 0:
+            yield Proposal(best.trial, FREE)
 
 
 def with_sizes(pilot: Pilot, form: Form) -> Pilot:
