@@ -6,6 +6,7 @@ import pytest
 from scipy import signal
 
 from wc_bayes import WeightCaster
+from wc_bayes.infer.modal.noise import steadiness
 
 pytestmark = pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
 
@@ -22,15 +23,34 @@ def band_sd(model, x):
     return np.ptp(model.predict_quantiles(x, [0.05, 0.95])) / 3.29
 
 
-@pytest.mark.parametrize(("count", "dated"), [(1000, True), (3000, True), (3000, False), (20_000, False)])
-def test_a_long_random_walk_has_no_cycle_or_fault_and_spreads_as_the_root_of_the_horizon(count, dated):
+@pytest.mark.parametrize(
+    ("count", "dated", "widest"), [(1000, True, 1.7), (3000, True, 1.7), (3000, False, 1.7), (20_000, False, 2.4)]
+)
+def test_a_long_random_walk_has_no_cycle_or_fault_and_spreads_as_the_root_of_the_horizon(count, dated, widest):
     ahead, y = count // 10, 1000 + errors(1, count, count)
     x = days(count + ahead) if dated else pd.DataFrame({"x": np.arange(count + ahead)})
     model = WeightCaster().fit(x[:count], y)
     assert (model.chosen_["periods"]["x"], len(model.steps_), len(model.set_aside_)) == ([], 0, 0)
-    # The band also allows for a drift, and for the larger steps that real series go on to take.
-    assert 0.65 < band_sd(model, x[-1:]) / np.sqrt(ahead) < 2.4
+    # The band also allows for a drift, and without dates for the larger steps that real series go on to take.
+    assert 0.75 < band_sd(model, x[-1:]) / np.sqrt(ahead) < widest
     assert model.predict(x[-1:])[0] == pytest.approx(y[-1], abs=1.5 * np.sqrt(ahead))
+
+
+def test_a_walk_whose_steps_have_changed_size_is_allowed_larger_ones():
+    steps, x = errors(0, 1500), days(1650)
+    sizes = np.repeat([1, 0.6, 1.4, 0.7, 1.3, 1, 0.6, 1.4, 1, 1], 150)
+    models = (WeightCaster().fit(x[:1500], 1000 + np.cumsum(one)) for one in (steps, steps * sizes))
+    steady, changing = (band_sd(model, x[-1:]) for model in models)
+    assert steady == pytest.approx(np.sqrt(150), rel=0.25) and changing > 1.4 * steady
+
+
+@pytest.mark.parametrize("kept", [-0.5, 0, 0.5])
+def test_errors_count_as_steady_only_where_many_have_one_size(kept):
+    def typical(sizes):
+        return np.median([steadiness(sizes * errors(kept, len(sizes), seed)) for seed in range(20)])
+
+    assert typical(np.ones(2000)) > 0.9 and typical(np.ones(60)) < 0.1 and typical(np.ones(40)) == 0
+    assert typical(np.linspace(1, 2, 2000)) == typical(np.repeat([0, 1], 1000)) == typical(np.zeros(2000)) == 0
 
 
 @pytest.mark.parametrize("kept", [0.6, 1])
@@ -52,8 +72,7 @@ def test_a_true_season_on_a_walk_is_kept_and_does_not_widen_the_band():
     x = days(2200)
     model = WeightCaster().fit(x[:2000], errors(1, 2000) + 25 * np.sin(2 * np.pi * np.arange(2000) / 365.25))
     assert model.chosen_["periods"]["x"] == [pytest.approx(365.2425)]
-    # As for a walk with no season, above.
-    assert 0.65 < band_sd(model, x[-1:]) / np.sqrt(200) < 2.4
+    assert band_sd(model, x[-1:]) == pytest.approx(np.sqrt(200), rel=0.4)
 
 
 def test_a_true_step_in_a_walk_is_found_once():
@@ -75,4 +94,4 @@ def test_passing_swings_around_a_line_are_not_taken_for_lasting_moves():
     widths = [
         band_sd(WeightCaster().fit(x[:, None], 0.02 * x + errors(0.7, 800, seed)), [[900.0]]) for seed in range(5)
     ]
-    assert np.median(widths) == pytest.approx(sd, rel=0.45)
+    assert np.median(widths) == pytest.approx(sd, rel=0.3)

@@ -19,6 +19,11 @@ SHAPE_POINTS, SHAPE_STEPS, NARROWEST = 160, 25, 0.2
 TAIL_FREEDOMS, TAIL_SCALES = np.array([2.0, 3, 5, 12]), np.array([0.6, 0.75, 0.9, 1.1])
 BAD_SHARES, BAD_ODDS, BAD_SCALE = np.array([0.002, 0.02, 0.08]), np.array([0, -1.5, -4]), 20.0
 SCORE_GRID = np.geomspace(3, 1e4, 120)
+# The errors' size is compared among at most this many stretches of a series, each of at least this many rows.
+MOST_STRETCHES, STRETCH_ROWS = 16, 25
+# In real series the sd of its log among those is mostly near 0.3. These are equally likely values, and the prior
+# probability that it is zero.
+SIZE_CHANGES, STEADY_SHARE = 0.3 * np.exp(0.5 * special.ndtri((np.arange(15) + 0.5) / 15)), 0.1
 
 
 def fit_profile(position: np.ndarray, errors: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -46,6 +51,24 @@ def _profile_terms(position: np.ndarray, errors: np.ndarray, count: np.ndarray) 
         found += np.clip(covariance @ gradient, -1, 1)
         variance = (PROFILE_FREEDOM * PROFILE_SCALES**2 + found**2 + covariance.diagonal()) / (PROFILE_FREEDOM + 1)
     return found, covariance
+
+
+def steadiness(errors: np.ndarray) -> float:
+    """From 0 to 1, how surely these successive errors have one size throughout, beyond what is usual for a series.
+
+    The log of a stretch's root mean square is about normal, with the variance (1 + 2 sum r^2) / 2m for m rows whose
+    autocorrelations are r. A changing size adds to that. The result is the w for which the posterior is w times a
+    steady size plus 1 - w times the prior, so it is 0 where the rows are too few to tell.
+    """
+    count = min(len(errors) // STRETCH_ROWS, MOST_STRETCHES)
+    if count < 2 or not errors.any():
+        return 0.0
+    sizes = np.log([np.mean(stretch**2) + 1e-300 for stretch in np.array_split(errors, count)]) / 2
+    correlations = np.array([errors[lag:] @ errors[:-lag] for lag in (1, 2, 3)]) / (errors @ errors)
+    variance = (1 + 2 * correlations @ correlations) * count / (2 * len(errors)) + np.append(0, SIZE_CHANGES**2)
+    likelihood = special.softmax(-(count - 1) / 2 * (np.log(variance) + sizes.var(ddof=1) / variance))
+    steady, changing = likelihood[0], likelihood[1:].mean()
+    return float(STEADY_SHARE * max(steady - changing, 0) / (STEADY_SHARE * steady + (1 - STEADY_SHARE) * changing))
 
 
 def fit_shape(scores: np.ndarray, count: np.ndarray) -> NoiseShape:

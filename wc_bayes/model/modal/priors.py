@@ -21,6 +21,9 @@ PriorTable = dict[str, dict[str, Array]]
 # These follow the dynamics. The rows say nothing of them, as they act only past the data: how far a slope goes on
 # fading, growing or bending, and a log link compounding; how much more the curve wanders; and what the noise does.
 UNSEEN = ("fade", "grow", "bend", "knee", "surprise", "noise_change", "noise_horizon")
+# Where the errors have kept one size, the log of its change past the data is centred on zero, and keeps this share of
+# its spread.
+STEADY_SPREAD = 0.25
 # The tasks that the priors are learned from have under 3,000 rows. Well past that, rows trace a curve as clean data
 # do, and take the same priors for it, so that enough of them do settle the form.
 MANY_ROWS = 4500
@@ -63,6 +66,7 @@ class Traits(NamedTuple):
         years: The span of a series of dates. Other series count four steps to the year.
         factors: From 0 to 1, how much more evenly a lone input's values lie as logarithms than as they are.
         decades: From 0 to 1, how plainly the target spans several.
+        steady: From 0 to 1, how surely the errors of a series or a record have kept one size throughout.
     """
 
     rows: Array
@@ -76,6 +80,7 @@ class Traits(NamedTuple):
     years: Array
     factors: Array = 0.0
     decades: Array = 0.0
+    steady: Array = 0.0
 
 
 class Prior(NamedTuple):
@@ -138,6 +143,10 @@ def prior_for(table: PriorTable, traits: Traits) -> Prior:
     odds["log_y"] += traits.decades * odds.pop("by_decades")
     peaked = traits.decades * odds.pop("wave_by_decades")
     odds |= {name: odds[name] + peaked for name in ("wave", "turning")}
+    # Only a record has a ring for each of its walk's steps. Other walks are underestimated, and need their allowance.
+    for name, share in {"noise_change": 1, "swings_ahead": 1, "surprise": traits.record}.items():
+        median[name] *= 1 - share * traits.steady
+        spread[name] *= 1 - share * traits.steady * (1 - STEADY_SPREAD)
     median["input_rate"] = median["midpoint"] = 0 * clean
     for name, (centre, width) in GIVEN.items():
         median[name], spread[name] = centre + 0 * clean, width + 0 * clean

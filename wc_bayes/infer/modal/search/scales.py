@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wc_bayes.infer.modal.noise import steadiness
 from wc_bayes.infer.modal.pilot import Pilot, Sample, fit_pilot
 from wc_bayes.infer.modal.search.annual import n_special_dates
 from wc_bayes.infer.modal.search.changes import disruption, new_weekends
@@ -25,6 +26,7 @@ from wc_bayes.model.modal.noise import FLAT
 from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.steps import Steps
+from wc_bayes.model.modal.parts.swings import Swings
 from wc_bayes.model.modal.parts.units import Units
 from wc_bayes.model.modal.positions import positions
 from wc_bayes.model.modal.priors import Traits
@@ -111,20 +113,28 @@ def _rivals(pilot: Pilot, scales: list[Form]) -> list[Pilot]:
 def traits_of(found: Found) -> Traits:
     pilot = max(found.pilots, key=lambda one: one.evidence)
     spec = pilot.spec
+    stepped, record = series_steps(pilot.rows, spec) is not None, not pilot.chain.walks
     return Traits(
         rows=float(spec.n_rows),
         noise=float(np.clip(pilot.roughness, 1e-4, 1)),
         leverage=pilot.leverage,
-        stepped=float(series_steps(pilot.rows, spec) is not None),
+        stepped=float(stepped),
         dated=float(spec.years > 0),
         seasonal=float(bool(pilot.form.all(Cycle))),
         several=float(not pilot.chain.alone),
-        record=float(not pilot.chain.walks),
+        record=float(record),
         # Finer dates than weeks count as weeks.
         years=max(spec.years, spec.n_rows / 52) if spec.years else spec.n_rows / 4,
         factors=_by_factors(pilot.sample.u, spec.log_spans[spec.lead]) * pilot.chain.alone,
         decades=_decades(pilot.rows.y[pilot.keep, 0] - pilot.sample.zero) * pilot.chain.alone,
+        steady=steadiness(_errors(pilot)) if stepped or record else 0.0,
     )
+
+
+def _errors(pilot: Pilot) -> np.ndarray:
+    """The kept rows' scores in order, as they would be if the noise had no profile and no bursts."""
+    scores, swings = pilot.along_noise()[1], pilot.form.first(Swings)
+    return scores if swings is None else scores * np.exp(swings.disturbance(pilot.rows.points)[0][pilot.order])
 
 
 def _decades(above: np.ndarray) -> float:
