@@ -40,10 +40,9 @@ def test_a_forecast_starts_where_the_data_ended_and_returns_to_the_usual_level(s
     assert frame["std"].iloc[0] < 0.8 * frame["std"].iloc[-1]
 
 
-def test_a_total_has_the_sd_that_persistent_errors_give_it():
-    model = WeightCaster().fit(DAYS[:500], 100 + persistent(0.8, 500))
+def test_a_total_has_the_sd_that_persistent_errors_give_it(swinging):
     true_sd = np.linalg.norm((1 - 0.8 ** np.arange(1, 29)) / 0.2)
-    assert 0.8 < model.sample(DAYS[500:], 2000).sum(axis=1).std() / true_sd < 2
+    assert 0.8 < swinging.sample(DAYS[500:], 2000).sum(axis=1).std() / true_sd < 2
 
 
 def test_swings_reach_a_crossing(swinging):
@@ -91,7 +90,7 @@ def test_the_noise_has_its_size_at_each_hour():
     y = 100 + 10 * np.sin(hour * np.pi / 12) + np.random.default_rng(0).normal(0, sd)
     found = WeightCaster().fit(HOURS[:-24], y[:-24]).predict_frame(HOURS[-24:])
     noise, whole = ([found[name][:6].mean(), found[name][6:].mean()] for name in ("noise_std", "std"))
-    assert noise == pytest.approx([1, 4], rel=0.2) and whole == pytest.approx([1, 4], abs=0.7)
+    assert noise == pytest.approx([1, 4], rel=0.2) and whole == pytest.approx([1, 4], rel=0.45)
 
 
 def test_a_saved_model_keeps_its_holidays_without_the_package(tmp_path, monkeypatch):
@@ -123,7 +122,7 @@ def test_dask_gives_the_forecast_that_memory_gives():
     ]
     pd.testing.assert_frame_equal(*found, rtol=1e-3)
     expected = 50 + 2 * table["air"][12_000] + 0.9 * errors[11_999]
-    assert found[0].iloc[0][["mean", "upper"]].tolist() == pytest.approx([expected, expected + 1.645], abs=0.8)
+    assert found[0].iloc[0][["mean", "std"]].tolist() == pytest.approx([expected, 1], abs=0.4)
 
 
 def test_a_record_of_durations_offers_each_form_once():

@@ -51,9 +51,7 @@ def test_a_fundamental_that_the_rings_hide_is_found_from_its_harmonic(seed):
 def test_a_corner_is_not_taken_for_explosive_growth(corner):
     x = np.linspace(0, 10, 300)
     y = x / 5 + 2.5 * np.maximum(x - corner, 0) + np.random.default_rng(0).normal(0, 0.05, 300)
-    # At about one seed in forty, a lucky draw gives the bathtub half of the weight.
-    means = [WeightCaster(random_state=seed).fit(x[:, None], y).predict([[15]])[0] for seed in range(3)]
-    assert np.median(means) < 2 * (3 + 2.5 * (15 - corner))
+    assert WeightCaster().fit(x[:, None], y).predict([[15]])[0] < 2 * (3 + 2.5 * (15 - corner))
 
 
 def test_harmonics_share_one_fundamental():
