@@ -45,8 +45,8 @@ def test_an_unseen_unit_gets_the_fleets_spread(wear):
     with pytest.warns(DataWarning, match="did not occur"):
         new = wear[0].predict_frame(pd.DataFrame({"x": [10.0], "unit": "new"})).iloc[0]
     assert new["mean"] == pytest.approx(10 * wear[1].mean(), abs=0.3)
-    # The spread is itself in doubt, so a new unit's sd lies above the sample's.
-    assert 1 < new["std"] / (10 * wear[1].std(ddof=1)) < 1.4
+    # Given 12 Gaussian units, a new one is Student's t.
+    assert new["std"] == pytest.approx(stats.t(11).std() * 10 * wear[1].std(ddof=1) * np.sqrt(1 + 1 / 12), rel=0.2)
 
 
 def test_samples_are_joint_across_units(wear):
@@ -145,5 +145,4 @@ def test_new_units_have_their_own_paths_and_few_old_ones_leave_their_spread_in_d
         paths = model.sample(pd.DataFrame({"x": 10.0, "unit": ["one", "other"]}), 4000, noise=False)
     assert np.corrcoef(paths.T)[0, 1] < 0.5
     exact = stats.t.ppf(0.95, 3) * 10 * sizes.std(ddof=1) * np.sqrt(1 + 1 / 4)
-    # That is exact for Gaussian units, and the model also allows for skewed ones.
-    assert 0.9 < np.ptp(np.quantile(paths[:, 0], [0.05, 0.95])) / 2 / exact < 1.5
+    assert np.ptp(np.quantile(paths[:, 0], [0.05, 0.95])) / 2 == pytest.approx(exact, rel=0.3)
