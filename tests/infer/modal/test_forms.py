@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize
 
 from wc_bayes import WeightCaster, load
 from wc_bayes.cli import main
@@ -18,11 +19,26 @@ def test_a_parabola_stops_at_its_vertex_only_in_log_x(x, at_ten):
     assert model.predict_quantiles([[1e10 if logged else 4.0]], [0.5])[0, 0] + 20 == pytest.approx(at_ten, abs=0.3)
 
 
+def floored(x, floor=1.7, size=3.6, power=0.35):
+    return floor + size * (x / 1e6) ** -power
+
+
+def test_a_power_law_with_a_floor_is_mostly_extended_as_least_squares_extends_it():
+    x, errors = np.geomspace(1e6, 1e9, 20), []
+    for seed in range(5):
+        y = floored(x) + np.random.default_rng(seed).normal(0, 0.005, 20)
+        exact = floored(1e10, *optimize.curve_fit(floored, x, y, [1.7, 3.6, 0.35])[0])
+        errors.append(WeightCaster().fit(x[:, None], y).predict_quantiles([[1e10]], [0.5]).item() - exact)
+    assert np.median(np.abs(errors)) < 0.02
+
+
 def test_a_power_law_with_a_floor_is_extended_by_a_decade():
-    x = np.geomspace(1e6, 1e9, 20)[:, None]
-    model = WeightCaster().fit(x, 1.7 + 3.6 * (x[:, 0] / 1e6) ** -0.35 + 0.005 * NOISE[:20])
-    (lower, median, upper), truth = model.predict_quantiles([[1e10]], [0.05, 0.5, 0.95])[0], 1.7 + 3.6 * 1e4**-0.35
-    assert median == pytest.approx(truth, abs=0.09) and lower < truth < upper < model.predict([[1e9]])[0]
+    """A parabola in log x for log y fits these rows within 3 nats of the power law, and ends 0.16 above it."""
+    x, truth = np.geomspace(1e6, 1e9, 20), floored(1e10)
+    model = WeightCaster().fit(x[:, None], y := floored(x) + 0.005 * NOISE[:20])
+    rival = np.exp(np.polyval(np.polyfit(np.log(x), np.log(y), 2, w=y), np.log(1e10)))
+    lower, median, upper = model.predict_quantiles([[1e10]], [0.05, 0.5, 0.95])[0]
+    assert abs(median - truth) < abs(median - rival) and lower < truth < upper < model.predict([[1e9]])[0]
     forms = model.forms()
     assert forms["weight"].sum() == pytest.approx(1) and forms["weight"].is_monotonic_decreasing
     assert forms["weight"] @ forms["log_x"] > 0.99 and " in log x" in forms["form"][0]
@@ -132,7 +148,14 @@ def test_the_noise_of_many_rows_is_right_where_the_sample_is_thin(growth):
     generator = np.random.default_rng(0)
     x, grid = generator.uniform(0, 10, 10**6), np.array([1e-4, 1e-2, 1, 5])
     model = WeightCaster().fit(x[:, None], x**0.6 + generator.normal(0, 0.1 * x**growth))
-    np.testing.assert_allclose(model.predict_frame(grid[:, None])["noise_std"], 0.1 * grid**growth, rtol=0.3)
+    found = model.predict_frame(grid[:, None])["noise_std"] / (0.1 * grid**growth)
+    # Nine rows lie below the first point. This is the Cramer-Rao bound there, for a log sd that is straight between
+    # five knots in log x.
+    knots, logs = np.linspace(*np.log([x.min(), x.max()]), 5), np.log(np.append(grid[0], x))
+    basis = np.array([np.interp(logs, knots, one) for one in np.eye(5)])
+    error = np.sqrt(basis[:, 0] @ np.linalg.solve(2 * basis[:, 1:] @ basis[:, 1:].T, basis[:, 0]))
+    assert abs(np.log(found[0])) < 2 * error
+    np.testing.assert_allclose(found[1:], 1, rtol=0.2)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
