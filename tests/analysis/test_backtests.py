@@ -40,6 +40,14 @@ def test_nothing_from_the_held_out_rings_reaches_a_refit(smooth):
     np.testing.assert_allclose(honest["mean"], WeightCaster().fit(x[~outer], y[~outer]).predict(x[honest.index]))
 
 
+def test_a_refit_gets_its_rows_error_bars(smooth):
+    (x, y), sigma = smooth, np.tile([0.1, 1, 10], 50)
+    rows = backtest(WeightCaster().fit(x, y, sigma=sigma), cuts=[0.7], sides=["upper"]).rows
+    inner = np.setdiff1d(np.arange(150), rows.index)
+    refit = WeightCaster().fit(x[inner], y[inner], sigma=sigma[inner])
+    np.testing.assert_allclose(rows["mean"], refit.predict(x[rows.index]), rtol=0.05)
+
+
 def test_a_backtest_uses_the_error_bars_of_both_the_kept_and_the_hidden_rows():
     x, sigma = np.linspace(0, 10, 150), np.tile([0.01, 1, 10], 50)
     y = x + np.random.default_rng(0).normal(0, sigma)

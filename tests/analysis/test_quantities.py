@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import optimize
 
 from wc_bayes import WeightCaster
 
@@ -47,11 +48,15 @@ def test_arviz_has_the_same_labels_with_forms_priors_and_predictions(model):
 
 def test_a_slope_means_the_same_on_logarithmic_scales():
     x = np.geomspace(1, 1000, 40)
-    model = WeightCaster().fit(x[:, None], 5 * x**0.5 * (1 + 0.01 * NOISE[:40]))
+    model = WeightCaster().fit(x[:, None], y := 5 * x**0.5 * (1 + 0.01 * NOISE[:40]))
     assert model.forms()["log_y"][0]
     noise, *curve = model.summary()["median"]
     np.testing.assert_allclose(curve, [5 * 1000**0.5, 2.5 / 1000**0.5], rtol=0.03)
-    assert noise == pytest.approx(0.05 * 1000**0.5 * NOISE[:40].std(), rel=0.3)
+    # The noise is that where x ends, so its log is a line in log x, fitted here by maximum likelihood.
+    design = sm.add_constant(np.log(x / 1000))
+    squares = (5 * 1000**0.5 * sm.OLS(np.log(y), design).fit().resid) ** 2
+    line = optimize.minimize(lambda line: np.sum(design @ line + squares * np.exp(-2 * design @ line) / 2), [0, 0]).x
+    assert noise == pytest.approx(np.exp(line[0]), rel=0.2)
 
 
 def test_the_level_leaves_out_seasons_and_keeps_the_walk():
@@ -59,8 +64,17 @@ def test_the_level_leaves_out_seasons_and_keeps_the_walk():
     days, walk = pd.date_range("2023-01-01", periods=400), 60 * np.sin(np.arange(400) / 55) + np.cumsum(NOISE) / 3
     y = 100 + walk + 30 * (days.day_of_week == days[-1].day_of_week) + 2 * NOISE[::-1]
     found = WeightCaster().fit(pd.DataFrame({"day": days}), y).summary()
-    assert found.loc["level", "median"] == pytest.approx(100 + walk[-1] + 30 / 7, abs=8)
+    assert found.loc["level", "median"] == pytest.approx(100 + walk[-1] + 30 / 7, abs=3)
     assert found.loc["slope[day]", "meaning"] == "the change in y for each day, there"
+
+
+def test_the_level_of_a_walk_that_may_be_a_swing_is_in_doubt():
+    days, walk = pd.date_range("2023-01-01", periods=400), np.cumsum(NOISE)
+    y = 100 + walk + 30 * (days.day_of_week == days[-1].day_of_week)
+    level = WeightCaster().fit(pd.DataFrame({"day": days}), y).summary().loc["level"]
+    # As a walk, the level is its last value. As an AR(1) around a line, it is the end of the line.
+    line = sm.tsa.SARIMAX(walk, sm.add_constant(np.arange(-399.0, 1)), order=(1, 0, 0)).fit(disp=False).params[0]
+    assert all(level["lower"] < 100 + 30 / 7 + one < level["upper"] for one in (walk[-1], line))
 
 
 def test_each_unit_has_its_slope():
