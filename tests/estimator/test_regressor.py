@@ -101,6 +101,9 @@ def test_dates_give_one_answer_in_any_unit_zone_or_type(smooth):
     model, when = WeightCaster().fit(dates(smooth[0]).dt.tz_convert("Europe/Oslo"), smooth[1]), dates(GRID)
     expected, inside = model.predict(when), np.abs(GRID[:, 0] - 5) < 5
     np.testing.assert_allclose(expected[inside], 2 * np.sqrt(GRID[inside, 0] + 1), atol=0.3)
+    # Another fit makes other draws, so it agrees only within their error.
+    other, sd = WeightCaster().fit(dates(smooth[0]).dt.tz_localize(None), smooth[1]).predict(when, return_std=True)
+    assert (np.abs(expected - other) < sd / 5).all()
     for form in (
         when.dt.as_unit("s"),
         when.dt.tz_convert("Asia/Tokyo"),
