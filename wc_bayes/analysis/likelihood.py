@@ -74,9 +74,9 @@ def _with_bad_readings(fitted: Fitted, predictive: Predictive, y: np.ndarray, de
     z = predictive.moments.warp.restore(mean)
     scale = BAD_SCALE * np.sqrt(curve + noise) * predictive.moments.warp.slope(z) * fitted.link.scale
     bad = stats.cauchy(fitted.link.restore(z), scale)
-    # Where the density is a probability, so is the Cauchy's.
+    # Where the density is a probability, so is the Cauchy's. No floor holds a reading that was set aside.
     half, low, high = 0.5 * fitted.bounds.whole, predictive.low, predictive.high
-    if (mass := fitted.bounds.whole | (y == low) | (y == high)).any():
+    if (mass := fitted.bounds.whole | (((y == low) | (y == high)) & _used(fitted))).any():
         chance = np.where(y == high, 1, bad.cdf(y + half)) - np.where(y == low, 0, bad.cdf(y - half))
         wide = np.where(mass, np.log(np.maximum(chance, 1e-300)), bad.logpdf(y))
     else:

@@ -24,6 +24,7 @@ class Conditional(NamedTuple):
         link, noise, outlooks: For each draw: the link, and the outlook of the noise and of each part.
         covariance: Among the `columns` only.
         local: The weights of any local part, given these.
+        fitted: The parts as the sums have them, before any was made ready for a forecast.
         moves: Whether it is a lone draw, whose parts may move the rows.
     """
 
@@ -37,6 +38,7 @@ class Conditional(NamedTuple):
     columns: np.ndarray
     covariance: np.ndarray
     local: Solved | None = None
+    fitted: tuple[Part, ...] = ()
     moves: bool = False
 
     def each(self) -> Iterator["Conditional"]:

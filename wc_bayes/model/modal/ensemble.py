@@ -143,8 +143,8 @@ class Ensemble:
                 for part in form.parts
             }
             link, noise = form.link._replace(knee=knee), form.noise.outlook(future)
-            shared = regression.form.foreseen
-            given = Conditional(draws, form, shared, link, noise, outlooks, mean, columns, covariance, local)
+            shared, fitted = regression.form.foreseen, regression.form.parts
+            given = Conditional(draws, form, shared, link, noise, outlooks, mean, columns, covariance, local, fitted)
             yield from given.each() if form.noise.clock else [given]
 
     def dynamics(self, form: int, standard: np.ndarray) -> np.ndarray:

@@ -57,8 +57,10 @@ def left_out(
     if rows.solved is not None:
         own, gain, spread, _ = rows.fitted_local(given)
         path += own - weights @ gain.T + np.sqrt(spread) * generator.standard_normal(path.shape)
-    for pace in given.form.all(Pace):
-        mean, path = (part + pace.first_order(given.outlook_of(pace), points) for part in (mean, path))
+    for fitted, part in zip(given.fitted, given.form.parts, strict=False):
+        if isinstance(fitted, Pace):
+            added = fitted.first_order(given.outlook_of(part), points)
+            mean, path = mean + added, path + added
     departure = np.divide(path - mean, np.sqrt(variance), out=np.zeros_like(path), where=variance > 0)
 
     z = np.where(readings.used, readings.z, link.restore(mean))

@@ -1,6 +1,6 @@
 """How fast a clock runs. The curve is not linear in its rates, so the sums hold them to first order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
@@ -37,20 +37,22 @@ class Pace(Part):
         return {f"rate {at}": "standard" for at in range(self.size)}
 
     def columns(self, points: Points) -> np.ndarray:
-        return self._gradient(points)
-
-    def first_order(self, outlook: Named, points: Points) -> np.ndarray:
-        """(draws, rows): what the sums take a draw's rates to add to rows that are not moved."""
-        return (outlook["rates"] - self.clock.rates) @ self._gradient(points).T
+        clock = self.clock
+        slope = np.interp(clock.positions(points.u), np.linspace(-EDGE, EDGE, len(self.slopes)), self.slopes)
+        return (slope * clock.readings(points.u) / clock.span)[:, None] * clock.terms(points.u)
 
     def baseline(self, points: Points) -> np.ndarray:
         return self.columns(points) @ (self.centres - self.clock.rates)
+
+    def first_order(self, outlook: Named, points: Points) -> np.ndarray:
+        """(draws, rows): what the sums take a draw's rates to add to rows that are not moved."""
+        return (outlook["rates"] - self.clock.rates) @ self.columns(points).T
 
     def kernels(self, profile: np.ndarray) -> dict[str, np.ndarray]:
         return {FIXED: np.diag(self.sds**2)}
 
     def foreseen(self) -> "Pace":
-        return _Foreseen(self.clock, self.centres, self.sds, self.slopes)
+        return replace(self, slopes=np.zeros(1))
 
     def pinned(self, dynamics: Named, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         normal = np.column_stack(list(dynamics.values()))
@@ -70,15 +72,3 @@ class Pace(Part):
 
     def check(self, place: schema.Place) -> None:
         place.require(len(self.slopes), "have a slope")
-
-    def _gradient(self, points: Points) -> np.ndarray:
-        clock = self.clock
-        slope = np.interp(clock.positions(points.u), np.linspace(-EDGE, EDGE, len(self.slopes)), self.slopes)
-        return (slope * clock.readings(points.u) / clock.span)[:, None] * clock.terms(points.u)
-
-
-class _Foreseen(Pace):
-    """A forecast moves the rows, so its columns add nothing."""
-
-    def columns(self, points: Points) -> np.ndarray:
-        return np.zeros((len(points.u), self.size))
