@@ -107,15 +107,17 @@ class Chain(Part):
         """`level_sd` and `slope_sd` are the random walk and the passing slope, below and above the data."""
         size = (future.scale * np.exp(future.unseen["surprise"]))[:, None] * future.at_edges
         again = self.step_sd * np.exp(STEP_AGAIN[0] + STEP_AGAIN[1] * future.normal)
+        trend, states = TRENDS[self.trend], mean[:, self.states]
+        numbers = trend.numbers(self.anchor, {name: dynamics[name][:, None] for name in self.parameters})
         return {
-            **TRENDS[self.trend].numbers(self.anchor, {name: dynamics[name][:, None] for name in self.parameters}),
+            **numbers,
             **{name: np.exp(future.unseen[name])[:, None] for name in ("fade", "grow", "bend")},
             "walk": (self._walk(dynamics) * future.scale)[:, None],
             "profile": future.profile[None],
-            "states": mean[:, self.states],
+            "states": states,
             "reversion": np.full((len(mean), 1), self.reversion),
             "level_sd": np.hypot(self._walk(dynamics)[:, None] * size, again[:, None]),
-            "slope_sd": np.exp(dynamics["passing"])[:, None] * size,
+            "slope_sd": np.hypot(np.exp(dynamics["passing"])[:, None] * size, trend.passing_slope(numbers, states)),
         }
 
     def roll_outs(self, outlook: Named, points: Points) -> Iterator["Slope | Bridge"]:

@@ -70,6 +70,10 @@ class Trend:
         """
         return [np.inf] * self.n_shapes
 
+    def passing_slope(self, numbers: Named, states: np.ndarray) -> np.ndarray | float:
+        """(draws, 2): the sd of further changes of slope that it leads one to expect, below and above the data."""
+        return 0.0
+
     def modes(self, offset: np.ndarray, numbers: Named, states: np.ndarray) -> list[tuple[str, Array, np.ndarray]]:
         """Each mode's kind, its rate, and its amplitude: half its swing over these offsets."""
         return [("trend", numbers.get("growth", 0.0), half_swing(states[:, 0], self.shapes(offset, numbers)[0]))]
