@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wc_bayes.infer.modal.noise import steadiness
 from wc_bayes.infer.modal.pilot import Pilot, Sample, fit_pilot
 from wc_bayes.infer.modal.search.annual import n_special_dates
 from wc_bayes.infer.modal.search.changes import disruption, new_weekends
@@ -18,7 +17,7 @@ from wc_bayes.infer.modal.search.fleet import with_spread
 from wc_bayes.infer.modal.search.loop import always, grow
 from wc_bayes.infer.modal.search.settling import with_noise
 from wc_bayes.infer.modal.search.surfaces import interacting, own_logarithms
-from wc_bayes.infer.modal.search.swings import idle_swings, walk_instead
+from wc_bayes.infer.modal.search.swings import idle_swings, steady_errors, walk_instead
 from wc_bayes.infer.modal.specification import Specification, first_forms, series_steps
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.form import Form
@@ -26,7 +25,6 @@ from wc_bayes.model.modal.noise import FLAT
 from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.steps import Steps
-from wc_bayes.model.modal.parts.swings import Swings
 from wc_bayes.model.modal.parts.units import Units
 from wc_bayes.model.modal.positions import positions
 from wc_bayes.model.modal.priors import Traits
@@ -127,14 +125,8 @@ def traits_of(found: Found) -> Traits:
         years=max(spec.years, spec.n_rows / 52) if spec.years else spec.n_rows / 4,
         factors=_by_factors(pilot.sample.u, spec.log_spans[spec.lead]) * pilot.chain.alone,
         decades=_decades(pilot.rows.y[pilot.keep, 0] - pilot.sample.zero) * pilot.chain.alone,
-        steady=steadiness(_errors(pilot)) if stepped or record else 0.0,
+        steady=steady_errors(pilot) if stepped or record else 0.0,
     )
-
-
-def _errors(pilot: Pilot) -> np.ndarray:
-    """The kept rows' scores in order, as they would be if the noise had no profile and no bursts."""
-    scores, swings = pilot.along_noise()[1], pilot.form.first(Swings)
-    return scores if swings is None else scores * np.exp(swings.disturbance(pilot.rows.points)[0][pilot.order])
 
 
 def _decades(above: np.ndarray) -> float:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from wc_bayes.infer.modal.noise import steadiness
 from wc_bayes.infer.modal.pilot import Pilot, fit_pilot
 from wc_bayes.infer.modal.search.loop import FREE, Proposal
 from wc_bayes.infer.modal.search.swing_sizes import QUICKEST, SwingPosterior, medians
@@ -77,14 +78,21 @@ def walk_instead(pilot: Pilot) -> Iterator[Proposal]:
         return
     calm = replace(part, volatility=part.volatility * np.exp(-part.bursts), bursts=0 * part.bursts)
     idle, offers = np.minimum(part.sizes, np.exp(medians(part.rates)))[:-1], []
+    cost = WALK_COST * (1 - steady_errors(pilot))
     for at in 1 + np.flatnonzero(part.sizes[1:-1] > part.sizes.max() / 2):
         sizes = np.r_[part.sizes[:at], idle[at:], np.linalg.norm(part.sizes[at:])]
         walk = pilot.refit(pilot.form.swapping(part, replace(calm, sizes=sizes)), calm=True)
-        offers.append(Proposal(walk, WALK_COST * len(idle[at:])))
+        offers.append(Proposal(walk, cost * len(idle[at:])))
     if offers:
         swing = pilot.refit(pilot.form.swapping(part, calm), calm=True)
         if (best := max(offers, key=lambda one: one.surplus(swing))).surplus(swing) > 0:
             yield Proposal(best.trial, FREE)
+
+
+def steady_errors(pilot: Pilot) -> float:
+    """The `steadiness` of the kept rows' scores, as they would be if the noise had no profile and no bursts."""
+    scores, part = pilot.along_noise()[1], pilot.form.first(Swings)
+    return steadiness(scores if part is None else scores * np.exp(part.disturbance(pilot.rows.points)[0][pilot.order]))
 
 
 def with_sizes(pilot: Pilot, form: Form) -> Pilot:
