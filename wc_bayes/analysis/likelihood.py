@@ -1,7 +1,7 @@
 """The pointwise log-likelihood that leave-one-out cross-validation needs, in the user's units."""
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.infer.modal.censoring import sides
@@ -15,6 +15,8 @@ from wc_bayes.model.predictive import Predictive, class_probabilities
 # ArviZ cannot fit a tail to importance ratios that are tied, as are those of a reading that is certain in every draw.
 # Ties are broken by at most so many nats.
 TIE_BREAK = 1e-9
+# A censored reading that is this probable had next to no weight in the fit, so the draws already leave it out.
+ALL_BUT_CERTAIN = 0.98
 
 
 def readings(fitted: Fitted) -> list[Readings]:
@@ -37,9 +39,16 @@ def log_likelihood(fitted: Fitted, found: list[Trace]) -> np.ndarray:
             shares, moments = zip(*parts, strict=True)
             with np.errstate(divide="ignore"):
                 total = np.logaddexp(total, np.log(np.column_stack(shares)) + _densities(fitted, join(list(moments))))
-        total = np.where(np.isnan(fitted.y), 0, total)
+        total = np.where(np.isnan(fitted.y), 0, _averaged_where_certain(fitted, total))
     ties = np.random.default_rng(fitted.seed).uniform(0, TIE_BREAK, len(total))
     return total - ties.reshape(-1, *[1] * (total.ndim - 1))
+
+
+def _averaged_where_certain(fitted: Fitted, total: np.ndarray) -> np.ndarray:
+    """Such a reading gets its mean probability in every draw. Importance weights would take it out a second time."""
+    mean = special.logsumexp(total, axis=0) - np.log(len(total))
+    is_censored = np.column_stack([one.side != 0 for one in readings(fitted)])
+    return np.where(is_censored & (mean > np.log(ALL_BUT_CERTAIN)), mean, total)
 
 
 def _used(fitted: Fitted) -> np.ndarray:
