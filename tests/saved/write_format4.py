@@ -36,3 +36,6 @@ write("censored", x, np.maximum(50 * np.exp(-x["x"] / 8 + 0.1 * noise[:43]), 2),
 
 y = pd.DataFrame({"long": x["x"] + noise[:43], "short": (np.sqrt(x["x"]) + 0.1 * noise[50:93]).where(x["x"] < 20)})
 write("apart", x, y, x.index < 40)
+
+x = pd.DataFrame({"x": np.r_[np.linspace(0, 10, 80), 9.1, 11, 15]})
+write("corner", x, x["x"] / 5 + 3 * np.maximum(x["x"] - 9, 0) + 0.05 * noise[:83], x.index < 80)

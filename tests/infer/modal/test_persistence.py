@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import signal
+from scipy import signal, stats
 
 from wc_bayes import WeightCaster
 from wc_bayes.infer.modal.noise import steadiness
@@ -34,6 +34,15 @@ def test_a_long_random_walk_has_no_cycle_or_fault_and_spreads_as_the_root_of_the
     # The band also allows for a drift, and without dates for the larger steps that real series go on to take.
     assert 0.75 < band_sd(model, x[-1:]) / np.sqrt(ahead) < widest
     assert model.predict(x[-1:])[0] == pytest.approx(y[-1], abs=1.5 * np.sqrt(ahead))
+
+
+def test_the_band_of_a_daily_walk_holds_over_many_walks():
+    x, sd, held = days(1200), np.sqrt(np.arange(1, 201))[:, None], []
+    for seed in range(8):
+        y = 500 + errors(1, 1000, seed)
+        ends = WeightCaster().fit(x[:1000], y).predict_quantiles(x[1000:], [0.05, 0.95])
+        held.append(np.diff(stats.norm.cdf(ends, y[-1], sd)).mean())
+    assert 0.82 < np.mean(held) < 0.96
 
 
 def test_a_walk_whose_steps_have_changed_size_is_allowed_larger_ones():

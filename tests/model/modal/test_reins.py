@@ -60,11 +60,3 @@ def test_the_reach_is_shorter_where_the_draws_are_far_apart():
     distance = centre_and_distance(free, np.full(64, 1 / 64))[1]
     farthest = Reins.of(free, np.ones(2), (REACH, FAR_REACH)).held(free).mean[-1] / distance
     assert farthest.ravel() == pytest.approx([REACH, FAR_REACH], rel=0.03)
-
-
-@pytest.mark.parametrize("data", [1, 2])
-def test_a_corner_gives_one_answer_whatever_the_seed(data):
-    x = np.linspace(0, 10, 300)
-    y = x / 5 + 2.5 * np.maximum(x - 9, 0) + np.random.default_rng(data).normal(0, 0.05, 300)
-    means = [WeightCaster(random_state=seed).fit(x[:, None], y).predict([[15.0]]).item() for seed in range(4)]
-    assert max(means) < 1.3 * min(means)

@@ -17,7 +17,7 @@ from wc_bayes.model.modal.reins import REACH, centre_and_distance
 PROBE = 1.0
 # The draws are multiplied by this times the squared variance of the forms' forecasts, in typical distances, up to a
 # limit. Most fits have a small variance, and make no more draws.
-PER_VARIANCE, MOST_MULTIPLE = 3.0, 60
+PER_VARIANCE, MOST_MULTIPLE = 3.0, 8
 # Of UNSEEN, only these first few change a draw's mean forecast.
 N_HORIZONS = UNSEEN.index("surprise")
 

@@ -26,7 +26,7 @@ from wc_bayes.model.rings import EDGE, ROWS_PER_VALUE, Observed, even_steps
 
 # The trend of the forms that the search compares.
 PILOT_TREND = "quadratic"
-CLOCKED_TRENDS = [one for one in TRENDS.values() if one.one and one.logged and one.plain and one.n_shapes]
+CLOCKED_TRENDS = [one for one in TRENDS.values() if one.one and one.logged and one.plain and one.clocked]
 # Rings in a lone chain, in one that a fleet's units have too, along a driver, and along a stress. Cycles need none.
 RINGS, FLEET_RINGS, DRIVER_RINGS, STRESS_RINGS = 32, 24, 8, 4
 # Several chains share this many, as the cost of a step is the cube of the total.

@@ -31,6 +31,7 @@ class Trend:
         name, words: For saved files and `forms()`.
         one, several, logged: Whether it is offered to a lone input, to each of several, and on logarithmic scales.
         plain: Whether it is offered for y itself, and not only for its logarithm.
+        clocked: Whether it is offered along a clock that other inputs speed up, if it is on every scale of one input.
         levels_off: Whether it lets the curve stay bounded.
         n_shapes: How many shapes it has.
         parameters: Its dynamics, besides its size, each with the name of its prior.
@@ -42,6 +43,7 @@ class Trend:
     several: ClassVar[bool] = True
     logged: ClassVar[bool] = True
     plain: ClassVar[bool] = True
+    clocked: ClassVar[bool] = True
     levels_off: ClassVar[bool] = False
     n_shapes: ClassVar[int] = 1
     parameters: ClassVar[dict[str, str]] = {}

@@ -9,7 +9,7 @@ from wc_bayes.model.rings import Array
 
 class Level(Trend):
     name, words = "level", "a level"
-    levels_off, n_shapes = True, 0
+    clocked, levels_off, n_shapes = False, True, 0
 
     def shapes(self, offset: Array, numbers: Named) -> list[Array]:
         return []
