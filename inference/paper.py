@@ -13,7 +13,7 @@ from inference.peers import Method, available_peers, ours
 from inference.results import DOCS, IMAGES, RECIPES, publish
 from wc_bayes import load_air_quality, make_cosine
 from wc_bayes.files.examples import split_air_quality
-from wc_bayes.report.style import COLOURS, GREY
+from wc_bayes.report.rendering import COLOURS, GREY
 from wc_bayes.settings import read_recipe
 
 SEEDS, OTHER_SEEDS = range(5), range(5, 10)

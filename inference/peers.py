@@ -15,7 +15,7 @@ from sklearn.gaussian_process.kernels import RBF, DotProduct, WhiteKernel
 from sklearn.neural_network import MLPRegressor
 
 from wc_bayes import FitWarning, WeightCaster
-from wc_bayes.analysis.line import straight_line
+from wc_bayes.analysis.backtests import straight_line
 
 Forecast = tuple[np.ndarray, np.ndarray]
 Method = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int], Forecast]

@@ -11,8 +11,7 @@ from inference.results import publish
 from wc_bayes import DataWarning, FitWarning, WeightCaster
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.backtests import QUICK_ORIGINS, rolling_backtest
-from wc_bayes.analysis.evidence import weigh_end
-from wc_bayes.analysis.verdict import judge
+from wc_bayes.analysis.verdict import judge, weigh_end
 from wc_bayes.fitting.fitted import fitted_state
 
 ROWS, LEVEL = 128, 0.9

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from wc_bayes.analysis.passage import first_passage
+from wc_bayes.analysis.paths import first_passage
 
 
 def walks(grid, drift, sd, generator, draws=8000):

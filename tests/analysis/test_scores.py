@@ -6,7 +6,7 @@ from scipy import stats
 
 from wc_bayes import WeightCaster
 from wc_bayes.analysis import compare_methods, reliability, score_rows, summarise_scores
-from wc_bayes.analysis.line import straight_line, student_crps
+from wc_bayes.analysis.backtests import straight_line, student_crps
 
 X = np.linspace(8, 15, 40)[:, None]
 Y = 2 * np.sqrt(X[:, 0] + 1) + np.random.default_rng(1).normal(0, 0.5, 40)

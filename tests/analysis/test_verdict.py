@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from inference.verdicts import known_verdict
-from wc_bayes.analysis.evidence import Band, End, weigh_end
+from wc_bayes.analysis.verdict import Band, End, weigh_end
 from wc_bayes.analysis.wording import number, time_span
 
 

@@ -11,8 +11,8 @@ from wc_bayes import WeightCaster, WeightCasterClassifier
 from wc_bayes.analysis import backtest, score_rows
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.report import plot_forecast, plot_parts, write_report
-from wc_bayes.report.pieces import Picture
 from wc_bayes.report.question import axis_for
+from wc_bayes.report.rendering import Picture
 
 RATES = np.array([1.0, 1.6, 0.6, 1.3]) / 1000
 # Moving a column changes the rounding, and so the random draws. Results that rest on those agree only this well.

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from wc_bayes import WeightCaster
 from wc_bayes.analysis import backtest
-from wc_bayes.analysis.line import straight_line, student_crps
+from wc_bayes.analysis.backtests import straight_line, student_crps
 from wc_bayes.report import plot_forecast, write_report
 
 RATES = np.array([1.0, 2.5, 0.7, 1.6, 1.2, 0.9, 1.1, 1.3])

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from wc_bayes import DataWarning, WeightCaster
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.report import plot_forecast, plot_parts
-from wc_bayes.report.findings import findings
+from wc_bayes.report.phrases import findings
 
 
 def drawn(ax):

@@ -1,9 +1,8 @@
 """Scores on held-out rows, backtests, and the comparison of SVI with linearised uncertainty."""
 
-from wc_bayes.analysis.backtests import Backtest, backtest
+from wc_bayes.analysis.backtests import Backtest, RingSplit, backtest
 from wc_bayes.analysis.comparison import compare_methods
 from wc_bayes.analysis.scores import reliability, score_rows, summarise_scores
-from wc_bayes.analysis.splitter import RingSplit
 
 __all__ = [
     "Backtest",

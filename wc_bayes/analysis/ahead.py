@@ -1,13 +1,82 @@
-"""The rows of a forecast: the data's own calendar, continued for each unit from its last row."""
+"""The rows of a forecast: the data's own calendar continued, with the other inputs held at the values in `at`."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.training_rows import end_rows
+from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.names import list_names, match_name, quote
 from wc_bayes.tables.grid import MOST_ROWS, MOST_TOTAL_ROWS, Sequel
+
+# Encoded values, by the input's position.
+Held = Mapping[int, float]
+
+
+def read_held(fitted: Fitted, at: Mapping[Any, Any] | None) -> dict[int, float]:
+    """From values in each input's own type, or as text, under its name or position."""
+    if at is not None and not isinstance(at, Mapping):
+        raise ValueError(f"at takes a dict of inputs and their values, as {{'load': 5}}, not {at!r}")
+    held = {}
+    for name, value in (at or {}).items():
+        place = input_position(fitted, name)
+        column = fitted.inputs.columns[place]
+        if place in held or np.ndim(value):
+            raise ValueError(f"at takes one value for {quote(column.name)}; for several, give a table of rows")
+        held[place] = float(column.code_of(value)) if column.levels else Axis(fitted, place).encode(value, "at")
+    return held
+
+
+def input_position(fitted: Fitted, name: Any) -> int:
+    names = fitted.inputs.names
+    if not isinstance(name, str) and name in range(len(names)):
+        return int(name)
+    return names.index(match_name(str(name), names, what="input"))
+
+
+def free_axis(fitted: Fitted, held: Held, along: str | int | None = None) -> Axis:
+    """The input that moves: the leading one, or if that is held, the first that is not."""
+    axis, free = Axis.named(fitted, along), [at for at in fitted.scaling.varying_columns if at not in held]
+    if axis.at in held and (along is not None or not free):
+        raise ValueError(f"{quote(axis.column.name)} is the input that moves, so at (--at) cannot hold it")
+    return Axis(fitted, axis.at if axis.at in free else free[0], held)
+
+
+def held_rows(axis: Axis, *, new_unit: bool = False) -> np.ndarray:
+    """One encoded row, or one for each unit, which is where its data end along the axis.
+
+    A category that never changes within a unit is the unit's own, and every other input must be held.
+    """
+    fitted, unit, rows = axis.fitted, axis.fitted.unit, axis.rows(axis.typical(), np.array([axis.high]))
+    known = {axis.at, unit, *axis.held, *(set(fitted.inputs.numeric) - set(fitted.scaling.varying_columns))}
+    if unit is not None and not new_unit:
+        rows = last_rows(axis)
+        count = len(np.unique(fitted.x[:, unit]))
+        known |= {
+            at for at in fitted.scaling.offset_columns if len(np.unique(fitted.x[:, [unit, at]], axis=0)) == count
+        }
+    if missing := [name for at, name in enumerate(fitted.inputs.names) if at not in known]:
+        raise ValueError(
+            f"the answer depends on {list_names(missing)}; give a value for each, as at={{{missing[0]!r}: ...}} or "
+            f"--at {quote(missing[0] + '=VALUE')}"
+        )
+    return rows
+
+
+def last_rows(axis: Axis) -> np.ndarray:
+    """Each unit's last row, with the held inputs at their values. If the unit is held, only that one's."""
+    fitted = axis.fitted
+    rows = fitted.x[end_rows(fitted, axis.at)[1]]
+    if fitted.unit is not None and fitted.unit in axis.held:
+        rows = rows[rows[:, fitted.unit] == axis.held[fitted.unit]]
+        if not len(rows):
+            raise ValueError("the unit given in at (--at) had no complete row in training")
+    rows[:, list(axis.held)] = list(axis.held.values())
+    return rows
 
 
 def rows_ahead(axis: Axis, last: np.ndarray, steps: int | None, to: Any) -> np.ndarray:

@@ -7,19 +7,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 from sklearn.base import clone
+from sklearn.model_selection import BaseCrossValidator
 from tqdm import tqdm
 
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.line import line_crps
-from wc_bayes.analysis.order import sorted_rows
 from wc_bayes.analysis.scores import scored, summarise_scores
-from wc_bayes.analysis.splitter import CUTS, SIDES, Cut, cut_rows
+from wc_bayes.analysis.training_rows import sorted_rows
 from wc_bayes.errors import DataWarning, FitWarning
-from wc_bayes.fitting.checks import checked_level
+from wc_bayes.fitting.checks import checked_level, checked_levels
 from wc_bayes.fitting.fitted import Fitted, fitted_state, models_apart
 from wc_bayes.fitting.steps import wants_progress
+from wc_bayes.names import match_name
+from wc_bayes.tables.columns import Schema, as_frame, typed_frame
 
+CUTS = (0.6, 0.75, 0.9)
+SIDES = ("lower", "upper")
+# A unit has its own line once it has been measured at this many places. Until then it has the fleet's.
+LEAST_PLACES = 3
 # A fit on fewer rows says little about the fit on all of them.
 LEAST_TRAINING_ROWS = 8
 # With more inputs than this, each is cut only once on each side.
@@ -32,6 +38,89 @@ MANY_ROWS = 3000
 SCORED_ROWS = 48
 # In a fleet it scores at least this many for each unit, so that each can be judged.
 UNIT_ROWS = 6
+
+
+class Cut(NamedTuple):
+    side: str
+    share: float
+    train: np.ndarray
+    test: np.ndarray
+
+
+class RingSplit(BaseCrossValidator):
+    """A scikit-learn splitter whose test rows all lie beyond its training rows.
+
+    Args:
+        cuts: The shares of the rows that train. Rows with the same input stay together.
+        sides: "lower", "upper" or both: the end of the input that is held out.
+        column: The input to cut along, by name or position. By default, the first of numbers or dates.
+    """
+
+    def __init__(
+        self, cuts: Sequence[float] = CUTS, sides: Sequence[str] = SIDES, column: int | str | None = None
+    ) -> None:
+        self.cuts, self.sides, self.column = cuts, sides, column
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        frame = typed_frame(as_frame(X))
+        schema, at = Schema.of(frame, "x"), self.column
+        if isinstance(at, str):
+            at = schema.names.index(match_name(at, schema.names))
+        at = next(iter(schema.numeric), 0) if at is None else at
+        if at not in schema.numeric:
+            raise ValueError("RingSplit needs a column of numbers or dates to cut along")
+        for cut in cut_rows(schema.columns[at].encode(frame.iloc[:, at]), self.cuts, self.sides):
+            if not len(cut.test):
+                raise ValueError("RingSplit cannot cut a constant input")
+            yield cut.train, cut.test
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        return np.size(self.cuts) * np.size(self.sides)
+
+
+def cut_rows(position: np.ndarray, cuts: Sequence[float], sides: Sequence[str]) -> Iterator[Cut]:
+    """The outermost value is always held out. Rows without a position are in neither part."""
+    for side in np.atleast_1d(sides).tolist():
+        if side not in SIDES:
+            raise ValueError(f'a side is "lower" or "upper", not {side!r}')
+        outward = position if side == "upper" else -position
+        for share in checked_levels(cuts):
+            border = np.nanquantile(outward, share, method="inverted_cdf")
+            test = (outward > border) | (outward == np.nanmax(outward))
+            train = ~test & ~np.isnan(outward)
+            yield Cut(side, float(share), np.flatnonzero(train), np.flatnonzero(test & train.any()))
+
+
+def straight_line(x_train: np.ndarray, y_train: np.ndarray, x_test: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """Least squares with Student-t prediction intervals: the centre, the scale and the degrees of freedom."""
+    centre, spread = x_train.mean(axis=0), np.where(np.ptp(x_train, axis=0) > 0, x_train.std(axis=0), 1)
+    train, test = (np.column_stack([np.ones(len(x)), (x - centre) / spread]) for x in (x_train, x_test))
+    inverse = np.linalg.pinv(train.T @ train, rtol=1e-12)
+    coefficients = inverse @ train.T @ y_train
+    freedom = max(len(train) - int(np.linalg.matrix_rank(train)), 2)
+    variance = np.sum((y_train - train @ coefficients) ** 2) / freedom + 1e-300
+    return test @ coefficients, np.sqrt(variance * (1 + np.sum(test @ inverse * test, axis=1))), freedom
+
+
+def student_crps(y: np.ndarray, centre: np.ndarray, scale: np.ndarray, freedom: int | np.ndarray) -> np.ndarray:
+    """E|Y - y| - E|Y - Y'| / 2 for Student's t, in closed form."""
+    z, t = np.clip((y - centre) / scale, -1e100, 1e100), stats.t(freedom)
+    distance = z * (2 * t.cdf(z) - 1) + 2 * t.pdf(z) * (freedom + z**2) / (freedom - 1)
+    beta = special.betaln(0.5, freedom - 0.5) - 2 * special.betaln(0.5, freedom / 2)
+    return scale * (distance - 2 * np.sqrt(freedom) * np.exp(beta) / (freedom - 1))
+
+
+def line_crps(
+    x: np.ndarray, y: np.ndarray, train: np.ndarray, test: np.ndarray, units: np.ndarray | None
+) -> np.ndarray:
+    """The CRPS at the rows `test` of a line through the rows `train`, or of a line for each of the `units`."""
+    lines = np.array(np.broadcast_arrays(*straight_line(x[train], y[train], x[test])))
+    if units is not None:
+        for unit in np.unique(units[test]):
+            seen, asked = train[units[train] == unit], units[test] == unit
+            if len(np.unique(x[seen], axis=0)) >= LEAST_PLACES:
+                lines[:, asked] = np.broadcast_arrays(*straight_line(x[seen], y[seen], x[test[asked]]))
+    return student_crps(y[test], *lines)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""When the curve first reaches a limit: quantiles of the first passage over joint paths."""
+"""When a limit is first reached: by the curve, by each unit, or by a share of the whole population."""
 
 import warnings
 from collections.abc import Mapping
@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from wc_bayes.analysis.ahead import Held, free_axis, held_rows, last_rows
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.held import Held, free_axis, last_rows
-from wc_bayes.analysis.order import by_name
 from wc_bayes.analysis.paths import Found, Paths
-from wc_bayes.analysis.units import last_values
+from wc_bayes.analysis.training_rows import by_name, last_values, safe_side
 from wc_bayes.errors import DivergenceError, FitWarning, warn_data
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted
@@ -23,6 +22,10 @@ from wc_bayes.tables.columns import Column, Schema, as_frame
 
 # A curve that leads away from the limit may turn, but is not taken to unless this share of its paths arrive.
 SURE = 0.9
+# Draws of the population. Each has new units enough that their own scatter adds little to the doubt: so many for each
+# unit that was seen, and so many in the rarest share, within these limits.
+DRAWS, PER_UNIT, IN_SHARE, NEW_UNITS = 400, 10, 20, (200, 2000)
+RAREST_SHARE = 0.001
 
 
 class Crossing(NamedTuple):
@@ -258,3 +261,46 @@ def given_rows(axis: Axis, table: Any, *, moving: bool = False) -> tuple[np.ndar
         frame = frame.iloc[:, given]
     x[:, given] = others.encode(others.select(frame))
     return x, frame.index
+
+
+class Life(NamedTuple):
+    """`table` is the public answer. `quantiles`, which are its columns, and `stop` are encoded."""
+
+    table: pd.DataFrame
+    quantiles: np.ndarray
+    stop: float
+
+
+def life(fitted: Fitted, limit: Any, shares: Any, held: Held, level: float, stop: Any = None) -> Life:
+    """See `WeightCaster.life`. Within one draw the new units share a curve, and their lives have its quantiles."""
+    fitted, level, shares = limited(fitted, limit), checked_level(level), _checked_shares(shares)
+    if fitted.unit is None:
+        raise ValueError("life is that of a population, and this model has no units; name them with unit= or --unit")
+    if fitted.unit in held:
+        raise ValueError("life is that of all such units, so at (--at) cannot name one; ask for its crossing instead")
+    axis, (output, value) = free_axis(fitted, held, Axis.named(fitted, None).at), read_limit(fitted, limit)
+    seen, rarest = len(fitted.inputs.columns[fitted.unit].levels), min(shares.min(), 1 - shares.max())
+    count = int(np.clip(max(PER_UNIT * seen, IN_SHARE / rarest), *NEW_UNITS))
+    x = Axis(fitted, fitted.unit).rows(held_rows(axis, new_unit=True), seen + np.arange(count))
+    paths = Paths(axis, output, value, False, np.random.default_rng(fitted.seed))
+    with numerics():
+        last = paths.default_stop(axis.low) if stop is None else axis.encode(stop, "stop")
+        if last <= axis.low:
+            raise ValueError("stop must lie above the smallest training value")
+        side = safe_side(fitted, axis.at, output, value)
+        lives = paths.on_steps(axis.low, last).together(x, side, axis.low, last, DRAWS)
+    ages = np.quantile(lives, shares, axis=1, method="inverted_cdf")
+    quantiles = np.quantile(ages, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1, method="inverted_cdf").T
+    if (early := quantiles[:, 1] <= axis.low).any():
+        warn_data(f"a share of {shares[early].max():g} of the units is already past the limit where the data begin")
+    columns = {name: axis.decode(ages) for name, ages in zip(("lower", "median", "upper"), quantiles.T, strict=True)}
+    return Life(pd.DataFrame(columns).set_axis(pd.Index(shares, name="share")), quantiles, last)
+
+
+def _checked_shares(shares: Any) -> np.ndarray:
+    values = np.atleast_1d(np.asarray(shares, dtype=float))
+    if values.ndim > 1 or not values.size or not ((values >= RAREST_SHARE) & (values <= 1 - RAREST_SHARE)).all():
+        raise ValueError(
+            f"a share lies from {RAREST_SHARE} to {1 - RAREST_SHARE}, as 0.1 for the B10 life; got {values.tolist()}"
+        )
+    return values

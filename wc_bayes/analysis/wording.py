@@ -1,12 +1,15 @@
 """Values and spans as people say them, with no more digits than they deserve."""
 
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from wc_bayes.analysis.axis import Axis
 from wc_bayes.fitting.fitted import Fitted
+
+if TYPE_CHECKING:
+    from wc_bayes.analysis.axis import Axis
 
 # Units of time in days. A span is given in the longest of which it has two.
 TIME_UNITS = {"years": 365.25, "months": 365.25 / 12, "days": 1, "hours": 1 / 24, "minutes": 1 / 1440}
@@ -16,6 +19,18 @@ DATE_FORMATS = {365: "%Y", 28: "%b %Y", 1: "%d %b %Y", 60 * SECOND: "%d %b %Y %H
 # A column of numbers with one of these names, or its plural, says what they count.
 COUNTED = re.compile(r"(second|minute|hour|day|week|month|quarter|year|(?:kilo)?cycle|step|epoch|token|mile)s?")
 UNITS_NAMED = 4
+
+
+def in_words(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {in_words(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(map(in_words, value)) or "none"
+    if isinstance(value, pd.Timestamp):
+        return str(value.round("s")).removesuffix(" 00:00:00")
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e13 else f"{value:.4g}"
+    return getattr(value, "__name__", None) or str(value)
 
 
 def number(value: float, within: float | None = None) -> str:
@@ -39,13 +54,13 @@ def exactly(value: float) -> str:
     return number(value, 1.01 * 10.0 ** (int(power) - len(digits.rstrip("0").partition(".")[2])))
 
 
-def counted_in(axis: Axis) -> str:
+def counted_in(axis: "Axis") -> str:
     """Such as "hour", for a column of numbers that is named "Hours". Otherwise empty."""
     found = COUNTED.fullmatch(axis.column.name.strip().casefold())
     return found[1] if found and axis.column.kind == "number" else ""
 
 
-def amount(axis: Axis, text: str) -> str:
+def amount(axis: "Axis", text: str) -> str:
     """A number with what it counts, if the column's name says."""
     return f"{text} {unit}{'s' * (text != '1')}" if (unit := counted_in(axis)) else text
 
@@ -72,7 +87,7 @@ def time_span(days: float) -> str:
     return f"{number(count if count >= 100 else float(f'{count:.2g}'))} {name}"
 
 
-def span(axis: Axis, distance: float) -> str:
+def span(axis: "Axis", distance: float) -> str:
     """A distance as `Axis.distance` gives it."""
     if axis.column.kind != "number":
         return time_span(distance)
@@ -81,7 +96,7 @@ def span(axis: Axis, distance: float) -> str:
     return amount(axis, number(distance))
 
 
-def position(axis: Axis, value: float, within: float | None = None) -> str:
+def position(axis: "Axis", value: float, within: float | None = None) -> str:
     """An encoded value, good to `within`: by default, the data's spacing or a hundredth of their range."""
     exact = within is None
     if within is None:
@@ -98,7 +113,7 @@ def position(axis: Axis, value: float, within: float | None = None) -> str:
     return f"{text} {name}".strip()
 
 
-def named(axis: Axis, value: float, within: float | None = None) -> str:
+def named(axis: "Axis", value: float, within: float | None = None) -> str:
     """A date speaks for itself. Other values go with their column's name: "400 hours", "cycle 12" or "load = 3"."""
     text, name = position(axis, value, within), axis.column.name
     if counted_in(axis):

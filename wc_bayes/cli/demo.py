@@ -17,7 +17,7 @@ def demo(arguments: Namespace) -> None:
     from matplotlib.figure import Figure
 
     from wc_bayes.report import plot_forecast, write_report
-    from wc_bayes.report.style import WIDE
+    from wc_bayes.report.rendering import WIDE
 
     use_compilation_cache()
     folder, record = Path(arguments.out).expanduser(), load_co2()

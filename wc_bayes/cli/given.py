@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from wc_bayes.analysis.ahead import Held, input_position
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.held import Held, input_position
 from wc_bayes.files.options import ReadOptions
 from wc_bayes.files.reader import open_table
 from wc_bayes.fitting.fitted import Fitted

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wc_bayes.analysis.ahead import beside, rows_ahead
-from wc_bayes.analysis.held import free_axis, held_rows, read_held
+from wc_bayes.analysis.ahead import beside, free_axis, held_rows, read_held, rows_ahead
 from wc_bayes.cli.digits import rounded_forecast, rounded_steps
 from wc_bayes.cli.given import at_values, input_chunks
 from wc_bayes.cli.process import results_file, tell

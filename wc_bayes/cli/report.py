@@ -5,8 +5,8 @@ from argparse import Namespace
 
 import pandas as pd
 
+from wc_bayes.analysis.ahead import read_held
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.held import read_held
 from wc_bayes.cli.fit import fit_file
 from wc_bayes.cli.given import at_values, input_chunks
 from wc_bayes.cli.process import tell

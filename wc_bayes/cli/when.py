@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wc_bayes.analysis.ahead import beside
+from wc_bayes.analysis.ahead import beside, free_axis, read_held
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.crossings import Crossing, crossings, limited
-from wc_bayes.analysis.held import free_axis, read_held
-from wc_bayes.analysis.life import life
-from wc_bayes.analysis.words import in_words
+from wc_bayes.analysis.crossings import Crossing, crossings, life, limited
+from wc_bayes.analysis.wording import in_words
 from wc_bayes.cli.digits import to_within
 from wc_bayes.cli.given import at_values, column_chunks
 from wc_bayes.cli.process import results_file, tell

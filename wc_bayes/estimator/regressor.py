@@ -8,13 +8,11 @@ import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from wc_bayes.analysis.ahead import beside, rows_ahead
+from wc_bayes.analysis.ahead import beside, free_axis, held_rows, read_held, rows_ahead
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.crossings import crossings
-from wc_bayes.analysis.faults import faults_in_words, set_aside_table, steps_table
-from wc_bayes.analysis.held import free_axis, held_rows, read_held
-from wc_bayes.analysis.life import life
+from wc_bayes.analysis.crossings import crossings, life
 from wc_bayes.analysis.quantities import summary
+from wc_bayes.analysis.summary import faults_in_words, set_aside_table, steps_table
 from wc_bayes.errors import warn_data
 from wc_bayes.estimator.base import Caster
 from wc_bayes.fitting import steps

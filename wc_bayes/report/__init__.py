@@ -2,9 +2,8 @@
 
 from wc_bayes.report.calibration_plots import plot_comparison, plot_coverage, plot_pit, plot_reliability
 from wc_bayes.report.forecast_plots import plot_forecast
-from wc_bayes.report.model_plots import plot_eigenvalues, plot_elbo, plot_weights
+from wc_bayes.report.model_plots import plot_eigenvalues, plot_elbo, plot_parts, plot_weights
 from wc_bayes.report.page import write_report
-from wc_bayes.report.parts_plot import plot_parts
 
 __all__ = [
     "plot_comparison",

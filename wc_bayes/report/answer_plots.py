@@ -10,7 +10,7 @@ from wc_bayes.analysis.verdict import Verdict
 from wc_bayes.analysis.wording import units_named
 from wc_bayes.report.forecast_plots import GRID_POINTS, grid, label_axis, mean_and_band, plot_along, shown
 from wc_bayes.report.question import Question
-from wc_bayes.report.style import COLOURS, GREY, RED, axes, legend, plain
+from wc_bayes.report.rendering import COLOURS, GREY, RED, axes, legend, plain
 
 # The past that a unit's plot shows: this many rows, or this many times the forecast's length if that is more. A plot
 # of a curve with a cycle goes by that length too.

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from wc_bayes.analysis.scores import reliability, summarise_scores
-from wc_bayes.report.style import COLOURS, GREY, SQUARE, axes, legend, plain
+from wc_bayes.report.rendering import COLOURS, GREY, SQUARE, axes, legend, plain
 
 DISTANCE_LABEL = "distance beyond the data (training ranges)"
 

@@ -14,7 +14,7 @@ from wc_bayes.analysis.wording import time_unit
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted, fitted_state, models_apart
 from wc_bayes.names import match_name
-from wc_bayes.report.style import COLOURS, GREY, RED, axes, legend, plain
+from wc_bayes.report.rendering import COLOURS, GREY, RED, axes, legend, plain
 
 # Points along a curve: the fewest, and the most that cycles or a calendar may ask for.
 GRID_POINTS = (300, 3000)

@@ -12,31 +12,27 @@ import pandas as pd
 from sklearn.base import clone
 
 import wc_bayes
+from wc_bayes.analysis.ahead import read_held
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.backtests import Backtest, rolling_backtest
 from wc_bayes.analysis.comparison import comparison_table
 from wc_bayes.analysis.crossings import read_limit
-from wc_bayes.analysis.held import read_held
 from wc_bayes.analysis.quantities import summary
 from wc_bayes.analysis.scores import DISTANCE_BINS, summarise_scores
 from wc_bayes.analysis.summary import facts
 from wc_bayes.analysis.verdict import Verdict, distance_in_words, judge
-from wc_bayes.analysis.wording import named, time_span, units_named
-from wc_bayes.analysis.words import in_words
+from wc_bayes.analysis.wording import in_words, named, time_span, units_named
 from wc_bayes.files.output import atomic_write
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted, fitted_state, models_apart
 from wc_bayes.report.answer import answer
 from wc_bayes.report.answer_plots import plot_answer, plot_own_rows
 from wc_bayes.report.calibration_plots import plot_comparison, plot_coverage, plot_pit, plot_reliability
-from wc_bayes.report.findings import findings, quantities_table
 from wc_bayes.report.forecast_plots import plot_along
-from wc_bayes.report.model_plots import plot_elbo, plot_modes
-from wc_bayes.report.parts_plot import draw_parts, seasons
-from wc_bayes.report.phrases import Answer
-from wc_bayes.report.pieces import PageTable, picture, score_table, table
+from wc_bayes.report.model_plots import draw_parts, plot_elbo, plot_modes, seasons
+from wc_bayes.report.phrases import Answer, findings, quantities_table
 from wc_bayes.report.question import Question, axis_for
-from wc_bayes.report.style import SMALL
+from wc_bayes.report.rendering import SMALL, PageTable, picture, score_table, table
 from wc_bayes.settings import Settings
 
 MOST_MODES = 16

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from wc_bayes.analysis.ahead import rows_ahead
+from wc_bayes.analysis.ahead import Held, free_axis, last_rows, rows_ahead
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.crossings import Crossing, crossing, given_rows
-from wc_bayes.analysis.held import Held, free_axis, last_rows
-from wc_bayes.analysis.order import by_name
 from wc_bayes.analysis.paths import REACH
+from wc_bayes.analysis.training_rows import by_name
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.names import quote
 

@@ -1,14 +1,24 @@
-"""What the training rows say of a fleet's units: where each begins and ends, and which way they drift."""
+"""What the kept training rows say: a fixed order for them, and where each unit begins, ends and is heading."""
 
 import numpy as np
 import pandas as pd
 
-from wc_bayes.analysis.order import sorted_rows
 from wc_bayes.errors import warn_data
 from wc_bayes.fitting.fitted import Fitted
 
 # The normal score at which the units clearly drift one way.
 CLEAR_DRIFT = 3
+
+
+def by_name(fitted: Fitted) -> np.ndarray:
+    """The inputs' positions, in the order of their names."""
+    return np.argsort(fitted.inputs.names)
+
+
+def sorted_rows(fitted: Fitted, *keys: np.ndarray) -> np.ndarray:
+    """The kept rows' positions, sorted by the first key, then the next. Their own values break any ties."""
+    values = [*fitted.x.T[by_name(fitted)], *fitted.y.T[np.argsort(fitted.targets.names)]]
+    return np.lexsort([*keys, *values][::-1])
 
 
 def end_rows(fitted: Fitted, at: int) -> tuple[np.ndarray, np.ndarray]:
