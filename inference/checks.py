@@ -135,9 +135,10 @@ def spoiled(spoil: Callable[[Gaussian, np.ndarray], Gaussian], seed: int) -> Wei
     y = 2 * np.sqrt(x + 1) + generator.normal(0, 0.2, 80)
 
     def sample(ensemble: Any, guides: list[Gaussian], *others: Any) -> Any:
-        way = np.zeros(ensemble.n_dynamics)
-        way[:2] = stats.uniform_direction(2).rvs(random_state=generator)
-        return importance_sample(ensemble, [spoil(guide, way) for guide in guides], *others)
+        way = stats.uniform_direction(2).rvs(random_state=generator)
+        return importance_sample(
+            ensemble, [spoil(guide, np.pad(way, (0, len(guide.centre) - 2))) for guide in guides], *others
+        )
 
     with mock.patch.object(average, "importance_sample", sample):
         return WeightCaster().fit(x[:, None], y)

@@ -25,7 +25,7 @@ from inference import tasks
 from inference.hypotheses import NAMES, ODDS, Hypotheses, Searched, hypotheses, searched
 from inference.laws import Lawful, laboratory, laws
 from inference.results import ROOT, publish
-from wc_bayes.model.modal.priors import UNSEEN, PriorTable, log_weights, prior_for
+from wc_bayes.model.modal.priors import FUTURE, PriorTable, log_weights, prior_for
 
 FIRST, LEARNED = ROOT / "inference" / "first_priors.toml", ROOT / "wc_bayes" / "model" / "modal" / "priors.toml"
 FAMILIES: dict[str, Callable[[], Any]] = {
@@ -49,8 +49,8 @@ TOLERATED, LOSS_PENALTY = 1.05, 12.0
 # A task above this ratio has plainly failed, and costs this much more.
 FAILURE, FAILURE_PENALTY = 1.35, 5.0
 COVERAGE_PENALTY, FEW_TASKS = 5.0, 15
-# Toward the first priors. A narrow spread can pick out lucky draws, so the spreads' logs are held harder.
-PULL, SPREAD_PULL = 2e-3, 2.5e-2
+# Toward the first priors. A narrow sd can pick out lucky draws, so the sds' logs are held harder.
+PULL, SD_PULL = 2e-3, 2.5e-2
 # The suite's CRPS leaves out the outer tails and is on a coarser grid, which makes it this much of the integral.
 QUANTILE_CRPS = 1.05
 COLUMNS = ("noisy", "clean", "series", "records")
@@ -61,14 +61,14 @@ STEPS, LEARNING_RATE, FOLDS = 100, 0.07, 5
 def outcomes(table: PriorTable, task: Hypotheses) -> jax.Array:
     """The CRPS ratio, the smoothed coverage of the 90% and 50% intervals, and the mean's RMSE."""
     prior = prior_for(table, task.traits)
-    median, spread = (jnp.array([part[name] for name in NAMES]) for part in (prior.median, prior.spread))
-    log_prior = -jnp.einsum("hpn,pn->h", task.sums, jnp.array([median**2 / 2, -median, 0 * median + 0.5]) / spread**2)
-    log_prior -= task.sums[:, 0] @ jnp.log(spread)
-    median, spread = (jnp.array([part[name] for name in UNSEEN]) for part in (prior.median, prior.spread))
-    log_prior -= jnp.sum(((task.unseen - prior.law * task.law[:, None] - median) / spread) ** 2, axis=1) / 2
+    mean, sd = jnp.array([prior.normals[name] for name in NAMES]).T
+    log_prior = -jnp.einsum("hpn,pn->h", task.sums, jnp.array([mean**2 / 2, -mean, 0 * mean + 0.5]) / sd**2)
+    log_prior -= task.sums[:, 0] @ jnp.log(sd)
+    mean, sd = jnp.array([prior.normals[name] for name in FUTURE]).T
+    log_prior -= jnp.sum(((task.future - prior.by_smoothness * task.smoothness[:, None] - mean) / sd) ** 2, axis=1) / 2
     ratios = jnp.where(task.owners, (prior.power * task.evidence + log_prior - task.proposal)[:, None], -1e9)
     odds = task.forms @ jnp.array([prior.odds[name] for name in ODDS]) - 1e3 * ~task.owners.any(axis=0)
-    forms = jax.nn.softmax(log_weights(jax.nn.logsumexp(ratios, axis=0), odds, prior.trust))
+    forms = jax.nn.softmax(log_weights(jax.nn.logsumexp(ratios, axis=0), odds, prior.cap))
     weights = jax.nn.softmax(ratios, axis=0) @ forms
     off_centre = jnp.abs(weights @ task.pit - 0.5)
     held = [jax.nn.sigmoid((level / 2 - off_centre) / width).mean() for level, width in ((0.9, 0.008), (0.5, 0.02))]
@@ -78,11 +78,11 @@ def outcomes(table: PriorTable, task: Hypotheses) -> jax.Array:
 
 
 def as_table(free: PriorTable) -> PriorTable:
-    return free | {"spread": {name: jnp.exp(value) for name, value in free["spread"].items()}}
+    return free | {"sd": {name: jnp.exp(value) for name, value in free["sd"].items()}}
 
 
 def as_free(table: PriorTable) -> PriorTable:
-    return table | {"spread": {name: np.log(value) for name, value in table["spread"].items()}}
+    return table | {"sd": {name: np.log(value) for name, value in table["sd"].items()}}
 
 
 @jax.jit
@@ -108,7 +108,7 @@ def gradient(
     # A scaling law's users read its error as a share of the loss, so there the large ratios count for more.
     sizes = draws[0].relative * members.any(axis=0)
     relative = RELATIVE_SHARE * jnp.log((sizes @ ratio + 1e-9) / (sizes.sum() + 1e-9))
-    return SHARES @ loss + relative + miscovered + SPREAD_PULL * moved.pop("spread") + PULL * sum(moved.values())
+    return SHARES @ loss + relative + miscovered + SD_PULL * moved.pop("sd") + PULL * sum(moved.values())
 
 
 def kept(slopes: PriorTable, only: Sequence[str]) -> PriorTable:

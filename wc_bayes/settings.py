@@ -6,6 +6,7 @@ Only the standard library is imported, to keep `wc-bayes --help` fast.
 import math
 import numbers
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -48,6 +49,12 @@ def _setting(
 _FLAG = (True, False)
 # Each file of trends is a value of `trend=`. Importing them would take seconds.
 _TRENDS = sorted({path.stem for path in Path(__file__).parent.glob("model/modal/parts/trends/[!_]*.py")} - {"base"})
+# So is each file of likelihoods that gives its class a name.
+_LIKELIHOODS = sorted(
+    path.stem
+    for path in Path(__file__).parent.glob("model/likelihoods/*.py")
+    if re.search(f"name = .{path.stem}.", path.read_text("utf-8"))
+)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -100,6 +107,9 @@ class Settings:
     )
     censored: Any = _setting(
         None, "[low, high]: a reading at or beyond an end says only that the value lies there or beyond", only=MODAL
+    )
+    likelihood: str = _setting(
+        "normal", "how a reading scatters around the curve", choices=("normal", *_LIKELIHOODS), only=MODAL
     )
     loss: str | None = _setting(
         None,
@@ -180,6 +190,11 @@ def check_settings(settings: Settings) -> None:
         )
     if not (settings.trend is None or isinstance(settings.trend, str) or callable(settings.trend)):
         raise ValueError(f"trend must be the name of one, or a NumPyro function, not {settings.trend!r}")
+    limited = settings.bounds is not None or settings.censored is not None
+    if settings.likelihood != "normal" and (limited or callable(settings.trend)):
+        raise ValueError(
+            f'likelihood="{settings.likelihood}" has its own range; it cannot go with bounds, censored or a formula'
+        )
     if settings.unit is not None and (family == LEARNED or settings.metric is not None):
         raise ValueError(
             'unit needs recurrence="modal" and no metric: only there has each unit a curve of its own. '

@@ -20,7 +20,7 @@ PLANE = pd.DataFrame(np.random.default_rng(1).uniform(0, 3, (60, 2)), columns=["
 OVENS = pd.DataFrame({"t": np.repeat(T[::3], 3), "s": np.tile([0.0, 1, 2], 20)})
 WIDE = np.linspace(0, 10, 150)
 RECORD = pd.DataFrame({"day": pd.date_range("2023", periods=300), "air": np.random.default_rng(2).normal(size=300)})
-SWINGS = np.convolve(np.random.default_rng(3).normal(0, 0.3, 304), np.ones(5), "valid")
+PERSISTENT = np.convolve(np.random.default_rng(3).normal(0, 0.3, 304), np.ones(5), "valid")
 PANEL = pd.DataFrame(
     {"month": np.tile(pd.date_range("2020", periods=36, freq="MS"), 2), "shop": np.repeat(["a", "b"], 36)}
 )
@@ -37,7 +37,7 @@ FITS = {
     "dates": (pd.DataFrame({"day": DAYS}), T + 2 * (DAYS.day_of_week < 5) + NOISE, {}, {}),
     "record": (
         RECORD,
-        50 + 3 * RECORD["air"] + 9 * (RECORD["day"].dt.day_of_week < 5) + SWINGS,
+        50 + 3 * RECORD["air"] + 9 * (RECORD["day"].dt.day_of_week < 5) + PERSISTENT,
         {"holidays": "NO"},
         {},
     ),
@@ -50,6 +50,7 @@ FITS = {
     "radial": (PLANE, np.hypot(PLANE["t"], PLANE["s"]) + NOISE, {"anchor": [0, 0]}, {}),
     "sigma": (X, T + NOISE * (1 + T / 5), {"bounds": (-5, 50)}, {"sigma": 1 + T / 5}),
     "clock": (OVENS, OVENS["t"] * 2 ** OVENS["s"] + NOISE, {}, {}),
+    "counts": (X, np.random.default_rng(5).poisson(1 + T), {"likelihood": "negative_binomial"}, {}),
     "gru": (X, T + NOISE, {"recurrence": "gru", "steps": 60}, {}),
     "classes": (X, np.array(["low", "mid", "high"])[np.digitize(T + 10 * NOISE, [3, 7])], {}, {}),
 }

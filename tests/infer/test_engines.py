@@ -31,14 +31,16 @@ def test_svi_is_within_a_quarter_of_nuts(smooth_model, nuts_model):
 
 def test_the_guide_begun_at_the_prior_reaches_the_posterior_that_nuts_finds(nuts_model, x64):
     part = nuts_model._fitted.posterior.outputs[0]
-    process, size = part.process.process(0, collapsed=True).padded(), part.process.n_dynamics
-    prior = Gaussian(np.zeros(len(process.mean)), np.eye(len(process.mean)))
+    process, places = ModalProcess.for_fitting(part.process, 0).padded()
+    size, (mean, prior_sd) = sum(process.sizes.values()), part.process.prior_of(0)
+    prior = Gaussian(np.zeros(size), np.eye(size))
+    prior.centre[places], prior.factor[places, places] = mean, prior_sd
     guide = prior.moved(**run_svi(process, prior, Schedule(2000, 0.03), Run(0), collapsed=True)[0])
-    centre, sd = part.guide.centre[0], np.linalg.norm(part.guide.factor[0], axis=1)
+    centre, sd = part.guide.centre[0, : len(places)], np.linalg.norm(part.guide.factor[0], axis=1)[: len(places)]
     # The prior itself misses both of the tolerances below by more than three times.
-    assert np.abs(centre / sd).max() > 3 * 0.4 and (1 / sd - 1).max() > 3 * 0.3
-    assert np.abs((guide.centre[:size] - centre) / sd).max() < 0.4
-    np.testing.assert_allclose(np.linalg.norm(guide.factor, axis=1)[:size], sd, rtol=0.3)
+    assert np.abs((centre - mean) / sd).max() > 3 * 0.4 and (prior_sd / sd - 1).max() > 3 * 0.3
+    assert np.abs((guide.centre[places] - centre) / sd).max() < 0.4
+    np.testing.assert_allclose(np.linalg.norm(guide.factor, axis=1)[places], sd, rtol=0.3)
 
 
 def test_svi_ends_nearer_to_nuts_than_laplace_where_the_posterior_is_skewed(monkeypatch):
@@ -53,8 +55,9 @@ def test_svi_ends_nearer_to_nuts_than_laplace_where_the_posterior_is_skewed(monk
         svi, nuts = (
             WeightCaster(trend=rate, inference=one).fit(x, y)._fitted.posterior.outputs[0] for one in ("svi", "nuts")
         )
-    (at,) = svi.process.regressions[0].formula.slots
-    begun, ended = (abs(centre[at] - nuts.guide.centre[0, at]) for centre in (starts[0].centre, svi.guide.centre[0]))
+    at = svi.process.forms[0].places_of(svi.process.forms[0].formula)["parameter 0"]
+    start = starts[0].centre[ModalProcess.for_fitting(svi.process, 0).padded()[1]]
+    begun, ended = (abs(centre[at] - nuts.guide.centre[0, at]) for centre in (start, svi.guide.centre[0]))
     assert begun > 0.3 and ended < begun / 2
 
 
@@ -80,7 +83,8 @@ def test_a_narrow_guide_is_refitted_and_the_check_says_so():
     checks = narrow.diagnostics().set_index("check")
     first, final = checks.loc["Pareto k before any refit"], checks.loc["Pareto k"]
     assert first["value"] > first["limit"] and "refitted" in first["note"] and final["value"] <= final["limit"]
-    assert not is_caught(sound)
+    as_fitted = sound.diagnostics().set_index("check")
+    assert as_fitted["passed"].all() and as_fitted.loc["Pareto k before any refit", "value"] < first["value"]
     np.testing.assert_allclose(width(narrow), width(sound), rtol=0.25)
 
 
@@ -96,8 +100,8 @@ def test_the_pareto_limit_is_lower_for_few_draws():
 
 
 def test_a_later_fit_of_another_size_is_not_traced_or_compiled(smooth, smooth_model, monkeypatch):
-    traced, original = [], ModalProcess.sample_dynamics
-    monkeypatch.setattr(ModalProcess, "sample_dynamics", lambda self: traced.append(1) or original(self))
+    traced, original = [], ModalProcess.given
+    monkeypatch.setattr(ModalProcess, "given", lambda *given: traced.append(1) or original(*given))
     compiled = []
 
     def listen(event, *_, **__):

@@ -39,3 +39,16 @@ write("apart", x, y, x.index < 40)
 
 x = pd.DataFrame({"x": np.r_[np.linspace(0, 10, 80), 9.1, 11, 15]})
 write("corner", x, x["x"] / 5 + 3 * np.maximum(x["x"] - 9, 0) + 0.05 * noise[:83], x.index < 80)
+
+# The files above hold the default model as format 3 did. Those below hold it as an ensemble.
+x = pd.DataFrame({"x": np.arange(96) // 6, "unit": [*"abcdef"] * 16, "diet": [*"pppqqq"] * 16})
+x.loc[95, "unit"] = "new"
+y = x["x"] * (np.where(x["diet"] == "p", 1, -0.5) + 0.1 * np.tile(noise[:6], 16)) + 0.1 * noise[100:196]
+write("fleet", x, y, x["x"] < 14, unit="unit")
+
+x = pd.DataFrame({"day": pd.date_range("2024", periods=160)})
+y = 10 + 3 * (x["day"].dt.day_of_week > 4) + np.convolve(noise[:164], np.ones(5) / 2, "valid")
+write("daily", x, y, x.index < 150)
+
+x = pd.DataFrame({"x": np.arange(64.0)})
+write("counts", x, np.round(np.exp(x["x"] / 20 + 0.5 * noise[:64])), x.index < 60, likelihood="negative_binomial")

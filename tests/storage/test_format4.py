@@ -11,7 +11,10 @@ from wc_bayes import load
 SAVED = Path(__file__).parents[1] / "saved"
 
 
-@pytest.mark.parametrize("name", ["far", "months", "identity", "censored", "apart", "corner"])
+@pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
+@pytest.mark.parametrize(
+    "name", ["far", "months", "identity", "censored", "apart", "corner", "fleet", "daily", "counts"]
+)
 def test_predictions_are_kept(name):
     model, expected = load(SAVED / f"format4_{name}.npz"), pd.read_csv(SAVED / f"format4_{name}.csv")
     rows = expected.assign(day=pd.to_datetime(expected["day"])) if "day" in expected else expected

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import numpy as np
@@ -92,7 +93,7 @@ def records(kind):
 
 def test_no_field_of_a_record_is_left_out():
     for record in records(CONTENT):
-        fields = getattr(record.cls, "_fields", None) or record.cls.__dataclass_fields__
+        fields = getattr(record.cls, "_fields", None) or [field.name for field in dataclasses.fields(record.cls)]
         assert {key.attribute for key in record.keys.values()} == set(fields), record.cls
 
 

@@ -34,7 +34,8 @@ def to_arviz(fitted: Fitted, draws: int, table: Any = None) -> Any:
     options: dict[str, Any] = {"sigma": fitted.sigma, "probes": probes and probes.x}
     x, index = (fitted.x[:0], None) if table is None else fitted.encode(table)
     complete = ~np.isnan(x).any(axis=1)
-    ahead, seen = x[complete] if complete.any() else None, None if fitted.classes else readings(fitted)
+    ahead = x[complete] if complete.any() else None
+    seen = None if fitted.classes or fitted.likelihood.known_scale else readings(fitted)
     found = traces(fitted, fitted.x, shape[0] * shape[1], ahead=ahead, readings=seen, **options)
     before = traces(fitted, fitted.x, draws, prior=True, **options)
     rows = ("row", "output") if fitted.several_targets else ("row",)
@@ -96,6 +97,8 @@ def _parameters(fitted: Fitted, found: list[Trace], shape: tuple[int, int], prob
             labelled(fitted, at, name): values
             for at, trace in enumerate(found)
             for name, values in getattr(trace, variable).items()
+            # A likelihood that accounts for all the scatter has no Gaussian noise.
+            if not (variable == "dynamics" and name in ("noise", "noise_slope") and fitted.likelihood.known_scale)
         }
         if named and fitted.posterior.outputs[0].guide.factor.size:
             values = np.stack(list(named.values()), axis=-1).reshape(*shape, -1)
@@ -116,6 +119,4 @@ def _drawn(fitted: Fitted, curves: list[Moments], x: np.ndarray, stream: int, *,
     if fitted.classes:
         below = class_probabilities(fitted.link.restore(joined.mean)).cumsum(axis=-1)
         return (generator.random(below.shape[:2])[..., None] > below).sum(axis=-1)
-    ends = fitted.bounds.at(fitted.points(x).u, read=read)
-    values = np.clip(fitted.link.restore(fitted.posterior.add_noise(joined, generator)), *ends)
-    return np.round(values) if fitted.bounds.whole else values
+    return fitted.drawn(joined, fitted.bounds.at(fitted.points(x).u, read=read), generator)

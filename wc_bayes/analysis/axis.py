@@ -104,12 +104,12 @@ class Axis:
     def resolution(self, output: int) -> float:
         """A step that misses no cycle: infinite if there is none, and half a ring for a learned recurrence."""
         found, scaling = self._chosen, self.fitted.scaling
-        chain, pace = self.column.name, 1.0
+        name, pace = self.column.name, 1.0
         if scaling.radial:
             ends = self.rows(self.typical(), np.linspace(self.low, self.high, 65))
-            chain, pace = "distance", np.abs(np.diff(scaling.distance(ends))).max() * 64 / (self.high - self.low)
+            name, pace = "distance", np.abs(np.diff(scaling.distance(ends))).max() * 64 / (self.high - self.low)
         if not self.continuous:
-            return float(scaling.chain_ranges[0] / pace / found["n_rings"][chain] / 2)
+            return float(scaling.axis_ranges[0] / pace / found["n_rings"][name] / 2)
         shortest = min(self._periods(output), default=np.inf) / pace
         return float(np.clip(np.median(np.diff(self.seen)), shortest / PERIOD_POINTS[1], shortest / PERIOD_POINTS[0]))
 

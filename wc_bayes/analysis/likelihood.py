@@ -4,11 +4,10 @@ import numpy as np
 from scipy import special, stats
 
 from wc_bayes.fitting.fitted import Fitted
-from wc_bayes.infer.modal.censoring import sides
-from wc_bayes.infer.modal.noise import BAD_SCALE
-from wc_bayes.model.counts import Counts
 from wc_bayes.model.forecast import Moments, Trace
+from wc_bayes.model.likelihoods.censored import sides
 from wc_bayes.model.modal.left_out import Readings
+from wc_bayes.model.modal.priors import BAD_SCALE
 from wc_bayes.model.posterior import join
 from wc_bayes.model.predictive import Predictive, class_probabilities
 
@@ -66,8 +65,7 @@ def _densities(fitted: Fitted, moments: Moments) -> np.ndarray:
     low, high = fitted.bounds.at(fitted.points(fitted.x).u, read=True)
     y = fitted.bounds.as_read(np.where(np.isnan(fitted.y), fitted.link.centre, fitted.y))
     # A row that was set aside may lie under a floor that the honest rows show, and still has a density.
-    kind = Counts if fitted.bounds.whole else Predictive
-    predictive = kind(moments, fitted.link, np.where(y < low, -np.inf, low), high)
+    predictive = fitted.likelihood.predictive(moments, fitted.link, np.where(y < low, -np.inf, low), high)
     density = predictive.log_densities(y)
     if fitted.several_targets:
         # The copula is that of continuous readings, so one at a bound, or a count, stands by itself.

@@ -13,7 +13,7 @@ from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.posterior import join
 
 # The leading input's slope is taken just past its edge, over this share of its range. Another's is taken over at most
-# that share on each side, which evens out the rings' wander.
+# that share on each side, which evens out the random walk.
 JUST_PAST, AROUND = 1e-4, 0.1
 # The draws of a summary: for a small model, and for one of more than so many weights.
 DRAWS, FEWER_DRAWS, MANY_WEIGHTS = 1000, 200, 200
@@ -64,7 +64,7 @@ class Probes(NamedTuple):
         moments: Moments = join([trace.at_probes for trace in found if trace.at_probes is not None])
         z = moments.warp.restore(moments.mean)
         y = fitted.link.restore(z)
-        noise = np.sqrt(moments.noise) * moments.warp.slope(z) * fitted.link.slope(y)
+        noise = fitted.likelihood.noise_sd(y, np.sqrt(moments.noise) * moments.warp.slope(z) * fitted.link.slope(y))
         slopes = (y[:, 2::2] - y[:, 1::2]) / np.sum(self.x[2::2] - self.x[1::2], axis=1)[:, None]
         # In a panel each unit has its own.
         noise = noise[:, :1] if fitted.unit is None else noise[:, 1 + 2 * len(moving) :]
@@ -73,7 +73,7 @@ class Probes(NamedTuple):
             "noise": Quantity(
                 np.median(noise, axis=1), {}, f"the sd of a reading of {{output}} around its curve, {edge}"
             ),
-            "level": Quantity(y[:, 0], {}, f"{{output}} {edge}, without seasons or swings"),
+            "level": Quantity(y[:, 0], {}, f"{{output}} {edge}, without seasons or short-lived departures"),
             "slope": Quantity(slopes[:, : len(moving)], inputs, "the change in {output} for each {per}, there"),
         }
         if self.units:

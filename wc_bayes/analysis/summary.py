@@ -13,16 +13,12 @@ from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.steps import leading_input
 from wc_bayes.infer.diagnostics import WHY_PASSED
-from wc_bayes.model.forecast import Mode
-from wc_bayes.model.modal.bases import Smooth
+from wc_bayes.model.forecast import Eigenmode
 from wc_bayes.model.modal.calendar import CLOCKS
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.form import Form
-from wc_bayes.model.modal.parts.chain import Chain
+from wc_bayes.model.modal.parts.coefficients import Steps
 from wc_bayes.model.modal.parts.cycle import Cycle
-from wc_bayes.model.modal.parts.effects import Effect
-from wc_bayes.model.modal.parts.own_trend import OWN, OwnTrend
-from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.posterior import OutputFit
 from wc_bayes.model.rings import EDGE
@@ -42,7 +38,7 @@ def chosen(fitted: Fitted) -> dict[str, Any]:
     found = {
         "anchor": {column.name: value for column, value in zip(columns, anchor, strict=True)},
         "metric": scaling.radial.metric if scaling.radial else None,
-        "n_rings": dict(zip(scaling.chain_names, parts[0].forecaster.n_rings, strict=True)),
+        "n_rings": dict(zip(scaling.axis_names, parts[0].forecaster.n_rings, strict=True)),
     }
     if fitted.unit is not None:
         names = fitted.inputs.names
@@ -72,10 +68,10 @@ def forms_table(fitted: Fitted) -> pd.DataFrame:
     rows, several = [], len(fitted.posterior.outputs) > 1
     for output, forecaster in zip(fitted.output_names, _modal(fitted, "forms"), strict=True):
         for at in forecaster.ranking:
-            form, trend = forecaster.forms.forms[at], forecaster.forms.trends[at]
-            row = {"form": _form_words(fitted, trend, form, output), "weight": forecaster.guide.weight[at]}
+            form = forecaster.forms.forms[at]
+            row = {"form": _form_words(fitted, form, output), "weight": forecaster.guide.weight[at]}
             row |= {
-                "trend": OWN if form.all(OwnTrend) else trend,
+                "trend": "formula" if form.formula else form.trend,
                 "log_x": bool(form.noise.log_spans.any()),
                 "log_y": bool(form.link.logged),
             }
@@ -164,11 +160,11 @@ def _chosen_modes(fitted: Fitted, part: OutputFit) -> dict[str, dict[str, Any]]:
     """The trend is the value of `trend=` whose forms weigh most."""
     if not isinstance(forecaster := part.forecaster, ModalForecaster):
         return {}
-    names, trends = fitted.scaling.chain_names, dict[str, Counter[str]]()
+    names, trends = fitted.scaling.axis_names, dict[str, Counter[str]]()
     for form, weight in zip(forecaster.forms.forms, forecaster.guide.weight, strict=True):
-        for chain in form.all(Chain):
-            trends.setdefault(names[chain.rings.input], Counter())[
-                OWN if form.all(OwnTrend) else TRENDS[chain.trend].setting
+        for one in form.trends:
+            trends.setdefault(names[one.rings.input], Counter())[
+                "formula" if form.formula else TRENDS[one.trend].setting
             ] += weight
     periods: dict[str, list[float]] = {name: [] for name in names}
     for cycle in forecaster.cycles:
@@ -177,7 +173,7 @@ def _chosen_modes(fitted: Fitted, part: OutputFit) -> dict[str, dict[str, Any]]:
 
 
 def _period(fitted: Fitted, cycle: Cycle) -> float:
-    return CLOCKS.get(cycle.clock) or float(fitted.scaling.chain_ranges[cycle.input] / cycle.frequency)
+    return CLOCKS.get(cycle.clock) or float(fitted.scaling.axis_ranges[cycle.input] / cycle.frequency)
 
 
 def _modal(fitted: Fitted, what: str) -> list[ModalForecaster]:
@@ -187,29 +183,29 @@ def _modal(fitted: Fitted, what: str) -> list[ModalForecaster]:
     return found
 
 
-def _form_words(fitted: Fitted, trend: str, form: Form, output: str) -> str:
-    if form.all(OwnTrend):
+def _form_words(fitted: Fitted, form: Form, output: str) -> str:
+    if form.formula:
         return "your formula"
-    names, several = fitted.scaling.chain_names, len(form.all(Chain)) > 1
+    names, several, trend = fitted.scaling.axis_names, len(form.trends) > 1, form.trend
     logged = [name for name, span in zip(names, form.noise.log_spans, strict=True) if span]
     words = TRENDS[trend].words + (" in each input" if several and trend != "level" else "")
     words += (", with log " if several else " in log ") + " and log ".join(logged) if logged else ""
     if clock := form.noise.clock:
         words += f" in {names[clock.input]}, at a rate set by {' and '.join(names[at] for at in clock.stresses)}"
-    for effect in (one for one in form.all(Effect) if one.prior == "product"):
-        words += ", and " + " times ".join(names[one.input] for one in effect.factors if isinstance(one, Smooth))
+    for label in (one.label for one in form.effects if one.label.name == "product"):
+        words += ", and " + " times ".join(names[at] for at in label.inputs)
     return words + (
         f", for log {output}" if form.link.logged else f", for the root of {output}" * bool(form.link.rooted)
     )
 
 
-def _mode_row(fitted: Fitted, mode: Mode, size: float, level: float) -> dict[str, Any]:
+def _mode_row(fitted: Fitted, mode: Eigenmode, size: float, level: float) -> dict[str, Any]:
     def interval(name: str, draws: np.ndarray) -> dict[str, float]:
         values = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2])
         return dict(zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True))
 
-    name = fitted.scaling.chain_names[mode.chain]
-    rate = mode.rate / (1 if mode.clocked else mode.log_span or fitted.scaling.chain_ranges[mode.chain])
+    name = fitted.scaling.axis_names[mode.input]
+    rate = mode.rate / (1 if mode.clocked else mode.log_span or fitted.scaling.axis_ranges[mode.input])
     growth = interval("growth", rate.real)
     with np.errstate(divide="ignore"):
         # Where the growth may be zero, the half-life may be endless.
@@ -246,13 +242,13 @@ def steps_table(fitted: Fitted) -> pd.DataFrame:
     for at, output in enumerate(outputs):
         scaling, own = (fitted.apart[at].scaling, output.alone) if fitted.apart else (fitted.scaling, output)
         for unit, steps, forecaster in _stepping(fitted, own):
-            places = (np.array(steps.at) + EDGE) * scaling.chain_ranges[steps.input]
+            places = (np.array(steps.at) + EDGE) * scaling.axis_ranges[steps.input]
             if not scaling.radial:
                 column = fitted.inputs.columns[scaling.varying_columns[steps.input]]
                 places = pd.Series(column.decode(places + scaling.low[scaling.varying[steps.input]])).tolist()
             with numerics():
                 sizes = forecaster.step_sizes() * fitted.link.scale[at]
-            name = scaling.chain_names[steps.input]
+            name = scaling.axis_names[steps.input]
             rows += [(name, *pair, fitted.output_names[at], unit) for pair in zip(places, sizes, strict=True)]
     table = pd.DataFrame(rows, columns=["input", "at", "size", "output", "unit"])
     return table.drop(
@@ -265,9 +261,9 @@ def _stepping(fitted: Fitted, output: OutputFit) -> Iterator[tuple[Any, Steps, M
     own = [member for member in output.members if member.share > 0.5]
     levels = fitted.inputs.columns[fitted.unit or 0].levels
     if isinstance(shared := output.forecaster, ModalForecaster) and not 0 < len(own) == len(levels):
-        yield from [(None, steps, shared) for steps in shared.form.all(Steps) if steps.at]
+        yield from [(None, shared.form.steps, shared)] * bool(shared.form.steps.at)
     for member in own:
-        if (steps := member.forms.regressions[0].form.all(Steps)[0]).at:
+        if (steps := member.forms.regressions[0].form.steps).at:
             low, span = (part[steps.input] for part in member.window)
             placed = Steps(steps.input, tuple(low + span * (at + EDGE) for at in steps.at))
             yield levels[member.unit], placed, ModalForecaster(member.forms.lean(), member.guide)

@@ -13,7 +13,7 @@ from wc_bayes.model.rings import EDGE
 
 
 def ring_count(fitted: Fitted) -> int:
-    """That of the finest chain of any output."""
+    """That of the finest rings of any output."""
     return max(max(part.forecaster.n_rings) for part in fitted.posterior.outputs)
 
 

@@ -17,11 +17,14 @@ from wc_bayes.analysis.quantities import summary
 from wc_bayes.analysis.summary import chosen, diagnostics_table, forms_table, modes_table, summary_html
 from wc_bayes.fitting.checks import checked_draws, checked_level
 from wc_bayes.fitting.fitted import Fitted, fitted_state
-from wc_bayes.infer.guides import Gaussian, ring_guide
+from wc_bayes.infer.guides import Gaussian, learned_guide, ring_guide
+from wc_bayes.infer.modal.export import whole_model
 from wc_bayes.model.learned.process import LearnedProcess
-from wc_bayes.model.modal.ensemble import Mixture
-from wc_bayes.model.program import Process, ring_model
+from wc_bayes.model.learned.program import learned_model
+from wc_bayes.model.modal.ensemble import Ensemble, Mixture
+from wc_bayes.model.program import ring_model
 from wc_bayes.settings import Settings, read_recipe
+from wc_bayes.storage.format1.forms import OldForms
 from wc_bayes.storage.saving import save
 from wc_bayes.storage.settings import own_code
 
@@ -57,20 +60,21 @@ class Caster(Settings, BaseEstimator):
         """The posterior, the prior, their predictives, the log likelihood and the data; and `predictions` for X."""
         return to_arviz(fitted_state(self, X), checked_draws(draws), X)
 
-    def to_numpyro(self, output: int = 0) -> tuple[Callable[..., None], Callable[..., None], Process]:
+    def to_numpyro(self, output: int = 0) -> tuple[Callable[..., None], Callable[..., None], Any]:
         """`(model, guide, process)`, for your own SVI, MCMC or Predictive under `jax.enable_x64(True)`.
 
         Both functions take `process` as their argument, and start from this fit. The modal recurrence has a
         process for each `output`, which is that of its heaviest form.
         """
-        part = fitted_state(self).posterior.outputs[output]
+        fitted = fitted_state(self)
+        part = fitted.posterior.outputs[output]
         if isinstance(part.process, LearnedProcess):
-            return ring_model, ring_guide, replace(part.process, start=part.guide.centre.copy())
-        form = int(np.argmax(cast(Mixture, part.guide).weight))
-        # A factor that was saved in another order of the dynamics is not triangular.
-        upper: Any = np.linalg.qr(part.guide.factor[form].T, mode="r")
-        start = Gaussian(part.guide.centre[form], upper.T * np.sign(np.diag(upper)))
-        start, process = copy.deepcopy((start, part.process.process(form)))
+            return learned_model, learned_guide, replace(part.process, start=part.guide.centre.copy())
+        if isinstance(part.process, OldForms):
+            start, old = copy.deepcopy((Gaussian(part.guide.centre[0], part.guide.factor[0]), part.process.process))
+            return learned_model, partial(learned_guide, start=start), old
+        forms, scale = cast(Ensemble, copy.deepcopy(part.process)), float(fitted.link.scale[output])
+        process, start = whole_model(forms, cast(Mixture, part.guide), scale, fitted.scaling.axis_names)
         return ring_model, partial(ring_guide, start=start), process
 
     def save(self, path: str | os.PathLike[str]) -> None:

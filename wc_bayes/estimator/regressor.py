@@ -53,8 +53,8 @@ class WeightCaster(RegressorMixin, Caster):
         """The `median`, `lower`, `upper` and `meaning` of what was found, in the user's units, averaged over the forms.
 
         The rows are `noise`, `level` and `slope[<input>]`, at the upper edge of the leading input with the others at
-        their medians, without seasons or swings; `unit_slope[<unit>]`; and a formula's own sites. A slope along dates
-        is per day.
+        their medians, without seasons or autoregressive terms; `unit_slope[<unit>]`; and a formula's own sites. A slope
+        along dates is per day.
         """
         return summary(Axis.named(fitted_state(self), None), checked_level(level))
 
@@ -115,6 +115,8 @@ class WeightCaster(RegressorMixin, Caster):
         whole = fitted.following(x)
 
         def compute(rows: np.ndarray) -> np.ndarray:
+            if fitted.likelihood.known_scale:
+                return np.sum(mean_and_sds(whole.predictive(x[rows], "linearised"))[:, 1:, None] ** 2, axis=1)
             mean, covariance = fitted.posterior.covariance(whole.points(x[rows]))
             slope = fitted.link.slope(fitted.link.restore(mean))
             return slope[:, :, None] * covariance * slope[:, None, :]
@@ -171,7 +173,7 @@ class WeightCaster(RegressorMixin, Caster):
     ) -> pd.DataFrame:
         """For each share, the age by which that share of all such units has reached `limit`: 0.1 is the B10 life.
 
-        `lower`, `median` and `upper` are the doubt about the population, and are infinite or NaT past about ten
+        `lower`, `median` and `upper` are the uncertainty about the population, and are infinite or NaT past about ten
         training ranges. `at` has a value for each of the other inputs, as `{"celsius": 25}`.
         """
         fitted = fitted_state(self)

@@ -21,7 +21,7 @@ SMALL_COUNT, REPEATS = 20, 3
 
 
 class Bounds(NamedTuple):
-    """`low` and `high` are (outputs,). Past an edge that is `open`, (outputs, chains, 2), `low` is lifted.
+    """`low` and `high` are (outputs,). Past an edge that is `open`, (outputs, inputs, 2), `low` is lifted.
 
     With `whole`, the targets are small counts. `censored` has the two limits beyond which no reading says more.
     `edges`, shaped as `open`, has the u at which each output's rows begin and end, if those are not the same for all.
@@ -35,8 +35,8 @@ class Bounds(NamedTuple):
     edges: np.ndarray | None = None
 
     @classmethod
-    def closed(cls, low: np.ndarray, high: np.ndarray, n_chains: int) -> "Bounds":
-        return cls(low, high, np.zeros((len(low), n_chains, 2), bool))
+    def closed(cls, low: np.ndarray, high: np.ndarray, n_inputs: int) -> "Bounds":
+        return cls(low, high, np.zeros((len(low), n_inputs, 2), bool))
 
     def as_read(self, y: np.ndarray) -> np.ndarray:
         return y if self.censored is None else np.clip(y, *self.censored)
@@ -87,12 +87,12 @@ def floored(bounds: Bounds, output: int, rows: Observed, side: np.ndarray) -> No
     u, y = rows.points.u, rows.y[:, output]
     unit = np.zeros(len(y), int) if rows.points.unit is None else rows.points.unit
     slopes, sd = _line(u, y, unit)
-    for chain, slope in enumerate(slopes):
+    for at, slope in enumerate(slopes):
         end = int(slope < 0)
-        outer = u[:, chain] * (2 * end - 1) >= np.quantile(u[:, chain] * (2 * end - 1), 2 / 3)
-        if abs(slope) > STEADY_DROP * sd and not spread_by_factors(np.unique(u[:, chain])):
-            near = _line(u[outer], y[outer], unit[outer])[0][chain] if np.ptp(u[outer, chain]) else slope
-            bounds.open[output, chain, end] = near / slope > STEADY_SLOPE
+        outer = u[:, at] * (2 * end - 1) >= np.quantile(u[:, at] * (2 * end - 1), 2 / 3)
+        if abs(slope) > STEADY_DROP * sd and not spread_by_factors(np.unique(u[:, at])):
+            near = _line(u[outer], y[outer], unit[outer])[0][at] if np.ptp(u[outer, at]) else slope
+            bounds.open[output, at, end] = near / slope > STEADY_SLOPE
     bounds.low[output] = -np.inf if any_below and bounds.open[output].any() else 0
 
 

@@ -19,8 +19,9 @@ from wc_bayes.fitting.hull import faces, outside
 from wc_bayes.fitting.interpolation import interpolated
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import SetAside
-from wc_bayes.model.counts import Counts
 from wc_bayes.model.forecast import Labels, Moments
+from wc_bayes.model.likelihoods.base import Likelihood
+from wc_bayes.model.likelihoods.rounded import Rounded
 from wc_bayes.model.link import Link
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.posterior import Posterior
@@ -121,8 +122,13 @@ class Fitted:
         return [str(level) for level in self.classes[-len(self.link.scale) :]] or self.targets.names
 
     @property
+    def likelihood(self) -> Likelihood:
+        """That of a new reading."""
+        return self.posterior.likelihood or (Rounded() if self.bounds.whole else Likelihood())
+
+    @property
     def labels(self) -> Labels:
-        return Labels(self.scaling.chain_names, self.scaling.feature_names)
+        return Labels(self.scaling.axis_names, self.scaling.feature_names)
 
     def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The kept rows as X and y, for a refit."""
@@ -159,10 +165,8 @@ class Fitted:
             raise ValueError(f"y has {targets.shape[1]} columns, and the model has {len(self.targets.columns)}")
         if targets.shape[1] > 1:
             targets = self.targets.select(targets)
-        x, values = (
-            self.encode(frame)[0],
-            self.targets.encode(targets if self.classes else typed_frame(targets)),
-        )
+        x = self.encode(frame)[0]
+        values = self.targets.encode(targets if self.classes else typed_frame(targets))
         keep = ~np.isnan(x).any(axis=1) & ~np.isnan(values).all(axis=1)
         if not keep.any():
             raise ValueError("there is no row without a missing value to score")
@@ -183,7 +187,7 @@ class Fitted:
     ) -> Predictive:
         """Without their own error bars in `sigma`, rows have the one that was typical there. `read` censors it."""
         points = self.points(x)._replace(sigma=sigma)
-        return (Counts if self.bounds.whole else Predictive)(
+        return self.likelihood.predictive(
             self.posterior.moments(points, method), self.link, *self.bounds.at(points.u, read=read)
         )
 
@@ -191,9 +195,20 @@ class Fitted:
         """(draws, rows, outputs), joint over complete rows."""
         points = self.points(x)
         with numerics():
-            drawn = self.posterior.sample(points, draws, generator, noise=noise)
-        drawn = np.clip(self.link.restore(drawn), *self.bounds.at(points.u))
-        return np.round(drawn) if noise and self.bounds.whole else drawn
+            return self.drawn(
+                self.posterior.paths(points, draws, generator), self.bounds.at(points.u), generator if noise else None
+            )
+
+    def drawn(
+        self, paths: Moments, ends: tuple[np.ndarray, np.ndarray], generator: np.random.Generator | None
+    ) -> np.ndarray:
+        """Paths of the curve in the targets' units, within these `ends`; or with a `generator`, readings around
+        them."""
+        curve = np.clip(self.link.restore(paths.warp.restore(paths.mean)), *ends)
+        if generator is None:
+            return curve
+        noisy = np.clip(self.link.restore(self.posterior.add_noise(paths, generator)), *ends)
+        return self.likelihood.draw(curve, noisy, generator)
 
     def map_predictive(self, x: np.ndarray, method: str, compute: Callable[[Predictive], np.ndarray]) -> np.ndarray:
         """As `map_rows`, for a function of the predictive that gives (rows, statistics, outputs) in the targets' units.
@@ -217,7 +232,7 @@ class Fitted:
             or not isinstance(forecasters[0], ModalForecaster)
         ):
             return exact(x)
-        wave = min(one.shortest_wave for one in forecasters) * self.scaling.chain_ranges[0]  # type: ignore[attr-defined]
+        wave = min(one.shortest_wave for one in forecasters) * self.scaling.axis_ranges[0]  # type: ignore[attr-defined]
         # Missing values sort last, as one.
         distinct, back = np.unique(x[:, 0], return_inverse=True)
         known = distinct[~np.isnan(distinct)]
@@ -261,7 +276,7 @@ class Fitted:
         result[complete] = self.scaling.beyond(x[complete])
         if self.scaling.radial is None and len(self.scaling.varying) > 1:
             inside = result == 0
-            result[inside] = outside(self.scaling.chain_u(x[inside][:, self.inputs.numeric]), self._faces)
+            result[inside] = outside(self.scaling.axis_u(x[inside][:, self.inputs.numeric]), self._faces)
         return result
 
     def beyond_each(self, x: np.ndarray) -> list[np.ndarray]:
@@ -270,7 +285,7 @@ class Fitted:
 
     @cached_property
     def _faces(self) -> np.ndarray:
-        return faces(self.scaling.chain_u(self.x[:, self.inputs.numeric]))
+        return faces(self.scaling.axis_u(self.x[:, self.inputs.numeric]))
 
 
 def mean_and_sds(predictive: Predictive) -> np.ndarray:

@@ -9,7 +9,6 @@ from wc_bayes.fitting.numerics import numerics
 from wc_bayes.model.modal.bases import Dates
 from wc_bayes.model.modal.calendar import GREGORIAN_CYCLE, YEAR, dates_in, day_numbers, year_numbers
 from wc_bayes.model.modal.forecast import ModalForecaster
-from wc_bayes.model.modal.parts.effects import Effect
 from wc_bayes.model.posterior import Posterior
 from wc_bayes.model.rings import Points
 from wc_bayes.names import quote
@@ -55,8 +54,13 @@ class Coverage(NamedTuple):
 def kept_holidays(posterior: Posterior) -> Dates | None:
     """The dates that a model was given, with each holiday as its own kind."""
     forecaster = posterior.outputs[0].forecaster
-    effects = forecaster.form.all(Effect) if isinstance(forecaster, ModalForecaster) else []
-    found = [one for effect in effects for one in effect.factors if isinstance(one, Dates) and not one.shifts.any()]
+    effects = forecaster.form.effects if isinstance(forecaster, ModalForecaster) else ()
+    found = [
+        one
+        for effect in effects
+        for one in getattr(effect, "factors", ())
+        if isinstance(one, Dates) and not one.shifts.any()
+    ]
     return max(found, key=lambda dates: dates.size, default=None)
 
 

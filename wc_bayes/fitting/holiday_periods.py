@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from wc_bayes.infer.modal.specification import LATEST
 from wc_bayes.model.modal.bases import LONGEST_PERIOD, Dates, Waves
 from wc_bayes.model.modal.calendar import (
     MONTH,
@@ -20,6 +19,7 @@ from wc_bayes.model.modal.calendar import (
     month_numbers,
     weekdays,
 )
+from wc_bayes.model.modal.specification import LATEST
 from wc_bayes.model.rings import Observed
 from wc_bayes.tables.day_rules import FEW_DATES
 from wc_bayes.tables.spacing import COMPLETE

@@ -8,8 +8,8 @@ from scipy.interpolate import CubicSpline
 # Every so many rows are computed, and then every so many of those that failed the check; then all that are left.
 STRIDES = (256, 16)
 # The error allowed with half of the computed rows, as a share of a row's sd, or of the result if that is smaller.
-# The spline through all of them is over ten times better.
-TOLERANCE = 4e-6
+# The spline through all of them is twice as good at a kink, and far better elsewhere.
+TOLERANCE = 2e-6
 # No result is known better than this share of itself.
 ROUNDING = 16 * np.finfo(float).eps
 # Computed rows lie at least this close, as a share of the shortest wave in the function.

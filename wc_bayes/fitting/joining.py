@@ -21,7 +21,7 @@ LARGEST_SCORE = 5.0
 
 def joined(each: list[Fitted], rows: Rows, scaling: Scaling, kept: np.ndarray) -> Fitted:
     """`rows`, their `scaling` and those that are `kept` are of all the targets, with NaN for one that is missing."""
-    edges = np.array([scaling.chain_u(np.array([one.scaling.low, one.scaling.high])).T for one in each])
+    edges = np.array([scaling.axis_u(np.array([one.scaling.low, one.scaling.high])).T for one in each])
     outputs = [
         replace(one.posterior.outputs[0], window=Window(ends[:, 0], ends[:, 1] - ends[:, 0]))
         for one, ends in zip(each, edges, strict=True)

@@ -11,10 +11,13 @@ from wc_bayes.fitting.holidays import holiday_dates
 from wc_bayes.infer.modal.formula import Written
 from wc_bayes.infer.modal.search.cycles import MOST_PERIODS
 from wc_bayes.infer.modal.search.frequencies import MOST_CYCLES
-from wc_bayes.infer.modal.specification import LATEST, Specification
 from wc_bayes.model.formula import Formula
+from wc_bayes.model.likelihoods import LIKELIHOODS
+from wc_bayes.model.likelihoods.base import Likelihood
+from wc_bayes.model.likelihoods.gauge import Gauge
 from wc_bayes.model.modal.bases import Dates
-from wc_bayes.model.modal.parts.own_trend import formula_inputs
+from wc_bayes.model.modal.parts.formula_trend import formula_inputs
+from wc_bayes.model.modal.specification import LATEST, Specification
 from wc_bayes.names import list_names, match_name
 from wc_bayes.settings import Settings
 from wc_bayes.tables.scaling import Scaling
@@ -28,23 +31,23 @@ EXAMPLE_ROWS = 7
 
 def specify(settings: Settings, training: ScaledRows) -> Specification:
     scaling, link, survey = training.scaler.scaling, training.scaler.link, training.rows.survey
-    n_chains, n_outputs = len(scaling.chain_names), training.sample.y.shape[1]
-    log_spans, zeros = np.zeros(n_chains), np.full(n_outputs, np.nan)
+    n_inputs, n_outputs = len(scaling.axis_names), training.sample.y.shape[1]
+    log_spans, zeros = np.zeros(n_inputs), np.full(n_outputs, np.nan)
     if link is not None and settings.trend is None:
         log_spans = (
             log_spans if scaling.radial else np.array([_log_span(training, at) for at in scaling.varying_columns])
         )
         zeros = link.standardise(np.zeros(1))
     clock = scaling.clock(np.array([survey.low, survey.high]))
-    # Radial rings have no input of their own, and a classifier has a chain along each.
+    # Radial rings have no input of their own, and a classifier has rings along each.
     in_time = survey.sequential and survey.lead in scaling.varying_columns and not scaling.radial and link is not None
     timed = in_time and scaling.unit is None and scaling.inputs.columns[survey.lead or 0].kind != "number"
     lead = scaling.varying_columns.index(survey.lead or 0) if timed else 0
     step = float(np.median(np.diff(np.unique(training.sample.points.u[:, lead])[-LATEST:])))
     spec = Specification(
-        anchors=scaling.chain_anchors,
-        log_spans=log_spans * (np.arange(n_chains) == lead) if timed else log_spans,
-        days=np.zeros((n_chains, 2)) if clock is None else clock.T,
+        anchors=scaling.axis_anchors,
+        log_spans=log_spans * (np.arange(n_inputs) == lead) if timed else log_spans,
+        days=np.zeros((n_inputs, 2)) if clock is None else clock.T,
         n_tilts=scaling.n_slopes,
         n_offsets=len(scaling.feature_names) - scaling.n_slopes,
         n_rows=survey.n_rows,
@@ -54,17 +57,33 @@ def specify(settings: Settings, training: ScaledRows) -> Specification:
         lead=lead,
         timed=timed,
         step=step,
-        step_days=step * scaling.chain_ranges[lead] * timed,
+        step_days=step * scaling.axis_ranges[lead] * timed,
         n_rings=settings.n_rings and int(settings.n_rings),
         trend="level" if callable(settings.trend) else settings.trend,
         frequencies=None if settings.periods is None else _frequencies(settings.periods, scaling),
+        likelihood=_likelihood(settings, training),
         censored=limits_of(settings, training),
         beta=float(settings.beta or 0),
     )
     if not spec.trends:
-        needs = "a single chain of rings: one numeric input, or radial rings"
-        raise ValueError(f'trend="{settings.trend}" needs {needs if len(spec.chained) > 1 else "several inputs"}')
+        needs = "a single set of rings: one numeric input, or radial rings"
+        raise ValueError(f'trend="{settings.trend}" needs {needs if len(spec.with_rings) > 1 else "several inputs"}')
     return spec if settings.holidays is None else spec._replace(holidays=_holidays(settings.holidays, spec, training))
+
+
+def _likelihood(settings: Settings, training: ScaledRows) -> Likelihood:
+    """The one that was named, or else the normal. A gauge's steps can be told only from all the rows."""
+    link, named = training.scaler.link, f'likelihood="{settings.likelihood}"'
+    if settings.likelihood == "normal" or link is None:
+        return Gauge() if training.complete and link is not None else Likelihood()
+    if len(link.scale) > 1:
+        raise ValueError(f"{named} is for one target, and there are {len(link.scale)}; fit each by itself")
+    try:
+        return LIKELIHOODS[settings.likelihood].of(
+            training.unscaled[0][:, len(training.scaler.scaling.inputs.columns)], link
+        )
+    except ValueError as error:
+        raise ValueError(f"{named} {error}") from None
 
 
 def written(settings: Settings, training: ScaledRows) -> Written | None:
@@ -109,17 +128,17 @@ def _log_span(training: ScaledRows, at: int) -> float:
 
 
 def _frequencies(periods: Any, scaling: Scaling) -> list[tuple[int, float]]:
-    names, found = scaling.chain_names, []
+    names, found = scaling.axis_names, []
     if not isinstance(periods, dict):
         if len(names) > 1 and np.size(periods):
             raise ValueError(f"with several inputs, periods is a dict whose keys are among {list_names(names)}")
         periods = {names[0]: periods}
     for name, values in periods.items():
-        chain = names.index(match_name(str(name), names, what="input"))
+        at = names.index(match_name(str(name), names, what="input"))
         for period in (
             values if np.ndim(values) else [np.asarray(values)[()] if isinstance(values, np.ndarray) else values]
         ):
-            span = scaling.chain_ranges[chain]
+            span = scaling.axis_ranges[at]
             try:
                 is_number = isinstance(period, numbers.Real) and not isinstance(period, np.timedelta64 | bool)
                 length = float(period if is_number else pd.Timedelta(period) / pd.Timedelta(days=1))
@@ -130,7 +149,7 @@ def _frequencies(periods: Any, scaling: Scaling) -> list[tuple[int, float]]:
                     f"a period of {name!r} must be a length (days, for dates) from {span / MOST_CYCLES:.3g} to "
                     f"{10 * span:.3g}, not {period!r}"
                 )
-            found.append((chain, span / length))
+            found.append((at, span / length))
     if len(found) > MOST_PERIODS:
         raise ValueError(f"at most {MOST_PERIODS} periods can be given; their harmonics are found for you")
     return found

@@ -17,14 +17,14 @@ from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import SetAside, list_set_aside
 from wc_bayes.fitting.specifying import specify, written
 from wc_bayes.infer.learned import default_anchor, fit_learned
-from wc_bayes.infer.modal.censoring import sides
-from wc_bayes.infer.modal.classes import LOGIT_UNIT, fit_classes
+from wc_bayes.infer.modal.classes import fit_classes
 from wc_bayes.infer.modal.fit import fit_modal
 from wc_bayes.infer.modal.output import Aside
 from wc_bayes.infer.svi import Run
+from wc_bayes.model.likelihoods.categorical import LOGIT_UNIT
+from wc_bayes.model.likelihoods.censored import sides
 from wc_bayes.model.link import Link
 from wc_bayes.model.modal.forecast import ModalForecaster
-from wc_bayes.model.modal.parts.units import Units
 from wc_bayes.model.posterior import Posterior
 from wc_bayes.settings import Settings, check_settings, is_modal
 from wc_bayes.tables.columns import Schema
@@ -70,7 +70,7 @@ def _fit_rows(settings: Settings, training: ScaledRows, run: Run, *, classes: bo
     rows, scaling, link = training.rows, training.scaler.scaling, training.scaler.link
     ends = declared(settings, rows)
     limits = None if settings.censored is None else np.array(pair(settings.censored, "censored"))
-    if limits is None and is_modal(settings) and not classes:
+    if limits is None and is_modal(settings) and not classes and settings.likelihood == "normal":
         warn_of_piles(training, ends)
     asides: list[Aside] = []
     if not is_modal(settings):
@@ -82,6 +82,11 @@ def _fit_rows(settings: Settings, training: ScaledRows, run: Run, *, classes: bo
         posterior, asides = fit_modal(training, specify(settings, training), run, settings.inference, formula)
     count, survey, set_aside = len(posterior.correlation), rows.survey, list_set_aside(training, asides)
     kept = _kept_rows(rows, scaling.unit, leading_input(scaling, posterior))
+    bounds = bounds_of(training, ends, limits, asides, set_aside)
+    if likelihood := posterior.likelihood:
+        bounds = Bounds.closed(np.full(1, likelihood.low), np.full(1, np.inf), len(scaling.axis_names))._replace(
+            whole=likelihood.whole
+        )
     return Fitted(
         scaling=scaling,
         targets=rows.encoder.targets,
@@ -91,7 +96,7 @@ def _fit_rows(settings: Settings, training: ScaledRows, run: Run, *, classes: bo
         n_rows=survey.n_rows,
         n_dropped=survey.dropped,
         seed=run.seed,
-        bounds=bounds_of(training, ends, limits, asides, set_aside),
+        bounds=bounds,
         sigma=kept[:, -1] if rows.has_sigma else None,
         set_aside=set_aside,
     )
@@ -113,6 +118,10 @@ def _surveyed(
         raise ValueError(
             "classes have no noise or sign, and are fitted by an approximation that NUTS could not referee; "
             "leave positive, bounds, censored, noise, sigma and inference unset"
+        )
+    if settings.likelihood != "normal" and (classes or source.has_sigma):
+        raise ValueError(
+            f'likelihood="{settings.likelihood}" says how the readings scatter, so it cannot go with classes or sigma'
         )
     if classes and settings.unit is not None:
         raise ValueError("a classifier has no curve for each unit; leave unit unset, and give the column as a category")
@@ -136,6 +145,8 @@ def _why_together(settings: Settings, source: Source) -> str:
         return 'a learned recurrence fits them as one; recurrence="modal" fits each on its own rows'
     if callable(settings.trend):
         return "a formula gives one curve"
+    if settings.likelihood != "normal":
+        return f'likelihood="{settings.likelihood}" is for one target'
     if settings.metric is not None or (
         anchor_is_point(settings.anchor) and len(Schema.of(source.head()[0], "x").numeric) > 1
     ):
@@ -146,8 +157,8 @@ def _why_together(settings: Settings, source: Source) -> str:
 def leading_input(scaling: Scaling, posterior: Posterior) -> int:
     """The position of the input along which units differ or a clock runs; else of a date, a duration, or the first."""
     forecaster = posterior.outputs[0].forecaster
-    if isinstance(forecaster, ModalForecaster) and (units := forecaster.form.first(Units)):
-        return scaling.varying_columns[units.rings.input]
+    if isinstance(forecaster, ModalForecaster) and (units := forecaster.form.per_unit):
+        return scaling.varying_columns[units.input]
     if isinstance(forecaster, ModalForecaster) and (clock := forecaster.form.noise.clock):
         return scaling.varying_columns[clock.input]
     return max(scaling.varying_columns, key=lambda at: TIME_RANKS[scaling.inputs.columns[at].kind])

@@ -14,7 +14,7 @@ WHY_PASSED = {
     FIRST_PARETO: "over its limit, so the guide was refitted and more were drawn",
     "Pareto k": "over its limit, and the release that fitted this model did not refit; fit it again to check it",
 }
-# A Gaussian guide may fall this many nats short, and this many more for each of the dynamics.
+# A Gaussian guide may fall this many nats short, and this many more for each hyperparameter.
 SHORT_NATS, SHORT_EACH = 5.0, 0.5
 # Vehtari et al. (2021) ask for 1.01 and 400 with long runs; these suit four chains of 500 draws.
 R_HAT_LIMIT = 1.05

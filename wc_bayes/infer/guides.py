@@ -1,5 +1,7 @@
-"""The reparameterised guide, and the Gaussian over the dynamics that it learns."""
+"""The reparameterised guides, and the Gaussian over the hyperparameters that they learn."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import jax
@@ -10,7 +12,9 @@ import numpyro.distributions as dist
 from scipy import special, stats
 
 from wc_bayes.model.learned.process import LearnedProcess
-from wc_bayes.model.program import Process
+from wc_bayes.model.learned.program import Process, learned_model
+from wc_bayes.model.modal.process import POSITIVE_SITES, ModalProcess
+from wc_bayes.model.program import ring_model
 from wc_bayes.model.rings import Array
 
 # Predictions mix over this many draws of the dynamics. Quasi-random, they match several hundred plain ones.
@@ -63,21 +67,47 @@ class PathGradientNormal(dist.MultivariateNormal):
         return dist.MultivariateNormal(loc, scale_tril=scale_tril, validate_args=False).log_prob(value)
 
 
-def ring_guide(process: Process, *, start: Gaussian | None = None, collapsed: bool = False) -> None:
-    """The guide for `ring_model`: the recurrence gives mu_t and sigma_t, at learned or drawn dynamics.
+def ring_guide(process: ModalProcess, *, start: Gaussian, collapsed: bool = False) -> None:
+    """The guide for `ring_model`: one Gaussian over all its hyperparameters, with the scales as logarithms. Given
+    those, the recurrence and the rows give the ring weights their exact mu_t and sigma_t.
+
+    Args:
+        process: From `WeightCaster.to_numpyro`.
+        start: Where that Gaussian starts.
+        collapsed: As for `ring_model`.
+    """
+    joint = numpyro.sample("_hyperparameters", _learned(start).distribution(), infer={"is_auxiliary": True})
+    values = {}
+    for site, free in process.unconstrained(joint).items():
+        value, log_density = (jnp.exp(free), -free) if site in POSITIVE_SITES else (free, jnp.zeros(free.shape))
+        with numpyro.plate(process.dims[site][0], len(free)) if site in process.dims else nullcontext():
+            values[site] = numpyro.sample(site, dist.Delta(value, log_density, validate_args=False))
+    if not collapsed:
+        numpyro.sample("ring_weights", process.given(process.completed(values)).weight_posterior())
+
+
+def learned_guide(process: Process, *, start: Gaussian | None = None, collapsed: bool = False) -> None:
+    """The guide for `learned_model`: the recurrence gives mu_t and sigma_t, at learned or drawn dynamics.
 
     Args:
         process: From `WeightCaster.to_numpyro`.
         start: Where the Gaussian over the dynamics starts. None for a learned recurrence, which has its own.
-        collapsed: As for `ring_model`.
+        collapsed: As for `learned_model`.
     """
     if isinstance(process, LearnedProcess) and process.belief:
         start = Gaussian(jnp.array(process.start), jnp.array(process.belief.spread))
-    if start is None:
-        dynamics = process.sample_dynamics()
-    else:
-        shift = numpyro.param("shift", jnp.zeros(start.centre.shape))
-        moved = start.moved(shift, numpyro.param("stretch", jnp.zeros(start.factor.shape)))
-        dynamics = numpyro.sample("dynamics", moved.distribution())
+    dynamics = (
+        process.sample_dynamics() if start is None else numpyro.sample("dynamics", _learned(start).distribution())
+    )
     if not collapsed:
         numpyro.sample("ring_weights", process.weight_guide(dynamics))
+
+
+def program_of(process: Process | ModalProcess) -> tuple[Callable[..., None], Callable[..., None]]:
+    """The model and the guide that take this process."""
+    return (ring_model, ring_guide) if isinstance(process, ModalProcess) else (learned_model, learned_guide)
+
+
+def _learned(start: Gaussian) -> Gaussian:
+    shift = numpyro.param("shift", jnp.zeros(start.centre.shape))
+    return start.moved(shift, numpyro.param("stretch", jnp.zeros(start.factor.shape)))

@@ -1,4 +1,4 @@
-"""NUTS on the dynamics, with the ring weights integrated out and drawn exactly afterwards."""
+"""NUTS on the hyperparameters, with the ring weights integrated out and drawn exactly afterwards."""
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,10 @@ from numpyro.infer.util import potential_energy
 from tqdm import tqdm
 
 from wc_bayes.infer.compiling import quick_jit
-from wc_bayes.infer.guides import Gaussian
+from wc_bayes.infer.guides import Gaussian, program_of
 from wc_bayes.infer.svi import Run
-from wc_bayes.model.program import Process, ring_model
+from wc_bayes.model.learned.program import Process
+from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.rings import Array
 
 CHAINS = 4
@@ -20,8 +21,8 @@ DRAWS = 500
 TARGET_ACCEPTANCE = 0.95
 
 
-def run_nuts(process: Process, start: Gaussian, run: Run) -> tuple[np.ndarray, np.ndarray]:
-    """The draws (chains, draws, dynamics), and which of them diverged."""
+def run_nuts(process: Process | ModalProcess, start: Gaussian, run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """The draws (chains, draws, hyperparameters), and which of them diverged."""
     arguments = jax.tree.map(jnp.array, (process, start))
     keys = tqdm(
         jax.random.split(jax.random.key(run.seed), CHAINS),
@@ -36,12 +37,13 @@ def run_nuts(process: Process, start: Gaussian, run: Run) -> tuple[np.ndarray, n
 
 
 @quick_jit(3)
-def _chain(key: Array, process: Process, start: Gaussian, draws: int) -> tuple[Array, Array]:
+def _chain(key: Array, process: Process | ModalProcess, start: Gaussian, draws: int) -> tuple[Array, Array]:
     """Sampled in the units of the Laplace approximation, and started from a draw of it."""
 
     def potential(whitened: Array) -> Array:
-        values = {"dynamics": start.centre + start.factor @ whitened}
-        return potential_energy(ring_model, (process,), {"collapsed": True}, values)
+        vector = start.centre + start.factor @ whitened
+        values = process.unconstrained(vector) if isinstance(process, ModalProcess) else {"dynamics": vector}
+        return potential_energy(program_of(process)[0], (process,), {"collapsed": True}, values)
 
     start_key, key = jax.random.split(key)
     initialise, advance = hmc(potential, algo="NUTS")

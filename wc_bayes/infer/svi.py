@@ -13,8 +13,9 @@ from tqdm import tqdm
 from wc_bayes.errors import DivergenceError
 from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.elbo import OrderedELBO
-from wc_bayes.infer.guides import Gaussian, ring_guide
-from wc_bayes.model.program import Process, ring_model
+from wc_bayes.infer.guides import Gaussian, program_of
+from wc_bayes.model.learned.program import Process
+from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.rings import Array
 
 # Steps between returns to Python, where the progress bar moves and Ctrl-C is heard.
@@ -45,7 +46,7 @@ class Schedule(NamedTuple):
 
 
 def run_svi(
-    process: Process, start: Gaussian | None, schedule: Schedule, run: Run, *, collapsed: bool
+    process: Process | ModalProcess, start: Gaussian | None, schedule: Schedule, run: Run, *, collapsed: bool
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The learned parameters, and the loss at each step."""
     process, start = jax.device_put((process, start))
@@ -82,18 +83,21 @@ def check_progress(losses: np.ndarray, moved: np.ndarray | None, schedule: Sched
         )
 
 
-def _svi(start: Gaussian | None, schedule: Schedule, collapsed: bool) -> SVI:
+def _svi(process: Process | ModalProcess, start: Gaussian | None, schedule: Schedule, collapsed: bool) -> SVI:
     def rate(step: Array) -> Array:
         warmed = jnp.minimum(1, 50 * (step + 1) / schedule.steps)
         return schedule.learning_rate * warmed * (1 + jnp.cos(jnp.pi * jnp.minimum(step / schedule.steps, 1))) / 2
 
     optimiser = optax.chain(optax.clip_by_block_rms(CLIP), optax.adabelief(rate, eps=schedule.slight))
-    return SVI(ring_model, partial(ring_guide, start=start), optimiser, OrderedELBO(), collapsed=collapsed)
+    model, guide = program_of(process)
+    return SVI(model, partial(guide, start=start), optimiser, OrderedELBO(), collapsed=collapsed)
 
 
 @quick_jit(4)
-def _begin(seed: int, process: Process, start: Gaussian | None, schedule: Schedule, collapsed: bool) -> Any:
-    return _svi(start, schedule, collapsed).init(jax.random.key(seed), process)
+def _begin(
+    seed: int, process: Process | ModalProcess, start: Gaussian | None, schedule: Schedule, collapsed: bool
+) -> Any:
+    return _svi(process, start, schedule, collapsed).init(jax.random.key(seed), process)
 
 
 @quick_jit(6)
@@ -101,12 +105,12 @@ def _advance(
     state: Any,
     count: int,
     seed: int,
-    process: Process,
+    process: Process | ModalProcess,
     start: Gaussian | None,
     schedule: Schedule,
     collapsed: bool,
 ) -> tuple[Any, dict[str, Array], Array]:
-    svi = _svi(start, schedule, collapsed)
+    svi = _svi(process, start, schedule, collapsed)
     # This also tells the object about the parameters' constraints, so it is needed even with a state.
     first = svi.init(jax.random.key(seed), process)
 

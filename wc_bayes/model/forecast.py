@@ -62,18 +62,19 @@ class Guide(NamedTuple):
 
 
 class Labels(NamedTuple):
-    """Names for the chains, and for the features that the rings use."""
+    """Names for the inputs that have rings, and for the features that the rings use."""
 
-    chains: Sequence[str]
+    inputs: Sequence[str]
     features: Sequence[str]
 
 
 class Trace(NamedTuple):
     """Joint draws. `ring_weights` is (draws, rings, weights), and `u` is where each ring lies.
 
-    `at_probes` has the curve without seasons, swings or innovations. `forms` has each draw's, by rank, and `sites` a
+    `at_probes` has the curve without seasons or innovations. `forms` has each draw's, by rank, and `sites` a
     formula's own. `ahead` has paths at further rows, as `paths` would draw them. `left_out` has each point's
-    distribution given all the other rows and the draw's dynamics, as a mixture with each part's share of each point.
+    distribution given all the other rows and the draw's hyperparameters, as a mixture with each part's share of each
+    point.
     """
 
     u: np.ndarray
@@ -89,7 +90,7 @@ class Trace(NamedTuple):
     left_out: tuple[tuple[np.ndarray, Moments], ...] = ()
 
 
-class Mode(NamedTuple):
+class Eigenmode(NamedTuple):
     """An eigenvalue exp(rate * width) of phi. `rate`, per unit of u, and `amplitude` are arrays of draws.
 
     Where `log_span` is not 0, u is the input's logarithm over that span. `support` is the weight of the forms that
@@ -97,10 +98,10 @@ class Mode(NamedTuple):
     """
 
     kind: str
-    chain: int
-    width: float
+    input: int
     rate: np.ndarray
     amplitude: np.ndarray
+    width: float = np.nan
     name: str = ""
     log_span: float = 0.0
     support: float = 1.0
@@ -110,7 +111,7 @@ class Mode(NamedTuple):
 class Forecaster(Protocol):
     @property
     def n_rings(self) -> list[int]:
-        """For each chain."""
+        """Along each input."""
 
     @property
     def n_outputs(self) -> int: ...
@@ -137,5 +138,5 @@ class Forecaster(Protocol):
     ) -> Trace:
         """Draws from the posterior or the prior, with the rings rolled out `past` ranges beyond the data."""
 
-    def spectrum(self, generator: np.random.Generator) -> list[Mode]:
+    def spectrum(self, generator: np.random.Generator) -> list[Eigenmode]:
         """The modes of the recurrence, or a ValueError if it is not linear."""

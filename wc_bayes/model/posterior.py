@@ -10,6 +10,7 @@ from scipy import special
 from wc_bayes.model.forecast import METHODS, Forecaster, Guide, Moments, NoiseShape
 from wc_bayes.model.learned.forecast import LearnedForecaster
 from wc_bayes.model.learned.process import LearnedProcess
+from wc_bayes.model.likelihoods.base import Likelihood
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.ensemble import Forms, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
@@ -74,10 +75,11 @@ class OutputFit:
 
 @dataclass(frozen=True)
 class Posterior:
-    """`correlation` is that of the noise between outputs."""
+    """`correlation` is that of the noise between outputs. `likelihood` is any that the user named, as it was fitted."""
 
     outputs: tuple[OutputFit, ...]
     correlation: np.ndarray
+    likelihood: Likelihood | None = None
 
     def moments(self, points: Points, method: str = "svi") -> Moments:
         if method not in METHODS:
@@ -94,10 +96,8 @@ class Posterior:
             total[:, own, own] += part.forecaster.covariance(points)
         return mean[0], total
 
-    def sample(self, points: Points, draws: int, generator: np.random.Generator, *, noise: bool) -> np.ndarray:
-        """(draws, rows, outputs), on the standardised scale."""
-        paths = join([part.forecaster.paths(points, draws, generator) for part in self.outputs])
-        return self.add_noise(paths, generator) if noise else paths.warp.restore(paths.mean)
+    def paths(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
+        return join([part.forecaster.paths(points, draws, generator) for part in self.outputs])
 
     def add_noise(self, paths: Moments, generator: np.random.Generator) -> np.ndarray:
         """On the standardised scale. The outputs' kinds of noise are correlated as the noise itself is."""

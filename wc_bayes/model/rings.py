@@ -1,4 +1,4 @@
-"""Rings: distances from the anchor, ring borders, and reading a chain between its borders."""
+"""Rings: distances from the anchor, ring borders, and interpolating between those."""
 
 import itertools
 from collections.abc import Callable
@@ -26,10 +26,10 @@ LAG_LIVES = (0.3, 1.5, 6.0, 24.0)
 
 
 class Points(NamedTuple):
-    """Rows as the model sees them: ring coordinates (rows, chains) and other features (rows, features).
+    """Rows as the model sees them: ring coordinates (rows, inputs) and other features (rows, features).
 
-    `clock` (rows, chains) has the local time of each date, in days since 1970. `unit` has a fleet's codes.
-    `sigma` has the rows' error bars, up to a common factor. `lagged` (rows, chains, lives) has running means of each u
+    `clock` (rows, inputs) has the local time of each date, in days since 1970. `unit` has a fleet's codes.
+    `sigma` has the rows' error bars, up to a common factor. `lagged` (rows, inputs, lives) has running means of each u
     over the rows before, less the row's own.
     """
 
@@ -125,5 +125,5 @@ def interpolation(position: np.ndarray, borders: np.ndarray) -> tuple[np.ndarray
 
 
 def add_fields(first: T, second: T) -> T:
-    """Merge two records of sums."""
+    """Merge two tuples of sums."""
     return type(first)(*(mine + theirs for mine, theirs in zip(first, second, strict=True)))  # type: ignore[call-overload]

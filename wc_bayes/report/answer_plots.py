@@ -20,7 +20,7 @@ MARGIN = 0.4
 
 
 def plot_answer(model: Any, question: Question, verdict: Verdict, output: int, *, ax: Axes) -> None:
-    """Of a long record with a short cycle, only the latest part is legible."""
+    """Of a long series with a short cycle, only the latest part is legible."""
     axis, to = question.axis, question.to
     first, last = min(axis.low, to), max(axis.high, to)
     lower = [end for end in verdict.ends if (end.name, end.side) == (axis.column.name, "lower")]

@@ -9,12 +9,12 @@ from wc_bayes.fitting.fitted import Fitted, OwnRows
 from wc_bayes.fitting.set_aside import SetAside
 from wc_bayes.model.forecast import Guide
 from wc_bayes.model.learned.process import LearnedProcess
-from wc_bayes.model.modal.ensemble import Mixture
+from wc_bayes.model.likelihoods import LIKELIHOODS
 from wc_bayes.model.posterior import Check, EngineLog, OutputFit, Posterior
 from wc_bayes.schema import POSITIVE, Array, Flag, Key, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
 from wc_bayes.storage.format1.schema import OLD_MODAL
 from wc_bayes.storage.learned import LEARNED
-from wc_bayes.storage.modal import MEMBER, MIXTURE, MODAL, WINDOW
+from wc_bayes.storage.modal import ENSEMBLE, MEMBER, MIXTURE, WINDOW
 from wc_bayes.storage.settings import SettingValues
 from wc_bayes.storage.tables import COLUMNS, LINK, SCALING
 
@@ -37,8 +37,8 @@ def _check_part(part: OutputFit, place: Place) -> None:
     outputs = place.lengths["parts"] * place.lengths["part_outputs"]
     place.require(outputs == place.lengths["outputs"], "have its share of the outputs")
     is_learned = isinstance(part.process, LearnedProcess)
-    place.require(isinstance(part.guide, Mixture) != is_learned, "have the guide that goes with its recurrence")
-    place.require(len(part.guide.components), "have at least one draw")
+    place.require(isinstance(part.guide, Guide) == is_learned, "have the guide that goes with its recurrence")
+    place.require(len(part.guide.components) if is_learned else place.lengths["draws"], "have at least one draw")
 
 
 def _check_fitted(fitted: Fitted, place: Place) -> None:
@@ -66,7 +66,7 @@ def _check_rows(fitted: Fitted, place: Place) -> None:
 def _check_apart(fitted: Fitted, place: Place) -> None:
     parts = fitted.posterior.outputs
     place.require(len(fitted.own_rows) == len(parts) == len(fitted.targets.columns), "have own rows for each target")
-    place.require(all(isinstance(part.guide, Mixture) for part in parts), "be modal to have own rows")
+    place.require(not any(isinstance(part.guide, Guide) for part in parts), "be modal to have own rows")
     for one in fitted.apart:
         place.require(np.array_equal(one.scaling.varying, fitted.scaling.varying), "have the same inputs throughout")
         place.require(one.sigma is None or len(one.sigma) == len(one.rows), "have an error bar for each own row")
@@ -104,10 +104,10 @@ BOUNDS = Record(
     {
         "low": Key("low", Array("outputs", finite=False)),
         "high": Key("high", Array("outputs", finite=False)),
-        "lifted": Key("open", Array("outputs chains 2", bool)),
+        "lifted": Key("open", Array("outputs inputs 2", bool)),
         "whole": Key("whole", Flag(), optional=True),
         "censored": Key("censored", Nullable(Array("2", finite=False)), optional=True),
-        "edges": Key("edges", Nullable(Array("outputs chains 2")), optional=True),
+        "edges": Key("edges", Nullable(Array("outputs inputs 2")), optional=True),
     },
     lambda bounds, place: place.require((bounds.low < bounds.high).all(), "have each low end below its high one"),
 )
@@ -132,15 +132,19 @@ OWN_ROWS = Record(
 )
 
 
-def content_schema(modal: Record) -> Record:
-    """Format 2 differs from the later ones in its `modal` recurrence."""
+LIKELIHOOD = OneOf({name: Record.of(kind) for name, kind in LIKELIHOODS.items()})
+
+
+def content_schema(modal: dict[str, Record], mixture: dict[str, Record], member: Record) -> Record:
+    """The formats differ in the default model's records. The first two of these are given with the names of their
+    types."""
     part = Record(
         OutputFit,
         {
-            "recurrence": Key("process", OneOf({"modal": modal, "modal_1": OLD_MODAL, "learned": LEARNED})),
-            "dynamics": Key("guide", OneOf({"mixture": MIXTURE, "gaussian": GUIDE})),
+            "recurrence": Key("process", OneOf({**modal, "modal_1": OLD_MODAL, "learned": LEARNED})),
+            "dynamics": Key("guide", OneOf({**mixture, "gaussian": GUIDE})),
             "engine": Key("record", ENGINE),
-            "members": Key("members", Many(MEMBER), optional=True),
+            "members": Key("members", Many(member), optional=True),
             "uncensored": Key("values", Nullable(WINDOW), optional=True),
             "window": Key("window", Nullable(WINDOW), optional=True),
         },
@@ -151,6 +155,7 @@ def content_schema(modal: Record) -> Record:
         {
             "parts": Key("outputs", Many(part, least=1, axis="parts")),
             "noise_correlation": Key("correlation", Array("outputs outputs")),
+            "likelihood": Key("likelihood", Nullable(LIKELIHOOD), optional=True),
         },
         _check_posterior,
     )
@@ -182,4 +187,4 @@ def content_schema(modal: Record) -> Record:
     )
 
 
-CONTENT = content_schema(MODAL)
+CONTENT = content_schema({"ensemble": ENSEMBLE}, {"average": MIXTURE}, MEMBER)

@@ -29,7 +29,7 @@ def _check_architecture(architecture: Architecture, place: Place) -> None:
 
 
 def _check_process(process: LearnedProcess, place: Place) -> None:
-    place.bind("chains", 1)
+    place.bind("inputs", 1)
     elbo, architecture = process.elbo, process.architecture
     place.bind("intervals", len(elbo.sides.training) if elbo else architecture.n_rings)
     if elbo is None:

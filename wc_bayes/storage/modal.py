@@ -1,76 +1,99 @@
-"""The schema of the modal recurrence and its guide. It gives the axes "dynamics" and "part_outputs" their lengths."""
+"""The schema of the default model and its posterior. It gives the axes "values" and "part_outputs" their lengths."""
 
-import importlib
-import inspect
-import pkgutil
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from wc_bayes.model.link import Warp
-from wc_bayes.model.modal import parts
-from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
+from wc_bayes.model.modal.autoregressive import Autoregressive
+from wc_bayes.model.modal.ensemble import NORMALS, Draws, Ensemble, Mixture
 from wc_bayes.model.modal.form import Form
-from wc_bayes.model.modal.noise import KNOTS, Noise
+from wc_bayes.model.modal.noise import Noise
 from wc_bayes.model.modal.panel import Member, Window
-from wc_bayes.model.modal.parts.base import Part
-from wc_bayes.model.modal.parts.chain import Chain
-from wc_bayes.model.modal.parts.local import LocalPart
+from wc_bayes.model.modal.parts import kinds_of_part
+from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets, Steps
+from wc_bayes.model.modal.parts.cycle import Cycle
+from wc_bayes.model.modal.parts.driver import Driver
+from wc_bayes.model.modal.parts.formula_trend import FormulaTrend
+from wc_bayes.model.modal.parts.local_trend import LocalTrend
 from wc_bayes.model.modal.parts.pace import Pace
-from wc_bayes.model.modal.parts.steps import Steps
 from wc_bayes.model.modal.parts.trends import TRENDS
-from wc_bayes.model.modal.parts.units import Units
-from wc_bayes.model.modal.priors import UNSEEN
+from wc_bayes.model.modal.per_group import PerGroup
+from wc_bayes.model.modal.per_unit import PerUnit
+from wc_bayes.model.modal.positions import KNOTS
+from wc_bayes.model.modal.priors import FUTURE, Normal
 from wc_bayes.model.modal.regression import Regression
-from wc_bayes.model.modal.sums import Sums
+from wc_bayes.model.modal.statistics import Statistics, Weighted
+from wc_bayes.model.rings import Points
 from wc_bayes.schema import POSITIVE, Array, Flag, Key, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
+from wc_bayes.storage.format3.units import UnitsOfFormat3
 
 
-def _kinds_of_part() -> dict[str, Record]:
-    """Each class in `parts/` that has fields, under its name."""
-    modules = (importlib.import_module(f"{parts.__name__}.{one.name}") for one in pkgutil.iter_modules(parts.__path__))
-    classes = {name: found for module in modules for name, found in inspect.getmembers(module, inspect.isclass)}
-    records = {name.lower(): Record.of(found) for name, found in sorted(classes.items()) if issubclass(found, Part)}
-    return {name: record for name, record in records.items() if record.keys}
+def _check_units(units: PerUnit, place: Place) -> None:
+    place.require(len(units.scales) == sum(len(part.priors) for part in units.parts), "have a scale for each kernel")
 
 
 def _check_form(form: Form, place: Place) -> None:
-    chained, local = [chain.rings.input for chain in form.all(Chain)], form.all(LocalPart)
-    place.require(chained and len(set(chained)) == len(chained), "have a chain, and at most one along each input")
-    place.require(len(form.all(Steps)) == 1 and len(local) <= 1, "have one part of steps, and at most one local part")
-    place.require(bool(form.all(Units)) == bool(place.lengths["units"]), "have units if, and only if, its inputs have")
-    for units in form.all(Units):
-        shared = [chain.rings.borders for chain in form.all(Chain) if chain.rings.input == units.rings.input]
-        place.require(shared and np.array_equal(shared[0], units.rings.borders), "have its units on a chain's rings")
-    place.require(bool(form.noise.clock) == bool(form.all(Pace)), "have a pace if, and only if, it has a clock")
-    n_sizes = len(KNOTS) + sum(part.n_sizes for part in local)
-    place.require(
-        form.doubt.shape == (0, 0) or len(form.doubt) == n_sizes, "have a doubt about each of its sizes, or none"
+    inputs = [trend.rings.input for trend in form.trends]
+    place.require(len(set(inputs)) == len(inputs), "have at most one local trend along each input")
+    place.require(not (form.per_unit and form.autoregressive), "have at most one local block")
+    place.require(bool(form.per_unit) == bool(place.lengths["units"]), "have units if, and only if, its inputs have")
+    if units := form.per_unit:
+        shared = [trend.rings.borders for trend in form.trends if trend.rings.input == units.input]
+        own = (part.rings.borders for part in units.parts if hasattr(part, "rings"))
+        place.require(
+            shared and all(np.array_equal(shared[0], one) for one in own), "have its units on a trend's rings"
+        )
+    place.require(bool(form.noise.clock) == bool(form.pace), "have a pace if, and only if, it has a clock")
+    n_sds = len(KNOTS) + (len(form.local.scales) if form.local else 0)
+    place.require(form.uncertainty.shape == (0, 0) or len(form.uncertainty) == n_sds, "have an uncertainty for each sd")
+    place.bind(
+        "features", (form.intercept.tilts if form.intercept else 0) + (form.offsets.count if form.offsets else 0)
     )
-    place.bind("features", sum(part.n_features for part in form.parts))
     place.bind("weights", form.n_weights)
-    for part in (part for part in form.parts if part.ties.size):
-        place.require(part.ties.shape == (part.size, form.n_weights), "tie each weight to the form's")
-    for axis, length in zip(("groups", "places"), local[0].shape if local else (0, 0), strict=True):
+    if form.formula and form.formula.projection.size:
+        shape = len(form.formula.centre), form.n_weights
+        place.require(form.formula.projection.shape == shape, "project each weight on its formula's tangents")
+    for axis, length in zip(("groups", "places"), form.local.shape if form.local else (0, 0), strict=True):
         place.bind(axis, length)
 
 
 def _check_ensemble(ensemble: Ensemble, place: Place) -> None:
     for form in ensemble.forms:
-        place.require(all(chain.has_room_for(chain.trend) for chain in form.all(Chain)), "have room for its trends")
-        place.require(len(form.priors) <= ensemble.n_dynamics, "have priors for all its dynamics")
-    place.bind("dynamics", ensemble.n_dynamics)
+        place.require(
+            all(TRENDS[one.trend].n_shapes <= one.n_states for one in form.trends), "have room for its trends"
+        )
+        size = len(form.hyperparameters) + (form.pace.size if form.pace else 0)
+        place.require(size <= place.lengths["values"], "have priors for all its hyperparameters")
+    place.bind("normals", ensemble.n_normals)
     place.bind("part_outputs", 1)
 
 
 def _check_mixture(mixture: Mixture, place: Place) -> None:
     place.require(np.isclose(mixture.weight.sum(), 1), "have weights that add up to 1")
-    place.require(mixture.components.shape[1] == place.lengths["dynamics"] + N_UNSEEN, "have whole draws")
-    place.require((mixture.chains is None) == (mixture.chain_owners is None), "have a form for each sampled draw")
+    place.require(mixture.components.normals.shape[1] >= len(NORMALS), "have whole draws")
+    place.require((mixture.chains is None) == (mixture.chain_forms is None), "have a form for each sampled draw")
 
 
-PART = OneOf(_kinds_of_part())
+def _normal(axes: str) -> Record:
+    return Record(Normal, {"mean": Key("mean", Array(axes)), "sd": Key("sd", Array(axes, low=0))})
+
+
+# Each kind of part is saved under its class's name, as the fields that it annotates.
+PART = OneOf({kind.__name__.lower(): Record.of(kind) for kind in kinds_of_part()})
+PER_GROUP = Record(PerGroup, {"part": Key("part", PART), "groups": Key("count", Whole(1, axis="levels"))})
+PER_UNIT = Record(
+    PerUnit,
+    {
+        "units": Key("count", Whole(1, axis="units")),
+        "input": Key("input", Whole(indexes="inputs")),
+        "parts": Key("parts", Many(PART, 1, 64)),
+        "scales": Key("scales", Array("_", low=0)),
+        "uncertain": Key("uncertain", Flag()),
+    },
+    _check_units,
+)
 WARP = Record(
     Warp,
     {
@@ -85,78 +108,111 @@ WARP = Record(
 FORM = Record(
     Form,
     {
-        "terms": Key("parts", Many(PART, 1, 512)),
         "noise": Key("noise", Record.of(Noise)),
         "link": Key("link", WARP),
-        "local_days": Key("days", Array("chains 2")),
-        "doubt": Key("doubt", Array("_ _", low=-100, high=100), optional=True),
+        "local_days": Key("days", Array("inputs 2")),
+        "trends": Key("trends", Many(Record.of(LocalTrend), 1)),
+        "steps": Key("steps", Record.of(Steps)),
+        "intercept": Key("intercept", Nullable(Record.of(Intercept))),
+        "offsets": Key("offsets", Nullable(Record.of(Offsets))),
+        "drivers": Key("drivers", Many(Record.of(Driver))),
+        "cycles": Key("cycles", Many(Record.of(Cycle), most=64)),
+        "effects": Key("effects", Many(OneOf({**PART.records, "per_group": PER_GROUP}), most=512)),
+        "formula": Key("formula", Nullable(Record.of(FormulaTrend))),
+        "pace": Key("pace", Nullable(Record.of(Pace))),
+        "per_unit": Key(
+            "per_unit", Nullable(OneOf({"units": PER_UNIT, "units_3": replace(PER_UNIT, cls=UnitsOfFormat3)}))
+        ),
+        "autoregressive": Key("autoregressive", Nullable(Record.of(Autoregressive))),
+        "uncertainty": Key("uncertainty", Array("_ _", low=-100, high=100)),
     },
     _check_form,
+)
+POINTS = Record(
+    Points,
+    {
+        "u": Key("u", Array("summed inputs")),
+        "features": Key("features", Array("summed features")),
+        "local_days": Key("clock", Nullable(Array("summed inputs"))),
+        "unit": Key("unit", Nullable(Array("summed", int, indexes="units"))),
+        "error_bar": Key("sigma", Nullable(Array("summed", low=POSITIVE))),
+        "lagged": Key("lagged", Nullable(Array("summed inputs _"))),
+    },
+)
+ROWS = Record(
+    Weighted,
+    {"points": Key("points", POINTS)} | {name: Key(name, Array("summed")) for name in Weighted._fields[1:]},
 )
 REGRESSION = Record(
     Regression,
     {
         "form": Key("form", FORM),
-        "sums": Key("sums", Record.of(Sums)),
+        "statistics": Key("statistics", Record.of(Statistics)),
         "known_scale": Key("known_scale", Flag()),
         "top": Key("top", Number()),
         "height": Key("height", Number(low=0)),
+        "rows": Key("rows", Nullable(ROWS)),
     },
 )
-# What the forms have in format 2 as well.
-FORMS = {
-    "trends": Key("trends", Many(Text(*TRENDS), 1, 256, axis="forms")),
-    "log_odds": Key("odds", Array("forms")),
-    "prior_mean": Key("mean", Array("forms priors")),
-    "prior_sd": Key("sd", Array("forms priors", low=0)),
-    "power": Key("power", Number(0, 1)),
-    "law": Key("law", Array(str(len(UNSEEN)))),
-    "beta": Key("beta", Number(low=0)),
-}
-MODAL = Record(
+ENSEMBLE = Record(
     Ensemble,
     {
         "regressions": Key("regressions", Many(REGRESSION, 1, 16, axis="regressions")),
-        **FORMS,
+        "trends": Key("trends", Many(Text(*TRENDS), 1, 256, axis="forms")),
         "regression": Key("regression_of", Array("forms", int, indexes="regressions")),
-        "reach": Key("reach", Number(low=1, finite=False)),
-        "far_reach": Key("far_reach", Number(low=1, finite=False), optional=True),
+        "log_odds": Key("odds", Array("forms")),
+        "prior": Key("prior", _normal("forms values")),
+        "future": Key("future", _normal(f"forms {len(FUTURE)}")),
+        "power": Key("power", Number(0, 1)),
+        "by_smoothness": Key("by_smoothness", Array(str(len(FUTURE)))),
+        "beta": Key("beta", Number(low=0)),
+        "limit": Key("limit", Number(low=1, finite=False)),
+        "far_limit": Key("far_limit", Number(low=1, finite=False)),
     },
     _check_ensemble,
+)
+DRAWS = Record(
+    Draws,
+    {
+        "form": Key("form", Array("draws", int, indexes="forms")),
+        "values": Key("values", Array("draws values")),
+        "normals": Key("normals", Array("draws normals")),
+    },
 )
 MIXTURE = Record(
     Mixture,
     {
         "weights": Key("weight", Array("forms", low=0)),
-        "means": Key("centre", Array("forms dynamics")),
-        "factors": Key("factor", Array("forms dynamics dynamics")),
-        "draws": Key("components", Array("draws _")),
-        "draw_forms": Key("owners", Array("draws", int, indexes="forms")),
-        "sampled": Key("chains", Nullable(Array("runs steps dynamics"))),
-        "sampled_forms": Key("chain_owners", Nullable(Array("runs steps", int, indexes="forms"))),
+        "means": Key("centre", Array("forms values")),
+        "factors": Key("factor", Array("forms values _")),
+        "draws": Key("components", DRAWS),
+        "sampled": Key("chains", Nullable(Array("runs steps values"))),
+        "sampled_forms": Key("chain_forms", Nullable(Array("runs steps", int, indexes="forms"))),
+        "normal_means": Key("normal_centre", Nullable(Array("forms normals"))),
     },
     _check_mixture,
 )
 
 
-class _Alone(Record):
+class Alone(Record):
     """A member's forms have no units, and their own number of everything else."""
 
     def read(self, stored: Any, place: Place) -> Any:
-        shared = {axis: place.lengths[axis] for axis in ("chains", "features", "slopes")}
-        member = super().read(stored, replace(place, lengths=shared | {"units": 0, "fleet": place.lengths["units"]}))
-        place.require(len(member.guide.owners) == place.lengths["draws"], "have as many draws as the fleet")
+        shared = {axis: place.lengths[axis] for axis in ("inputs", "features", "slopes")}
+        own = replace(place, lengths=shared | {"units": 0, "fleet": place.lengths["units"]})
+        member = super().read(stored, own)
+        place.require(own.lengths["draws"] == place.lengths["draws"], "have as many draws as the fleet")
         return member
 
 
-WINDOW = Record(Window, {"low": Key("low", Array("chains")), "span": Key("span", Array("chains", low=POSITIVE))})
-MEMBER = _Alone(
+WINDOW = Record(Window, {"low": Key("low", Array("inputs")), "span": Key("span", Array("inputs", low=POSITIVE))})
+MEMBER = Alone(
     Member,
     {
         "unit": Key("unit", Whole(indexes="fleet")),
         "share": Key("share", Number(0, 1)),
         "window": Key("window", WINDOW),
-        "recurrence": Key("forms", MODAL),
+        "recurrence": Key("forms", ENSEMBLE),
         "dynamics": Key("guide", MIXTURE),
     },
 )

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,9 @@ from wc_bayes.storage.archive import Archive, Refusal, open_archive, pack
 from wc_bayes.storage.content import CONTENT, Content, content_schema
 from wc_bayes.storage.format1.description import read_content
 from wc_bayes.storage.format2.schema import MODAL_2
-from wc_bayes.storage.format2.upgrade import upgraded
+from wc_bayes.storage.format2.upgrade import as_format_3
+from wc_bayes.storage.format3.schema import MEMBER_3, MIXTURE_3, MODAL_3
+from wc_bayes.storage.format3.upgrade import upgraded_output
 from wc_bayes.storage.settings import OWN, own_code
 
 FORMAT = 4
@@ -65,19 +68,30 @@ def _content(archive: Archive, code: Mapping[str, Any]) -> Content:
         holds = "was fitted with your own code, which a file cannot hold" if arguments else "needs no code of yours"
         raise Refusal(f"{holds}; open it in Python with load(path{arguments})")
     try:
-        # Format 3 lacks only keys that are optional.
-        if version >= 3:
-            return CONTENT.read(description["content"], place)
         if version == 1:
             content = read_content(archive, code)
+        elif version == FORMAT and not _has_records_of_format_3(description["content"]):
+            return CONTENT.read(description["content"], place)
         else:
-            content = upgraded(content_schema(MODAL_2).read(description["content"], place))
+            schema = content_schema({"modal": MODAL_2 if version == 2 else MODAL_3}, {"mixture": MIXTURE_3}, MEMBER_3)
+            content = schema.read(description["content"], place)
+            outputs = (as_format_3(one) if version == 2 else one for one in content.fitted.posterior.outputs)
+            posterior = replace(content.fitted.posterior, outputs=tuple(map(upgraded_output, outputs)))
+            content = content._replace(fitted=replace(content.fitted, posterior=posterior))
         place = Place({}, code)
         return CONTENT.read(CONTENT.write(content, place), place)
     except Refusal:
         raise
     except _MISMATCH as error:
         raise Refusal(f"is damaged: its description does not make a model ({repr(error)[:200]})") from None
+
+
+def _has_records_of_format_3(content: Any) -> bool:
+    """A file of format 4 may hold the default model as format 3 did."""
+    match content:
+        case {"model": {"posterior": {"parts": [{"dynamics": {"type": "mixture"}}, *_]}}}:
+            return True
+    return False
 
 
 def _predicts(fitted: Fitted, witness: np.ndarray | None) -> bool:

@@ -50,7 +50,7 @@ def _check_scaling(scaling: Scaling, place: Place) -> None:
         times = scaling.history[:, scaling.inputs.numeric.index(scaling.inputs.lead or 0)]
         place.require(len(times) > 1 and (np.diff(times) >= 0).all(), "have its history in order of time")
     place.bind("units", 0 if scaling.unit is None else categories[scaling.unit])
-    place.bind("chains", len(scaling.chain_names))
+    place.bind("inputs", len(scaling.axis_names))
     place.bind("slopes", scaling.n_slopes)
     place.bind("features", len(scaling.feature_names))
 

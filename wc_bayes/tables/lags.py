@@ -1,4 +1,4 @@
-"""What a record's drivers were in the rows before each one, so that their effect may come late."""
+"""What the drivers of a series were in the rows before each one, so that their effect may come late."""
 
 import numpy as np
 from scipy.linalg import lapack

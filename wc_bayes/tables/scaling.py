@@ -34,11 +34,11 @@ class Radial:
 
 @dataclass(frozen=True)
 class Scaling:
-    """Arrays have one value for each numeric input. Without `radial`, each varying one has its own chain.
+    """Arrays have one value for each numeric input. Without `radial`, each varying one has its own rings.
 
     `spare_level` gives each categorical input a feature for unseen levels; otherwise they get the mean offset.
     `unit` is the position of the category whose levels are a fleet's units. It has codes, and no features;
-    each code past its levels is a new unit of its own. `history` has the numeric inputs of a record with drivers, in
+    each code past its levels is a new unit of its own. `history` has the numeric inputs of a series with drivers, in
     order of time.
     """
 
@@ -86,17 +86,17 @@ class Scaling:
         return ((self.anchor - self.mean)[self.varying] / self.sd[self.varying])[: self.n_slopes]
 
     @property
-    def chain_names(self) -> list[str]:
+    def axis_names(self) -> list[str]:
         return ["distance"] if self.radial else [self.inputs.names[at] for at in self.varying_columns]
 
     @property
-    def chain_ranges(self) -> np.ndarray:
-        """One unit of each chain's u, in the user's units."""
+    def axis_ranges(self) -> np.ndarray:
+        """One unit of each input's u, in the user's units."""
         return np.array([self.radial.far]) if self.radial else (self.high - self.low)[self.varying]
 
     @property
-    def chain_anchors(self) -> np.ndarray:
-        return np.array([-EDGE]) if self.radial else np.clip(self.chain_u(self.anchor[None])[0], -EDGE, EDGE)
+    def axis_anchors(self) -> np.ndarray:
+        return np.array([-EDGE]) if self.radial else np.clip(self.axis_u(self.anchor[None])[0], -EDGE, EDGE)
 
     def points(self, x: np.ndarray) -> Points:
         numeric, features = x[:, self.inputs.numeric], [np.empty((len(x), 0))]
@@ -104,7 +104,7 @@ class Scaling:
             u = self.distance(x)[:, None] / self.radial.far - EDGE
             features.append((numeric - self.mean)[:, self.varying] / self.sd[self.varying])
         else:
-            u = self.chain_u(numeric)
+            u = self.axis_u(numeric)
         for at, column in self.offset_columns.items():
             count = len(column.levels)
             table = np.eye(count + 1) if self.spare_level else np.vstack([np.eye(count), [1 / count] * count])
@@ -118,7 +118,7 @@ class Scaling:
             np.median(np.diff(np.unique(history[history[:, self._time] <= self.high[self._time], self._time])))
         )
         return points._replace(
-            lagged=lagged(history, numeric, self._time, step)[:, self.varying] / self.chain_ranges[:, None]
+            lagged=lagged(history, numeric, self._time, step)[:, self.varying] / self.axis_ranges[:, None]
         )
 
     def following(self, x: np.ndarray) -> "Scaling":
@@ -132,7 +132,7 @@ class Scaling:
         return self.inputs.numeric.index(self.inputs.lead or 0)
 
     def clock(self, x: np.ndarray) -> np.ndarray | None:
-        """The local time on each chain of dates, and zeros on the others."""
+        """The local time on each input of dates, and zeros on the others."""
         columns = [(self.inputs.columns[at], x[:, at]) for at in self.varying_columns]
         if self.radial or all(column.kind != "date" for column, _ in columns):
             return None
@@ -152,8 +152,8 @@ class Scaling:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(past > ROUNDING * np.abs(high), past / (high - low), 0).max(axis=1)
 
-    def chain_u(self, numeric: np.ndarray) -> np.ndarray:
-        return (numeric - self.low)[:, self.varying] / self.chain_ranges - EDGE
+    def axis_u(self, numeric: np.ndarray) -> np.ndarray:
+        return (numeric - self.low)[:, self.varying] / self.axis_ranges - EDGE
 
 
 def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, modal: bool) -> Scaling:

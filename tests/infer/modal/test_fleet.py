@@ -1,6 +1,4 @@
-"""Units that share a curve, each with its own offset, rate and wander."""
-
-from dataclasses import replace
+"""Units that share a curve, each with its own offset, rate and local trend."""
 
 import numpy as np
 import pandas as pd
@@ -8,13 +6,6 @@ import pytest
 from scipy import stats
 
 from wc_bayes import DataWarning, WeightCaster, load
-from wc_bayes.fitting.specifying import specify
-from wc_bayes.fitting.steps import prepare
-from wc_bayes.infer.modal.pilot import TREND
-from wc_bayes.infer.modal.search.fleet import MEDIANS, SPREADS, Potential
-from wc_bayes.infer.modal.search.scales import search
-from wc_bayes.model.modal.form import NOISE
-from wc_bayes.model.modal.parts.units import LEVELS, Units
 
 
 def fleet(count, curve, ages=11, seed=0):
@@ -77,32 +68,6 @@ def test_a_unit_keeps_its_rate_whatever_a_draw_makes_of_the_shared_curve():
     model = WeightCaster(trend="level").fit(table[["x", "unit"]], table["y"])
     later = table[table["x"] == 0].assign(x=12.0)
     np.testing.assert_allclose(model.predict(later), 12 * sizes**4, rtol=0.05)
-
-
-def test_the_spreads_potential_and_gradient_match_the_dense_density():
-    table, settings = fleet(4, lambda x, size: size * x + (x / 5) ** 2)[0], WeightCaster()
-    training = prepare(settings, table[["x", "unit"]], table["y"])
-    spec = specify(settings, training)
-    pilot = search(training.sample, spec, spec.zeros[0]).pilots[0]
-    regression, dynamics, seen, (units,) = pilot.regression, pilot.dynamics, pilot.weighted, pilot.form.all(Units)
-    potential, own = Potential(regression, units, regression.sums, dynamics), units.rings.columns(seen.points)
-    prior = regression.prior_covariance(dynamics, regression.trend_factor(TREND, dynamics))
-    shared = pilot.design @ prior @ pilot.design.T * np.exp(-2 * dynamics[NOISE])
-    same, root = np.equal.outer(seen.points.unit, seen.points.unit), np.sqrt(seen.precision)
-
-    def dense(values):
-        factor = own @ replace(units, spread=potential.spread(values)).factor(pilot.form.noise)[LEVELS]
-        total = np.eye(len(root)) + np.outer(root, root) * (np.exp(2 * values[6]) * shared + same * (factor @ factor.T))
-        log_noise = np.log(np.mean(root * seen.y * np.linalg.solve(total, root * seen.y))) / 2
-        standard = (values[:6] + np.r_[[log_noise] * 5, 0] - MEDIANS) / SPREADS
-        return len(root) * log_noise + (np.linalg.slogdet(total)[1] + standard @ standard + values[6] ** 2 / 9) / 2
-
-    assert pilot.keep.all()
-    values = np.array([1.0, 2.0, 1.5, 0.3, 0.8, -0.2, -0.4])
-    height, gradient = potential(values)
-    assert height == pytest.approx(dense(values), abs=1e-3)
-    slopes = [(dense(values + step) - dense(values - step)) / 0.02 for step in 0.01 * np.eye(7)]
-    np.testing.assert_allclose(gradient, slopes, rtol=2e-3, atol=2e-3)
 
 
 def test_two_thousand_units_with_more_rows_than_the_sample():

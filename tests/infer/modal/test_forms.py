@@ -72,7 +72,7 @@ def test_a_run_in_is_not_followed_far_back():
 
 @pytest.mark.parametrize("trend", ["logistic", "bathtub"])
 def test_a_trend_with_a_midpoint_is_refused_for_several_inputs(trend):
-    with pytest.raises(ValueError, match=f'trend="{trend}" needs a single chain'):
+    with pytest.raises(ValueError, match=f'trend="{trend}" needs a single set of rings'):
         WeightCaster(trend=trend).fit(NOISE.reshape(30, 2), NOISE[:30])
 
 

@@ -177,7 +177,14 @@ def test_a_fit_keeps_the_formula_as_it_was():
 def test_the_numpyro_model_has_the_formulas_prior(model, x64):
     program, _, process = model.to_numpyro()
     sites = numpyro.handlers.trace(numpyro.handlers.seed(program, jax.random.key(0))).get_trace(process)
-    assert list(sites) == ["dynamics", "formula_prior", "ring_weights", "linearised_predictive", "kl_to_prior"]
+    assert list(sites)[-6:] == [
+        "formula",
+        "formula_prior",
+        "dynamics",
+        "ring_weights",
+        "linearised_predictive",
+        "kl_to_prior",
+    ]
 
 
 def one():

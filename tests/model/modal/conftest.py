@@ -1,27 +1,31 @@
 """Small forms with simulated rows, and dense calculations on them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
 from wc_bayes.model.link import Warp
+from wc_bayes.model.modal.autoregressive import Autoregressive
 from wc_bayes.model.modal.bases import Dates, Levels, MonthDays, Ramps, Smooth, Value, Waves, Weekdays, YearDays
-from wc_bayes.model.modal.ensemble import N_UNSEEN, Ensemble, Mixture
+from wc_bayes.model.modal.ensemble import NORMALS, Draws, Ensemble, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.form import Form
-from wc_bayes.model.modal.marginal import N_PARAMETERS, N_SHAPES
+from wc_bayes.model.modal.marginal import N_SHAPES, trend_codes
 from wc_bayes.model.modal.noise import Noise
-from wc_bayes.model.modal.parts.chain import Chain
-from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets
+from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets, Steps
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.driver import Driver
 from wc_bayes.model.modal.parts.effects import Drift, Effect
-from wc_bayes.model.modal.parts.steps import Steps
-from wc_bayes.model.modal.parts.swings import Swings
+from wc_bayes.model.modal.parts.local_trend import LocalTrend
+from wc_bayes.model.modal.parts.slope import Slope
 from wc_bayes.model.modal.parts.trends import TRENDS
-from wc_bayes.model.modal.parts.units import Spread, Units
-from wc_bayes.model.modal.priors import UNSEEN
+from wc_bayes.model.modal.parts.unit_lines import UnitLines
+from wc_bayes.model.modal.per_group import PerGroup
+from wc_bayes.model.modal.per_unit import PerUnit
+from wc_bayes.model.modal.priors import FUTURE, Normal
+from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.modal.regression import Regression
 from wc_bayes.model.modal.rings import Rings
 from wc_bayes.model.rings import Observed
@@ -34,6 +38,7 @@ STEPS = np.r_[0, np.sort(np.random.default_rng(0).choice(np.arange(1, 64), N_ROW
 WAVEFORM = np.array([[1, 0.3], [0.2, 0], [0, 0]])
 WEEKEND = Weekdays(0, np.array([[0.0, 0, 0, 0, 0, 1, 1]]))
 HOLIDAYS = Dates(0, np.array([19_010, 19_020, 19_060]), np.array([0, 1, 0]), np.array([0, 1]))
+OF_A_UNIT = UnitLines(Rings(0, BORDERS), np.sin(3 * BORDERS), -0.4), LocalTrend(Rings(0, BORDERS), -0.5, REVERSION)
 PARTS = {
     "steps": Steps(0, (-0.2, 0.33)),
     "offsets": Offsets(2),
@@ -47,7 +52,7 @@ PARTS = {
     "dates": Effect((YearDays(0, np.array([120, 203, 301])),), "dates", "holiday", ""),
     "product": Effect((Smooth(0, 0.0, np.eye(4), 2.0), Smooth(1, 1.5, np.ones((4, 1)), 1.0)), "a", "product", ""),
     "drift": Drift((Value(1, 0.1, 0.3), Waves(0, "week", 1)), "drift", "effect_drift", "", 0, BORDERS, 4.0),
-    "swings": Swings(
+    "autoregressive": Autoregressive(
         0,
         1 / 64,
         STEPS * 1.0,
@@ -57,16 +62,26 @@ PARTS = {
         np.ones(2),
         np.zeros(N_ROWS),
     ),
-    "units": Units(N_UNITS, Rings(0, BORDERS), REVERSION, Spread(2.0, 1.5, 0.7, 0.8, 1.2, -0.4, np.sin(3 * BORDERS))),
+    "slope": Slope(0),
+    "units": PerUnit(N_UNITS, 0, OF_A_UNIT, np.array([2.0, 1.5, 0.7, 0.8, 1.2]), uncertain=False),
 }
+PARTS |= {
+    "each group's slope": PerGroup(PARTS["slope"], 2),
+    "each group's drift": PerGroup(PARTS["drift"], 2),
+    "each unit's drift and season": PerUnit(N_UNITS, 0, (PARTS["drift"], PARTS["effect"]), np.array([1.5, 0.7]), False),
+}
+FIELDS = {Steps: "steps", Offsets: "offsets", PerUnit: "per_unit", Autoregressive: "autoregressive"}
+LISTS = {Cycle: "cycles", Driver: "drivers"}
 
 
 class Example(NamedTuple):
-    """One form on some rows. Its dynamics are `standard` less a half, and its trend goes on bending for ever."""
+    """One form on some rows. It has one draw, of these `values` and `normals`, and its trend goes on bending for
+    ever."""
 
     ensemble: Ensemble
     rows: Observed
-    standard: np.ndarray
+    values: np.ndarray
+    normals: np.ndarray
 
     @property
     def form(self):
@@ -77,22 +92,29 @@ class Example(NamedTuple):
         return self.ensemble.regressions[0]
 
     @property
-    def dynamics(self):
-        return self.standard - 0.5
+    def trend(self):
+        return trend_codes(self.form.trend)
 
     @property
-    def components(self):
-        return np.pad(self.standard, (0, N_UNSEEN))[None]
+    def named(self):
+        return self.regression.marginal.unpack(self.values)
+
+    @property
+    def draws(self):
+        return Draws(np.zeros(1, int), self.values[None], self.normals[None])
+
+    def whole(self, **changes):
+        return ModalProcess.of(replace(self.ensemble, **changes), 0, self.values, 1.0, ["x", "driver"])
 
     def points(self, u, driver=0.0, unit=0):
         return points(self.form, u, driver, unit)
 
     def prior(self):
-        return next(self.ensemble.condition(np.zeros(1, int), self.components, prior=True))
+        return next(self.ensemble.condition(self.draws, prior=True))
 
     def forecaster(self):
-        eye, owners = np.eye(len(self.standard))[None], np.zeros(1, int)
-        return ModalForecaster(self.ensemble, Mixture(np.ones(1), self.standard[None], eye, self.components, owners))
+        eye = np.eye(len(self.values))[None]
+        return ModalForecaster(self.ensemble, Mixture(np.ones(1), self.values[None], eye, self.draws))
 
 
 def points(form, u, driver, unit):
@@ -103,19 +125,22 @@ def points(form, u, driver, unit):
 
 def build(*parts, trend="fading", profile=0.0, power=1.0, borders=BORDERS, u=STEPS / 64 - 0.5):
     generator = np.random.default_rng(0)
-    chain = Chain(Rings(0, borders), -0.5, REVERSION, trend, N_SHAPES, N_PARAMETERS)
     parts = [PARTS[part] if isinstance(part, str) else part for part in parts]
-    parts += [PARTS["offsets"]] * (PARTS["month"] in parts and PARTS["offsets"] not in parts)
+    parts += [PARTS["offsets"]] * any(part is PARTS["month"] or isinstance(part, PerGroup) for part in parts)
     noise = Noise(np.array([1.0, 0, 0]), np.zeros(2), profile * np.linspace(-1, 1, 5))
-    form = Form((Intercept(), chain, *parts), noise, Warp(), DAYS)
+    local_trend = LocalTrend(Rings(0, borders), -0.5, REVERSION, trend, N_SHAPES)
+    form = Form(noise, Warp(), DAYS, (local_trend,), Steps(0), Intercept())
+    for part in parts:
+        field = FIELDS.get(type(part)) or LISTS.get(type(part), "effects")
+        form = replace(form, **{field: part if type(part) in FIELDS else (*getattr(form, field), part)})
     at = points(form, u, generator.uniform(-0.5, 0.5, len(u)), np.arange(len(u)) % N_UNITS)
     rows = Observed(at, np.sin(20 * u[:, None]) + generator.normal(0, 0.3, (len(u), 1)), np.ones(len(u)))
-    size = len(form.priors)
-    mean = np.r_[np.full(size, -0.5), np.isin(UNSEEN, ("fade", "grow", "bend")) * 5.0][None]
-    mean[0, 1 + np.flatnonzero(np.array(form.priors[1:]) == "swings_ahead")] = 0
-    regression, sd = Regression(form, form.summarise(form.weigh(rows))), 1.0 * (mean == -0.5)
-    ensemble = Ensemble((regression,), np.zeros(1, int), (trend,), np.zeros(1), mean, sd, power, np.zeros(len(UNSEEN)))
-    return Example(ensemble, rows, 0.6 * generator.standard_normal(size))
+    size, weighted = len(form.hyperparameters), form.weigh(rows)
+    prior = Normal(np.full((1, size), -0.5), np.ones((1, size)))
+    future = Normal(5.0 * np.isin([list(FUTURE)], ("fade", "grow", "bend")), np.zeros((1, len(FUTURE))))
+    regressions, first = (Regression(form, form.summarise(weighted), rows=weighted),), np.zeros(1, int)
+    ensemble = Ensemble(regressions, first, (trend,), np.zeros(1), prior, future, power, np.zeros(len(FUTURE)))
+    return Example(ensemble, rows, 0.6 * generator.standard_normal(size) - 0.5, np.zeros(len(NORMALS)))
 
 
 @pytest.fixture(scope="session")
@@ -131,6 +156,6 @@ def parts():
 
 @pytest.fixture(params=[*PARTS, *TRENDS])
 def example(request):
-    """Each part beside a chain, and a chain with each trend."""
+    """Each part beside a local trend, and a local trend with each trend."""
     name = request.param
     return build(name, profile=0.5) if name in PARTS else build(trend=name)

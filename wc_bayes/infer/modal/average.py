@@ -1,4 +1,4 @@
-"""The guide over the forms: SVI or NUTS on those that carry weight, and then importance weights on all the draws."""
+"""The posterior over the forms: SVI or NUTS on the heaviest, and then importance weights on draws from them all."""
 
 from dataclasses import replace
 
@@ -7,13 +7,15 @@ from scipy import special
 
 from wc_bayes.infer.diagnostics import check_chains, check_convergence, check_elbo, check_guide
 from wc_bayes.infer.guides import Gaussian
-from wc_bayes.infer.modal.climb import Peaks
-from wc_bayes.infer.modal.components import Pool, choose_components, draws_multiple
-from wc_bayes.infer.modal.importance import flattened, importance_sample, log_evidence
+from wc_bayes.infer.modal.candidates import candidates, laplace_approximations
+from wc_bayes.infer.modal.importance import flattened, importance_sample, log_evidence, quasi_normal
+from wc_bayes.infer.modal.mode import Laplace
+from wc_bayes.infer.modal.preliminary import PreliminaryFit
 from wc_bayes.infer.nuts import run_nuts
 from wc_bayes.infer.svi import Run, Schedule, diverged, run_svi
-from wc_bayes.model.modal.ensemble import Ensemble, Mixture
-from wc_bayes.model.modal.priors import log_weights
+from wc_bayes.model.modal.ensemble import Draws, Ensemble, Mixture
+from wc_bayes.model.modal.priors import Prior, log_weights
+from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.posterior import EngineLog, OutputFit
 
 # SVI starts at the Laplace approximation and moves in its sds, so few steps are needed. A gradient of SLIGHT nats
@@ -21,81 +23,80 @@ from wc_bayes.model.posterior import EngineLog, OutputFit
 STEPS, LEARNING_RATE, SLIGHT = 24, 0.05, 0.1
 # Nats. A smaller change in the ELBO does not show in the intervals.
 ELBO_TOLERANCE = 1.0
-# A form with less than this share of the weight is dropped, and one with less than LEADING keeps its first guide.
-NEGLIGIBLE, LEADING = 3e-3, 0.1
-# By the most pseudo-observations that they suit: how many forms an engine is run on, and the first importance draws.
-EFFORT = {40: (3, 256), 128: (1, 128), np.inf: (1, 64)}
+# A form with less than this share of the weight is dropped.
+NEGLIGIBLE = 3e-3
+# The first importance draws, by the most pseudo-observations that they suit.
+DRAWS = {40: 256, 128: 128, np.inf: 64}
 # A formula's posterior may be far from Gaussian, and has this many times as many.
 FORMULA_DRAWS = 8
-# Predictions mix over this many draws. Quasi-random, they match several hundred plain ones.
+# Predictions mix over this many draws. Quasi-random, they match several hundred plain ones. NUTS has twice as many,
+# and so has a formula, whose band rests on the rare draws in which it has missed something.
 COMPONENTS = 64
 # Weights are flattened until a form's draws are worth this share of their number. With many inputs they must be.
 LEAST_EFFICIENCY = 0.3
 
+# A form's draws of its hyperparameters, and the share of each.
+Pool = tuple[np.ndarray, np.ndarray]
 
-def average(ensemble: Ensemble, peaks: Peaks, trust: float, run: Run, engine: str) -> OutputFit:
-    """`trust` is the prior's."""
-    rough = special.softmax(log_weights(peaks.evidence, ensemble.odds, trust))
+
+def averaged(fits: list[PreliminaryFit], prior: Prior, run: Run, engine: str, *, complete: bool) -> OutputFit:
+    """Over every trend on the scales of these fits. If their sample is `complete`, the heaviest form keeps its rows."""
+    ensemble = candidates([fit.regression for fit in fits], prior, fits[0].spec)
+    found = average(
+        ensemble, laplace_approximations(ensemble, [fit.values for fit in fits], prior.cap), prior.cap, run, engine
+    )
+    assert isinstance(found.process, Ensemble) and isinstance(found.guide, Mixture)
+    ensemble = found.process
+    heaviest = ensemble.regression(int(found.guide.weight.argmax()))
+    rows = next(fit.weighted.take(fit.keep) for fit in fits if fit.regression is heaviest) if complete else None
+    regressions = tuple(one.updated(rows=rows) if one is heaviest else one for one in ensemble.regressions)
+    return replace(found, process=replace(ensemble, regressions=regressions))
+
+
+def average(ensemble: Ensemble, modes: Laplace, cap: float, run: Run, engine: str) -> OutputFit:
+    """`cap` is the prior's."""
+    rough = special.softmax(log_weights(modes.evidence, ensemble.odds, cap))
     kept = np.argsort(-rough, kind="stable")[: np.sum(rough >= NEGLIGIBLE)]
-    ensemble, centre, factor, rough = _keeping(ensemble, kept), peaks.centre[kept], peaks.factor[kept], rough[kept]
-    size = len(ensemble.regressions[ensemble.regression_of[0]].marginal.z)
-    n_leading, n_draws = next(effort for most, effort in EFFORT.items() if size <= most)
-    formula = ensemble.regressions[0].formula
-    n_draws = n_draws if formula is None else FORMULA_DRAWS * n_draws
-    sampled: dict[int, np.ndarray] = {}
-    records = []
-    for form in range(int(np.clip(np.sum(rough >= LEADING), 1, n_leading))):
-        guide, chains, record = _run_engine(ensemble, form, Gaussian(centre[form], factor[form]), run, engine)
-        centre[form], factor[form] = guide
-        records.append(record)
-        sampled |= {} if chains is None else {form: chains}
-
-    generator, guides = np.random.default_rng(run.seed), list(map(Gaussian, centre, factor))
-    multiple = draws_multiple(ensemble, rough / rough.sum(), peaks.centre[kept])
-    first, found = importance_sample(ensemble, guides, rough, trust, n_draws, multiple * n_draws, generator)
+    ensemble, (centre, factor, laplace) = ensemble.keeping(kept), (one[kept] for one in modes)
+    sizes, marginal = [len(form.hyperparameters) for form in ensemble.forms], ensemble.regression(0).marginal
+    guides = [Gaussian(centre[form, :size], factor[form, :size, :size]) for form, size in enumerate(sizes)]
+    guides[0], chains, record = _run_engine(ensemble, guides[0], run, engine)
+    count = next(count for most, count in DRAWS.items() if len(marginal.z) <= most) * (
+        FORMULA_DRAWS if marginal.formula else 1
+    )
+    generator = np.random.default_rng(run.seed)
+    first, found = importance_sample(ensemble, guides, rough[kept], cap, count, generator)
     pools = [(one.draws, flattened(one.ratios, LEAST_EFFICIENCY)) for one in found.samples]
-    for form, one in enumerate(found.samples):
-        if form in sampled:
-            draws = sampled[form].reshape(-1, centre.shape[1])
-            pools[form] = draws, np.full(len(draws), 1 / len(draws))
-        else:
-            centre[form], factor[form] = one.guide
-    chosen = choose_components(ensemble, pools, found.weight, COMPONENTS * (1 + bool(sampled)), multiple, generator)
-    mixture, record = Mixture(found.weight, centre, factor, *chosen), _worst(records)
-    if sampled:
-        diverging = np.logical_or.reduce(np.array([record.diverging for record in records]))
-        return OutputFit(
-            ensemble, _with_chains(mixture, pools, sampled, generator), record._replace(diverging=diverging)
+    guides = [one.guide if form or chains is None else guides[0] for form, one in enumerate(found.samples)]
+    for form, (size, guide) in enumerate(zip(sizes, guides, strict=True)):
+        centre[form, :size], factor[form, :size, :size] = guide
+    if chains is not None:
+        pools[0] = (pooled := chains.reshape(-1, sizes[0])), np.full(len(pooled), 1 / len(pooled))
+        mixture = Mixture(
+            found.weight, centre, factor, _components(ensemble, pools, found.weight, 2 * COMPONENTS, generator)
         )
+        return OutputFit(ensemble, _with_chains(mixture, pools, chains, generator), record)
+    components = _components(ensemble, pools, found.weight, COMPONENTS * (2 if marginal.formula else 1), generator)
+    mixture = Mixture(found.weight, centre, factor, components)
     # The Laplace approximation is of another model if it lacks the KL term, or has a formula linearised.
-    laplace = -np.inf if ensemble.beta or formula is not None else peaks.evidence[kept[0]]
-    evidence = max(laplace, log_evidence(found.samples[0].ratios))
-    reached = check_elbo(first.samples[0].ratios, evidence, ensemble.n_dynamics - ensemble.forms[0].doubt.shape[1])
-    checks = (*record.checks, *check_guide(first.pooled, found.pooled), reached)
-    return OutputFit(ensemble, mixture, record._replace(checks=checks))
-
-
-def _keeping(ensemble: Ensemble, forms: np.ndarray) -> Ensemble:
-    used, regression_of = np.unique(ensemble.regression_of[forms], return_inverse=True)
-    own = {name: getattr(ensemble, name)[forms] for name in ("odds", "mean", "sd")}
-    own["trends"] = tuple(ensemble.trends[at] for at in forms)
-    return replace(
-        ensemble, regressions=tuple(ensemble.regressions[at] for at in used), regression_of=regression_of, **own
+    evidence = max(-np.inf if ensemble.beta or marginal.formula else laplace[0], log_evidence(found.samples[0].ratios))
+    reached = check_elbo(first.samples[0].ratios, evidence, sizes[0])
+    return OutputFit(
+        ensemble, mixture, record._replace(checks=(*record.checks, *check_guide(first.pooled, found.pooled), reached))
     )
 
 
 def _run_engine(
-    ensemble: Ensemble, form: int, start: Gaussian, run: Run, engine: str
+    ensemble: Ensemble, start: Gaussian, run: Run, engine: str
 ) -> tuple[Gaussian, np.ndarray | None, EngineLog]:
-    """On the padded process. Its spare dynamics start at their prior, and stay there."""
-    process, places = ensemble.process(form, collapsed=True).padded(), np.arange(ensemble.n_dynamics)
-    padded, own = Gaussian(np.zeros(len(process.mean)), np.eye(len(process.mean))), np.ix_(places, places)
+    """On the first form's padded process. The padding starts at its prior, and stays there."""
+    process, places = ModalProcess.for_fitting(ensemble, 0).padded()
+    size, own = sum(process.sizes.values()), np.ix_(places, places)
+    padded = Gaussian(np.zeros(size), np.eye(size))
     padded.centre[places], padded.factor[own] = start
-    run = run._replace(seed=(run.seed + 1000 * form) % 2**32)
     if engine == "nuts":
         chains, diverging = run_nuts(process, padded, run)
-        chains = chains[..., places]
-        draws = chains.reshape(-1, len(places))
+        draws = (chains := chains[..., places]).reshape(-1, len(places))
         factor = np.linalg.cholesky(np.cov(draws.T) + 1e-9 * start.factor @ start.factor.T)
         return (
             Gaussian(draws.mean(axis=0), factor),
@@ -115,22 +116,27 @@ def _run_engine(
     )
 
 
-def _worst(records: list[EngineLog]) -> EngineLog:
-    """The heaviest form's record, with any check that another failed."""
-    each = zip(*(record.checks for record in records), strict=True)
-    return records[0]._replace(checks=tuple(max(checks, key=lambda check: bool(check.problem)) for checks in each))
+def _components(
+    ensemble: Ensemble, pools: list[Pool], weight: np.ndarray, count: int, generator: np.random.Generator
+) -> Draws:
+    """A systematic resample of the pools, with quasi-random normals for all that the rows say nothing about."""
+    total = np.cumsum(np.concatenate([own * shares for own, (_, shares) in zip(weight, pools, strict=True)]))
+    chosen = np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])
+    sizes = [len(draws) for draws, _ in pools]
+    forms, n_normals = np.repeat(np.arange(len(pools)), sizes)[chosen], ensemble.n_normals
+    normals, values = np.split(
+        quasi_normal(count, n_normals + ensemble.prior.mean.shape[1], generator), [n_normals], axis=1
+    )
+    for form, ((draws, _), start) in enumerate(zip(pools, np.cumsum([0, *sizes]), strict=False)):
+        values[forms == form, : draws.shape[1]] = draws[chosen[forms == form] - start]
+    return Draws(forms, values, normals)
 
 
-def _with_chains(
-    mixture: Mixture,
-    pools: list[Pool],
-    sampled: dict[int, np.ndarray],
-    generator: np.random.Generator,
-) -> Mixture:
-    """Each draw of each chain takes a form by weight, and that form's own draw there if it was sampled."""
-    chains = np.empty_like(sampled[0])
-    owners = generator.choice(len(pools), chains.shape[:2], p=mixture.weight)
+def _with_chains(mixture: Mixture, pools: list[Pool], sampled: np.ndarray, generator: np.random.Generator) -> Mixture:
+    """Each draw of each chain takes a form by weight, and NUTS's own draw there if that is the first form."""
+    chains = generator.standard_normal((*sampled.shape[:2], mixture.centre.shape[1]))
+    forms = generator.choice(len(pools), chains.shape[:2], p=mixture.weight)
     for form, (draws, shares) in enumerate(pools):
-        own = owners == form
-        chains[own] = sampled[form][own] if form in sampled else generator.choice(draws, own.sum(), p=shares)
-    return mixture._replace(chains=chains, chain_owners=owners)
+        own = forms == form
+        chains[own, : draws.shape[1]] = generator.choice(draws, own.sum(), p=shares) if form else sampled[own]
+    return mixture._replace(chains=chains, chain_forms=forms)

@@ -1,17 +1,18 @@
-"""A regression by the modal recurrence. Its outputs are fitted one by one."""
+"""A regression by the default model. Its outputs are fitted one by one."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from wc_bayes.infer.modal.average import averaged
 from wc_bayes.infer.modal.formula import Written, fit_formula
-from wc_bayes.infer.modal.output import Aside, averaged, search_output
+from wc_bayes.infer.modal.output import Aside, search_output
 from wc_bayes.infer.modal.panel import with_members
-from wc_bayes.infer.modal.pilot import Pilot
-from wc_bayes.infer.modal.search.fleet import along_best
-from wc_bayes.infer.modal.specification import Specification
+from wc_bayes.infer.modal.preliminary import PreliminaryFit, best_of
+from wc_bayes.infer.modal.search.units import along_best
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.modal.panel import Window
+from wc_bayes.model.modal.specification import Specification
 from wc_bayes.model.posterior import Posterior, noise_correlation
 from wc_bayes.model.rings import EDGE, Training
 
@@ -25,14 +26,16 @@ def fit_modal(
         return Posterior((fit,), np.eye(1)), [searched.aside]
     for output in range(len(spec.zeros)):
         searched, own = search_output(training, spec, output), run._replace(seed=(run.seed + output) % 2**32)
-        fit, aside = with_members(training, spec, output, averaged(searched, own, engine), searched.aside, own, engine)
-        outputs.append(fit if spec.censored is None else replace(fit, values=_spanned(searched.found.faults.pilot)))
+        fit = averaged(searched.fits, searched.prior, own, engine, complete=training.complete)
+        fit, aside = with_members(training, spec, output, fit, searched.aside, own, engine)
+        outputs.append(fit if spec.censored is None else replace(fit, values=_spanned(searched.found.faults.fit)))
         asides.append(aside)
         scores.append(searched.scores)
-    return Posterior(tuple(outputs), noise_correlation(np.array(scores).T, training.sample.weight)), asides
+    likelihood = best_of(searched.fits).spec.likelihood if spec.likelihood.name else None
+    return Posterior(tuple(outputs), noise_correlation(np.array(scores).T, training.sample.weight), likelihood), asides
 
 
-def _spanned(pilot: Pilot) -> Window:
-    u = pilot.rows.points.u
+def _spanned(fit: PreliminaryFit) -> Window:
+    u = fit.rows.points.u
     low, span = u.min(axis=0), np.ptp(u, axis=0)
     return Window(np.where(span > 0, low, -EDGE), np.where(span > 0, span, 1))

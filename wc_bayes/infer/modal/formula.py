@@ -8,25 +8,24 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from wc_bayes.infer.modal.average import average
-from wc_bayes.infer.modal.censoring import sides
-from wc_bayes.infer.modal.climb import Peaks, climb
-from wc_bayes.infer.modal.forms import offer
+from wc_bayes.infer.modal.candidates import candidates
 from wc_bayes.infer.modal.least_squares import TRIED, Point, Problem, descend, from_prior
+from wc_bayes.infer.modal.mode import Laplace, find_modes
 from wc_bayes.infer.modal.output import Searched, search_output
-from wc_bayes.infer.modal.pilot import Pilot
+from wc_bayes.infer.modal.preliminary import PreliminaryFit
 from wc_bayes.infer.modal.search.faults import plausible
-from wc_bayes.infer.modal.specification import Specification
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.formula import Formula
+from wc_bayes.model.likelihoods.censored import sides
 from wc_bayes.model.link import Link, Warp
 from wc_bayes.model.modal.algebra import cholesky
 from wc_bayes.model.modal.ensemble import Ensemble
-from wc_bayes.model.modal.parts.chain import Chain
-from wc_bayes.model.modal.parts.cycle import Cycle
-from wc_bayes.model.modal.parts.driver import Driver
-from wc_bayes.model.modal.parts.own_trend import OwnTrend, formula_inputs
-from wc_bayes.model.modal.priors import Prior
+from wc_bayes.model.modal.form import NOISE
+from wc_bayes.model.modal.marginal import trend_codes
+from wc_bayes.model.modal.parts.formula_trend import FormulaTrend, formula_inputs
+from wc_bayes.model.modal.priors import FORMULA_PRIORS
 from wc_bayes.model.modal.regression import Regression
+from wc_bayes.model.modal.specification import Specification
 from wc_bayes.model.posterior import Check, OutputFit
 from wc_bayes.model.rings import Observed, Training
 from wc_bayes.names import list_names
@@ -41,15 +40,6 @@ MOST_ERROR = 0.1
 FREEDOM = 100.0
 # A reading this many sds off has half of its weight in the first fit.
 ROBUST_SDS = 3.0
-# The log sizes of what it misses, over the sd of its residuals, as medians and spreads. Most of their weight is on too
-# little to matter, so a right formula keeps the band of least squares, and the rows can raise them a hundredfold.
-MISSED = {
-    "noise": (-0.3, 1.5),
-    "walk": (-3.0, 1.5),
-    "passing": (-2.0, 2.0),
-    "surprise": (0.4, 0.3),
-    "noise_change": (0.0, 0.1),
-}
 # Another mode matters within so many nats of the best, if the way between them is worse than both by as many.
 RIVAL_NATS, APART_SDS = 3.0, 3.0
 # A guide that has shrunk to this share of the Laplace approximation is held in by a bend of the posterior.
@@ -60,7 +50,7 @@ STEPS, ROUNDS = 400, 3
 
 
 class Written(NamedTuple):
-    """The user's formula, with `lowest` and `stretch` as in `OwnTrend`, and the target's `link`."""
+    """The user's formula, with `lowest` and `stretch` as in `FormulaTrend`, and the target's `link`."""
 
     formula: Formula
     lowest: np.ndarray
@@ -88,10 +78,10 @@ def fit_formula(
         part = _part(written, training.sample, best, unit, generator)
         link = Warp(scale=unit / float(written.link.scale[0]))
         searched = search_output(training, spec._replace(formula=(part, link)), 0)
-        ensemble, peaks, best = _peak(searched, best, problem.prior_sd)
-        if (error := _error(ensemble, training.sample, peaks, generator)) < MOST_ERROR:
+        ensemble, modes, best = _joint_mode(searched, best, problem.prior_sd)
+        if (error := _error(ensemble, training.sample, modes, generator)) < MOST_ERROR:
             break
-    fit = average(ensemble, peaks, searched.prior.trust, run._replace(steps=run.steps or STEPS), engine)
+    fit = average(ensemble, modes, searched.prior.cap, run._replace(steps=run.steps or STEPS), engine)
     rough = "the formula's curve changes too abruptly with its parameters for the fit to follow it; smooth its corners"
     exact = Check("formula between its knots", error, MOST_ERROR, "" if error < MOST_ERROR else rough)
     checks = (*fit.record.checks, rival, _unfixed(ensemble, problem.prior_sd), exact, _ridge(fit))
@@ -118,12 +108,12 @@ def _robust(problem: Problem, start: np.ndarray) -> Point:
     return found
 
 
-def _part(written: Written, sample: Observed, best: Point, unit: float, generator: np.random.Generator) -> OwnTrend:
-    centre, factor = best.parameters[0], best.factor()[0]
+def _part(written: Written, sample: Observed, best: Point, unit: float, generator: np.random.Generator) -> FormulaTrend:
+    centre, factor = best.parameters[0], best.factor()
     rows = np.unique(written.inputs(sample), axis=0)
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, BASIS_ROWS).round().astype(int))]
     empty = np.empty((0, 0))
-    part = OwnTrend(*written[:3], float(written.link.centre[0]), unit, centre, centre, factor, *[empty] * 5)
+    part = FormulaTrend(*written[:3], float(written.link.centre[0]), unit, centre, centre, factor, *[empty] * 5)
     tried = (
         centre
         + np.repeat(WIDTHS, CURVES_EACH)[:, None]
@@ -141,81 +131,77 @@ def _part(written: Written, sample: Observed, best: Point, unit: float, generato
     return replace(part, spread=_free(part, best))
 
 
-def _free(part: OwnTrend, best: Point) -> np.ndarray:
+def _free(part: FormulaTrend, best: Point) -> np.ndarray:
     """The `spread` with which the rows may move its parameters from the centre."""
-    return part.tangents(part.knots) @ np.linalg.solve(part.factor, best.factor(share=FREEDOM**-2)[0])
+    return part.tangents(part.knots) @ np.linalg.solve(part.factor, best.factor(FREEDOM**-2))
 
 
-def _projected(pilot: Pilot, part: OwnTrend, best: Point) -> Regression:
-    """With the part in place of the pilot's, and its wander's least-squares fit by the tangents taken off.
+def _projected(fit: PreliminaryFit, part: FormulaTrend, best: Point) -> Regression:
+    """With the part in place of the fit's own, and with the other parts less their least-squares fit by its tangents.
 
     What the priors hold counts as further rows, so a parameter that the data do not fix takes nothing.
     """
-    form, sums, (old,) = pilot.regression.form, pilot.regression.sums, pilot.regression.form.all(OwnTrend)
+    form, sums, old = fit.form, fit.regression.statistics, cast(FormulaTrend, fit.form.formula)
     knots, tangents = np.arange(form.n_weights)[form.weights_of(old)][old.at_knots], part.tangents(part.knots)
     # A period that had to be searched for may be no more than the shape of what the formula misses.
-    searched = [cycle for cycle in form.all(Cycle) if not cycle.clock and pilot.spec.frequencies is None]
-    missed = [*form.all(Chain), *form.all(Driver), *searched]
-    wanders = np.repeat([one in missed for one in form.parts], [one.size for one in form.parts])
-    wanders[form.weights_of(old).start] = True
-    sigma, seen = pilot.rows.points.sigma, pilot.design[:, knots] @ tangents
-    weight = pilot.keep * pilot.rows.weight * (1 if sigma is None else (np.median(sigma) / sigma) ** 2)
-    weighted = seen.T * weight * np.median(pilot.residuals.precision)
+    searched = [cycle for cycle in form.cycles if not cycle.clock and fit.spec.frequencies is None]
+    missed = np.repeat(
+        [one in (*form.trends, *form.drivers, *searched) for one in form.parts], [one.size for one in form.parts]
+    )
+    missed[form.weights_of(old).start] = True
+    sigma, seen = fit.rows.points.sigma, fit.design[:, knots] @ tangents
+    weight = fit.keep * fit.weighted.weight * (1 if sigma is None else (np.median(sigma) / sigma) ** 2)
+    weighted = seen.T * weight * np.median(fit.residuals.precision)
     held = part.factor.T * best.held[0] @ part.factor
-    projection = -np.linalg.solve(weighted @ seen + held, weighted @ pilot.design * wanders)
+    projection = -np.linalg.solve(weighted @ seen + held, weighted @ fit.design * missed)
     change = np.eye(form.n_weights)
     change[knots] += tangents @ projection
     sums = sums._replace(xx=change.T @ sums.xx @ change, xy=sums.xy @ change, zx=sums.zx @ change)
     new = replace(part, spread=part.spread[:, :0], projection=projection)
-    return replace(pilot.regression, form=form.swapping(old, new), sums=sums)
+    return replace(fit.regression, form=replace(form, formula=new), statistics=sums)
 
 
-def _peak(searched: Searched, best: Point, prior_sd: np.ndarray) -> tuple[Ensemble, Peaks, Point]:
-    """In turn: the rings' dynamics with the formula linearised and integrated out, and the formula given those."""
-    (pilot,), prior, start = searched.pilots, _missing(searched.prior), None
-    (part,) = pilot.regression.form.all(OwnTrend)
+def _joint_mode(searched: Searched, best: Point, prior_sd: np.ndarray) -> tuple[Ensemble, Laplace, Point]:
+    """In turn: the other hyperparameters with the formula linearised and integrated out, and the formula given
+    those."""
+    (fit,), prior, start = searched.fits, searched.prior, None
+    prior = prior._replace(power=1.0, normals=prior.normals | FORMULA_PRIORS, by_smoothness=0 * prior.by_smoothness)
+    part = cast(FormulaTrend, fit.form.formula)
     for _ in range(ROUNDS):
-        ensemble = offer([regression := _projected(pilot, part, best)], prior, pilot.spec)
-        ((_, process),), seen = ensemble.by_regression(np.zeros(1, int)), regression.formula
-        assert seen is not None
-        marginal, root = regression.marginal, seen.root * part.unit
+        ensemble = candidates([regression := _projected(fit, part, best)], prior, fit.spec)
+        marginal, (mean, sd) = regression.marginal, ensemble.prior
+        assert (term := marginal.formula) is not None
+        root = term.root * part.unit
         z, columns = marginal.z - root @ part.departures(best.parameters, part.knots)[0], root @ _free(part, best)
         linear = marginal._replace(z=z, fixed=marginal.fixed + columns @ columns.T)
-        start = np.clip((pilot.dynamics - process.mean) / process.sd, -3, 3) if start is None else start
-        start = (peaks := climb(replace(process, marginal=linear, formula=None), start)).centre
-        dynamics = ensemble.dynamics(0, start)[0]
-        lower = cholesky(marginal.covariance(dynamics, np.zeros((len(z), 1)))[0])
-        mixing, target = (lapack.dtrtrs(lower, one, lower=1)[0] for one in (seen.root, marginal.z))
-        rest, count = marginal.squares(dynamics, 0.0) + marginal.prior_count, marginal.n_rows + marginal.prior_count
-        problem = Problem(part.formula, part.knots, mixing, target + mixing @ seen.reference, rest, count, prior_sd)
+        start = np.clip(fit.values[: mean.shape[1]], mean - 3 * sd, mean + 3 * sd) if start is None else start
+        start = (modes := find_modes(linear, trend_codes(*ensemble.trends), ensemble.prior, start)).centre
+        named = marginal.unpack(start[0])
+        lower = cholesky(marginal.covariance(named, np.zeros((len(z), 1)))[0])
+        mixing, target = (lapack.dtrtrs(lower, one, lower=1)[0] for one in (term.root, marginal.z))
+        rest, count = marginal.squares(named, 0.0) + marginal.prior_count, marginal.n_rows + marginal.prior_count
+        problem = Problem(part.formula, part.knots, mixing, target + mixing @ term.reference, rest, count, prior_sd)
         best = descend(problem, best.parameters)
-        part = replace(part, centre=best.parameters[0], factor=best.factor()[0])
-    return offer([_projected(pilot, part, best)], prior, pilot.spec), peaks, best
+        part = replace(part, centre=best.parameters[0], factor=best.factor())
+    return candidates([_projected(fit, part, best)], prior, fit.spec), modes, best
 
 
-def _missing(prior: Prior) -> Prior:
-    median, spread = ({name: pair[at] for name, pair in MISSED.items()} for at in (0, 1))
-    return prior._replace(power=1.0, median=prior.median | median, spread=prior.spread | spread, law=0 * prior.law)
-
-
-def _error(ensemble: Ensemble, sample: Observed, peaks: Peaks, generator: np.random.Generator) -> float:
+def _error(ensemble: Ensemble, sample: Observed, modes: Laplace, generator: np.random.Generator) -> float:
     """That of a typical draw's curve, over the rows, as a share of the noise."""
-    (part,), rows = (
-        ensemble.regressions[0].form.all(OwnTrend),
-        sample.take(slice(None, None, -(-len(sample.y) // BASIS_ROWS))),
-    )
-    tried = part.centre + generator.standard_normal((32, len(part.centre))) @ part.factor.T
+    part = cast(FormulaTrend, ensemble.regressions[0].form.formula)
+    rows = sample.take(slice(None, None, -(-len(sample.y) // BASIS_ROWS)))
+    tried = part.parameters(generator.standard_normal((32, len(part.centre))))
     with np.errstate(all="ignore"):
         exact = part.departures(tried, part.inputs(rows.points))
         errors = exact - part.departures(tried, part.knots) @ part.columns(rows.points)[:, part.at_knots].T
         sizes = np.nan_to_num(np.sqrt(np.mean(errors**2, axis=1)), nan=np.inf)
-    return float(np.median(sizes) / np.exp(ensemble.dynamics(0, peaks.centre)[0, 0]))
+    return float(np.median(sizes) / np.exp(modes.centre[0, NOISE]))
 
 
 def _second_mode(problem: Problem, found: Point) -> Check:
     """Its value is how many nats the likeliest other mode is behind the best."""
     best, name = found.parameters[0], "nats to the formula's second mode"
-    sd = np.linalg.norm(found.take(np.zeros(1, int)).factor()[0], axis=1)
+    sd = np.linalg.norm(found.factor(), axis=1)
     for other, misfit in zip(found.parameters[1:], found.misfit[1:], strict=True):
         if (behind := misfit - found.misfit[0]) > RIVAL_NATS:
             break
@@ -242,10 +228,12 @@ def _digits(values: np.ndarray) -> str:
 
 def _ridge(fit: OutputFit) -> Check:
     """A Gaussian fits only a short stretch of a curved ridge, and NUTS too may explore no more."""
-    seen = cast(Ensemble, fit.process).regressions[0].formula
-    assert seen is not None
-    kept = np.linalg.norm(seen.factor @ fit.guide.factor[0][seen.slots], axis=1) / np.linalg.norm(seen.factor, axis=1)
-    names = list(dict.fromkeys(np.array(seen.formula.owners)[kept < SHRUNK].tolist()))
+    part = cast(FormulaTrend, fit.process.forms[0].formula)  # type: ignore[union-attr]
+    # With no other trend, the formula's parameters are the last of the hyperparameters.
+    kept = np.linalg.norm(part.factor @ fit.guide.factor[0, -len(part.centre) :], axis=1) / np.linalg.norm(
+        part.factor, axis=1
+    )
+    names = list(dict.fromkeys(np.array(part.formula.owners)[kept < SHRUNK].tolist()))
     problem = (
         f"the formula's {list_names(names)} trade off along a curved ridge, so their intervals may be up to "
         f"{1 / kept.min():.0f} times too narrow; write it in parameters that the data fix one by one, such as its "
@@ -256,7 +244,7 @@ def _ridge(fit: OutputFit) -> Check:
 
 def _unfixed(ensemble: Ensemble, prior_sd: np.ndarray) -> Check:
     """By the Laplace approximation, which follows a ridge farther than SVI does."""
-    (part,) = ensemble.forms[0].all(OwnTrend)
+    part = cast(FormulaTrend, ensemble.forms[0].formula)
     axes, sizes, _ = np.linalg.svd(part.factor / prior_sd[:, None])
     loose = np.sum(axes[:, sizes > UNFIXED] ** 2, axis=1) > 0.1
     names = list(dict.fromkeys(np.array(part.formula.owners)[loose].tolist()))

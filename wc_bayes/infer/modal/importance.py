@@ -1,4 +1,4 @@
-"""Importance sampling of the forms' dynamics, with more draws until their weights can be trusted.
+"""Importance sampling of the forms' hyperparameters, with more draws until their weights can be trusted.
 
 The first draws come from the guide. If their weights fail the Pareto check, the guide is refitted to the weighted
 moments, and more are drawn around the heaviest draws so far. Every draw is weighed against the mixture of all those
@@ -6,7 +6,6 @@ proposals (incremental mixture importance sampling; Raftery and Bao, 2010). That
 that can each explain the data give an L-shaped posterior, with arms outside any Gaussian.
 """
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +14,9 @@ from scipy.spatial.distance import cdist
 
 from wc_bayes.infer.diagnostics import pareto_k, pareto_limit
 from wc_bayes.infer.guides import Gaussian
+from wc_bayes.model.modal.algebra import cholesky
 from wc_bayes.model.modal.ensemble import Ensemble
-from wc_bayes.model.modal.form import NOISE
+from wc_bayes.model.modal.marginal import trend_codes
 from wc_bayes.model.modal.priors import log_weights
 
 # Each refit draws twice as many as the one before, around so many of each form's heaviest draws.
@@ -88,47 +88,28 @@ def importance_sample(
     ensemble: Ensemble,
     guides: list[Gaussian],
     weight: np.ndarray,
-    trust: float,
+    cap: float,
     count: int,
-    least: int,
     generator: np.random.Generator,
 ) -> tuple[Weighted, Weighted]:
-    """The first `count` draws, which are the guides' own, and then all the draws, which are at `least` so many.
-
-    `weight` is a first guess at the forms'.
-    """
-    masks, size = [informed(ensemble, form) for form in range(len(guides))], ensemble.n_dynamics
-    guides = list(map(_with_prior, guides, masks))
-    samples = [Sample(guide, (), np.empty((0, size)), np.empty(0), np.empty(0)) for guide in guides]
+    """The first `count` draws, which are the guides' own, and then all the draws. `weight` is a guess at the forms'."""
+    samples = [Sample(guide, (), np.empty((0, len(guide.centre))), np.empty(0), np.empty(0)) for guide in guides]
     rounds: list[Weighted] = []
-    for refits in itertools.count():
+    for refits in range(MOST_REFITS + 1):
         counts = _shared_out(count * 2**refits, weight)
-        proposals = list(map(_proposal, samples, masks, counts))
-        halves = np.split(quasi_normal(counts.sum() // 2, size, generator), np.cumsum(counts // 2)[:-1])
-        draws = list(map(Proposal.draws, proposals, halves))
-        joint = log_joint(ensemble, np.repeat(np.arange(len(counts)), counts), np.concatenate(draws))
-        samples = list(map(Sample.adding, samples, proposals, draws, np.split(joint, np.cumsum(counts)[:-1])))
+        normals = quasi_normal(counts.sum() // 2, max(len(guide.centre) for guide in guides), generator)
+        for form, half in enumerate(np.split(normals, np.cumsum(counts // 2)[:-1])):
+            proposal = _proposal(samples[form], counts[form])
+            draws = proposal.draws(half[:, : len(proposal.factor)])
+            samples[form] = samples[form].adding(proposal, draws, log_joint(ensemble, form, draws))
         evidence = np.array([log_evidence(one.ratios) for one in samples])
-        weight = special.softmax(log_weights(evidence, ensemble.odds, trust))
-        rounds.append(found := Weighted(samples, weight))
-        trusted = pareto_k(pooled := found.pooled) <= pareto_limit(len(pooled))
-        settled = len(pooled) >= least and (trusted or refits >= MOST_REFITS)
-        if refits or not settled:
-            samples = list(map(_refitted, samples, masks))
-        if settled:
+        rounds.append(Weighted(samples.copy(), weight := special.softmax(log_weights(evidence, ensemble.odds, cap))))
+        reliable = pareto_k(pooled := rounds[-1].pooled) <= pareto_limit(len(pooled))
+        if refits or not reliable:
+            samples = list(map(_refitted, samples))
+        if reliable:
             break
     return rounds[0], Weighted(samples, weight)
-
-
-def informed(ensemble: Ensemble, form: int) -> np.ndarray:
-    """Which of a form's dynamics its likelihood depends on. The posterior of the others is their prior."""
-    regression, found = ensemble.regressions[ensemble.regression_of[form]], np.zeros(ensemble.n_dynamics, bool)
-    marginal, priors = regression.marginal, ensemble.forms[form].priors
-    found[[NOISE, *marginal.sizes, *marginal.trend_sizes, *marginal.parameters.ravel()]] = True
-    if regression.formula is not None:
-        found[regression.formula.slots] = True
-    found[: len(priors)] &= np.array(priors) != "unused"
-    return found
 
 
 def quasi_normal(count: int, size: int, generator: np.random.Generator) -> np.ndarray:
@@ -136,17 +117,20 @@ def quasi_normal(count: int, size: int, generator: np.random.Generator) -> np.nd
     return special.ndtri(np.clip(points, 1e-9, 1 - 1e-9))
 
 
-def log_joint(ensemble: Ensemble, owners: np.ndarray, standard: np.ndarray) -> np.ndarray:
-    """That of the collapsed `ring_model`, less the prior's constant, in NumPy for many draws at once."""
-    found = -np.sum(standard**2, axis=1) / 2
-    size = max(BLOCK_SIZE // max(len(one.marginal.z) for one in ensemble.regressions) ** 2, 1)
-    for start in range(0, len(owners), size):
-        for draws, process in ensemble.by_regression(owners[start : start + size]):
-            found[start + draws] += process.log_predictive(standard[start + draws], None)
-            if process.formula is not None:
-                found[start + draws] += process.formula.log_prior(standard[start + draws])
-            if process.beta:
-                found[start + draws] -= process.beta * process.kl_to_prior(standard[start + draws])
+def log_joint(ensemble: Ensemble, form: int, values: np.ndarray) -> np.ndarray:
+    """That of `ring_model` as the fit runs it, less a standard normal's constant, in NumPy for many draws at once."""
+    marginal = ensemble.regression(form).marginal
+    prior = ensemble.prior_of(form)
+    trend = trend_codes(ensemble.trends[form])
+    found = -np.sum(((values - prior.mean) / prior.sd) ** 2 / 2 + np.log(prior.sd), axis=1)
+    size = max(BLOCK_SIZE // len(marginal.z) ** 2, 1)
+    for draws in (slice(start, start + size) for start in range(0, len(values), size)):
+        named = marginal.unpack(values[draws])
+        found[draws] += ensemble.power * marginal.log_evidence(named, *marginal.terms(trend, named))
+        if marginal.formula is not None:
+            found[draws] += marginal.formula.log_prior(named.formula)
+        if ensemble.beta:
+            found[draws] -= ensemble.beta * marginal.kl_to_prior(trend, named)
     return found
 
 
@@ -171,25 +155,19 @@ def _shared_out(count: int, weight: np.ndarray) -> np.ndarray:
     return 2 * np.ceil(count / 2 * share / share.sum()).astype(int)
 
 
-def _proposal(sample: Sample, mask: np.ndarray, count: int) -> Proposal:
+def _proposal(sample: Sample, count: int) -> Proposal:
     if not sample.proposals:
         return Proposal(sample.guide.centre[None], sample.guide.factor, count)
     heaviest = np.argsort(-sample.ratios, kind="stable")[: min(CENTRES, count // 2)]
-    return Proposal(sample.draws[heaviest] * mask, sample.guide.factor, count, heaviest)
+    return Proposal(sample.draws[heaviest], sample.guide.factor, count, heaviest)
 
 
-def _refitted(sample: Sample, mask: np.ndarray) -> Sample:
-    """With the draws' weighted moments for a guide. The old guide counts as one more draw for each of the dynamics."""
+def _refitted(sample: Sample) -> Sample:
+    """With the draws' weighted moments for a guide. The old guide counts as one more draw for each hyperparameter."""
     (centre, factor), weights = sample.guide, flattened(sample.ratios, REFIT_EFFICIENCY)
-    share = 1 / (1 + mask.sum() * (weights @ weights))
+    share = 1 / (1 + len(centre) * (weights @ weights))
     mean = centre + share * (weights @ sample.draws - centre)
     old = np.sqrt(1 - share) * np.column_stack([factor, centre - mean])
-    root = np.hstack([np.sqrt(share * weights) * (sample.draws - mean).T, old])
-    return sample._replace(guide=_with_prior(Gaussian(mean, root), mask))
-
-
-def _with_prior(guide: Gaussian, mask: np.ndarray) -> Gaussian:
-    """Its marginal inside the mask, and standard normals outside. The factor may be any root, and ends triangular."""
-    triangle, factor = np.linalg.qr(guide.factor[mask].T).R.T, np.eye(len(mask))
-    factor[np.ix_(mask, mask)] = triangle * np.sign(np.diagonal(triangle))
-    return Gaussian(guide.centre * mask, factor)
+    # In the old guide's sds, where the covariance is well conditioned.
+    white = np.linalg.solve(factor, np.hstack([np.sqrt(share * weights) * (sample.draws - mean).T, old]))
+    return sample._replace(guide=Gaussian(mean, factor @ cholesky(white @ white.T)))

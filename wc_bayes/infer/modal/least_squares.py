@@ -1,19 +1,20 @@
-"""The best values of a formula's parameters, from however vague a prior: Levenberg and Marquardt's method, from many
-starts at once."""
+"""The best values of a formula's parameters, from however vague a prior, by Gauss-Newton steps from many starts."""
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from wc_bayes.infer.optimiser import maximise
 from wc_bayes.model.formula import Formula
+from wc_bayes.model.modal.algebra import inverse_root
 from wc_bayes.model.rings import Array
 
 # Draws of the prior that are tried, and the best of them, from which it descends.
 TRIED, STARTS = 4096, 64
 # A vague prior spans many sizes, so each parameter's distance from the middle is shrunk by up to this many decades.
 DECADES = 3.0
-MOST_STEPS, SETTLED = 400, 1e-5
+MOST_STEPS, TOLERANCE = 400, 1e-6
 # Rows are padded to a multiple of this, and so share compiled code.
 ROW_SLOTS = 128
 
@@ -39,7 +40,7 @@ class Problem(NamedTuple):
     def misfit(self, parameters: np.ndarray) -> np.ndarray:
         return self._misfit(self.formula.curves(parameters, self.rows), self.formula.described(parameters)[0])
 
-    def slopes(self, parameters: np.ndarray) -> "Point":
+    def at(self, parameters: np.ndarray) -> "Point":
         size = len(self.rows)
         rows = self.rows[np.arange(-(-size // ROW_SLOTS) * ROW_SLOTS) % size]
         curves, jacobian, log_prior, pull, bend = self.formula.call(_derivatives, parameters, rows)
@@ -73,12 +74,13 @@ class Point(NamedTuple):
     information: np.ndarray
     held: np.ndarray
 
-    def factor(self, damping: np.ndarray | float = 0.0, share: float = 1.0) -> np.ndarray:
-        """F, for which F F' is the inverse of the curvature, with this `share` of the information."""
-        curvature = share * self.information + self.held[..., None] * np.eye(self.held.shape[1])
-        sd = np.einsum("sii->si", curvature) ** -0.5
-        sizes, axes = np.linalg.eigh(curvature * sd[:, :, None] * sd[:, None, :])
-        return sd[..., None] * axes / np.sqrt(np.maximum(sizes, 1e-15) + np.reshape(damping, (-1, 1)))[:, None, :]
+    def curvature(self, share: float = 1.0) -> np.ndarray:
+        """With this `share` of the information."""
+        return share * self.information + self.held[..., None] * np.eye(self.held.shape[1])
+
+    def factor(self, share: float = 1.0) -> np.ndarray:
+        """F, for which F F' is the inverse of the first start's curvature."""
+        return inverse_root(self.curvature(share)[0])
 
     def take(self, which: np.ndarray) -> "Point":
         return Point(*(part[which] for part in self))
@@ -86,18 +88,14 @@ class Point(NamedTuple):
 
 def descend(problem: Problem, starts: np.ndarray) -> Point:
     """In order of their misfit."""
-    point, damping = problem.slopes(starts), np.full(len(starts), 1e-2)
-    for _ in range(MOST_STEPS):
-        near = point.misfit < point.misfit.min() + problem.n_rows
-        promise = np.sum((point.gradient[:, None] @ point.factor(1e-14)) ** 2, axis=(1, 2))
-        if not np.any(near & (promise > SETTLED) & (damping < 1e6)):
-            break
-        factor = point.factor(damping)
-        trial = problem.slopes(point.parameters + (factor @ factor.mT @ point.gradient[..., None])[..., 0])
-        better = trial.misfit < point.misfit
-        point = Point(*(np.where(better, new.T, old.T).T for new, old in zip(trial, point, strict=True)))
-        damping = np.clip(np.where(better, damping / 4, damping * 3), 1e-15, 1e7)
-    return point.take(np.argsort(point.misfit, kind="stable"))
+
+    def log_posterior(parameters: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        # Every start is evaluated, so that the compiled code serves each step.
+        point = problem.at(np.resize(parameters, starts.shape)).take(np.arange(len(at)))
+        return -point.misfit, point.gradient, point.curvature()
+
+    found = maximise(log_posterior, starts, tolerance=TOLERANCE, hopeless=problem.n_rows, most_steps=MOST_STEPS)
+    return problem.at(found.position[np.argsort(-found.value, kind="stable")])
 
 
 def from_prior(problem: Problem, draws: np.ndarray, generator: np.random.Generator) -> Point:

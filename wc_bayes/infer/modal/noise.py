@@ -1,56 +1,66 @@
-"""The noise, from a pilot's residuals: how its size changes across the data, its shape, and where its tail ends."""
+"""The noise, from a preliminary fit's residuals: how its size changes across the data, its shape, and its tail."""
 
 import numpy as np
 from scipy import special
 
+from wc_bayes.infer.optimiser import Optimum, maximise
 from wc_bayes.model.forecast import NoiseShape
-from wc_bayes.model.modal.noise import KNOTS
+from wc_bayes.model.modal.algebra import inverse_root
+from wc_bayes.model.modal.noise import PROFILE_BASIS
+from wc_bayes.model.modal.positions import between_knots
+from wc_bayes.model.modal.priors import (
+    BAD_ODDS,
+    BAD_SCALE,
+    BAD_SHARES,
+    GAUSSIAN_ROWS,
+    PROFILE_FREEDOM,
+    PROFILE_SCALES,
+    SIZE_CHANGE,
+    STEADY_SHARE,
+)
 
-# The log size at the knots is a constant, a tilt, a bowl and two ripples, with these prior scales and heavy tails.
-PROFILE_TERMS = np.array([np.ones(5), KNOTS, 2 * np.abs(KNOTS) - 0.5, [-1, 2, 0, -2, 1], [1, -2, 2, -2, 1]])
-PROFILE_SCALES, PROFILE_FREEDOM = np.array([30, 0.5, 0.2, 0.03, 0.02]), 3
 # The residuals count as Student's t here, so that one large one does not make its region noisy.
 RESIDUAL_FREEDOM = 8
-# The belief that the noise is Gaussian is worth this many rows.
-GAUSSIAN_ROWS = 25
+# The mixture is fitted to about so many bins of the scores, in so many steps, and no Gaussian in it is narrower.
 SHAPE_POINTS, SHAPE_STEPS, NARROWEST = 160, 25, 0.2
-# Honest noise is Student's t with one of these degrees of freedom. Bad readings are one of these shares of the rows,
-# each with its log prior weight, and are spread as a Cauchy of BAD_SCALE times the noise.
+# Honest noise is Student's t with one of these degrees of freedom, and one of these scales.
 TAIL_FREEDOMS, TAIL_SCALES = np.array([2.0, 3, 5, 12]), np.array([0.6, 0.75, 0.9, 1.1])
-BAD_SHARES, BAD_ODDS, BAD_SCALE = np.array([0.002, 0.02, 0.08]), np.array([0, -1.5, -4]), 20.0
 SCORE_GRID = np.geomspace(3, 1e4, 120)
 # The errors' size is compared among at most this many stretches of a series, each of at least this many rows.
 MOST_STRETCHES, STRETCH_ROWS = 16, 25
-# In real series the sd of its log among those is mostly near 0.3. These are equally likely values, and the prior
-# probability that it is zero.
-SIZE_CHANGES, STEADY_SHARE = 0.3 * np.exp(0.5 * special.ndtri((np.arange(15) + 0.5) / 15)), 0.1
+SIZE_CHANGES = np.exp(SIZE_CHANGE.mean + SIZE_CHANGE.sd * special.ndtri((np.arange(15) + 0.5) / 15))
 
 
 def fit_profile(position: np.ndarray, errors: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """The log size of the errors at KNOTS."""
-    return _profile_terms(position, errors, count)[0] @ PROFILE_TERMS
+    """The log size of the errors at the knots."""
+    return _profile_terms(position, errors, count).position[0] @ PROFILE_BASIS
 
 
-def profile_covariance(position: np.ndarray, errors: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """That of the same, less its mean over the rows."""
-    means = np.array([np.average(np.interp(position, KNOTS, term), weights=count) for term in PROFILE_TERMS])
-    centred = PROFILE_TERMS - means[:, None]
-    return centred.T @ _profile_terms(position, errors, count)[1] @ centred
+def profile_factor(position: np.ndarray, errors: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """(knots, terms): a factor of the covariance of that, less its mean over the rows."""
+    patterns = PROFILE_BASIS - (PROFILE_BASIS @ np.average(between_knots(position), 0, count))[:, None]
+    # The constant comes last, so that the factor's other rows need none of its last column.
+    factor = inverse_root(_profile_terms(position, errors, count).curvature[0, ::-1, ::-1])
+    return patterns[:0:-1].T @ factor[:-1, :-1]
 
 
-def _profile_terms(position: np.ndarray, errors: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Their coefficients and the covariance of those, by Fisher scoring."""
-    terms = np.array([np.interp(position, KNOTS, term) for term in PROFILE_TERMS])
-    squares, freedom = errors**2 + 1e-12, RESIDUAL_FREEDOM
-    information = 2 * freedom / (freedom + 3) * terms * count @ terms.T
-    found, variance = np.zeros(len(terms)), PROFILE_SCALES**2
-    for _ in range(12):
-        ratio = squares * np.exp(-2 * found @ terms)
-        gradient = terms @ (count * ((freedom + 1) * ratio / (freedom + ratio) - 1)) - found / variance
-        covariance = np.linalg.inv(information + np.diag(1 / variance))
-        found += np.clip(covariance @ gradient, -1, 1)
-        variance = (PROFILE_FREEDOM * PROFILE_SCALES**2 + found**2 + covariance.diagonal()) / (PROFILE_FREEDOM + 1)
-    return found, covariance
+def _profile_terms(position: np.ndarray, errors: np.ndarray, count: np.ndarray) -> Optimum:
+    """The posterior mode of their coefficients, by Fisher scoring. The constant's prior is vague."""
+    terms, squares, freedom = PROFILE_BASIS @ between_knots(position).T, errors**2 + 1e-12, RESIDUAL_FREEDOM
+    information, scales = 2 * freedom / (freedom + 3) * terms * count @ terms.T, np.append(30, PROFILE_SCALES)
+
+    def log_posterior(found: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        log_size, variance = found @ terms, (PROFILE_FREEDOM * scales**2 + found**2) / (PROFILE_FREEDOM + 1)
+        ratio = squares * np.exp(-2 * log_size)
+        value = -(log_size + (freedom + 1) / 2 * np.log(freedom + ratio)) @ count
+        gradient = (count * ((freedom + 1) * ratio / (freedom + ratio) - 1)) @ terms.T - found / variance
+        return (
+            value - (PROFILE_FREEDOM + 1) / 2 * np.log(variance).sum(axis=1),
+            gradient,
+            information + np.diag(1 / variance[0])[None],
+        )
+
+    return maximise(log_posterior, np.zeros((1, len(terms))), tolerance=1e-3, longest=1.0)
 
 
 def steadiness(errors: np.ndarray) -> float:

@@ -10,14 +10,15 @@ import numpy as np
 from scipy import special
 from tqdm import tqdm
 
-from wc_bayes.infer.modal.censoring import sides
-from wc_bayes.infer.modal.output import Aside, Searched, averaged, search_output
-from wc_bayes.infer.modal.specification import LATEST, Specification
+from wc_bayes.infer.modal.average import averaged
+from wc_bayes.infer.modal.output import Aside, Searched, search_output
 from wc_bayes.infer.svi import Run
+from wc_bayes.model.likelihoods.censored import sides
 from wc_bayes.model.modal.ensemble import Ensemble, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.panel import Member, Window
-from wc_bayes.model.modal.sums import row_blocks
+from wc_bayes.model.modal.specification import LATEST, Specification
+from wc_bayes.model.modal.statistics import row_blocks
 from wc_bayes.model.posterior import OutputFit
 from wc_bayes.model.rings import EDGE, ROWS_PER_VALUE, Observed, Points, Training
 
@@ -29,7 +30,7 @@ FEWEST_DATES, MOST_DATES = 16, 10_000
 MOST_ROWS = 5 * 10**6
 # So many units that the fleet fits worst are tried first, and so many others. If none is better alone, no more are.
 TRIED = 3
-# A unit's own form has about this many nats' worth of sizes that were fitted to the very rows that judge it.
+# A unit's own form has about this many nats' worth of scales that were fitted to the very rows that judge it.
 OWN_COST = 4.0
 # The odds are the gain in nats over this times the root of the rows, since predicting a row from its neighbours says
 # only so much of a forecast. A share nearer than LEAST_SHARE to 0 or 1 is that.
@@ -66,7 +67,8 @@ class Alone(NamedTuple):
 def with_members(
     training: Training, spec: Specification, output: int, fleet: OutputFit, aside: Aside, run: Run, engine: str
 ) -> tuple[OutputFit, Aside]:
-    if not (spec.n_units and spec.years and spec.n_rows <= MOST_ROWS and spec.n_rows >= FEWEST_DATES):
+    # The fleet and a unit are compared by Gaussian densities, so under another likelihood the fleet serves alone.
+    if not (spec.n_units and spec.years and FEWEST_DATES <= spec.n_rows <= MOST_ROWS) or spec.likelihood.known_scale:
         return fleet, aside
     rows = training.sample.output(output) if training.complete else _gathered(training, output)
     units = dict(_long_series(rows, spec))
@@ -90,7 +92,8 @@ def with_members(
     for unit in tqdm(units, "Fitting each unit", leave=False, delay=2, disable=not run.progress):
         own = tried.pop(unit, None) or alone(unit)
         if own.share:
-            fit = averaged(own.searched, run._replace(seed=(run.seed + 7919 * (unit + 1)) % 2**32), engine)
+            seeded = run._replace(seed=(run.seed + 7919 * (unit + 1)) % 2**32)
+            fit = averaged(own.searched.fits, own.searched.prior, seeded, engine, complete=False)
             forms = cast(Ensemble, fit.process).lean()
             members.append(Member(unit, own.share, own.window, forms, cast(Mixture, fit.guide)))
             checks = [
@@ -161,9 +164,9 @@ def _alone(rows: Observed, own: np.ndarray, spec: Specification, output: int, in
         and [(at, cycles * window.span[at]) for at, cycles in spec.frequencies if at == lead],
     )
     searched = search_output(InMemory(seen), spec, 0)
-    pilot = searched.found.faults.pilot
-    variance = np.where(pilot.keep, 1 / pilot.unexplained, pilot.unexplained) / pilot.residuals.precision
-    alone = _density(pilot.scores, variance) - np.log(pilot.form.link.slope(pilot.rows.y[:, 0]))
+    fit = searched.found.faults.fit
+    variance = np.where(fit.keep, 1 / fit.unexplained, fit.unexplained) / fit.residuals.precision
+    alone = _density(fit.scores, variance) - np.log(fit.form.link.slope(fit.rows.y[:, 0]))
     # A row that it knows to be closed is worth as much as a bad reading can cost.
     gain = np.sum(alone - in_fleet[own][searched.seen]) + searched.n_closed * LARGEST_SCORE**2 / 2 - OWN_COST
     share = float(special.expit(gain / TEMPERING / np.sqrt(len(own))))

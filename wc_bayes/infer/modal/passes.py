@@ -8,29 +8,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wc_bayes.infer.modal.pilot import Pilot, settle
-from wc_bayes.infer.modal.scatter import Gauge, refined
+from wc_bayes.infer.modal.noise import fit_profile
+from wc_bayes.infer.modal.preliminary import PreliminaryFit, optimised
+from wc_bayes.infer.modal.search.autoregression import over_many
 from wc_bayes.infer.modal.search.faults import Faults, within
-from wc_bayes.infer.modal.search.swings import over_many
 from wc_bayes.model.modal.form import Form
-from wc_bayes.model.modal.parts.cycle import Cycle
-from wc_bayes.model.modal.parts.effects import Effect
-from wc_bayes.model.modal.parts.local import LocalPart
-from wc_bayes.model.modal.parts.own_trend import OwnTrend
-from wc_bayes.model.modal.parts.swings import Filtered
-from wc_bayes.model.modal.parts.units import LEVELS, Fleet, Units
-from wc_bayes.model.modal.positions import positions
-from wc_bayes.model.modal.sums import Sums, Weighted, row_blocks
+from wc_bayes.model.modal.positions import KNOTS, positions
+from wc_bayes.model.modal.statistics import Statistics, Weighted, row_blocks
 from wc_bayes.model.rings import EDGE, Observed, Points, Training, add_fields
 
 # With one input, rows are first summed in bins: over thirty to the shortest cycle that is sought, or fewer with none.
 FINE_BINS, PLAIN_BINS = 2**17, 2**14
+# For the noise's profile, residuals are pooled in this many cells, and each counts as at most this many sds.
+CELLS, LARGEST_SCORE = 64, 4.0
 
 
 class Screen(NamedTuple):
     """Tells bad readings as the sample's were told. It holds only arrays, as it is sent to workers.
 
-    `noise` is the sd of a row of precision 1. `by_unit` is each unit's departure from the curve, at the borders.
+    `noise` is the sd of a row of precision 1. `by_unit` is the mean of each unit's own weights.
     Outside `seen`, the least and greatest u of the sample's kept rows, the weights' `covariance` widens the bounds.
     """
 
@@ -46,32 +42,27 @@ class Screen(NamedTuple):
 
     @classmethod
     def of(cls, faults: Faults) -> "Screen":
-        pilot = faults.pilot
-        found, fleet, by_unit = pilot.residuals, pilot.regression.local, None
-        variance = np.median(pilot.weighted.precision / found.precision) * (1 + np.quantile(found.leverage, 0.99))
-        noise = float(np.sqrt(variance))
-        if isinstance(fleet, Fleet):
-            by_unit = (fleet.smoothed.mean - fleet.smoothed.gain @ found.mean)[:, LEVELS]
+        fit, by_unit = faults.fit, None
+        found = fit.residuals
+        noise = fit.noise_sd * float(np.sqrt(1 + np.quantile(found.leverage, 0.99)))
+        if units := fit.form.per_unit:
+            smoothed = units.solve(fit.regression.statistics, fit.form.noise).smoothed
             # A unit's own curve is known only roughly from a sample, so in a fleet only a gross departure counts.
-            noise *= 1 + float(np.linalg.norm(fleet.units.spread.sds))
-        if isinstance(fleet, Filtered):
-            # Between the sample's rows the swings are hardly known, so only a departure well beyond them counts.
-            noise = float(
-                np.sqrt(
-                    noise**2
-                    + np.mean(
-                        pilot.weighted.precision * (pilot.weighted.y - pilot.design @ found.mean) ** 2, where=pilot.keep
-                    )
-                )
-            )
-        seen, runs = np.quantile(pilot.rows.points.u[pilot.keep], [0, 1], axis=0), pilot.sample.runs
-        return cls(pilot.form, found.mean, noise, faults.limit, pilot.spec.lead, runs, by_unit, seen, found.covariance)
+            by_unit = smoothed.mean - smoothed.gain @ found.mean
+            noise = noise * (1 + float(np.linalg.norm(units.scales)))
+        if fit.form.autoregressive:
+            # Between the sample's rows those terms are hardly known, so only a departure well beyond them counts.
+            squares = fit.weighted.precision * (fit.weighted.y - fit.design @ found.mean) ** 2
+            noise = float(np.sqrt(noise**2 + squares[fit.keep].mean()))
+        seen, runs = np.quantile(fit.rows.points.u[fit.keep], [0, 1], axis=0), fit.sample.runs
+        return cls(fit.form, found.mean, noise, faults.limit, fit.spec.lead, runs, by_unit, seen, found.covariance)
 
     def curve(self, points: Points) -> np.ndarray:
         values = self.form.curve(points, self.mean) + self.form.baseline(points)
-        if self.by_unit is not None:
-            unit, nearest, shares = self.form.all(Units)[0].touched(points, self.form.noise)
-            values += np.sum(shares * self.by_unit[unit[:, None], nearest], axis=1)
+        if self.form.per_unit and self.by_unit is not None:
+            for rows in row_blocks(len(values)):
+                unit, columns = self.form.per_unit.touched(points.take(rows))
+                values[rows] += np.sum(columns * self.by_unit[unit], axis=1)
         return values
 
     def bad(self, rows: Observed, table: np.ndarray | None = None) -> np.ndarray:
@@ -84,10 +75,10 @@ class Screen(NamedTuple):
         bad = (y < low) | (y > high)
         outer = np.flatnonzero(bad)[np.any((u[bad] < self.seen[0]) | (u[bad] > self.seen[1]), axis=1)]
         for block in row_blocks(len(outer)):
-            doubted = rows.take(outer[block])
-            design = self.form.design(doubted.points)
-            low, high = self.bounds(doubted, np.maximum(np.sum(design @ self.covariance * design, axis=1), 0))
-            bad[outer[block]] = (doubted.y[:, 0] < low) | (doubted.y[:, 0] > high)
+            checked = rows.take(outer[block])
+            design = self.form.design(checked.points)
+            low, high = self.bounds(checked, np.maximum(np.sum(design @ self.covariance * design, axis=1), 0))
+            bad[outer[block]] = (checked.y[:, 0] < low) | (checked.y[:, 0] > high)
         bad |= within(u[:, self.lead], self.runs)
         return (
             bad
@@ -106,57 +97,88 @@ class Screen(NamedTuple):
         return warp.restore(np.array([curve - reach, curve + reach]))
 
 
+class Scatter(NamedTuple):
+    """A preliminary fit's curve, and the variance of a row of precision 1, with which to fit the noise's profile again.
+
+    The sample's profile is a few percent out. Over a million rows that costs hundreds of nats, and not the same number
+    on each scale, so it would choose between the scales in place of the curve.
+    """
+
+    form: Form
+    mean: np.ndarray
+    variance: float
+
+    def by_cell(self, rows: Weighted) -> np.ndarray:
+        """(3, CELLS): the count, and the sums of the position and of the squared score. They add up across chunks."""
+        position = np.clip(self.form.noise.position(rows.points.u), -EDGE, EDGE)
+        squares = (rows.y - self.form.curve(rows.points, self.mean)) ** 2 + rows.scatter
+        return _by_cell(
+            position, rows.weight, position, np.minimum(squares * rows.precision / self.variance, LARGEST_SCORE**2)
+        )
+
+
 def over_all_rows(
-    training: Training, output: int, pilots: list[Pilot], faults: Faults
-) -> tuple[list[Pilot], Callable[[Observed], np.ndarray]]:
-    """The pilots with the sums of all the rows in their regressions, and the test that told the bad ones."""
-    screen, forms, sample = Screen.of(faults), [over_many(pilot.form) for pilot in pilots], training.sample
-    points, table = sample.points, None
+    training: Training, output: int, fits: list[PreliminaryFit], faults: Faults
+) -> tuple[list[PreliminaryFit], Callable[[Observed], np.ndarray]]:
+    """The fits with the statistics of all the rows in their regressions, and the test that told the bad ones."""
+    screen, forms, points = Screen.of(faults), [over_many(fit.form) for fit in fits], training.sample.points
+    first, table = forms[0], None
     # Only rival scales need the noise exactly. A sample shows too little of a fleet's units to tell it from them.
-    gauges = [Gauge.of(pilot) for pilot in pilots] if len(pilots) > 1 and not forms[0].all(LocalPart) else []
-    if (
-        points.u.shape[1] > 1
-        or points.features.shape[1]
-        or points.unit is not None
-        or points.sigma is not None
-        or not _binned(forms[0])
-    ):
-        if gauges:
-            scatters = training.reduce(partial(_scatter, screen, gauges, output), operator.add)
-            forms = list(map(refined, pilots, scatters))
+    scatters = [
+        Scatter(fit.form, fit.residuals.mean, fit.noise_sd**2) for fit in fits if len(fits) > 1 and not first.local
+    ]
+    # Even bins will do unless something tells neighbouring rows apart.
+    by_row = first.local or first.effects or first.formula or first.noise.timetable or points.sigma is not None
+    if by_row or points.u.shape[1] > 1 or points.features.shape[1]:
+        if scatters:
+            forms = list(
+                map(_refined, fits, training.reduce(partial(_scatter, screen, scatters, output), operator.add))
+            )
         sums = training.reduce(partial(_summarise, screen, forms, output), _add_each)
     else:
-        count = FINE_BINS if forms[0].all(Cycle) else PLAIN_BINS
+        count = FINE_BINS if first.cycles else PLAIN_BINS
         # A calendar's phase is not a function of u alone, so there each row is judged by itself.
-        table = None if any(cycle.clock for cycle in forms[0].all(Cycle)) else _table(screen, count)
+        table = None if any(cycle.clock for cycle in first.cycles) else _table(screen, count)
         bins = training.reduce(partial(_fine_bins, screen, table, forms, output, count), operator.add)
-        if gauges:
-            forms = list(map(refined, pilots, map(Gauge.scatter, gauges, map(_of_bins, forms, bins))))
+        if scatters:
+            forms = list(map(_refined, fits, map(Scatter.by_cell, scatters, map(_of_bins, forms, bins))))
         sums = [form.summarise(_of_bins(form, one)) for form, one in zip(forms, bins, strict=True)]
-    return [
-        settle(replace(pilot, regression=replace(pilot.regression, form=form, sums=one)))
-        for pilot, form, one in zip(pilots, forms, sums, strict=True)
-    ], partial(screen.bad, table=table)
+    each = zip(fits, forms, sums, strict=True)
+    summed = [replace(fit, regression=replace(fit.regression, form=form, statistics=one)) for fit, form, one in each]
+    return list(map(optimised, summed)), partial(screen.bad, table=table)
 
 
-def _binned(form: Form) -> bool:
-    """Whether even bins are fine enough: swings and a timetable tell neighbouring rows apart."""
-    return (
-        not any(isinstance(part, LocalPart | Effect | OwnTrend) for part in form.parts) and form.noise.timetable is None
+def _refined(fit: PreliminaryFit, scatter: np.ndarray) -> Form:
+    """The fit's form, with the profile that its `Scatter.by_cell` of all the rows gives."""
+    noise = fit.form.noise
+    sampled, leverage = _by_cell(noise.position(fit.rows.points.u), fit.rows.weight * fit.keep, fit.residuals.leverage)
+    known = (sampled > 0) & (scatter[0] > 0)
+    count, leverage = scatter[0, known], leverage[known] / sampled[known]
+    position, squares = scatter[1:, known] / count
+    # The curve's own error adds the leverage to a cell's squares, give or take as much, however many rows it has.
+    errors = np.sqrt(squares / (1 + leverage)) * np.exp(np.interp(position, KNOTS, noise.profile))
+    return replace(
+        fit.form,
+        noise=noise._replace(profile=fit.centred(fit_profile(position, errors, 1 / (1 / count + leverage**2)))),
     )
 
 
-def _scatter(screen: Screen, gauges: list[Gauge], output: int, rows: Observed) -> np.ndarray:
+def _by_cell(position: np.ndarray, weight: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+    cells = np.clip(((position + EDGE) * CELLS).astype(int), 0, CELLS - 1)
+    return np.array([np.bincount(cells, weight * values, CELLS) for values in (1, *columns)])
+
+
+def _scatter(screen: Screen, scatters: list[Scatter], output: int, rows: Observed) -> np.ndarray:
     rows = screen.honest(rows.output(output))
-    return np.array([gauge.scatter(gauge.form.weigh(rows)) for gauge in gauges])
+    return np.array([one.by_cell(one.form.weigh(rows)) for one in scatters])
 
 
-def _summarise(screen: Screen, forms: list[Form], output: int, rows: Observed) -> list[Sums]:
+def _summarise(screen: Screen, forms: list[Form], output: int, rows: Observed) -> list[Statistics]:
     rows = screen.honest(rows.output(output))
     return [form.summarise(form.weigh(rows)) for form in forms]
 
 
-def _add_each(first: list[Sums], second: list[Sums]) -> list[Sums]:
+def _add_each(first: list[Statistics], second: list[Statistics]) -> list[Statistics]:
     return list(map(add_fields, first, second))
 
 

@@ -45,7 +45,7 @@ class Sides(NamedTuple):
         return rings if self.anchor is None else np.where(points.features[:, 0] < self.anchor, -1 - rings, rings)
 
     def unfolded(self, rows: Observed) -> Observed:
-        """Training rows on one chain that starts at the lowest ring."""
+        """Training rows on one sequence of rings that starts at the lowest ring."""
         rings = np.clip(self.rings(rows.points), self.lowest, self.n_rings - 1)
         u = (rings - self.lowest + 0.5) / len(self.training) - EDGE
         return rows._replace(points=Points(u[:, None], rows.points.features))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wc_bayes.model.forecast import Guide, Labels, Mode, Moments, Trace
+from wc_bayes.model.forecast import Eigenmode, Guide, Labels, Moments, Trace
 from wc_bayes.model.learned import outward
 from wc_bayes.model.learned.base_models import Polynomial
 from wc_bayes.model.learned.elbo import FIRST_SD, ElboProcess
@@ -114,7 +114,7 @@ class ElboForecaster:
         u = (np.arange(count) + 0.5) / self.n_rings[0] - EDGE
         return Trace(u, weights, names, named, {}, at(points), ahead=None if ahead is None else at(ahead))
 
-    def spectrum(self, generator: np.random.Generator) -> list[Mode]:
+    def spectrum(self, generator: np.random.Generator) -> list[Eigenmode]:
         if not self.is_matrix:
             raise ValueError(NO_MATRIX)
         phi = np.array([draw.phi for draw in self._components])

@@ -5,7 +5,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from wc_bayes.model.forecast import Guide, Labels, Mode, Moments, Trace
+from wc_bayes.model.forecast import Eigenmode, Guide, Labels, Moments, Trace
 from wc_bayes.model.learned import outward
 from wc_bayes.model.learned.process import LearnedProcess
 from wc_bayes.model.learned.sequences import Matrix, jump
@@ -62,7 +62,7 @@ class PaperForecaster:
         u = (rings + 0.5) / self.n_rings[0] - EDGE
         return Trace(u, weights[:, rings], outward.weight_names(self.base, labels), named, {}, at_points, ahead=later)
 
-    def spectrum(self, generator: np.random.Generator) -> list[Mode]:
+    def spectrum(self, generator: np.random.Generator) -> list[Eigenmode]:
         if not isinstance(self.architecture.sequence, Matrix):
             raise ValueError(NO_MATRIX)
         phi, first = self._matrix(self.architecture.sequence, self.guide.centre)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from wc_bayes.model.forecast import Mode
+from wc_bayes.model.forecast import Eigenmode
 
 NO_MATRIX = (
     'modes() is the eigendecomposition of a linear recurrence, so it needs recurrence="modal" or '
@@ -13,7 +13,7 @@ NO_MATRIX = (
 SLOWEST_TURN = 1e-12
 
 
-def matrix_spectrum(phi: np.ndarray, first: np.ndarray, n_weights: int, n_rings: int) -> list[Mode]:
+def matrix_spectrum(phi: np.ndarray, first: np.ndarray, n_weights: int, n_rings: int) -> list[Eigenmode]:
     """One mode for each real eigenvalue and each complex pair. Its amplitude is its part of mu in ring one.
 
     `phi` and `first` are stacks of draws. The most typical draw names the modes, and the eigenvalues of each
@@ -31,7 +31,7 @@ def matrix_spectrum(phi: np.ndarray, first: np.ndarray, n_weights: int, n_rings:
     for at in np.argsort(-np.median(sizes, axis=0)):
         if typical[at].imag > 0:
             rate = rates[:, at].real + 1j * np.maximum(np.abs(rates[:, at].imag), SLOWEST_TURN)
-            found.append(Mode("cycle", 0, 1 / n_rings, rate, sizes[:, at]))
+            found.append(Eigenmode("cycle", 0, rate, sizes[:, at], 1 / n_rings))
         elif typical[at].imag == 0:
-            found.append(Mode("exponential", 0, 1 / n_rings, rates[:, at].real + 0j, sizes[:, at]))
+            found.append(Eigenmode("exponential", 0, rates[:, at].real + 0j, sizes[:, at], 1 / n_rings))
     return found

@@ -200,7 +200,9 @@ class Levels(NamedTuple):
 Basis = Waves | Weekdays | MonthDays | YearDays | Dates | Value | Lags | Ramps | Smooth | Levels
 # Those that are a function of an input's value, and are named with it.
 OF_VALUE = (Value, Lags, Smooth)
-PASSING = (Waves, Weekdays, MonthDays, YearDays, Dates, Lags)
+# Those that mark special days, and all those that come and go with the date.
+OF_DAYS = (MonthDays, YearDays, Dates)
+OF_DATE = (*OF_DAYS, Waves, Weekdays, Lags)
 KINDS = schema.OneOf({kind.__name__.lower(): schema.Record.of(kind) for kind in Basis.__args__})
 Factors = Annotated[tuple[Basis, ...], schema.Many(KINDS, 1, 3)]
 

@@ -24,9 +24,9 @@ class Clock(NamedTuple):
         low, span: Of the training rows' readings.
     """
 
-    input: Annotated[int, schema.Whole(indexes="chains")]
+    input: Annotated[int, schema.Whole(indexes="inputs")]
     start: Annotated[float, schema.Number(low=0)]
-    stresses: Annotated[np.ndarray, schema.Array("stresses", int, indexes="chains")]
+    stresses: Annotated[np.ndarray, schema.Array("stresses", int, indexes="inputs")]
     log_spans: Annotated[np.ndarray, schema.Array("stresses", low=0, high=100)]
     rates: Annotated[np.ndarray, schema.Array("rates", low=-FASTEST, high=FASTEST)]
     low: Annotated[float, schema.Number()] = 0.0

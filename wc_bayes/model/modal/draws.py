@@ -8,9 +8,8 @@ import numpy as np
 from wc_bayes.model.forecast import Moments, NoiseShape
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal import curve
-from wc_bayes.model.modal.algebra import psd_factor
-from wc_bayes.model.modal.curve import Conditional, Rows, rows_for
-from wc_bayes.model.modal.form import Form
+from wc_bayes.model.modal.algebra import root
+from wc_bayes.model.modal.curve import Conditional, RowCache
 from wc_bayes.model.modal.parts.base import taken
 from wc_bayes.model.rings import Points
 
@@ -23,8 +22,8 @@ def draw_weights(given: Conditional, which: np.ndarray, generator: np.random.Gen
     weights = given.mean[which]
     for at in np.unique(which):
         own = np.flatnonzero(which == at)
-        normal = generator.standard_normal((len(own), len(given.columns)))
-        weights[own[:, None], given.columns] += normal @ psd_factor(given.covariance[at]).T
+        factor = root(given.covariance[at])
+        weights[own[:, None], given.columns] += generator.standard_normal((len(own), factor.shape[1])) @ factor.T
     return weights
 
 
@@ -39,8 +38,8 @@ def typical_slope(given: Conditional) -> np.ndarray:
     return warp.slope(warp.restore(np.zeros((1, 1))))
 
 
-def mode_shares(given: Conditional, added: list[np.ndarray]) -> np.ndarray:
-    """(draws, rows, modes) on the standardised scale: what each mode adds to those before it."""
+def shares_of(given: Conditional, added: list[np.ndarray]) -> np.ndarray:
+    """(draws, rows, terms) on the standardised scale: what each term adds to those before it."""
     totals = np.array([links(given).restore(total) for total in np.cumsum(added, axis=0)])
     return np.moveaxis(np.diff(totals, axis=0, prepend=0), 0, -1)
 
@@ -71,20 +70,16 @@ def with_noise(
 
 
 def lasting_curve(
-    given: Conditional,
-    which: np.ndarray,
-    weights: np.ndarray,
-    points: Points,
-    known: dict[Form, Rows],
-    generator: np.random.Generator,
+    given: Conditional, which: np.ndarray, weights: np.ndarray, cache: RowCache, generator: np.random.Generator
 ) -> Moments:
-    form, rows = given.form, rows_for(given, points, known)
-    mask = np.repeat([part.lasting for part in form.parts], [part.size for part in form.parts])
+    """Paths without seasons, special days, autoregressive terms or innovations."""
+    form, rows = given.form, cache[given]
+    mask = np.repeat([part.label.lasting for part in form.parts], [part.size for part in form.parts])
     values = curve.paths(given, which, weights, rows, None, mask)
-    if rows.local is not None:
-        values += rows.local.lasting().paths(given, which, weights, generator)
+    if rows.lasting_local is not None:
+        values += rows.lasting_local.paths(given, which, weights, generator)
     plain = given._replace(form=replace(form, noise=form.noise._replace(timetable=None)))
-    return with_noise(plain, which, points, values)
+    return with_noise(plain, which, cache.points, values)
 
 
 def in_order(groups: Iterable[tuple[np.ndarray, Moments]], wanted: np.ndarray | slice = slice(None)) -> Moments:
@@ -95,9 +90,7 @@ def in_order(groups: Iterable[tuple[np.ndarray, Moments]], wanted: np.ndarray | 
     def joined(parts: Iterable[tuple], axis: int) -> list[np.ndarray]:
         return [np.concatenate(arrays, axis).take(order, axis) for arrays in zip(*parts, strict=True)]
 
-    warp, shape = (
-        Warp(*joined((one.warp for one in moments), 0)),
-        NoiseShape(*joined((one.shape for one in moments), 1)),
-    )
+    warp = Warp(*joined((one.warp for one in moments), 0))
+    shape = NoiseShape(*joined((one.shape for one in moments), 1))
     mean, variance, noise = joined((one[:3] for one in moments), 0)
     return Moments(mean, variance, noise, warp, shape)

@@ -1,77 +1,121 @@
-"""A form: parts that add up to a curve, the noise around it, and a link to the target."""
+"""A form: the parts that add up to a curve, the noise around that curve, and a link to the target."""
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from wc_bayes.model.link import Warp
-from wc_bayes.model.modal.noise import KNOTS, Noise
+from wc_bayes.model.modal.autoregressive import Autoregressive
+from wc_bayes.model.modal.local import Local
+from wc_bayes.model.modal.noise import Noise
 from wc_bayes.model.modal.parts.base import Named, Part
-from wc_bayes.model.modal.parts.chain import Chain
-from wc_bayes.model.modal.parts.local import LocalPart, Touched
-from wc_bayes.model.modal.sums import Sums, Weighted, row_blocks
+from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets, Steps
+from wc_bayes.model.modal.parts.cycle import Cycle
+from wc_bayes.model.modal.parts.driver import Driver
+from wc_bayes.model.modal.parts.formula_trend import FormulaTrend
+from wc_bayes.model.modal.parts.local_trend import LocalTrend
+from wc_bayes.model.modal.parts.pace import Pace
+from wc_bayes.model.modal.per_group import PerGroup
+from wc_bayes.model.modal.per_unit import PerUnit
+from wc_bayes.model.modal.statistics import Statistics, Weighted, block_design, row_blocks
 from wc_bayes.model.rings import EDGE, Observed, Points
 
-P = TypeVar("P", bound=Part)
-
-# The dynamics start with the log size of the noise. Each part's follow in turn, and then the form's `doubt`.
+# The place of the noise among a form's hyperparameters.
 NOISE = 0
+
+
+class Hyperparameter(NamedTuple):
+    """The `part` that it belongs to, or None for the noise; its `name` there; and the name of its prior."""
+
+    part: Part | None
+    name: str
+    prior: str
 
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """It alone knows where each part's weights and dynamics lie.
+    """The curve is the sum of all the fields from `trends` to `autoregressive`.
 
-    `days` has the local times at both edges of each input that holds dates, and otherwise zeros.
-
-    The sums hold some sizes at their best values: the noise's at each knot, and then those of any local part. Each
-    column of `doubt` is what one more of the dynamics, a standard normal, adds to them, as a share.
+    Attributes:
+        days: The local times at both edges of each input that holds dates, and otherwise zeros.
+        trends: A local trend for each input that has rings.
+        effects: Any other parts, for all rows or for each group. A new kind of part goes here, or into `per_unit`.
+        formula, pace: The two parts that are not linear: the user's formula, and the rates of a clock.
+        per_unit, autoregressive: At most one of these, which is the form's local block.
+        uncertainty: The statistics are summed at the estimates of the noise's size at each knot and of the local
+            block's scales. This is a factor of the Laplace approximation's covariance for the logs of those.
     """
 
-    parts: tuple[Part, ...]
     noise: Noise
     link: Warp
     days: np.ndarray
-    doubt: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-
-    def all(self, kind: type[P]) -> list[P]:
-        return [part for part in self.parts if isinstance(part, kind)]
-
-    def first(self, kind: type[P]) -> P | None:
-        return next(iter(self.all(kind)), None)
-
-    def chain_along(self, input: int) -> Chain:
-        return next(chain for chain in self.all(Chain) if chain.rings.input == input)
-
-    def numbered(self) -> Iterator[tuple[Part, int]]:
-        """Each part, with its number among those of its kind, from 1."""
-        seen = Counter[type]()
-        for part in self.parts:
-            seen[type(part)] += 1
-            yield part, seen[type(part)]
-
-    def adding(self, *parts: Part) -> "Form":
-        return replace(self, parts=(*self.parts, *parts))
-
-    def without(self, *parts: Part) -> "Form":
-        return replace(self, parts=tuple(part for part in self.parts if part not in parts))
-
-    def swapping(self, old: Part, new: Part) -> "Form":
-        return replace(self, parts=tuple(new if part is old else part for part in self.parts))
-
-    def with_trend(self, trend: str) -> "Form":
-        parts = (replace(part, trend=trend) if isinstance(part, Chain) else part for part in self.parts)
-        return replace(self, parts=tuple(parts))
+    trends: tuple[LocalTrend, ...]
+    steps: Steps
+    intercept: Intercept | None = None
+    offsets: Offsets | None = None
+    drivers: tuple[Driver, ...] = ()
+    cycles: tuple[Cycle, ...] = ()
+    effects: tuple[Part, ...] = ()
+    formula: FormulaTrend | None = None
+    pace: Pace | None = None
+    per_unit: PerUnit | None = None
+    autoregressive: Autoregressive | None = None
+    uncertainty: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
     @cached_property
-    def foreseen(self) -> "Form":
-        return replace(self, parts=tuple(part.foreseen() for part in self.parts))
+    def parts(self) -> tuple[Part, ...]:
+        """Those whose weights are shared, in the order of those weights."""
+        first = self.intercept, self.formula, self.offsets, self.steps
+        return tuple(filter(None, (*first, *self.trends, *self.drivers, *self.cycles, *self.effects, self.pace)))
+
+    @property
+    def local(self) -> Local | None:
+        return self.per_unit or self.autoregressive
+
+    @property
+    def trend(self) -> str:
+        """A key of TRENDS."""
+        return self.trends[0].trend
+
+    def trend_along(self, input: int) -> LocalTrend:
+        return next(trend for trend in self.trends if trend.rings.input == input)
+
+    def adding(self, part: Part, scope: str = "all") -> "Form":
+        """With one more part: for "all" the rows, for each "group" that the categories mark, or for each "unit"."""
+        if scope == "unit" and self.per_unit:
+            return replace(self, per_unit=self.per_unit.adding(part))
+        if scope == "group" and self.offsets:
+            return replace(self, effects=(*self.effects, PerGroup(part, self.offsets.count)))
+        if scope != "all":
+            raise ValueError(f"this form has no {scope}s for the part {part.label.name!r}")
+        return replace(self, effects=(*self.effects, part))
+
+    def with_trend(self, trend: str) -> "Form":
+        return replace(self, trends=tuple(replace(one, trend=trend) for one in self.trends))
+
+    def with_local_scales(self, scales: np.ndarray) -> "Form":
+        units, terms = self.per_unit, self.autoregressive
+        return replace(
+            self,
+            per_unit=units and replace(units, scales=scales),
+            autoregressive=terms and replace(terms, scales=scales),
+        )
+
+    @cached_property
+    def for_prediction(self) -> "Form":
+        """Without the columns that only stood for a formula or a clock in the statistics."""
+        pace = self.pace and replace(self.pace, slopes=np.zeros(1))
+        return replace(self, formula=self.formula and self.formula.without_knots(), pace=pace)
+
+    def numbered(self) -> Iterator[tuple[Part, int]]:
+        """Each part, with its number among the trends or among the cycles, from 1."""
+        numbers = {part: number for kind in (self.trends, self.cycles) for number, part in enumerate(kind, 1)}
+        return ((part, numbers.get(part, 1)) for part in self.parts)
 
     @cached_property
     def n_weights(self) -> int:
@@ -80,57 +124,59 @@ class Form:
     def weights_of(self, part: Part) -> slice:
         return self._weights[part]
 
-    @cached_property
-    def priors(self) -> list[str]:
-        """The name of the prior of each of the dynamics."""
-        own = [prior for part in self.parts for prior in part.priors.values()]
-        return ["noise", *own, *["standard"] * self.doubt.shape[1]]
-
-    @cached_property
-    def keys(self) -> list[tuple[str, int, str]]:
-        """What each of the dynamics is, so that a like form can start from it."""
-        seen, found = Counter[str](), [("", 0, "noise")]
-        for part in self.parts:
-            seen[part.key] += 1
-            found += [(part.key, seen[part.key], name) for name in part.priors]
-        return found + [("", at, "doubt") for at in range(self.doubt.shape[1])]
-
-    def slots(self, part: Part) -> dict[str, int]:
-        """Where a part's dynamics lie."""
-        return self._slots[part]
-
-    def dynamics_of(self, part: Part, dynamics: np.ndarray) -> Named:
-        return {name: dynamics[..., at] for name, at in self._slots[part].items()}
-
-    def resized(self, dynamics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(draws, sizes): the factors on the noise's sizes and on the local part's, each with the mean square 1.
-
-        An sd's likelihood is symmetric about zero, so a size is Gaussian as it is, and its sign is dropped.
-        """
-        end, local = len(self.priors), self.first(LocalPart)
-        doubt = self.doubt if self.doubt.size else np.zeros((len(KNOTS) + (local.n_sizes if local else 0), 0))
-        factors = np.abs(1 + dynamics[:, end - doubt.shape[1] : end] @ doubt.T) / np.sqrt(1 + np.sum(doubt**2, axis=1))
-        return factors[:, : len(KNOTS)], factors[:, len(KNOTS) :]
-
-    def known(self, dynamics: np.ndarray) -> np.ndarray:
-        """(draws, weights): their prior mean."""
-        found = np.zeros((len(dynamics), self.n_weights))
-        for part in self.parts:
-            found[:, self._weights[part]] = part.known(self.dynamics_of(part, dynamics))
-        return found
-
     def outer_columns(self) -> np.ndarray:
         """The weights that a row needs when it lies past the data in every input."""
         return np.concatenate([self._weights[part].start + part.outer() for part in self.parts])
 
+    def feature_columns(self) -> np.ndarray:
+        """The weights that are the coefficients of the rows' features: any tilts, and then the offsets."""
+        every = np.arange(self.n_weights)
+        tilts = every[self._weights[self.intercept]][1:] if self.intercept else every[:0]
+        return np.append(tilts, every[self._weights[self.offsets]] if self.offsets else every[:0])
+
+    @cached_property
+    def hyperparameters(self) -> list[Hyperparameter]:
+        """In the order of `Marginal.unpack`. The trends' come last, so forms that share their statistics agree on the
+        places of all the others."""
+        found = [Hyperparameter(None, "noise", "noise")]
+        found += [Hyperparameter(part, *pair) for part in self.parts for pair in part.priors.items()]
+        for at in range(len(self.formula.centre) if self.formula else 0):
+            found.append(Hyperparameter(self.formula, f"parameter {at}", "standard"))
+        for name in self.trends[0].trend_priors:
+            found += [Hyperparameter(trend, name, trend.trend_priors[name]) for trend in self.trends]
+        return found
+
+    def hyperparameter_names(self, names: Sequence[str]) -> list[str]:
+        """Each in words, given the inputs' names. Words that would be repeated are numbered."""
+        found, seen = [], Counter[str]()
+        for part, name, _ in self.hyperparameters:
+            seen[words := f"{part.label.text(names)}: {name}" if part else name] += 1
+            found.append(words + f" ({seen[words]})" * (seen[words] > 1))
+        return found
+
+    def places_of(self, part: Part) -> dict[str, int]:
+        """Where each of a part's hyperparameters lies."""
+        return self._places.get(part, {})
+
+    def values_of(self, part: Part, values: np.ndarray) -> Named:
+        return {name: values[..., at] for name, at in self.places_of(part).items()}
+
+    def odds_names(self) -> list[str]:
+        """The names of the prior odds that apply to it."""
+        log_x, log_y = bool(self.noise.log_spans.any()), bool(self.link.logged)
+        present = {self.trend: self.trend != "linear", "log_x": log_x, "log_y": log_y, "power_law": log_x and log_y}
+        present |= {"root_y": bool(self.link.rooted), "clock": self.pace is not None}
+        present["product"] = any(part.label.name == "product" for part in self.effects)
+        return [name for name, counts in present.items() if counts]
+
     def probe(self, u: np.ndarray) -> Points:
         """Rows at these values, with no category's offset, of a unit that was never seen."""
-        features = sum(part.n_features for part in self.parts)
-        clock, local = self.days[:, 0] + (u + EDGE) * np.diff(self.days)[:, 0], self.first(LocalPart)
-        return Points(u, np.zeros((len(u), features)), clock, np.full(len(u), local.shape[0] if local else 0))
+        features = np.zeros((len(u), len(self.feature_columns())))
+        clock = self.days[:, 0] + (u + EDGE) * np.diff(self.days)[:, 0]
+        return Points(u, features, clock, np.full(len(u), self.per_unit.count if self.per_unit else 0))
 
     def design(self, points: Points) -> np.ndarray:
-        """(rows, weights). A row past the data needs the parts' roll-outs too."""
+        """(rows, weights). A row past the data needs the parts' transitions too."""
         return np.hstack([part.columns(points) for part in self.parts])
 
     def curve(self, points: Points, weights: np.ndarray) -> np.ndarray:
@@ -138,34 +184,37 @@ class Form:
         return np.concatenate([weights @ self.design(points.take(rows)).T for rows in row_blocks(len(points.u))], -1)
 
     def baseline(self, points: Points) -> np.ndarray | float:
-        return sum(part.baseline(points) for part in self.parts)
+        """The curve at training rows when all the weights are zero."""
+        of_pace = self.pace.first_order(self.pace.centres, points) if self.pace else 0.0
+        return of_pace + (self.formula.baseline(points) if self.formula else 0.0)
 
     def weigh(self, rows: Observed) -> Weighted:
         z = rows.y[:, 0]
         log_slope = -np.log(self.link.slope(z))
-        burst, cost = local.disturbance(rows.points) if (local := self.first(LocalPart)) else (0.0, 0.0)
+        burst, cost = self.autoregressive.burst(rows.points) if self.autoregressive else (0.0, 0.0)
         log_size = self.noise.log_size(rows.points, log_slope) + burst
         y, precision = self.link.standardise(z) - self.baseline(rows.points), np.exp(-2 * log_size)
         return Weighted(rows.points, y, rows.weight, precision, log_slope - log_size - cost)
 
-    def summarise(self, rows: Weighted, design: np.ndarray | None = None) -> Sums:
+    def summarise(self, rows: Weighted, design: np.ndarray | None = None) -> Statistics:
         """`design` saves computing the rows' design matrix again."""
-        local, size, weight = self.first(LocalPart), self.n_weights, rows.weight * rows.precision
-        groups, places = (0, 0) if local is None else local.shape
+        size, weight = self.n_weights, rows.weight * rows.precision
+        groups, places = self.local.shape if self.local else (0, 0)
         both, by_group = np.zeros((size + 1, size + 1)), np.zeros((groups * places, places + size + 1))
         for block in row_blocks(len(weight)):
             points, root = rows.points.take(block), np.sqrt(weight[block, None])
             matrix = np.column_stack([self.design(points) if design is None else design[block], rows.y[block]])
             matrix *= root
             both += matrix.T @ matrix
-            if local is not None:
-                touched = local.touched(points, self.noise)
-                cells, products = _local_products(touched._replace(values=touched.values * root), places, matrix)
-                by_group[cells] += products
+            if self.local:
+                group, columns = self.local.touched(points)
+                transposed = block_design(group, columns * root, groups).T.tocsr()
+                touched = np.flatnonzero(np.diff(transposed.indptr))
+                by_group[touched] += transposed[touched] @ np.hstack([columns * root, matrix])
         zz, zx, zy = np.split(by_group.reshape(groups, places, places + size + 1), [places, -1], axis=-1)
         yy = float(both[-1, -1] + np.sum(weight * rows.scatter))
         count, log_slope = float(rows.weight.sum()), float(rows.weight @ rows.log_slope)
-        return Sums(count, log_slope, both[:-1, :-1], both[:-1, -1], yy, zz, zx, zy[..., 0])
+        return Statistics(count, log_slope, both[:-1, :-1], both[:-1, -1], yy, zz, zx, zy[..., 0])
 
     @cached_property
     def _weights(self) -> dict[Part, slice]:
@@ -173,17 +222,8 @@ class Form:
         return {part: slice(*pair) for part, pair in zip(self.parts, ends, strict=True)}
 
     @cached_property
-    def _slots(self) -> dict[Part, dict[str, int]]:
-        places = itertools.count(NOISE + 1)
-        return {part: {name: next(places) for name in part.priors} for part in self.parts}
-
-
-def _local_products(touched: Touched, places: int, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The local weights that these rows touch, and Z'[Z, matrix] for each."""
-    order, own = np.arange(len(matrix))[:, None], np.zeros((len(matrix), places))
-    own[order, touched.places] = touched.values
-    cells, which = np.unique(touched.group[:, None] * places + touched.places, return_inverse=True)
-    if places == 1 and len(cells) == len(matrix):
-        return cells[which.ravel()], touched.values * np.hstack([own, matrix])
-    entries = touched.values.ravel(), (which.ravel(), order.repeat(touched.places.shape[1]))
-    return cells, sparse.csr_array(entries, (len(cells), len(matrix))) @ np.hstack([own, matrix])
+    def _places(self) -> dict[Part | None, dict[str, int]]:
+        found: dict[Part | None, dict[str, int]] = {}
+        for at, (part, name, _) in enumerate(self.hyperparameters):
+            found.setdefault(part, {})[name] = at
+        return found

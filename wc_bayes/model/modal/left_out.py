@@ -1,8 +1,8 @@
 """Each training row's distribution given all the others, for a draw, with the weights of its own integrated out.
 
 A row often has a weight nearly to itself, such as its own step of a random walk, and importance sampling cannot take
-the row out of that weight's draws. Given the dynamics the model is Gaussian, so the row is taken out exactly, by its
-leverage (Sundararajan and Keerthi, 2001). The same identities give the cavities of expectation propagation.
+the row out of that weight's draws. Given the hyperparameters the model is Gaussian, so the row is taken out exactly, by
+its leverage (Sundararajan and Keerthi, 2001). The same identities give the cavities of expectation propagation.
 """
 
 from typing import NamedTuple
@@ -12,14 +12,11 @@ from scipy import special
 
 from wc_bayes.model.forecast import Moments
 from wc_bayes.model.modal import curve
-from wc_bayes.model.modal.curve import Conditional, Rows, rows_for
+from wc_bayes.model.modal.curve import Conditional, RowCache
 from wc_bayes.model.modal.draws import links, with_noise
-from wc_bayes.model.modal.form import Form
-from wc_bayes.model.modal.parts.pace import Pace
-from wc_bayes.model.modal.parts.swings import Swings
 from wc_bayes.model.rings import Points
 
-# Below this leverage, and with no swings or units, a row shares its weights with many others, and they are left as they
+# Below this leverage, and with no local block, a row shares its weights with many others, and they are left as they
 # were drawn. Importance sampling then works, and ArviZ's p_loo and Pareto k have their usual meaning.
 OWN_LEVERAGE = 0.1
 # A leverage is below 1, to within rounding. A larger one belongs to a row that the fit never saw.
@@ -45,22 +42,20 @@ class Readings(NamedTuple):
 def left_out(
     given: Conditional,
     weights: np.ndarray,
-    points: Points,
+    cache: RowCache,
     readings: Readings,
-    known: dict[Form, Rows],
     generator: np.random.Generator,
 ) -> tuple[Moments, Moments]:
     """For each of the draws: the Gaussians, and a path through them that departs from their means as `weights` do."""
-    which, link, rows = np.arange(len(given.mean)), links(given), rows_for(given._replace(moves=False), points, known)
+    which, link, rows, points = np.arange(len(given.mean)), links(given), cache.unmoved(given), cache.points
     mean, variance = curve.gaussians(given, rows, as_fitted=True)
     path = curve.paths(given, which, weights, rows, None)
     if rows.solved is not None:
         own, gain, spread, _ = rows.fitted_local(given)
         path += own - weights @ gain.T + np.sqrt(spread) * generator.standard_normal(path.shape)
-    for fitted, part in zip(given.fitted, given.form.parts, strict=False):
-        if isinstance(fitted, Pace):
-            added = fitted.first_order(given.outlook_of(part), points)
-            mean, path = mean + added, path + added
+    if pace := given.summed.pace:
+        added = pace.first_order(given.states[given.form.pace]["rates"], points)
+        mean, path = mean + added, path + added
     departure = np.divide(path - mean, np.sqrt(variance), out=np.zeros_like(path), where=variance > 0)
 
     z = np.where(readings.used, readings.z, link.restore(mean))
@@ -76,8 +71,8 @@ def left_out(
     mean, variance = mean - (value - mean) * (1 - kept) / kept, variance / kept
     # An error bar is taken to the form's scale where the curve is, so that the density does not depend on its reading.
     noise = _noise(given, points, link.restore(mean))
-    if (swings := given.form.first(Swings)) is not None:
-        factor = swings.burst_without(points, (value - mean) / np.sqrt(variance + noise), seen & (side == 0))
+    if terms := given.form.autoregressive:
+        factor = terms.burst_without(points, (value - mean) / np.sqrt(variance + noise), seen & (side == 0))
         variance, noise = variance * factor, noise * factor
     shared = (variance < OWN_LEVERAGE * (variance + noise)) & (rows.solved is None)
     mean, variance = np.where(shared, path, mean), variance * ~shared
@@ -110,8 +105,8 @@ def stand_in(
 def _noise(given: Conditional, points: Points, z: np.ndarray) -> np.ndarray:
     """(draws, rows): its variance in the likelihood, where the readings are z."""
     form, log_slope = given.form, -np.log(links(given).slope(z))
-    if "size" not in given.noise:
+    if "sd" not in given.noise:
         # A model of format 1 was fitted with the noise that it forecasts with.
         return form.noise.variance(given.noise, points, log_slope)
-    burst = swings.disturbance(points)[0] if (swings := form.first(Swings)) else 0.0
-    return given.noise["size"] ** 2 * np.exp(2 * (form.noise.log_size(points, log_slope) + burst))
+    burst = form.autoregressive.burst(points)[0] if form.autoregressive else 0.0
+    return given.noise["sd"] ** 2 * np.exp(2 * (form.noise.log_size(points, log_slope) + burst))

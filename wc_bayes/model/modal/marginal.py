@@ -1,9 +1,9 @@
-"""The marginal likelihood of one form's dynamics, with the ring weights integrated out.
+"""The marginal likelihood of one form's hyperparameters, with the ring weights and the overall scale integrated out.
 
-The sums are first reduced to a few pseudo-observations, z = R w + noise with R'R = X'X, which say all that the rows
-say of the weights w. Then z ~ N(0, scale^2 C), where C is a sum of fixed matrices times squared sizes, plus the trend.
-The overall scale is integrated out as well. Functions take NumPy arrays, with any leading axes on the dynamics and a
-trend for each along the last of them; or JAX arrays, for one value of the dynamics.
+The sufficient statistics are first reduced to a few pseudo-observations, z = R w + noise with R'R = X'X, which say all
+that the rows say of the weights w. Then z ~ N(0, overall_scale^2 C), where C is a sum of fixed kernels times squared
+scales, plus the trend. Methods take NumPy arrays, with any leading axes on the hyperparameters and a trend for each
+along the last of those axes; or JAX arrays, for one value of the hyperparameters.
 """
 
 from functools import partial
@@ -13,56 +13,98 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wc_bayes.model.modal.form import NOISE
+from wc_bayes.model import factors
+from wc_bayes.model.modal.algebra import gaussian_terms
+from wc_bayes.model.modal.parts.formula_trend import FormulaTerm
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.parts.trends.base import shapes_of, standardised
 from wc_bayes.model.rings import Array
 
 # Of the trace of C, added to its diagonal: a few rounding errors, which would otherwise break the factorisation.
 JITTER = 3e-14
-# The dynamics are kept inside these, so that nothing overflows.
+# The hyperparameters are kept inside these, so that nothing overflows.
 LOWEST, HIGHEST = -16.0, 12.0
 DIFFERENCE_STEP = 1e-5
-# Every trend has this many shapes here, so that all share compiled code.
+# Every trend is given room for this many shapes and parameters, so that all share compiled code.
 SHAPE_COUNTS = np.array([trend.n_shapes for trend in TRENDS.values()])
-N_SHAPES = int(SHAPE_COUNTS.max())
-PARAMETER_COUNTS = np.array([len(trend.parameters) for trend in TRENDS.values()])
-N_PARAMETERS = int(PARAMETER_COUNTS.max())
+N_SHAPES, N_PARAMETERS = int(SHAPE_COUNTS.max()), max(len(trend.parameters) for trend in TRENDS.values())
+
+
+class Hyperparameters(NamedTuple):
+    """The noise and the scales are the logs of sds, in units of the overall scale.
+
+    Attributes:
+        scale: (kernels,).
+        formula: A formula's parameters, standardised.
+        trend_scale: (inputs,).
+        trend_parameter: (parameters times inputs,), with each parameter of all the inputs in turn.
+    """
+
+    noise: Array
+    scale: Array
+    formula: Array
+    trend_scale: Array
+    trend_parameter: Array
+
+    def bounded(self) -> "Hyperparameters":
+        xp = self.scale.__array_namespace__()
+        return Hyperparameters(*(xp.clip(one, LOWEST, HIGHEST) for one in self))._replace(formula=self.formula)
 
 
 class Marginal(NamedTuple):
     """Attributes:
     z, real: (observations,) their values, and 1 for each that is not padding.
-    kernels, sizes: (kernels, observations, observations), and (kernels,) each one's place among the dynamics.
-    fixed: The part of C that no dynamic scales.
-    levels: (chains, observations, borders) the columns of R for each chain's levels.
-    offset, share, anchor: As for `standardised`.
-    trend_sizes, parameters: (chains,) and (chains, slots), the places of each chain's among the dynamics.
+    kernels: (kernels, observations, observations).
+    fixed: The part of C that has no scale.
+    levels: (inputs, observations, borders) the columns of R for each local trend's levels.
+    offset, share, anchor: As for `shapes_of` and `standardised`.
     rest, n_rest: The sum of squares that no weights can explain, and its degrees of freedom.
-    n_rows, prior_count: The rows, and how many more the belief that the scale is 1 is worth.
-    constant: The terms of the log evidence that no dynamic changes.
+    n_rows, prior_count: The rows, and how many more the belief that the overall scale is 1 is worth.
+    constant: The terms of the log evidence that no hyperparameter changes.
+    noise_covariance: That of the noise on z, over its variance, where that is not the identity. Only for JAX.
     """
 
     z: Array
     real: Array
     kernels: Array
-    sizes: Array
     fixed: Array
     levels: Array
     offset: Array
     share: Array
     anchor: Array
-    trend_sizes: Array
-    parameters: Array
     rest: Array
     n_rest: Array
     n_rows: Array
     prior_count: Array
     constant: Array
+    formula: FormulaTerm | None = None
+    noise_covariance: Array = None
 
-    def trend_weights(self, trend: Array, dynamics: Array) -> tuple[Array, Array]:
-        """The trend's independent effects on each chain's levels and on its states. `trend` is from `trend_codes`."""
-        xp, parameters, trends = dynamics.__array_namespace__(), dynamics[..., self.parameters], list(TRENDS.values())
+    @property
+    def sizes(self) -> list[int]:
+        """Of each field of `Hyperparameters`, with room for any trend."""
+        n_inputs = len(self.anchor)
+        return [
+            1,
+            len(self.kernels),
+            len(self.formula.centre) if self.formula else 0,
+            n_inputs,
+            N_PARAMETERS * n_inputs,
+        ]
+
+    def unpack(self, values: np.ndarray) -> Hyperparameters:
+        """From vectors in the order of `Form.hyperparameters`, which may end early or go on."""
+        ends = np.cumsum(self.sizes).tolist()
+        whole = np.zeros((*values.shape[:-1], ends[-1]))
+        whole[..., : values.shape[-1]] = values[..., : ends[-1]]
+        held = np.clip(whole, LOWEST, HIGHEST)
+        scale, _, *trend = (held[..., start:stop] for start, stop in zip(ends, ends[1:], strict=False))
+        return Hyperparameters(held[..., 0], scale, whole[..., ends[1] : ends[2]], *trend)
+
+    def trend_weights(self, trend: Array, values: Hyperparameters) -> tuple[Array, Array]:
+        """The trend's independent effects on each input's levels and on its states. `trend` is from `trend_codes`."""
+        xp, trends = values.scale.__array_namespace__(), list(TRENDS.values())
+        parameters = values.trend_parameter.reshape(*values.trend_parameter.shape[:-1], N_PARAMETERS, -1).mT
         if xp is not np:
             levels, states = _any_shapes(parameters, trend, self.offset, self.share, self.anchor)
         elif len(codes := set(np.ravel(trend).tolist())) == 1:
@@ -76,44 +118,64 @@ class Marginal(NamedTuple):
                 found = shapes_of(trends[code], N_SHAPES, parameters[..., own, :, :], self.offset, self.anchor)
                 shapes[..., own, :, :, :] = found
             levels, states = standardised(shapes, SHAPE_COUNTS[trend, None, None], self.share)
-        size = xp.exp(dynamics[..., self.trend_sizes])[..., None]
+        size = xp.exp(values.trend_scale)[..., None]
         return levels * size[..., None], states * size
 
-    def trend_columns(self, trend: Array, dynamics: Array) -> Array:
-        """(..., observations, chains times shapes): the same effects on z."""
-        weights = self.trend_weights(trend, dynamics)[0]
-        # One product for each chain, and not one for each of the dynamics too.
+    def trend_columns(self, trend: Array, values: Hyperparameters) -> Array:
+        """(..., observations, inputs times shapes): the same effects on z."""
+        weights = self.trend_weights(trend, values)[0]
+        # One product for each input, and not one for each value of the hyperparameters too.
         flat = weights.reshape(-1, *weights.shape[-3:]).transpose(1, 2, 0, 3)
         columns = (self.levels @ flat.reshape(*flat.shape[:2], -1)).reshape(len(flat), len(self.z), *flat.shape[2:])
         return columns.transpose(2, 1, 0, 3).reshape(*weights.shape[:-3], len(self.z), -1)
 
-    def covariance(self, dynamics: Array, columns: Array) -> tuple[Array, Array]:
-        """C, and the variance of the noise on z."""
-        xp, size = dynamics.__array_namespace__(), len(self.z)
-        total = xp.exp(2 * dynamics[..., self.sizes]) @ self.kernels.reshape(len(self.sizes), -1)
+    def covariance(self, values: Hyperparameters, columns: Array) -> tuple[Array, Array]:
+        """C, given the trend's columns; and the variance of the noise on z."""
+        xp, size = values.scale.__array_namespace__(), len(self.z)
+        total = xp.exp(2 * values.scale) @ self.kernels.reshape(len(self.kernels), -1)
         total = total.reshape(*total.shape[:-1], size, size)
         total += self.fixed
         # NumPy takes longer over a product with the same array's own transpose.
         total += columns @ columns.mT.copy()
-        noise = xp.exp(2 * dynamics[..., NOISE]) + JITTER * (xp.einsum("...ii->...i", total) @ self.real)
+        noise = xp.exp(2 * values.noise) + JITTER * (xp.einsum("...ii->...i", total) @ self.real)
         if xp is np:
             np.einsum("...ii->...i", total)[...] += noise[..., None] * self.real
             return total, noise
-        return total + noise[..., None, None] * xp.diag(self.real), noise
+        return total + noise * (xp.diag(self.real) if self.noise_covariance is None else self.noise_covariance), noise
 
-    def squares(self, dynamics: Array, quadratic: Array) -> Array:
-        """All that is unexplained, in units of the scale, from z' inv(C) z."""
-        xp = dynamics.__array_namespace__()
-        return quadratic + self.rest * xp.exp(-2 * dynamics[..., NOISE])
+    def observations(self, values: Hyperparameters) -> Array:
+        """z, less what a formula explains."""
+        return self.z if self.formula is None else self.z - self.formula.effect(values.formula)
 
-    def scale_squared(self, dynamics: Array, quadratic: Array) -> Array:
-        """The vague intercept takes one degree of freedom."""
-        return (self.squares(dynamics, quadratic) + self.prior_count) / (self.n_rows + self.prior_count - 1)
+    def terms(self, trend: Array, values: Hyperparameters) -> tuple[Array, Array]:
+        """z' inv(C) z and log det C."""
+        return gaussian_terms(self.covariance(values, self.trend_columns(trend, values))[0], self.observations(values))
 
-    def log_evidence(self, dynamics: Array, quadratic: Array, log_determinant: Array) -> Array:
-        xp = dynamics.__array_namespace__()
-        misfit = (self.n_rows + self.prior_count) * xp.log1p(self.squares(dynamics, quadratic) / self.prior_count)
-        return self.constant - (misfit + log_determinant) / 2 - self.n_rest * dynamics[..., NOISE]
+    def squares(self, values: Hyperparameters, quadratic: Array) -> Array:
+        """All that is unexplained, from z' inv(C) z."""
+        return quadratic + self.rest * values.scale.__array_namespace__().exp(-2 * values.noise)
+
+    def overall_variance(self, values: Hyperparameters, quadratic: Array) -> Array:
+        """The estimate of the overall scale's square. The vague intercept takes one degree of freedom."""
+        return (self.squares(values, quadratic) + self.prior_count) / (self.n_rows + self.prior_count - 1)
+
+    def log_evidence(self, values: Hyperparameters, quadratic: Array, log_determinant: Array) -> Array:
+        """The log density of the rows, which is Student's t, from the `terms`."""
+        xp = values.scale.__array_namespace__()
+        misfit = (self.n_rows + self.prior_count) * xp.log1p(self.squares(values, quadratic) / self.prior_count)
+        return self.constant - (misfit + log_determinant) / 2 - self.n_rest * values.noise
+
+    def kl_to_prior(self, trend: Array, values: Hyperparameters) -> Array:
+        """The paper's term for each ring, at the mean over the rows of the squared mean and of the variance."""
+        xp, z = values.scale.__array_namespace__(), self.observations(values)
+        covariance, noise = self.covariance(values, self.trend_columns(trend, values))
+        inverse = xp.linalg.inv(covariance)
+        solved = (inverse @ z[..., None])[..., 0]
+        mean_square = xp.sum((self.z - noise[..., None] * solved) ** 2, axis=-1) / self.n_rows
+        leverage = (1 - noise[..., None] * xp.einsum("...ii->...i", inverse)) @ self.real / self.n_rows
+        variance = self.overall_variance(values, xp.sum(solved * z, axis=-1)) * noise * (1 + leverage)
+        n_rings = xp.sum(self.share[0] > 0) - 1
+        return n_rings * factors.kl_to_prior(mean_square, variance, xp.log(variance), xp.ones(()))
 
 
 @jax.custom_jvp
@@ -135,8 +197,3 @@ def _shapes_tangents(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
 def trend_codes(*names: str) -> np.ndarray:
     return np.array([list(TRENDS).index(name) for name in names])
-
-
-def bounded(dynamics: Array) -> Array:
-    xp = dynamics.__array_namespace__()
-    return xp.minimum(xp.maximum(dynamics, LOWEST), HIGHEST)

@@ -16,7 +16,6 @@ from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.ensemble import Ensemble, Forms, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.parts.cycle import Cycle
-from wc_bayes.model.modal.parts.effects import Effect
 from wc_bayes.model.rings import EDGE, Points
 
 # Units whose smoothed weights are kept between predictions. Each takes a few megabytes.
@@ -44,7 +43,7 @@ class Member(NamedTuple):
 
 
 class PanelForecaster(ModalForecaster):
-    """Its forms, modes and ring weights are the fleet's, which also serve any unit that is no member."""
+    """Its forms, eigenmodes and ring weights are the fleet's, which also serve any unit that is no member."""
 
     def __init__(self, forms: Forms, guide: Mixture, members: tuple[Member, ...]) -> None:
         super().__init__(forms, guide)
@@ -56,9 +55,9 @@ class PanelForecaster(ModalForecaster):
     @cached_property
     def cycles(self) -> list[Cycle]:
         """With any of the calendar's that only some units have."""
-        found, known = self.form.all(Cycle), {"", *(cycle.clock for cycle in self.form.all(Cycle))}
+        found, known = list(self.form.cycles), {"", *(cycle.clock for cycle in self.form.cycles)}
         for member in self.members.values():
-            for cycle in member.forms.regressions[0].form.all(Cycle):
+            for cycle in member.forms.regressions[0].form.cycles:
                 if cycle.clock not in known:
                     known.add(cycle.clock)
                     found.append(replace(cycle, frequency=cycle.frequency / member.window.span[cycle.input]))
@@ -67,7 +66,7 @@ class PanelForecaster(ModalForecaster):
     @property
     def marks_days(self) -> bool:
         forms = [self.form, *(member.forms.regressions[0].form for member in self.members.values())]
-        return any(effect.marks_days for form in forms for effect in form.all(Effect))
+        return any(part.label.special_days for form in forms for part in form.parts)
 
     def moments(self, points: Points, method: str) -> Moments:
         return self._overlaid(super().moments(points, method), points, lambda own, at: own.moments(at, method))
@@ -106,7 +105,7 @@ class PanelForecaster(ModalForecaster):
         )
 
     def parts(self, points: Points) -> np.ndarray:
-        found = np.insert(super().parts(points), [-1] * (len(self.cycles) - len(self.form.all(Cycle))), 0, axis=1)
+        found = np.insert(super().parts(points), [-1] * (len(self.cycles) - len(self.form.cycles)), 0, axis=1)
         columns = {cycle.clock: 1 + at for at, cycle in enumerate(self.cycles) if cycle.clock}
         for member, rows, seen in self._members_at(points):
             own = self.own(member.unit)

@@ -7,6 +7,8 @@ from wc_bayes.model.rings import EDGE
 # A smooth function bends around these positions, each over about this width. Past them it goes on straight.
 BENDS, BEND_WIDTH = np.array([-0.6, 0.0, 0.6]), 0.35
 N_TERMS = 1 + len(BENDS)
+# The log size of the noise is given at these positions, and is straight between them.
+KNOTS = np.linspace(-EDGE, EDGE, 5)
 
 
 def positions(u: np.ndarray, log_span: np.ndarray | float) -> np.ndarray:
@@ -24,3 +26,8 @@ def smooth_terms(position: np.ndarray) -> np.ndarray:
     at_middle = np.hypot(BENDS, BEND_WIDTH)
     corners = np.hypot(position[:, None] - BENDS, BEND_WIDTH) - at_middle + position[:, None] * BENDS / at_middle
     return np.column_stack([position, corners])
+
+
+def between_knots(position: np.ndarray) -> np.ndarray:
+    """(rows, knots): the weights of linear interpolation between KNOTS."""
+    return np.maximum(1 - np.abs(np.clip(position, -EDGE, EDGE)[:, None] - KNOTS) / (KNOTS[1] - KNOTS[0]), 0)

@@ -1,171 +1,309 @@
-"""One form of the modal recurrence with its data: what the NumPyro model needs of it."""
+"""What `ring_model` is given: one form's priors and data, and the Gaussian densities that follow from its sites."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
+from jax.scipy.linalg import solve_triangular
 
-from wc_bayes.model import factors
-from wc_bayes.model.modal.algebra import gaussian_terms
-from wc_bayes.model.modal.marginal import Marginal, bounded
-from wc_bayes.model.modal.parts.own_trend import Seen
-from wc_bayes.model.modal.regression import Regression
+from wc_bayes.model.modal.ensemble import Ensemble
+from wc_bayes.model.modal.marginal import N_PARAMETERS, Hyperparameters, Marginal, trend_codes
+from wc_bayes.model.modal.noise import PROFILE_TERMS
+from wc_bayes.model.modal.priors import PROFILE_SCALES, Normal
+from wc_bayes.model.modal.regression import Regression, kernels_of
+from wc_bayes.model.modal.resumming import Resummed, TrainingRows
 from wc_bayes.model.rings import Array
 
-# Observations, chains and the dynamics of other parts are padded to one of these sizes, or to a multiple of the last.
+# For the fit, observations, inputs and other kernels are padded to one of these sizes, or to a multiple of the last.
 # Each shape is compiled once.
-OBSERVATION_SLOTS, CHAIN_SLOTS, OTHER_SLOTS, KNOT_SLOTS = (40, 128), (1, 6, 12), (7, 14), (48,)
-# Room for the dynamics of a chain, two of which are the sizes of kernels; and for those that size no kernel.
-PER_CHAIN, UNSIZED = 4, 10
+OBSERVATION_SLOTS, INPUT_SLOTS, OTHER_SLOTS, KNOT_SLOTS = (40, 128), (1, 6, 12), (7, 14), (48,)
+# The axis of each site that is an array.
+AXES = {
+    "scale": "term",
+    "formula": "formula_parameter",
+    "trend_scale": "input",
+    "trend_parameter": "parameter",
+    "noise_profile": "profile_term",
+    "unit_scale": "unit_term",
+    "autoregressive_scale": "autoregressive_term",
+}
+POSITIVE_SITES = ("overall_scale", "noise", "scale", "trend_scale", "unit_scale", "autoregressive_scale")
+
+_compiled = partial(jax.jit, inline=True)
 
 
-def sample_standard(size: int) -> Array:
-    """The site "dynamics", as independent standard normals."""
-    if jnp.zeros(()).dtype != np.float64:
-        raise ValueError("the modal recurrence needs double precision: run it under `with jax.enable_x64(True):`")
-    return numpyro.sample("dynamics", dist.Normal(validate_args=False).expand([size]).to_event(1))
+class Sites(NamedTuple):
+    """Something for each hyperparameter site of `ring_model`: its value, or its prior."""
+
+    overall_scale: Array
+    noise: Array
+    scale: Array
+    formula: Array
+    trend_scale: Array
+    trend_parameter: Array
+    noise_profile: Array
+    unit_scale: Array
+    autoregressive_scale: Array
 
 
-def gaussian_from(mean: Array, factor: Array) -> dist.Distribution:
-    """N(mean, factor factor')."""
-    triangle = jnp.linalg.qr(factor.T, mode="r").T
-    return dist.MultivariateNormal(mean, scale_tril=triangle * jnp.sign(jnp.diag(triangle)))
+@dataclass(frozen=True, eq=False)
+class Whole:
+    """What the whole model needs, beyond what the fit does.
 
+    Attributes:
+        centre: The posterior mean of the hyperparameters, against which their evidence is tempered.
+        rows: Without these, the noise's profile and the local block's scales stay at their estimates.
+        coords: The labels of each axis.
+    """
 
-class Weights(NamedTuple):
-    """What it takes to write the ring weights out: R, the kernels over them, and where the trend's effects go."""
-
-    root: Array
-    kernels: Array
-    fixed: Array
-    levels: Array
-    states: Array
-
-    @classmethod
-    def of(cls, regression: Regression) -> "Weights":
-        eye = np.eye(regression.form.n_weights)
-        whole = [(slot, eye[:, own] @ block @ eye[own]) for slot, own, block in regression.kernels]
-        return cls(
-            regression.root,
-            np.array([block for slot, block in whole if slot is not None]),
-            sum((block for slot, block in whole if slot is None), np.diag(regression.ridge)),
-            *regression.placing,
-        )
+    regression: Regression
+    centre: np.ndarray
+    rows: TrainingRows | None
+    coords: dict[str, list[str]]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ModalProcess:
-    """Implements `Process`. The dynamics are mean + sd times the standard normals of the site "dynamics".
+    """One form, as a JAX pytree. `target_sd` is on the form's scale, and `power` is as in `Prior`.
 
-    The evidence for them is raised to `power`, as more rows say less and less about what lasts beyond them. The
-    weights, given the dynamics, are conditioned on the rows in full. Without `weights`, the model must be collapsed.
+    Without `whole`, this is the model as the fit runs it. That is collapsed, has the overall scale integrated out too,
+    and is conditioned on the estimates of the sites that would change the sufficient statistics.
     """
 
     marginal: Marginal
     trend: Array
-    mean: Array
-    sd: Array
+    prior: Sites
     power: Array
-    weights: Weights | None = None
-    formula: Seen | None = None
+    target_sd: float = field(default=1.0, metadata={"static": True})
     beta: float = field(default=0.0, metadata={"static": True})
+    whole: Whole | None = field(default=None, metadata={"static": True})
 
-    def sample_dynamics(self) -> Array:
-        dynamics = sample_standard(len(self.mean))
-        if self.formula is not None:
-            numpyro.factor("formula_prior", self.formula.log_prior(dynamics))
-        return dynamics
+    @classmethod
+    def for_fitting(cls, ensemble: Ensemble, form: int) -> "ModalProcess":
+        marginal, nothing = ensemble.regression(form).marginal, Normal(np.zeros(0), np.zeros(0))
+        noise, *rest = map(Normal, *(np.split(one, np.cumsum(marginal.sizes)[:-1]) for one in ensemble.prior_of(form)))
+        prior = Sites(None, Normal(noise.mean[0], noise.sd[0]), *rest, nothing, nothing, nothing)  # type: ignore[call-arg]
+        return cls(
+            marginal, trend_codes(ensemble.trends[form])[0], prior, np.float64(ensemble.power), beta=ensemble.beta
+        )
 
-    def weight_prior(self, dynamics: Array) -> dist.Distribution:
-        factor, scale, _ = self._explicit(dynamics)
-        return dist.MultivariateNormal(jnp.zeros(len(factor)), scale_tril=scale * factor)
+    @classmethod
+    def of(
+        cls, ensemble: Ensemble, form: int, centre: np.ndarray, target_sd: float, names: list[str]
+    ) -> "ModalProcess":
+        """The whole model. `names` are those of the inputs."""
+        process, regression = cls.for_fitting(ensemble, form), ensemble.regression(form)
+        labels = np.split(
+            np.array(ensemble.forms[form].hyperparameter_names(names)), np.cumsum(process.marginal.sizes)[:-1]
+        )
+        coords, prior = dict(zip(Hyperparameters._fields, map(np.ndarray.tolist, labels), strict=True)), process.prior
+        if (rows := regression.rows and TrainingRows(regression)) and not regression.known_scale:
+            coords["noise_profile"] = list(PROFILE_TERMS)
+            prior = prior._replace(noise_profile=Normal(0 * PROFILE_SCALES, PROFILE_SCALES))
+        if rows and (local := regression.form.local):
+            site = "unit_scale" if regression.form.per_unit else "autoregressive_scale"
+            coords[site], prior = local.scale_names(names), prior._replace(**{site: local.prior})
+        whole = Whole(
+            regression, centre, rows, {AXES[site]: own for site, own in coords.items() if site in AXES and own}
+        )
+        return replace(process, prior=prior, target_sd=target_sd, whole=whole)
 
-    def weight_guide(self, dynamics: Array) -> dist.Distribution:
-        assert self.weights is not None
-        factor, scale, noise = self._explicit(dynamics)
-        seen = self.weights.root @ factor / jnp.sqrt(noise)
-        upper = jnp.linalg.qr(jnp.concatenate([seen, jnp.eye(len(factor))]), mode="r")
-        spread, gain = (jax.scipy.linalg.solve_triangular(upper, part.T, trans=1) for part in (factor, seen))
-        return gaussian_from(spread.T @ (gain @ self._z(dynamics)) / jnp.sqrt(noise), scale * spread.T)
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The number of values in each site that the model has."""
+        known = self.whole is not None and self.whole.regression.known_scale
+        sizes = {"overall_scale": int(self.whole is not None and not known), "noise": int(not known)}
+        sizes |= {site: len(getattr(self.prior, site).mean) for site in AXES}
+        return {site: size for site, size in sizes.items() if size}
 
-    def log_predictive(self, dynamics: Array, weights: Array | None) -> Array:
-        values, covariance, noise = self._covariance(dynamics)
-        quadratic, log_determinant = gaussian_terms(covariance, z := self._z(dynamics))
-        tempered = self.power * self.marginal.log_evidence(values, quadratic, log_determinant)
-        if weights is None:
-            return tempered
-        assert self.weights is not None
-        # The density of z at these weights, less its mean under their prior, which the evidence already holds.
-        square, error = self.marginal.scale_squared(values, quadratic), z - self.weights.root @ weights
-        at_weights = len(error) * jnp.log(noise) + error @ error / (square * noise)
-        return tempered - (at_weights - log_determinant - quadratic / square) / 2
+    @property
+    def coords(self) -> dict[str, list[str]]:
+        """With `dims`, what `arviz.from_numpyro` needs to label the sites."""
+        return self.whole.coords if self.whole else {}
 
-    def kl_to_prior(self, dynamics: Array) -> Array:
-        """The paper's term for each ring, at the mean over the rows of the squared mean and of the variance."""
-        marginal, xp = self.marginal, dynamics.__array_namespace__()
-        values, covariance, noise = self._covariance(dynamics)
-        inverse, z = xp.linalg.inv(covariance), self._z(dynamics)
-        solved = (inverse @ z[..., None])[..., 0]
-        mean_square = xp.sum((marginal.z - noise[..., None] * solved) ** 2, axis=-1) / marginal.n_rows
-        leverage = (1 - noise[..., None] * xp.einsum("...ii->...i", inverse)) @ marginal.real / marginal.n_rows
-        variance = marginal.scale_squared(values, xp.sum(solved * z, axis=-1)) * noise * (1 + leverage)
-        n_rings = xp.sum(marginal.share[0] > 0) - 1
-        return n_rings * factors.kl_to_prior(mean_square, variance, xp.log(variance), xp.ones(()))
+    @property
+    def dims(self) -> dict[str, list[str]]:
+        return {site: [AXES[site]] for site in self.sizes if site in AXES}
 
-    def padded(self) -> "ModalProcess":
-        """The same collapsed model in one of a few shapes. Its own dynamics come first."""
-        marginal, (n_chains, count, n_borders) = self.marginal, self.marginal.levels.shape
-        chains, borders = _slot(n_chains, CHAIN_SLOTS), _slot(n_borders, (128 if n_chains == 1 else 24,))
-        others = max(len(marginal.sizes) - 2 * chains, len(self.mean) - PER_CHAIN * chains - UNSIZED)
+    def unconstrained(self, vector: Array) -> dict[str, Array]:
+        """The sites in a vector of all their values, as NumPyro's samplers have them: each positive one as its log."""
+        parts = zip(self.sizes, jnp.split(vector, np.cumsum(list(self.sizes.values()))[:-1]), strict=True)
+        return {site: values if site in AXES else values[0] for site, values in parts}
+
+    def vector(self, sites: Sites) -> Array:
+        """The inverse of that, from the sites' own values."""
+        each = ((site, jnp.ravel(getattr(sites, site))) for site in self.sizes)
+        return jnp.concatenate([jnp.log(values) if site in POSITIVE_SITES else values for site, values in each])
+
+    def completed(self, values: dict[str, Array]) -> Sites:
+        """The values of the sites that the model has, with those that it takes for the others."""
+        fixed = {"overall_scale": self.target_sd, "noise": self.target_sd * jnp.exp(self.prior.noise.mean)}
+        return Sites(**dict.fromkeys(AXES, jnp.zeros(0)) | fixed | values)
+
+    def given(self, sites: Sites) -> "Given":
+        return Given(self, sites)
+
+    def padded(self) -> tuple["ModalProcess", np.ndarray]:
+        """The same model for fitting in one of a few shapes, and the places of its own hyperparameters in that."""
+        marginal, (n_inputs, count, n_borders) = self.marginal, self.marginal.levels.shape
+        inputs, borders = _slot(n_inputs, INPUT_SLOTS), _slot(n_borders, (128 if n_inputs == 1 else 24,))
+        others = len(marginal.kernels) - 2 * inputs
         # A form is small in every way or in none.
-        large = n_chains > 1 or count > OBSERVATION_SLOTS[0] or others > OTHER_SLOTS[0]
-        size, others = _slot(count, OBSERVATION_SLOTS[large:]), _slot(others, OTHER_SLOTS[large and n_chains == 1 :])
-        n_kernels, n_dynamics = 2 * chains + others, UNSIZED + PER_CHAIN * chains + others
-        real = _pad(marginal.real, size)
+        large = n_inputs > 1 or count > OBSERVATION_SLOTS[0] or others > OTHER_SLOTS[0]
+        size = _slot(count, OBSERVATION_SLOTS[large:])
+        n_kernels, real = 2 * inputs + _slot(others, OTHER_SLOTS[large and n_inputs == 1 :]), _pad(marginal.real, size)
+        if term := marginal.formula:
+            knots = np.arange(_slot(len(term.knots), KNOT_SLOTS)) % len(term.knots)
+            term = replace(
+                term, root=_pad(term.root, size, len(knots)), knots=term.knots[knots], reference=term.reference[knots]
+            )
         marginal = marginal._replace(
             z=_pad(marginal.z, size),
             real=real,
             kernels=_pad(marginal.kernels, n_kernels, size, size),
-            sizes=_pad(marginal.sizes, n_kernels),
             fixed=_pad(marginal.fixed, size, size) + np.diag(1 - real),
-            levels=_pad(marginal.levels, chains, size, borders),
-            offset=_pad(marginal.offset, chains, borders),
-            share=_pad(marginal.share, chains, borders),
-            anchor=_pad(marginal.anchor, chains),
-            trend_sizes=_pad(marginal.trend_sizes, chains),
-            parameters=_pad(marginal.parameters, chains, marginal.parameters.shape[1]),
+            levels=_pad(marginal.levels, inputs, size, borders),
+            offset=_pad(marginal.offset, inputs, borders),
+            share=_pad(marginal.share, inputs, borders),
+            anchor=_pad(marginal.anchor, inputs),
+            formula=term,
         )
-        mean, sd = _pad(self.mean, n_dynamics), _pad(self.sd, n_dynamics)
-        if (seen := self.formula) is not None:
-            knots = np.arange(_slot(len(seen.knots), KNOT_SLOTS)) % len(seen.knots)
-            root = _pad(seen.root, size, len(knots))
-            seen = replace(seen, root=root, knots=seen.knots[knots], reference=seen.reference[knots])
-        return replace(self, marginal=marginal, mean=mean, sd=sd, weights=None, formula=seen)
 
-    def _z(self, standard: Array) -> Array:
-        """The pseudo-observations, less what a formula explains."""
-        return self.marginal.z if self.formula is None else self.marginal.z - self.formula.effect(standard)
+        def spread_out(prior: Sites) -> dict[str, np.ndarray]:
+            parameters = _pad(prior.trend_parameter.reshape(-1, n_inputs), N_PARAMETERS, inputs).ravel()
+            return {
+                "scale": _pad(prior.scale, n_kernels),
+                "formula": prior.formula,
+                "trend_scale": _pad(prior.trend_scale, inputs),
+                "trend_parameter": parameters,
+            }
 
-    def _covariance(self, standard: Array) -> tuple[Array, Array, Array]:
-        values = bounded(self.mean + self.sd * standard)
-        return values, *self.marginal.covariance(values, self.marginal.trend_columns(self.trend, values))
+        mean, sd = (spread_out(Sites._make(one and one[at] for one in self.prior)) for at in range(2))
+        # The padding has standard normal priors, and no likelihood.
+        prior = self.prior._replace(**{site: Normal(mean[site], sd[site] + (sd[site] == 0)) for site in mean})
+        return replace(self, marginal=marginal, prior=prior), np.flatnonzero(np.concatenate([[1], *sd.values()]))
 
-    def _explicit(self, standard: Array) -> tuple[Array, Array, Array]:
-        """The Cholesky factor of the weights' covariance, the scale, and the variance of the noise on z."""
-        if self.weights is None:
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Given:
+    """The densities of the ring weights and of the standardised rows, given values of the hyperparameter sites.
+
+    Each is compiled as a whole. NumPyro runs a model step by step at first, which would compile hundreds of steps.
+    """
+
+    process: ModalProcess
+    sites: Sites
+
+    @_compiled
+    def weight_prior(self) -> dist.Distribution:
+        """Over the weights that the rows see, in the units of the sites."""
+        factor = self.sites.overall_scale * self._prior_factor
+        return dist.MultivariateNormal(jnp.zeros(len(factor)), scale_tril=factor, validate_args=False)
+
+    @_compiled
+    def weight_posterior(self) -> dist.Distribution:
+        """Its means and sds are the method's mu_t and sigma_t."""
+        (root, z), factor, noise = self._whitened, self._prior_factor, jnp.exp(self._relative.noise)
+        upper = jnp.linalg.qr(jnp.concatenate([seen := root @ factor / noise, jnp.eye(len(factor))]), mode="r")
+        spread, gain = (solve_triangular(upper, part.T, trans=1) for part in (factor, seen))
+        return gaussian_from(
+            self.process.target_sd * spread.T @ (gain @ z) / noise, self.sites.overall_scale * spread.T
+        )
+
+    @_compiled
+    def log_likelihood(self, weights: Array | None) -> tuple[Array, Array]:
+        """That of the rows, at these weights or with them integrated out; and the log evidence for the hyperparameters
+        of K, less its value at their posterior mean."""
+        process, marginal = self.process, self._resummed.marginal
+        if process.whole is None:
+            return self._evidence, self._evidence
+        centre = Hyperparameters._make(map(jnp.asarray, marginal.unpack(process.whole.centre)))
+        evidence = self._evidence - marginal.log_evidence(centre, *marginal.terms(process.trend, centre))
+        return self._integrated() if weights is None else self._at(weights), evidence
+
+    @_compiled
+    def kl_to_prior(self) -> Array:
+        return self.process.marginal.kl_to_prior(self.process.trend, self._relative)
+
+    def _at(self, weights: Array) -> Array:
+        (root, z), marginal, noise = self._whitened, self._resummed.marginal, self.sites.noise / self.process.target_sd
+        squares = jnp.sum((z - root @ weights / self.process.target_sd) ** 2) + marginal.rest
+        return self._resummed.constant - marginal.n_rows * jnp.log(noise) - squares / noise**2 / 2
+
+    def _integrated(self) -> Array:
+        marginal, (quadratic, log_determinant) = self._resummed.marginal, self._terms
+        overall = self.sites.overall_scale / self.process.target_sd
+        log_determinant += self._resummed.log_determinant + 2 * marginal.n_rest * self._relative.noise
+        squares = marginal.squares(self._relative, quadratic) / overall**2
+        return self._resummed.constant - marginal.n_rows * jnp.log(overall) - (log_determinant + squares) / 2
+
+    @cached_property
+    def _relative(self) -> Hyperparameters:
+        sites, (*_, n_inputs, n_parameters) = self.sites, self.process.marginal.sizes
+        noise, scale, trend = (
+            jnp.log(one / sites.overall_scale) for one in (sites.noise, sites.scale, sites.trend_scale)
+        )
+        parameters = jnp.pad(sites.trend_parameter, (0, n_parameters - len(sites.trend_parameter)))
+        return Hyperparameters(
+            noise, scale, sites.formula, jnp.pad(trend, (0, n_inputs - len(trend))), parameters
+        ).bounded()
+
+    @cached_property
+    def _resummed(self) -> Resummed:
+        whole, sites = self.process.whole, self.sites
+        if whole is None or whole.rows is None:
+            return Resummed.unchanged(self.process.marginal, whole.regression if whole else None)
+        return whole.rows.resummed(
+            sites.noise_profile, jnp.append(sites.unit_scale, sites.autoregressive_scale) / sites.noise
+        )
+
+    @cached_property
+    def _terms(self) -> tuple[Array, Array]:
+        return self._resummed.marginal.terms(self.process.trend, self._relative)
+
+    @cached_property
+    def _evidence(self) -> Array:
+        return self._resummed.marginal.log_evidence(self._relative, *self._terms)
+
+    @cached_property
+    def _regression(self) -> Regression:
+        if self.process.whole is None:
             raise ValueError("this process has no ring weights; pass collapsed=True")
-        values, covariance, noise = self._covariance(jnp.asarray(standard))
-        levels, states = self.marginal.trend_weights(self.trend, values)
-        effects = self.weights.levels @ levels + self.weights.states * states[:, None, :]
-        total = jnp.tensordot(jnp.exp(2 * values[self.marginal.sizes]), self.weights.kernels, 1) + self.weights.fixed
-        total += jnp.einsum("cik,cjk->ij", effects, effects)
-        square = self.marginal.scale_squared(values, gaussian_terms(covariance, self._z(standard))[0])
-        return jnp.linalg.cholesky(total * (1 + 1e-14 * jnp.eye(len(total)))), jnp.sqrt(square), noise
+        return self.process.whole.regression
+
+    @cached_property
+    def _whitened(self) -> tuple[Array, Array]:
+        """R and z, for which z = R w + noise says all that the rows do about the weights that they see."""
+        regression, whiten = self._regression, self._resummed.whiten
+        root = regression.reduced.root[:, regression.ridge > 0]
+        return whiten @ root, whiten @ self._resummed.marginal.observations(self._relative)
+
+    @cached_property
+    def _prior_factor(self) -> Array:
+        regression, variances = self._regression, jnp.exp(2 * self._relative.scale)
+        trend = regression.trend_factor(self.process.trend, self._relative)
+        total = trend @ trend.T + np.diag(regression.ridge)
+        for kernel in kernels_of(regression.form, self._resummed.innovation_profile):
+            total = total.at[kernel.weights, kernel.weights].add(kernel.matrix * kernel.variance(variances))
+        total = total[np.ix_(regression.ridge > 0, regression.ridge > 0)]
+        return jnp.linalg.cholesky(total * (1 + 1e-13 * jnp.eye(len(total))))
+
+
+def require_double_precision() -> None:
+    if jnp.zeros(()).dtype != np.float64:
+        raise ValueError("the modal recurrence needs double precision: run it under `with jax.enable_x64(True):`")
+
+
+def gaussian_from(mean: Array, factor: Array) -> dist.Distribution:
+    """N(mean, factor factor')."""
+    triangle = jnp.linalg.qr(factor.T, mode="r").T
+    return dist.MultivariateNormal(mean, scale_tril=triangle * jnp.sign(jnp.diag(triangle)), validate_args=False)
 
 
 def _slot(size: int, slots: tuple[int, ...]) -> int:

@@ -1,17 +1,21 @@
-"""The rings along one input, on its own scale or its logarithm's."""
+"""The rings along one input, on its own scale or its logarithm's, and the two stochastic trends that run on them."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from wc_bayes import schema
 from wc_bayes.model.modal.clock import Clocked
-from wc_bayes.model.modal.positions import positions
-from wc_bayes.model.rings import EDGE, PAST, Points, interpolation
+from wc_bayes.model.modal.innovations import Innovations
+from wc_bayes.model.modal.positions import KNOTS, between_knots, positions
+from wc_bayes.model.rings import EDGE, PAST, Array, Points, interpolation
 
 # A row within this share of a ring from its border is on it.
 ON_BORDER = 1e-6
+# A damped slope has a state at the lower edge and one at the upper.
+N_EDGES = 2
 
 
 class Past(NamedTuple):
@@ -26,43 +30,23 @@ class Past(NamedTuple):
         """Its place in a pair of the lower and the upper edge."""
         return int(self.side > 0)
 
+    def carried(self, rate: float) -> np.ndarray:
+        """What a slope of 1 at the edge adds to the level at these rows, while it is damped at this rate."""
+        return -self.side * np.expm1(-rate * self.span) / rate
 
-class Between(NamedTuple):
-    """The `rows` that lie inside a ring, where a random walk is a bridge between its two borders.
-
-    Each is a `share` of the way through its `ring`, over which a unit walk gathers the variance `gathered`.
-    """
-
-    rows: np.ndarray
-    ring: np.ndarray
-    share: np.ndarray
-    gathered: np.ndarray
-
-    def variance(self) -> np.ndarray:
-        return self.gathered * self.share * (1 - self.share)
-
-    def sample(self, count: int, generator: np.random.Generator, groups: np.ndarray | None = None) -> np.ndarray:
-        """(count, rows). Each of `groups` has its own path. A bridge at s is (1 - s) times a walk at s / (1 - s)."""
-        places = np.column_stack(
-            [0 * self.ring if groups is None else groups, self.ring, self.share / (1 - self.share)]
-        )
-        places, back = np.unique(places, axis=0, return_inverse=True)
-        first = np.append(True, np.diff(places[:, :2], axis=0).any(axis=1))
-        steps = np.where(first, places[:, 2], np.diff(places[:, 2], prepend=0))
-        shocks = np.sqrt(steps) * generator.standard_normal((count, len(steps)))
-        walks, starts = np.cumsum(shocks, axis=1), np.flatnonzero(first)[np.cumsum(first) - 1]
-        walks -= walks[:, starts] - shocks[:, starts]
-        return walks[:, back.ravel()] * (1 - self.share) * np.sqrt(self.gathered)
+    def damped_slope(self, sd: np.ndarray, rate: float) -> Innovations:
+        """The innovations of a damped slope whose stationary sd is `sd`, (draws,)."""
+        return Innovations(self.rows, self.span, sd * np.sqrt(2 * rate), rate, integrated=True)
 
 
 class Rings(NamedTuple):
     """`borders` are positions: u itself where `log_span` is 0, and otherwise the logarithm, which spans that much.
 
-    With `on_rows`, every training row lies on a border, so the noise holds nothing of the wander inside a ring.
+    With `on_rows`, every training row lies on a border, so the noise holds nothing of the walk inside a ring.
     With a `clock`, the positions are its readings.
     """
 
-    input: Annotated[int, schema.Whole(indexes="chains")]
+    input: Annotated[int, schema.Whole(indexes="inputs")]
     borders: Annotated[np.ndarray, schema.Array("_")]
     log_span: Annotated[float, schema.Number(0, 100)] = 0.0
     on_rows: Annotated[bool, schema.Flag()] = False
@@ -71,30 +55,38 @@ class Rings(NamedTuple):
     def positions(self, points: Points) -> np.ndarray:
         return self.clock.positions(points.u) if self.clock else positions(points.u[:, self.input], self.log_span)
 
-    def nearest(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
-        """The borders that make up each row's level, and their coefficients. Past the data, it is the outermost."""
-        return interpolation(self.positions(points), self.borders)
-
     def columns(self, points: Points) -> np.ndarray:
-        """The same, as (rows, borders)."""
+        """(rows, borders): each row's level in terms of those at the borders. Past the data, it is the outermost."""
         found = np.zeros((len(points.u), len(self.borders)))
-        np.put_along_axis(found, *self.nearest(points), axis=1)
+        np.put_along_axis(found, *interpolation(self.positions(points), self.borders), axis=1)
         return found
 
     def past(self, points: Points) -> Iterator[Past]:
         return past(self.positions(points), self.borders[0], self.borders[-1])
 
-    def between(self, points: Points, profile: np.ndarray) -> Between | None:
-        """`profile` is the log size of the walk at even steps over the data."""
+    def kernels(self, anchor: float, profile: Array, rate: float) -> tuple[Array, Array]:
+        """Covariances of the slope at both edges and of the level at each border, which is zero at the anchor.
+
+        The first is under a random walk of unit variance for each range. The second is under a slope of sd 1 that is
+        damped at this rate. `profile` is the log size of the innovations at KNOTS, as a NumPy or a JAX array.
+        """
+        gather, middles, walk, slope = _increments(tuple(self.borders.tolist()), float(anchor), rate)
+        gather = gather * profile.__array_namespace__().exp(middles @ profile)
+        return gather * walk @ gather.T, gather @ slope @ gather.T
+
+    def bridges(self, points: Points, sd: np.ndarray, profile: np.ndarray) -> Iterator[Innovations]:
+        """A random walk between the borders of a ring. At the share s of the way, it is 1 - s times a walk that has
+        run for s / (1 - s)."""
         if not self.on_rows:
-            return None
+            return
         position, widths = self.positions(points), np.diff(self.borders)
         ring = np.clip(np.searchsorted(self.borders, position) - 1, 0, len(widths) - 1)
         share = (position - self.borders[ring]) / widths[ring]
-        if not len(rows := np.flatnonzero(np.abs(share - 0.5) < 0.5 - ON_BORDER)):
-            return None
-        size = np.interp(self.borders[1:] - widths / 2, np.linspace(-EDGE, EDGE, len(profile)), profile)
-        return Between(rows, ring[rows], share[rows], (widths * np.exp(2 * size))[ring[rows]])
+        if len(rows := np.flatnonzero(np.abs(share - 0.5) < 0.5 - ON_BORDER)):
+            ring, share = ring[rows], share[rows]
+            size = np.sqrt(widths) * np.exp(np.interp(self.borders[1:] - widths / 2, KNOTS, profile))
+            loadings = ((1 - share) * size[ring])[None, None]
+            yield Innovations(rows, share / (1 - share), sd, loadings=loadings, series=ring)
 
     def check(self, place: schema.Place) -> None:
         place.require(len(self.borders) > 1 and (np.diff(self.borders) > 0).all(), "have rising borders")
@@ -104,3 +96,18 @@ def past(values: np.ndarray, low: float = -EDGE, high: float = EDGE) -> Iterator
     for side, span in ((-1, low - values), (1, values - high)):
         if len(rows := np.flatnonzero(span > PAST)):
             yield Past(side, rows, span[rows])
+
+
+@lru_cache(8)
+def _increments(places: tuple[float, ...], anchor: float, rate: float) -> tuple[np.ndarray, ...]:
+    """Of the slope at both edges and the level gained in each ring: the map that adds them up, their places among
+    the knots, their variances under the walk, and their covariance under the damped slope."""
+    borders, widths = np.array(places), np.diff(places)
+    starts, ends = (np.concatenate([borders[[0, -1]], part]) for part in (borders[:-1], borders[1:]))
+    carried = np.append([1, 1], -np.expm1(-rate * widths) / rate)
+    gaps = np.maximum(starts[:, None] - ends, starts - ends[:, None]).clip(0)
+    slope = np.outer(carried, carried) * np.exp(-rate * gaps)
+    np.fill_diagonal(slope[N_EDGES:, N_EDGES:], 2 * (rate * widths + np.expm1(-rate * widths)) / rate**2)
+    gather = np.eye(N_EDGES + len(borders), len(carried))
+    gather[N_EDGES:, N_EDGES:] = np.tri(len(borders), len(widths), -1) - np.clip((anchor - borders[:-1]) / widths, 0, 1)
+    return gather, between_knots((starts + ends) / 2), ends - starts, slope

@@ -27,7 +27,7 @@ class Timetable(NamedTuple):
     log_size: Annotated[np.ndarray, schema.Array("7 24", low=-50, high=50)]
     closed_hours: Annotated[np.ndarray, schema.Array("7 24", bool)]
     closed_days: Annotated[np.ndarray, schema.Array("_", int)]
-    closed_ends: Annotated[np.ndarray, schema.Array("chains 2", bool)]
+    closed_ends: Annotated[np.ndarray, schema.Array("inputs 2", bool)]
     closed_levels: Annotated[np.ndarray, schema.Array("features", bool)]
 
     @classmethod

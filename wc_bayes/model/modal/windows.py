@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wc_bayes.model.forecast import Mode, Moments, Trace
+from wc_bayes.model.forecast import Eigenmode, Moments, Trace
 from wc_bayes.model.modal.ensemble import Forms, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.panel import Window
@@ -15,9 +15,10 @@ from wc_bayes.model.rings import Points
 
 
 class CensoredForecaster(ModalForecaster):
-    """Past the last reading that is a value, the curve is extrapolated, so its draws are reined from there on.
+    """Past the last reading that is a value, the curve is extrapolated, so its draws are winsorised from there on.
 
-    The censored readings there do not hold them: each is a Gaussian whose weight suits the pilot, and is next to
+    The censored readings there do not hold them: each is a Gaussian whose weight suits the preliminary fit, and is next
+        to
     nothing where that lies far past the limit.
     """
 
@@ -70,10 +71,10 @@ class WindowedForecaster(ModalForecaster):
         options = {name: self._seen(one) if isinstance(one, Points) else one for name, one in options.items()}
         return self.own.trace(self._seen(points), draws, generator, *args, **options)
 
-    def spectrum(self, generator: np.random.Generator) -> list[Mode]:
+    def spectrum(self, generator: np.random.Generator) -> list[Eigenmode]:
         modes = self.own.spectrum(generator)
         # A rate along a clock or a logarithm is not per unit of u.
-        spans = [1.0 if mode.clocked or mode.log_span else float(self.window.span[mode.chain]) for mode in modes]
+        spans = [1.0 if mode.clocked or mode.log_span else float(self.window.span[mode.input]) for mode in modes]
         return [one._replace(width=one.width * by, rate=one.rate / by) for one, by in zip(modes, spans, strict=True)]
 
     def _seen(self, points: Points) -> Points:

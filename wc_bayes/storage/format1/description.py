@@ -18,7 +18,7 @@ from wc_bayes.model.learned.process import Architecture, LearnedProcess
 from wc_bayes.model.learned.ring_data import RingRows, RingSums
 from wc_bayes.model.learned.sequences import Gru, Matrix, OwnSequence, SequenceModel
 from wc_bayes.model.link import Link
-from wc_bayes.model.modal.ensemble import N_UNSEEN, Mixture
+from wc_bayes.model.modal.ensemble import NORMALS, Draws, Mixture
 from wc_bayes.model.posterior import Check, EngineLog, OutputFit, Posterior
 from wc_bayes.storage.archive import Archive
 from wc_bayes.storage.content import Content
@@ -77,7 +77,7 @@ def _fitted(old: Old) -> Fitted:
         bounds=Bounds.closed(
             np.full(count, -np.inf if old.link.softness is None else 0.0),
             np.full(count, np.inf),
-            len(scaling.chain_names),
+            len(scaling.axis_names),
         ),
     )
 
@@ -129,15 +129,14 @@ def _modal_part(part: Old) -> OutputFit:
         priors=Priors(**{name: getattr(old.priors, name) for name in Priors._fields}),
     )
     bands = BandSums(n_rows=sums.count, position=sums.position, xx=sums.xx, xy=sums.xy, yy=sums.yy)
-    guide = part.guide
+    guide, count = part.guide, len(part.guide.components)
     mixture = Mixture(
         weight=np.ones(1),
         centre=guide.centre[None],
         factor=guide.factor[None],
-        components=np.pad(guide.components, ((0, 0), (0, N_UNSEEN))),
-        owners=np.zeros(len(guide.components), int),
+        components=Draws(np.zeros(count, int), guide.components, np.zeros((count, len(NORMALS)))),
         chains=guide.chains,
-        chain_owners=None if guide.chains is None else np.zeros(guide.chains.shape[:2], int),
+        chain_forms=None if guide.chains is None else np.zeros(guide.chains.shape[:2], int),
     )
     forms = OldForms(modes=modes, sums=bands, beta=part.process.beta, centre=guide.centre)
     return OutputFit(process=forms, guide=mixture, record=_engine_record(part.record))

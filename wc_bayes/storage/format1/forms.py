@@ -1,29 +1,31 @@
-"""A modal fit of format 1 as one form of today's: its old rules, written out as the numbers that the roll-out takes."""
+"""A modal fit of format 1 as one form of today's: its old rules, written out as the numbers that a forecast takes."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import scipy.linalg
 
 from wc_bayes.model import factors
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.curve import Conditional
+from wc_bayes.model.modal.ensemble import Draws
 from wc_bayes.model.modal.form import Form
-from wc_bayes.model.modal.noise import KNOTS, Noise
-from wc_bayes.model.modal.parts.base import Named, Part
-from wc_bayes.model.modal.parts.chain import Chain
-from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets
+from wc_bayes.model.modal.noise import Noise
+from wc_bayes.model.modal.parts.base import Named
+from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets, Steps
 from wc_bayes.model.modal.parts.cycle import N_ERRORS, Cycle
-from wc_bayes.model.modal.parts.steps import Steps
-from wc_bayes.model.modal.process import gaussian_from, sample_standard
-from wc_bayes.model.modal.rings import Rings
-from wc_bayes.model.rings import Array
+from wc_bayes.model.modal.parts.local_trend import LocalTrend
+from wc_bayes.model.modal.positions import KNOTS
+from wc_bayes.model.modal.process import gaussian_from, require_double_precision
+from wc_bayes.model.modal.rings import Past, Rings
+from wc_bayes.model.rings import Array, Points
 from wc_bayes.storage.format1.prior import CYCLE_RINGS, N_STATES, Dynamics, Modes, prior_factor
 
 TRENDS = ("curved", "quadratic", "logistic")
@@ -51,7 +53,8 @@ class OldProcess:
     beta: float = field(metadata={"static": True})
 
     def sample_dynamics(self) -> Array:
-        return sample_standard(self.modes.n_dynamics)
+        require_double_precision()
+        return numpyro.sample("dynamics", dist.Normal(validate_args=False).expand([self.modes.n_dynamics]).to_event(1))
 
     def weight_prior(self, dynamics: Array) -> dist.Distribution:
         factor = prior_factor(self.modes, self.modes.dynamics(dynamics))
@@ -97,6 +100,22 @@ class OldProcess:
 
 
 @dataclass(frozen=True, eq=False)
+class ShiftedCycle(Cycle):
+    """Past the data it turns faster by `shift`, in radians per unit of u."""
+
+    shift: float = 0.0
+
+    def rotation(self, beyond: Past, points: Points) -> np.ndarray:
+        return super().rotation(beyond, points) * np.exp(
+            1j * self.harmonics[:, None] * beyond.side * self.shift * beyond.span
+        )
+
+    def rates(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        frequency, growth = super().rates(weights)
+        return frequency + self.shift / (2 * np.pi), growth
+
+
+@dataclass(frozen=True, eq=False)
 class OldForms:
     """Implements `Forms`. `centre` is the mean of the guide."""
 
@@ -105,53 +124,57 @@ class OldForms:
     beta: float
     centre: np.ndarray
 
-    @property
-    def trends(self) -> tuple[str, ...]:
-        return (TRENDS[self.modes.trend.max()],)
-
     @cached_property
     def forms(self) -> tuple[Form, ...]:
         """With each frequency at its estimate, for the summaries."""
         form, shifts = self._translation[0], self.modes.dynamics(self.centre).shift[self._cycles] / (2 * np.pi)
-        for cycle, shift in zip(form.all(Cycle), shifts, strict=True):
-            form = form.swapping(cycle, replace(cycle, frequency=cycle.frequency + shift))
-        return (form,)
+        cycles = (replace(one, frequency=one.frequency + shift) for one, shift in zip(form.cycles, shifts, strict=True))
+        return (replace(form, cycles=tuple(cycles)),)
 
     @property
-    def reaches(self) -> tuple[float, float]:
+    def limits(self) -> tuple[float, float]:
         return np.inf, np.inf
 
-    def process(self, form: int) -> OldProcess:
+    @property
+    def process(self) -> OldProcess:
         return OldProcess(self.modes, self.sums, self.beta)
 
-    def condition(
-        self, owners: np.ndarray, standard: np.ndarray, *, outer: bool = False, prior: bool = False
-    ) -> Iterator[Conditional]:
-        (form, source), standard, process = self._translation, standard[:, : self.modes.n_dynamics], self.process(0)
-        if prior:
-            factor = np.array([prior_factor(self.modes, self.modes.dynamics(one)) for one in standard])
-            mean = np.zeros(factor.shape[:2])
-        else:
-            mean, factor, _ = map(np.array, zip(*map(process.smooth, standard), strict=True))
-        mean, factor = mean[:, source] * (source >= 0), factor[:, source] * (source >= 0)[:, None]
-        old = self.modes.dynamics(standard)
-        noise = {
-            "knots": np.log(old.noise)[:, None] + np.clip(old.noise_slope, -15, 15)[:, None] * KNOTS,
-            "least": np.full((1, 1), float(process.least_variance())),
-            "horizon": np.full((1, 1), self.modes.priors.noise_horizon),
-            "change": np.zeros((1, 1)),
-        }
-        outlooks: dict[Part, Named] = {part: {} for part in form.parts}
-        for chain in form.all(Chain):
-            outlooks[chain] = self._outlook(old, chain) | {"states": mean[:, form.weights_of(chain)][:, chain.states]}
-        for cycle, at in zip(form.all(Cycle), self._cycles, strict=True):
-            outlooks[cycle] = {
-                "shift": old.shift[:, [at]],
-                "growth": old.cycle_growth[:, [at]],
-                "drift": old.drift[:, [at]],
+    def prior_values(self, forms: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        return generator.standard_normal((len(forms), self.modes.n_dynamics))
+
+    def condition(self, draws: Draws, *, outer: bool = False, prior: bool = False) -> Iterator[Conditional]:
+        """One for each draw, since each has its own reversion, and its own frequency and growth for each cycle."""
+        (shared, source), process = self._translation, self.process
+        for at, standard in enumerate(draws.values):
+            old = self.modes.dynamics(standard)
+            mean, factor = (
+                (np.zeros(self.modes.n_weights), prior_factor(self.modes, old))
+                if prior
+                else process.smooth(standard)[:2]
+            )
+            mean, factor = mean[None, source] * (source >= 0), factor[None, source] * (source >= 0)[:, None]
+            trends = tuple(replace(trend, reversion=float(old.reversion)) for trend in shared.trends)
+            each = zip(shared.cycles, old.shift[self._cycles], old.cycle_growth[self._cycles], strict=True)
+            form = replace(
+                shared,
+                trends=trends,
+                cycles=tuple(
+                    replace(cast(ShiftedCycle, one), shift=shift, growth=growth) for one, shift, growth in each
+                ),
+            )
+            states: dict[object, Named] = {part: {} for part in form.parts}
+            states |= {cycle: {"drift": old.drift[[own]]} for cycle, own in zip(form.cycles, self._cycles, strict=True)}
+            for trend in trends:
+                states[trend] = self._state(old, trend) | {"states": mean[:, form.weights_of(trend)][:, trend.states]}
+            noise = {
+                "knots": np.log(old.noise) + np.clip(old.noise_slope, -15, 15) * KNOTS[None],
+                "least": np.full((1, 1), float(process.least_variance())),
+                "horizon": np.full((1, 1), self.modes.priors.noise_horizon),
+                "change": np.zeros((1, 1)),
             }
-        draws, columns = np.arange(len(mean)), np.arange(len(source))
-        yield Conditional(draws, form, form, Warp(), noise, outlooks, mean, columns, factor @ factor.mT)
+            yield Conditional(
+                np.array([at]), form, shared, Warp(), noise, states, mean, np.arange(len(source)), factor @ factor.mT
+            )
 
     @cached_property
     def _cycles(self) -> np.ndarray:
@@ -161,13 +184,11 @@ class OldForms:
     def _translation(self) -> tuple[Form, np.ndarray]:
         """Today's form, and each of its weights' place among the padded old ones, or -1 for one that is new."""
         modes, offsets = self.modes, int(self.modes.is_offset.sum())
-        parts: list[Part] = [Intercept(len(modes.is_offset) - 1 - offsets), Offsets(offsets), Steps(0)]
-        source = [np.arange(len(modes.is_offset))]
+        trends, cycles, source = [], [], [np.arange(len(modes.is_offset))]
         for at, count in enumerate(modes.n_rings):
             source.append(modes.chain_start(at) + np.arange(N_STATES + count + 1))
-            # Each draw has its own reversion, in its outlook.
             rings, trend = Rings(at, modes.borders[at, : count + 1]), TRENDS[modes.trend[at]]
-            parts.append(Chain(rings, modes.anchor[at], modes.priors.reversion_median, trend, 2, 2))
+            trends.append(LocalTrend(rings, modes.anchor[at], modes.priors.reversion_median, trend, 2))
         for at in self._cycles:
             own = np.flatnonzero((modes.cycle == at) & (modes.harmonic > 0))
             source += [
@@ -176,23 +197,30 @@ class OldForms:
             ]
             frequency, harmonics = modes.frequency[at] / (2 * np.pi), modes.harmonic[own].astype(int)
             waveform = np.zeros((len(own), 2))
-            parts.append(Cycle(int(modes.chain[at]), frequency, harmonics, CYCLE_RINGS, modes.amplitude[own], waveform))
+            cycles.append(
+                ShiftedCycle(int(modes.chain[at]), frequency, harmonics, CYCLE_RINGS, modes.amplitude[own], waveform)
+            )
         noise, days = Noise(modes.noise_axis, np.zeros(modes.n_chains)), np.zeros((modes.n_chains, 2))
-        return Form(tuple(parts), noise, Warp(), days), np.concatenate(source)
+        intercept, levels = Intercept(len(modes.is_offset) - 1 - offsets), Offsets(offsets) if offsets else None
+        form = Form(noise, Warp(), days, tuple(trends), Steps(0), intercept, levels, cycles=tuple(cycles))
+        return form, np.concatenate(source)
 
-    def _outlook(self, old: Dynamics, chain: Chain) -> Named:
-        """Only a clean law, whose rate dwarfs its noise and wandering, went on growing or fading for long."""
-        priors, own = self.modes.priors, [chain.rings.input]
-        growth, level_sd, slope_sd = old.growth[:, own], old.level_sd[:, own], old.slope_sd[:, own]
-        mess = level_sd + slope_sd + priors.noise_share * old.noise[:, None]
+    def _state(self, old: Dynamics, trend: LocalTrend) -> Named:
+        """Only a clean law, whose rate dwarfs its noise and its innovations, went on growing or fading for long."""
+        priors = self.modes.priors
+        growth, level_sd, slope_sd = (
+            one[None, [trend.rings.input]] for one in (old.growth, old.level_sd, old.slope_sd)
+        )
+        mess = level_sd + slope_sd + priors.noise_share * old.noise
         clean = (np.minimum(np.abs(growth), priors.clean_rate) / mess / priors.clean_law) ** 8
         return {
             "growth": growth,
-            "turn": old.turn[:, None] * (chain.trend == "logistic"),
+            "turn": np.full((1, 1), old.turn * (trend.trend == "logistic")),
             "fade": priors.fade_horizon * (1 + clean),
             "grow": priors.growth_horizon * clean / (1 + clean),
-            "bend": np.full(clean.shape, np.inf),
-            "reversion": old.reversion[:, None],
+            "bend": np.full((1, 1), np.inf),
+            "walk": np.zeros(1),
+            "profile": 0 * KNOTS[None],
             "level_sd": level_sd.repeat(2, axis=1),
             "slope_sd": slope_sd.repeat(2, axis=1),
         }

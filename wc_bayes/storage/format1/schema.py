@@ -10,6 +10,7 @@ def _check_modes(modes: Modes, place: Place) -> None:
     place.require(len(modes.noise_axis) == modes.n_chains + 1, "have a noise slope for each chain")
     place.bind("weights", modes.n_weights)
     place.bind("dynamics", modes.n_dynamics)
+    place.bind("values", modes.n_dynamics)
     place.bind("part_outputs", 1)
     place.bind("forms", 1)
 
@@ -17,14 +18,14 @@ def _check_modes(modes: Modes, place: Place) -> None:
 MODES = Record(
     Modes,
     {
-        "borders": Key("borders", Array("chains borders")),
-        "rings": Key("n_rings", Array("chains", int, indexes="borders")),
-        "anchor": Key("anchor", Array("chains")),
-        "trend": Key("trend", Array("chains", int, low=0, high=len(TRENDS) - 1)),
+        "borders": Key("borders", Array("inputs borders")),
+        "rings": Key("n_rings", Array("inputs", int, indexes="borders")),
+        "anchor": Key("anchor", Array("inputs")),
+        "trend": Key("trend", Array("inputs", int, low=0, high=len(TRENDS) - 1)),
         "is_offset": Key("is_offset", Array("_", bool)),
         "noise_axis": Key("noise_axis", Array("_")),
         "frequency": Key("frequency", Array("cycles")),
-        "chain": Key("chain", Array("cycles", int, indexes="chains")),
+        "chain": Key("chain", Array("cycles", int, indexes="inputs")),
         "cycle": Key("cycle", Array("rotations", int, indexes="cycles")),
         "harmonic": Key("harmonic", Array("rotations")),
         "amplitude": Key("amplitude", Array("rotations", low=0)),

@@ -4,28 +4,28 @@ from types import SimpleNamespace as Old
 
 import numpy as np
 
-from wc_bayes.model.modal.priors import UNSEEN
 from wc_bayes.schema import POSITIVE, Array, Flag, Key, Kind, Many, Nullable, Number, Place, Record, Text, Whole
-from wc_bayes.storage.modal import FORMS, WARP
+from wc_bayes.storage.format3.schema import FORMS, N_UNSEEN, keys
+from wc_bayes.storage.modal import WARP
 
 
 def _old(**kinds: Kind) -> Record:
-    return Record(Old, {name: Key(name, kind) for name, kind in kinds.items()})
+    return Record(Old, keys(**kinds))
 
 
 def _check_modal(old: Old, place: Place) -> None:
     """The rest is checked once it has become parts."""
     for frame in old.frames:
-        place.bind("dynamics", 3 + 4 * place.lengths["chains"] + 3 * len(frame.view.weights.cycles))
+        place.bind("dynamics", 3 + 4 * place.lengths["inputs"] + 3 * len(frame.view.weights.cycles))
         place.require(np.all(np.diff(frame.view.weights.is_offset * 1) >= 0), "have its offsets last")
         place.require((frame.unit_spread is None) == (not frame.view.units), "have a spread only if it has units")
-    place.bind("dynamics", old.mean.shape[1] - len(UNSEEN))
+    place.bind("dynamics", old.prior_mean.shape[1] - N_UNSEEN)
     place.bind("part_outputs", 1)
 
 
 SD = Number(low=0)
 CYCLE = _old(
-    chain=Whole(indexes="chains"),
+    chain=Whole(indexes="inputs"),
     frequency=Number(low=POSITIVE),
     harmonics=Array("harmonics", int, low=1, high=1000),
     drifting=Whole(1, axis="drifting"),
@@ -37,12 +37,12 @@ CYCLE = _old(
     calendar=Text("", "day", "week", "year", "months"),
 )
 LAYOUT = _old(
-    borders=Many(Array("_"), axis="chains"),
-    anchor=Array("chains"),
-    log_span=Array("chains", low=0, high=100),
+    borders=Many(Array("_"), axis="inputs"),
+    anchor=Array("inputs"),
+    log_span=Array("inputs", low=0, high=100),
     is_offset=Array("features", bool),
     noise_axis=Array("noise_terms"),
-    local_days=Array("chains 2"),
+    local_days=Array("inputs 2"),
     steps=Many(Number()),
     cycles=Many(CYCLE, most=16),
 )
@@ -52,7 +52,7 @@ VIEW = _old(
     noise_profile=Array("5", low=-50, high=50),
     error_bars=Array("5"),
     units=Whole(axis="units"),
-    unit_chain=Whole(indexes="chains"),
+    unit_chain=Whole(indexes="inputs"),
     wander_follows=Number(0, 1),
 )
 SUMS = _old(

@@ -1,1 +1,1 @@
-"""What the sample holds, whatever the trend. `loop.py` is the search, and each other file proposes one kind of part."""
+"""What the sample holds, whatever the trend. `order.py` lists the moves, and each other file makes one kind."""

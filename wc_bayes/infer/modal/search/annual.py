@@ -1,16 +1,15 @@
-"""Dates that stand out in every year of a daily record, which swings would take for unrelated bursts."""
+"""Dates that stand out in every year of a daily series, which autoregressive terms would take for unrelated bursts."""
 
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage, stats
 
-from wc_bayes.infer.modal.pilot import Pilot
+from wc_bayes.infer.modal.preliminary import PreliminaryFit
 from wc_bayes.infer.modal.search.loop import Proposal
-from wc_bayes.infer.modal.search.settling import with_noise
+from wc_bayes.infer.modal.search.noise import with_noise
 from wc_bayes.model.modal.bases import YearDays
 from wc_bayes.model.modal.calendar import dates_of_year
-from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.effects import Effect
 
 SPECIAL_DATES = "dates that stand out"
@@ -20,29 +19,27 @@ WINDOW = 35
 STANDING_OUT, DATE_COST = 4.0, 1.0
 
 
-def special_dates(pilot: Pilot) -> Iterator[Proposal]:
-    spec, order = pilot.spec, pilot.order
-    daily = spec.is_record and spec.frequencies is None and 0.9 < spec.step_days < 1.5
-    if not daily or spec.n_units or spec.years < 1 or n_special_dates(pilot):
+def special_dates(fit: PreliminaryFit) -> Iterator[Proposal]:
+    spec, order = fit.spec, fit.order
+    daily = spec.high_frequency and spec.frequencies is None and 0.9 < spec.step_days < 1.5
+    if not daily or spec.n_units or spec.years < 1 or n_special_dates(fit):
         return
-    left = (pilot.weighted.y - pilot.design @ pilot.residuals.mean)[order]
+    left = (fit.weighted.y - fit.design @ fit.residuals.mean)[order]
     left -= ndimage.median_filter(left[:, None], (WINDOW, 1), mode="mirror")[:, 0]
-    dates, sd = (
-        dates_of_year(pilot.rows.points.days(spec.lead))[order],
-        stats.median_abs_deviation(left, scale="normal"),
-    )
+    dates = dates_of_year(fit.rows.points.days(spec.lead))[order]
+    sd = stats.median_abs_deviation(left, scale="normal")
     found = np.array([date for date in np.unique(dates) if _agreed(left[dates == date]) > STANDING_OUT * sd], int)
     if len(found):
-        season = "year" * any(cycle.clock == "year" for cycle in pilot.form.all(Cycle))
+        season = "year" * any(cycle.clock == "year" for cycle in fit.form.cycles)
         part = Effect((YearDays(spec.lead, found),), SPECIAL_DATES, "holiday", season)
-        trial = pilot.refit(pilot.form.adding(part), calm=True)
+        trial = fit.refit(fit.form.adding(part))
         # The bursts that stood in for them take a round or two to go.
         for _ in range(2):
             yield Proposal(trial := with_noise(trial), DATE_COST * len(found))
 
 
-def n_special_dates(pilot: Pilot) -> int:
-    return sum(part.size for part in pilot.form.all(Effect) if part.name == SPECIAL_DATES)
+def n_special_dates(fit: PreliminaryFit) -> int:
+    return sum(part.size for part in fit.form.effects if part.label.name == SPECIAL_DATES)
 
 
 def _agreed(departures: np.ndarray) -> float:

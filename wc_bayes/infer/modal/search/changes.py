@@ -4,17 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from wc_bayes.infer.modal.pilot import Pilot
-from wc_bayes.infer.modal.search.effects import WEEKEND, idle_effects
+from wc_bayes.infer.modal.preliminary import PreliminaryFit
 from wc_bayes.infer.modal.search.faults import DISRUPTION, PROMISING, step_cost
 from wc_bayes.infer.modal.search.loop import Proposal, always
+from wc_bayes.infer.modal.search.noise import with_noise
+from wc_bayes.infer.modal.search.offers import idle_effects
 from wc_bayes.infer.modal.search.residuals import left_by
-from wc_bayes.infer.modal.search.settling import with_noise
 from wc_bayes.model.modal.bases import Ramps, Weekdays
-from wc_bayes.model.modal.parts.cycle import Cycle
-from wc_bayes.model.modal.parts.effects import Effect
-from wc_bayes.model.modal.parts.steps import Steps
-from wc_bayes.model.modal.parts.swings import Swings
+from wc_bayes.model.modal.parts.effects import WEEKEND, Effect
 from wc_bayes.model.rings import EDGE
 
 # New weekends must have been seen for this many days, to be told from a few odd ones.
@@ -25,13 +22,13 @@ MOST_RAMPS = 12
 STANDING_OUT = 8.0
 
 
-def new_weekends(pilot: Pilot) -> Iterator[Proposal]:
+def new_weekends(fit: PreliminaryFit) -> Iterator[Proposal]:
     """A step in their effect, at the gap where generalised least squares gains most. A drift would let it fade."""
-    spec, order = pilot.spec, pilot.order
-    if not spec.is_record or all(cycle.clock != "week" for cycle in pilot.form.all(Cycle)):
+    spec, order = fit.spec, fit.order
+    if not spec.high_frequency or all(cycle.clock != "week" for cycle in fit.form.cycles):
         return
-    left, weekend, u = left_by(pilot), Weekdays(spec.lead, WEEKEND, centred=False), pilot.sample.u[order]
-    column = weekend.columns(pilot.rows.points)[order, 0]
+    left, weekend, u = left_by(fit), Weekdays(spec.lead, WEEKEND, centred=False), fit.sample.u[order]
+    column = weekend.columns(fit.rows.points)[order, 0]
     terms = (left.precision[order] * column)[:, None] * np.column_stack(
         [left.matrix[order], left.values[order], column]
     )
@@ -44,21 +41,21 @@ def new_weekends(pilot: Pilot) -> Iterator[Proposal]:
     if len(gains) and gains.max() > STANDING_OUT * gains.mean():
         row = starts[gains.argmax()]
         part = Effect((weekend, Ramps(spec.lead, u[[row - 1, row]])), "the change in weekends", "change", "week")
-        trial = pilot.refit(pilot.form.adding(part), calm=True)
+        trial = fit.refit(fit.form.adding(part))
         yield Proposal(trial, step_cost(len(u)), (always(with_noise), idle_effects))
 
 
-def disruption(pilot: Pilot) -> Iterator[Proposal]:
+def disruption(fit: PreliminaryFit) -> Iterator[Proposal]:
     """After the largest step, the curve moves freely for a while. That need not be how it will move in future.
 
-    Swings have their bursts for this.
+    Autoregressive terms have their bursts for this.
     """
-    spec, (steps,), u = pilot.spec, pilot.form.all(Steps), np.unique(pilot.sample.u)
-    if not (steps.at and spec.timed) or spec.n_units or pilot.form.all(Swings):
+    spec, steps, u = fit.spec, fit.form.steps, np.unique(fit.sample.u)
+    if not (steps.at and spec.timed) or fit.form.local:
         return
-    first, trials = np.searchsorted(u, steps.at[np.abs(pilot.mean_of(steps)).argmax()]), []
+    first, trials = np.searchsorted(u, steps.at[np.abs(fit.mean_of(steps)).argmax()]), []
     for length in (length for length in LENGTHS if first + length + ROWS_SINCE < len(u)):
         ramps = Ramps(spec.lead, np.linspace(u[first], u[first + length], min(length // 2, MOST_RAMPS) + 1))
-        trials.append(pilot.refit(pilot.form.adding(Effect((ramps,), DISRUPTION, "change", "")), calm=True))
+        trials.append(fit.refit(fit.form.adding(Effect((ramps,), DISRUPTION, "change", ""))))
     if trials:
         yield Proposal(max(trials, key=lambda trial: trial.evidence), PROMISING, (always(with_noise),))

@@ -1,4 +1,4 @@
-"""Bad readings and steps. Both are found on a pilot's residuals, and a step or a run must raise its evidence."""
+"""Bad readings and steps. Both are found on a fit's residuals, and a step or a run must raise its evidence."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -9,17 +9,14 @@ import numpy as np
 from scipy import ndimage
 
 from wc_bayes.infer.modal.noise import tail_limits
-from wc_bayes.infer.modal.pilot import WANDERING, Pilot
+from wc_bayes.infer.modal.preliminary import MOSTLY_INNOVATIONS, PreliminaryFit
 from wc_bayes.infer.modal.search.loop import FREE, Proposal, always, grow
+from wc_bayes.infer.modal.search.noise import with_noise
 from wc_bayes.infer.modal.search.residuals import left_by
-from wc_bayes.infer.modal.search.settling import with_noise
 from wc_bayes.model.modal.form import Form
-from wc_bayes.model.modal.parts.effects import Effect
-from wc_bayes.model.modal.parts.steps import Steps
-from wc_bayes.model.modal.parts.swings import Swings
 
 MOST_ROUNDS, MOST_STEPS = 14, 8
-# So far outside the middle 80% of the rows, in widths of that, a row is left out until a pilot vouches for it.
+# So far outside the middle 80% of the rows, in widths of that, a row is left out until a fit vouches for it.
 GROSS = 30
 # Fewer rows cannot outvote one of their number, and no more than this share of them is ever set aside.
 FEWEST_ROWS, MOST_BAD = 10, 0.25
@@ -27,15 +24,13 @@ FEWEST_ROWS, MOST_BAD = 10, 0.25
 MOST_SCATTERED = 0.12
 # Where one value is this share of the rows, as with counts, the others differ from it honestly.
 TIED_SHARE = 0.3
-# Rows among which a bad one must stand out too, since a stretch that the pilot misfits is not bad.
+# Rows among which a bad one must stand out too, since a stretch that the fit misfits is not bad.
 NEIGHBOURS = 15
 # A departure of under this share of the target's sd does no harm.
 NEGLIGIBLE = 1e-4
 # Nats that a step must gain beyond the cost of having looked at every row, and those that earn it a trial.
 STEP_MARGIN, PROMISING = 6.0, 5.0
 JUMPS = 8
-# Among swings, a step is more than this many of their sds.
-SWING_SDS = 4.0
 # A row is tried as bad if its score is this high, and this many times the third highest.
 SUSPECT, STANDING_OUT = 4.5, 1.5
 # Minus the log of the chance that a row is bad.
@@ -47,20 +42,20 @@ DISRUPTION = "a disruption"
 
 
 class Faults(NamedTuple):
-    """A row outside the pilot's runs is bad if its score is above `limit`. `cleanest` is before any row came back."""
+    """A row outside the fit's runs is bad if its score is above `limit`. `cleanest` is before any row came back."""
 
-    pilot: Pilot
-    cleanest: Pilot
+    fit: PreliminaryFit
+    cleanest: PreliminaryFit
     limit: float = np.inf
 
     def evidence(self) -> float:
         """That of all the rows, less the cost of each fault, so that two accounts of the rows can be compared."""
-        pilot, bad = self.pilot, ~self.pilot.keep
-        z, lone = pilot.rows.y[:, 0], bad & ~within(pilot.sample.u, pilot.sample.runs)
+        fit, bad = self.fit, ~self.fit.keep
+        z, lone = fit.rows.y[:, 0], bad & ~within(fit.sample.u, fit.sample.runs)
         # A bad reading could have lain anywhere as far out as it does.
         spread = 2 * np.abs(z[bad] - np.median(z[~bad])) + np.ptp(z[~bad]) + 1e-12
-        cost = pilot.rows.weight[bad] @ np.log(spread) + BAD_READING_COST * pilot.rows.weight[lone].sum()
-        return pilot.evidence - cost - step_cost(len(z)) * (len(_steps(pilot).at) + len(pilot.sample.runs))
+        cost = fit.rows.weight[bad] @ np.log(spread) + BAD_READING_COST * fit.rows.weight[lone].sum()
+        return fit.evidence - cost - step_cost(len(z)) * (len(fit.form.steps.at) + len(fit.sample.runs))
 
 
 class Block(NamedTuple):
@@ -72,33 +67,33 @@ class Block(NamedTuple):
 
 
 def plausible(y: np.ndarray) -> np.ndarray:
-    """The rows that a first pilot is shown."""
+    """The rows that a first fit is shown."""
     low, high = np.quantile(y, [0.1, 0.9])
     reach = GROSS * (high - low) if len(y) >= FEWEST_ROWS and high > low else np.inf
     return (low - reach <= y) & (y <= high + reach)
 
 
-def find_faults(pilot: Pilot) -> Faults:
-    """Greedy: the most glaring fault first. In the end, rows that the pilot can explain after all come back."""
-    u, first = pilot.sample.u, pilot
+def find_faults(fit: PreliminaryFit) -> Faults:
+    """Greedy: the most glaring fault first. In the end, rows that the fit can explain after all come back."""
+    u, first = fit.sample.u, fit
     if len(u) < FEWEST_ROWS:
-        return Faults(pilot, pilot)
-    pilot = cleanest = grow(pilot, [partial(_fault, MOST_ROUNDS), _idle_step])
-    (_, bad, limit), in_runs = _judge(pilot), within(u, pilot.sample.runs)
-    if ((keep := pilot.keep | ~(bad | in_runs)) != pilot.keep).any():
-        pilot = with_noise(pilot.refit(keep=keep))
-    if np.average(~keep & ~in_runs, weights=pilot.rows.weight) > MOST_SCATTERED + 1 / len(u):
+        return Faults(fit, fit)
+    fit = cleanest = grow(fit, [partial(_fault, MOST_ROUNDS), _idle_step])
+    (_, bad, limit), in_runs = _judge(fit), within(u, fit.sample.runs)
+    if ((keep := fit.keep | ~(bad | in_runs)) != fit.keep).any():
+        fit = with_noise(fit.refit(keep=keep))
+    if np.average(~keep & ~in_runs, weights=fit.rows.weight) > MOST_SCATTERED + 1 / len(u):
         return Faults(first, first)
-    return Faults(pilot, cleanest, limit)
+    return Faults(fit, cleanest, limit)
 
 
-def has_faults(pilot: Pilot) -> bool:
-    return bool(_steps(pilot).at or not pilot.keep.all())
+def has_faults(fit: PreliminaryFit) -> bool:
+    return bool(fit.form.steps.at or not fit.keep.all())
 
 
-def without_faults(pilot: Pilot, form: Form, keep: np.ndarray) -> Pilot:
-    form = form.without(*(part for part in form.all(Effect) if part.name == DISRUPTION))
-    return pilot.with_runs(()).refit(_stepping(form, ()), keep=keep)
+def without_faults(fit: PreliminaryFit, form: Form, keep: np.ndarray) -> PreliminaryFit:
+    form = replace(form, effects=tuple(part for part in form.effects if part.label.name != DISRUPTION))
+    return fit.with_runs(()).refit(_stepping(form, ()), keep=keep)
 
 
 def within(u: np.ndarray, runs: Sequence[tuple[float, float]]) -> np.ndarray:
@@ -108,49 +103,49 @@ def within(u: np.ndarray, runs: Sequence[tuple[float, float]]) -> np.ndarray:
     return found
 
 
-def _judge(pilot: Pilot) -> tuple[np.ndarray, np.ndarray, float]:
+def _judge(fit: PreliminaryFit) -> tuple[np.ndarray, np.ndarray, float]:
     """The robust sd of the scores around each row, which rows are bad, and the score above which most would be."""
-    rows, scores, keep = pilot.rows, np.abs(pilot.scores), pilot.keep
-    u, count = pilot.sample.u, rows.weight * ~within(pilot.sample.u, pilot.sample.runs)
-    order = np.argsort(pilot.form.noise.position(rows.points.u), kind="stable")
+    rows, scores, keep = fit.rows, np.abs(fit.scores), fit.keep
+    u, count = fit.sample.u, rows.weight * ~within(fit.sample.u, fit.sample.runs)
+    order = np.argsort(fit.form.noise.position(rows.points.u), kind="stable")
     order = order[keep[order]]
     typical = max(np.quantile(scores[keep], 0.7, weights=count[keep], method="inverted_cdf") / 1.036, 1e-3)
-    sizes = np.maximum(typical, NEGLIGIBLE * np.sqrt(pilot.residuals.precision * pilot.unexplained))
+    sizes = np.maximum(typical, NEGLIGIBLE * np.sqrt(fit.residuals.precision * fit.unexplained))
     limit, end_limit = tail_limits(scores / sizes, count)
     # As a column, since SciPy 1.15's filter for vectors corrupts memory (its issue 22586).
     local = ndimage.median_filter(scores[order, None], (NEIGHBOURS, 1), mode="mirror")[:, 0]
     # The local size is itself uncertain, so it counts only for as much as it surely is.
     sizes[order] = np.maximum(sizes[order], local)
-    # Where the curve wanders, a jump in its last row is likely to last.
+    # Where the curve is mostly a random walk, a jump in its last row is likely to last.
     at_end = (u <= u[keep].min()) | (u >= u[keep].max())
-    bad = scores / sizes > np.where(at_end & (pilot.leverage > WANDERING), end_limit, limit)
+    bad = scores / sizes > np.where(at_end & (fit.leverage > MOSTLY_INNOVATIONS), end_limit, limit)
     ties = np.bincount(np.unique(rows.y[:, 0], return_inverse=True)[1], rows.weight).max() / rows.weight.sum()
     if ties > TIED_SHARE or rows.weight @ (bad | ~keep) > MOST_BAD * rows.weight.sum():
         return sizes, ~keep & (scores / sizes > GROSS * end_limit), np.inf
     return sizes, bad, limit * typical
 
 
-def _standing_out(pilot: Pilot, sizes: np.ndarray) -> np.ndarray:
-    """A bad row can spoil a pilot enough to pass for a heavy tail. So one far above the rest is left out on trial."""
-    scores = np.abs(pilot.scores) * pilot.keep / sizes
+def _standing_out(fit: PreliminaryFit, sizes: np.ndarray) -> np.ndarray:
+    """A bad row can spoil a fit enough to pass for a heavy tail. So one far above the rest is left out on trial."""
+    scores = np.abs(fit.scores) * fit.keep / sizes
     return (scores == scores.max()) & (scores > max(SUSPECT, STANDING_OUT * np.partition(scores, -3)[-3]))
 
 
-def _worst(pilot: Pilot, bad: np.ndarray) -> np.ndarray:
+def _worst(fit: PreliminaryFit, bad: np.ndarray) -> np.ndarray:
     """A bad row drags the curve toward it, and makes its neighbours look bad too."""
-    scores, order = np.abs(pilot.scores) * bad, np.argsort(pilot.sample.u, kind="stable")
+    scores, order = np.abs(fit.scores) * bad, np.argsort(fit.sample.u, kind="stable")
     rivals = np.zeros(len(scores))
-    if pilot.chain.alone and not pilot.spec.n_units:
+    if fit.trend.alone and not fit.spec.n_units:
         rivals[order] = ndimage.maximum_filter(scores[order], 3)
     return bad & (scores >= np.maximum(rivals, scores.max() / 4))
 
 
-def _best_block(pilot: Pilot, sizes: np.ndarray) -> Block | None:
+def _best_block(fit: PreliminaryFit, sizes: np.ndarray) -> Block | None:
     """By generalised least squares: of a step at every gap, and of a run between two of the largest jumps."""
-    known, found, order = _steps(pilot).at, pilot.residuals, pilot.order
-    u, weight = pilot.sample.u[order], (pilot.rows.weight * found.precision)[order]
+    known, found, order = fit.form.steps.at, fit.residuals, fit.order
+    u, weight = fit.sample.u[order], (fit.rows.weight * found.precision)[order]
     gaps = np.setdiff1d(1 + np.flatnonzero(np.diff(u) > 1e-9), np.searchsorted(u, known))
-    if not pilot.chain.alone or len(known) >= MOST_STEPS or len(gaps) < FEWEST_ROWS - 3:
+    if not fit.trend.alone or len(known) >= MOST_STEPS or len(gaps) < FEWEST_ROWS - 3:
         return None
     terms = weight[:, None] * np.column_stack([found.matrix[order], found.values[order], np.ones(len(u))])
     after, local = np.cumsum(terms[::-1], axis=0)[::-1][gaps], np.minimum(sizes[order][gaps], sizes[order][gaps - 1])
@@ -161,14 +156,15 @@ def _best_block(pilot: Pilot, sizes: np.ndarray) -> Block | None:
         free = np.where(sums[:, -1] > 0, np.maximum(free, 1e-9 * sums[:, -1]), np.inf)
         return sums[:, -2] ** 2 / free / size**2 / 2
 
-    left, middles = left_by(pilot), (u[gaps] + u[gaps - 1]) / 2
-    # What swings absorb of a step takes a pass over the rows, and differs little from one gap to the next.
-    promise = gain(after, local) if left.swings is None else (after[:, -2] / local) ** 2
+    left, middles = left_by(fit), (u[gaps] + u[gaps - 1]) / 2
+    # What autoregressive terms absorb of a step takes a pass over the rows, and differs little from one gap to the
+    # next.
+    promise = gain(after, local) if left.solved is None else (after[:, -2] / local) ** 2
     # A single row at either end is judged as a reading.
     inner = (gaps > 1) & (gaps < len(u) - 1)
     jumps = np.abs(np.diff(found.values[order]))[gaps - 1] * np.sqrt(weight[gaps])
     edges = np.union1d(np.argsort(-promise * inner)[:JUMPS], np.argsort(-jumps)[:JUMPS])
-    (first, last), past = np.triu_indices(len(edges), 1), 1.0 * (pilot.sample.u > middles[edges, None])
+    (first, last), past = np.triu_indices(len(edges), 1), 1.0 * (fit.sample.u > middles[edges, None])
     after, local, absorbed = after[edges], local[edges], left.absorbed(past)
     steps = gain(after, local, absorbed.diagonal()) * inner[edges]
     between = absorbed[first, first] + absorbed[last, last] - 2 * absorbed[first, last]
@@ -180,49 +176,34 @@ def _best_block(pilot: Pilot, sizes: np.ndarray) -> Block | None:
     return Block(steps[best], middles[edges[best]], np.inf)
 
 
-def _fault(rounds: int, pilot: Pilot) -> Iterator[Proposal]:
+def _fault(rounds: int, fit: PreliminaryFit) -> Iterator[Proposal]:
     """A step or a pair of them, if that is more glaring than any bad row; and otherwise the worst of those."""
     if not rounds:
         return
-    sizes, bad, _ = _judge(pilot)
-    bad, block = pilot.keep & (bad | _standing_out(pilot, sizes)), _best_block(pilot, sizes)
+    sizes, bad, _ = _judge(fit)
+    bad, block = fit.keep & (bad | _standing_out(fit, sizes)), _best_block(fit, sizes)
     then = _run, partial(_fault, rounds - 1)
-    if block and block.gain > max(PROMISING, np.max((pilot.scores / sizes)[bad] ** 2 / 2, initial=0)):
+    if block and block.gain > max(PROMISING, np.max((fit.scores / sizes)[bad] ** 2 / 2, initial=0)):
         added = [float(at) for at in (block.start, block.stop) if np.isfinite(at)]
-        trial = pilot.refit(_stepping(pilot.form, [*_steps(pilot).at, *added]), calm=True)
-        if _outlasts_swings(trial, added):
-            yield Proposal(trial, step_cost(len(bad)) * (1 + len(added)) / 2, (always(with_noise), *then))
+        trial = fit.refit(_stepping(fit.form, [*fit.form.steps.at, *added]))
+        yield Proposal(trial, step_cost(len(bad)) * (1 + len(added)) / 2, (always(with_noise), *then))
     if bad.any():
-        yield Proposal(with_noise(pilot.refit(keep=pilot.keep & ~_worst(pilot, bad), calm=True)), FREE, then)
+        yield Proposal(with_noise(fit.refit(keep=fit.keep & ~_worst(fit, bad))), FREE, then)
 
 
-def _outlasts_swings(pilot: Pilot, added: list[float]) -> bool:
-    """A swing too may begin with a jump, so a step must also be larger than the swings ever get."""
-    if (swings := pilot.form.first(Swings)) is None:
-        return True
-    noise = np.median(pilot.weighted.precision / pilot.residuals.precision) ** 0.5
-    sizes = pilot.mean_of(_steps(pilot))[np.isin(_steps(pilot).at, added)]
-    return bool(np.abs(sizes).min() > SWING_SDS * noise * swings.fading_sd)
-
-
-def _idle_step(pilot: Pilot) -> Iterator[Proposal]:
+def _idle_step(fit: PreliminaryFit) -> Iterator[Proposal]:
     """A step that was taken early may have stood in for a fault that is now known."""
-    if (at := _steps(pilot).at) and (gains := _step_gains(pilot)).min() <= step_cost(len(pilot.keep)):
-        yield Proposal(pilot.refit(_stepping(pilot.form, np.delete(at, gains.argmin()).tolist())), FREE, (_idle_step,))
-
-
-def _steps(pilot: Pilot) -> Steps:
-    return pilot.form.all(Steps)[0]
+    if (at := fit.form.steps.at) and (gains := _step_gains(fit)).min() <= step_cost(len(fit.keep)):
+        yield Proposal(fit.refit(_stepping(fit.form, np.delete(at, gains.argmin()).tolist())), FREE, (_idle_step,))
 
 
 def _stepping(form: Form, at: Sequence[float]) -> Form:
-    (steps,) = form.all(Steps)
-    return form.swapping(steps, replace(steps, at=tuple(sorted(at))))
+    return replace(form, steps=replace(form.steps, at=tuple(sorted(at))))
 
 
-def _step_gains(pilot: Pilot) -> np.ndarray:
+def _step_gains(fit: PreliminaryFit) -> np.ndarray:
     """The nats that each step gains, given the others."""
-    return pilot.mean_of(_steps(pilot)) ** 2 / np.maximum(pilot.variance_of(_steps(pilot)), 1e-300) / 2
+    return fit.mean_of(fit.form.steps) ** 2 / np.maximum(fit.variance_of(fit.form.steps), 1e-300) / 2
 
 
 def step_cost(n_rows: int) -> float:
@@ -230,31 +211,31 @@ def step_cost(n_rows: int) -> float:
     return float((STEP_MARGIN + np.log(n_rows)) * (1 + FEWEST_ROWS / n_rows))
 
 
-def _run(pilot: Pilot) -> Iterator[Proposal]:
+def _run(fit: PreliminaryFit) -> Iterator[Proposal]:
     """Sets aside a level that is a run of bad readings."""
-    at, u = _steps(pilot).at, pilot.sample.u
+    at, u = fit.form.steps.at, fit.sample.u
     for start, stop in zip((-np.inf, *at), (*at, np.inf), strict=True) if at else ():
-        inside = pilot.keep & within(u, [(start, stop)])
-        if (others := _steps_after_run(pilot, inside, start, stop)) is not None:
+        inside = fit.keep & within(u, [(start, stop)])
+        if (others := _steps_after_run(fit, inside, start, stop)) is not None:
             # Rows outside the run that were set aside because of it may come back.
             before, after = u[u < u[inside].min(initial=np.inf)], u[u > u[inside].max(initial=-np.inf)]
             run = max(start, before.max(initial=-np.inf)), min(stop, after.min(initial=np.inf))
-            trial = pilot.with_runs((*pilot.sample.runs, run))
-            trial = trial.refit(_stepping(pilot.form, others), keep=pilot.keep & ~inside, calm=True)
+            trial = fit.with_runs((*fit.sample.runs, run))
+            trial = trial.refit(_stepping(fit.form, others), keep=fit.keep & ~inside)
             yield Proposal(with_noise(trial), FREE, (_run,))
 
 
-def _steps_after_run(pilot: Pilot, inside: np.ndarray, start: float, stop: float) -> tuple[float, ...] | None:
+def _steps_after_run(fit: PreliminaryFit, inside: np.ndarray, start: float, stop: float) -> tuple[float, ...] | None:
     """None unless the level between two steps, or a step and an end, is a run. After a run the old level returns."""
-    known, count = _steps(pilot).at, int(inside.sum())
+    known, count = fit.form.steps.at, int(inside.sum())
     others = tuple(at for at in known if at not in (start, stop))
-    stuck = count > 2 and np.ptp(pilot.rows.y[inside]) == 0 and len(np.unique(pilot.rows.y)) > len(inside) / 2
+    stuck = count > 2 and np.ptp(fit.rows.y[inside]) == 0 and len(np.unique(fit.rows.y)) > len(inside) / 2
     if count > (MOST_BAD if stuck else RUN_SHARE) * len(inside) + 1:
         return None
-    if np.isinf([start, stop]).any():
-        return others if stuck or (count <= END_RUN and pilot.leverage <= WANDERING) else None
-    edges = [known.index(at) for at in (start, stop)]
-    rise, fall = pilot.mean_of(_steps(pilot))[edges]
-    # Two idle steps may cancel by chance.
-    clear = _step_gains(pilot)[edges].min() > PROMISING
+    edges = [known.index(at) for at in (start, stop) if np.isfinite(at)]
+    # An idle step may have come in as one of a pair, and two idle steps may cancel by chance.
+    clear = _step_gains(fit)[edges].min() > PROMISING
+    if len(edges) == 1:
+        return others if stuck or (clear and count <= END_RUN and fit.leverage <= MOSTLY_INNOVATIONS) else None
+    rise, fall = fit.mean_of(fit.form.steps)[edges]
     return others if stuck or (clear and abs(rise + fall) < abs(rise - fall) / 4) else None

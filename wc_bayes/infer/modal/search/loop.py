@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wc_bayes.infer.modal.pilot import Pilot
+from wc_bayes.infer.modal.preliminary import PreliminaryFit
 
 # The cost of a change that its move has already judged.
 FREE = -np.inf
@@ -17,30 +17,30 @@ MOST_CHANGES = 48
 class Proposal(NamedTuple):
     """The `trial` must gain `cost` nats, after dividing by `redness`. If it does, the moves `then` come next."""
 
-    trial: Pilot
+    trial: PreliminaryFit
     cost: float
     then: "tuple[Move, ...]" = ()
     redness: float = 1.0
 
-    def surplus(self, pilot: Pilot) -> float:
-        return (self.trial.evidence - pilot.evidence) / self.redness - self.cost
+    def surplus(self, fit: PreliminaryFit) -> float:
+        return (self.trial.evidence - fit.evidence) / self.redness - self.cost
 
 
 # It yields its proposals best first, and fits each only when asked for it.
-Move = Callable[[Pilot], Iterable[Proposal]]
+Move = Callable[[PreliminaryFit], Iterable[Proposal]]
 
 
-def grow(pilot: Pilot, moves: Iterable[Move]) -> Pilot:
+def grow(fit: PreliminaryFit, moves: Iterable[Move]) -> PreliminaryFit:
     queue, changes = deque(moves), 0
     while queue and changes < MOST_CHANGES:
-        for proposal in queue.popleft()(pilot):
-            if proposal.surplus(pilot) > 0:
-                pilot, changes = proposal.trial, changes + 1
+        for proposal in queue.popleft()(fit):
+            if proposal.surplus(fit) > 0:
+                fit, changes = proposal.trial, changes + 1
                 queue.extendleft(reversed(proposal.then))
                 break
-    return pilot
+    return fit
 
 
-def always(change: Callable[[Pilot], Pilot]) -> Move:
-    """For a change that estimates something anew, and adds no part."""
-    return lambda pilot: [Proposal(change(pilot), FREE)]
+def always(change: Callable[[PreliminaryFit], PreliminaryFit]) -> Move:
+    """For a change that estimates something anew and adds no part."""
+    return lambda fit: [Proposal(change(fit), FREE)]

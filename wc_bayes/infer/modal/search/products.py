@@ -2,19 +2,20 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from wc_bayes.infer.modal.pilot import Pilot
+from wc_bayes.infer.modal.preliminary import PreliminaryFit
 from wc_bayes.infer.modal.search.loop import Proposal, always
+from wc_bayes.infer.modal.search.noise import with_noise
 from wc_bayes.infer.modal.search.residuals import Leftover, left_by
-from wc_bayes.infer.modal.search.settling import with_noise
 from wc_bayes.model.modal.bases import Ramps, Smooth
-from wc_bayes.model.modal.parts.chain import Chain
 from wc_bayes.model.modal.parts.effects import Effect
+from wc_bayes.model.modal.parts.local_trend import LocalTrend
 from wc_bayes.model.modal.positions import BENDS, N_TERMS, smooth_terms
-from wc_bayes.model.modal.priors import GIVEN
+from wc_bayes.model.modal.priors import FIXED_PRIORS
 from wc_bayes.model.rings import EDGE, Points
 
 MOST_PRODUCTS, TRIED = 3, 3
@@ -28,46 +29,48 @@ CORNER = 0.7
 MIXES = np.diag([1, *[CORNER] * len(BENDS)]) * 12**0.5
 # How far past the data, in ranges, a product goes on.
 HORIZON = 2.0
-# Its wander has so many rings along each input.
+# Its random walk has so many rings along each input.
 RAMPS = 6
 
 
-def products(pilot: Pilot, left: int = MOST_PRODUCTS) -> Iterator[Proposal]:
+def products(fit: PreliminaryFit, left: int = MOST_PRODUCTS) -> Iterator[Proposal]:
     """For the pair that the residuals favour most: its own two effects multiplied, and departures from that."""
     if not left:
         return
-    chains, known = pilot.form.all(Chain), {part.key for part in pilot.form.parts}
-    shapes = [_shape(pilot, chain) for chain in chains]
-    places = list(itertools.combinations(range(len(chains)), 2))
-    cost = PRODUCT_GAIN + np.log(len(places)) + GAIN_PER_ROW * pilot.keep.sum()
+    trends, known = fit.form.trends, {part.label for part in fit.form.parts}
+    shapes = [_shape(fit, trend) for trend in trends]
+    places = list(itertools.combinations(range(len(trends)), 2))
+    cost = PRODUCT_GAIN + np.log(len(places)) + GAIN_PER_ROW * fit.keep.sum()
     # Only the pairs whose plain product goes most with the residuals are looked at closely.
-    columns, errors = np.hstack([one.columns(pilot.rows.points) for one in shapes]), left_by(pilot)
+    columns, errors = np.hstack([one.columns(fit.rows.points) for one in shapes]), left_by(fit)
     columns -= columns.mean(axis=0)
     seen = (columns.T * errors.precision * errors.values @ columns) ** 2
     scores = seen / (columns.T**2 * errors.precision @ columns**2 + 1e-300) / 2
     places = sorted(places, key=lambda pair: -scores[pair])[:TRIED]
     places = [pair for pair in places if len(columns) <= FEW_ROWS or scores[pair] > LEAST_SHARE * cost]
-    pairs = [pair for first, second in places if (pair := _product(shapes[first], shapes[second]))[0].key not in known]
+    pairs = [
+        pair for first, second in places if (pair := _product(shapes[first], shapes[second]))[0].label not in known
+    ]
     if not pairs:
         return
-    gains = [_promise(errors, pilot.rows.points, pair) for pair in pairs]
+    gains = [_promise(errors, fit.rows.points, pair) for pair in pairs]
     if max(gains) > cost / 2:
-        trial = pilot.refit(pilot.form.adding(*pairs[np.argmax(gains)]), calm=True)
+        trial = fit.refit(replace(fit.form, effects=(*fit.form.effects, *pairs[np.argmax(gains)])))
         yield Proposal(trial, cost, (always(with_noise), partial(products, left=left - 1)))
 
 
-def _shape(pilot: Pilot, chain: Chain) -> Smooth:
-    """What the chain adds, as a smooth function with the sd 1."""
-    terms, levels = smooth_terms(chain.rings.borders) @ MIXES, pilot.mean_of(chain)[chain.levels]
+def _shape(fit: PreliminaryFit, trend: LocalTrend) -> Smooth:
+    """What the local trend adds, as a smooth function with the sd 1."""
+    terms, levels = smooth_terms(trend.rings.borders) @ MIXES, fit.mean_of(trend)[trend.levels]
     centred = terms - terms.mean(axis=0)
     mix = np.linalg.solve(centred.T @ centred / len(levels) + 1e-2 * np.eye(N_TERMS), levels @ centred)
     return Smooth(
-        chain.rings.input, chain.rings.log_span, MIXES @ mix[:, None] / (np.std(terms @ mix) + 1e-300), HORIZON
+        trend.rings.input, trend.rings.log_span, MIXES @ mix[:, None] / (np.std(terms @ mix) + 1e-300), HORIZON
     )
 
 
 def _product(*shapes: Smooth) -> list[Effect]:
-    """The wander takes what is too sharp for the bends, which would otherwise grow large and cancel."""
+    """The random walk takes what is too sharp for the bends, which would otherwise grow large and cancel."""
     return [
         Effect(shapes, "product", "product", ""),
         Effect(tuple(shape._replace(mixes=MIXES) for shape in shapes), "bends of the product", "product_bends", ""),
@@ -82,7 +85,7 @@ def _ramps(shape: Smooth) -> Ramps:
 
 def _promise(left: Leftover, points: Points, pair: list[Effect]) -> float:
     """About the nats that the pair would gain, at the best of a few sizes."""
-    columns = np.hstack([np.exp(GIVEN[part.prior][0]) * part.columns(points) for part in pair])
+    columns = np.hstack([np.exp(FIXED_PRIORS[part.prior].mean) * part.columns(points) for part in pair])
     weighted = columns.T * left.precision
     projected = weighted @ left.matrix
     sizes, axes = np.linalg.eigh(weighted @ columns - projected @ left.covariance @ projected.T)

@@ -5,12 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from wc_bayes.infer.modal.pilot import Pilot
-from wc_bayes.model.modal.parts.chain import Chain
-from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets
-from wc_bayes.model.modal.parts.local import Touched
-from wc_bayes.model.modal.parts.steps import Steps
-from wc_bayes.model.modal.parts.swings import Filtered, Swings
+from wc_bayes.infer.modal.preliminary import PreliminaryFit
+from wc_bayes.model.modal.autoregressive import SolvedAutoregression
 from wc_bayes.model.rings import EDGE
 
 # Points of a periodogram for each cycle over the data, so that no peak falls between two.
@@ -24,28 +20,29 @@ class Gain(NamedTuple):
 
 
 class Leftover(NamedTuple):
-    """What a Gaussian linear model leaves of y. `covariance` is the posterior's, for the weights of `matrix`."""
+    """What a Gaussian linear model leaves of y. `covariance` is the posterior's, for the weights of `matrix`.
+
+    Any autoregressive terms are `solved`, and each row lies in one `ring` of theirs.
+    """
 
     values: np.ndarray
     precision: np.ndarray
     matrix: np.ndarray
     covariance: np.ndarray
-    swings: Filtered | None = None
-    touched: Touched | None = None
+    solved: SolvedAutoregression | None = None
+    ring: np.ndarray = np.zeros(0, int)
 
     def absorbed(self, columns: np.ndarray) -> np.ndarray:
-        """How much of the weighted products of these `columns`, (columns, rows), the swings explain."""
-        if self.swings is None or self.touched is None:
+        """How much of the weighted products of these `columns`, (columns, rows), the autoregressive terms explain."""
+        if self.solved is None:
             return np.zeros((len(columns), len(columns)))
-        weight, count = self.precision * self.touched.values[:, 0], len(self.swings.swings.times)
-        sums = np.column_stack([np.bincount(self.touched.group, weight * column, count) for column in columns])
+        sums = np.column_stack([np.bincount(self.ring, self.precision * one, len(self.solved.sums)) for one in columns])
         # The smoother's precisions are in units of the noise's.
-        unit = weight @ self.touched.values[:, 0] / self.swings.given_sums.zz.sum()
-        return self.swings.smoother.explained(sums) / unit
+        return self.solved.smoother.explained(sums) * self.solved.given.zz.sum() / self.precision.sum()
 
     def damping(self, frequency: np.ndarray) -> np.ndarray | float:
-        """By how much the swings lower the power that is left at these frequencies."""
-        return 1.0 if self.swings is None else 1 + self.swings.swings.spectrum(frequency)
+        """By how much those terms lower the power that is left at these frequencies."""
+        return 1.0 if self.solved is None else 1 + self.solved.terms.spectrum(frequency)
 
     def sinusoid(self, u: np.ndarray, frequency: float) -> Gain:
         """The rise in log likelihood, by generalised least squares, and the complex amplitude as a pair."""
@@ -79,24 +76,24 @@ class Leftover(NamedTuple):
         return power * self.damping(frequency * np.arange(len(power)))
 
 
-def left_by(pilot: Pilot) -> Leftover:
-    found = pilot.residuals
-    left = Leftover(found.values, found.precision * pilot.rows.weight * pilot.keep, found.matrix, found.covariance)
-    if isinstance(local := pilot.regression.local, Filtered):
-        return left._replace(swings=local, touched=local.swings.touched(pilot.rows.points, pilot.form.noise))
+def left_by(fit: PreliminaryFit) -> Leftover:
+    found = fit.residuals
+    left = Leftover(found.values, found.precision * fit.rows.weight * fit.keep, found.matrix, found.covariance)
+    if isinstance(solved := fit.regression.local, SolvedAutoregression):
+        return left._replace(solved=solved, ring=solved.terms.ring(fit.rows.points))
     return left
 
 
-def left_by_stiff_trend(pilot: Pilot) -> Leftover:
-    """Around a parabola in each input and the pilot's cycles, with their own variance as the noise."""
-    form, weight = pilot.form, pilot.rows.weight * pilot.keep
-    fixed = [part for part in form.parts if isinstance(part, Intercept | Offsets | Steps)]
-    y = pilot.residuals.values + sum(pilot.columns_of(one) @ pilot.mean_of(one) for one in (*fixed, *form.all(Chain)))
-    if form.all(Swings):
-        y += pilot.weighted.y - pilot.design @ pilot.residuals.mean - pilot.residuals.values
-    places = np.column_stack([chain.rings.positions(pilot.rows.points) for chain in form.all(Chain)])
-    matrix = np.column_stack([*map(pilot.columns_of, fixed), places, places**2])
+def left_by_stiff_trend(fit: PreliminaryFit) -> Leftover:
+    """Around a parabola in each input and the fit's cycles, with their own variance as the noise."""
+    form, weight = fit.form, fit.rows.weight * fit.keep
+    fixed = [part for part in (form.intercept, form.offsets, form.steps) if part]
+    y = fit.residuals.values + sum(fit.columns_of(one) @ fit.mean_of(one) for one in (*fixed, *form.trends))
+    if form.autoregressive:
+        y += fit.weighted.y - fit.design @ fit.residuals.mean - fit.residuals.values
+    places = np.column_stack([trend.rings.positions(fit.rows.points) for trend in form.trends])
+    matrix = np.column_stack([*map(fit.columns_of, fixed), places, places**2])
     inverse = np.linalg.pinv(matrix.T * weight @ matrix, rtol=1e-12, hermitian=True)
     values = y - matrix @ (inverse @ (weight * y @ matrix))
-    variance = weight @ values**2 / pilot.keep.sum() + 1e-12
+    variance = weight @ values**2 / fit.keep.sum() + 1e-12
     return Leftover(values, weight / variance, matrix, variance * inverse)

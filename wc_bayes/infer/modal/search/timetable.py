@@ -1,13 +1,13 @@
-"""A record's timetable: when it is closed, and how noisy each hour and weekday is."""
+"""The timetable of a series: when it is closed, and how noisy each hour and weekday is."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from wc_bayes.infer.modal.pilot import Pilot
-from wc_bayes.infer.modal.specification import Specification
+from wc_bayes.infer.modal.preliminary import PreliminaryFit
 from wc_bayes.model.modal.calendar import day_numbers
 from wc_bayes.model.modal.noise import Noise
+from wc_bayes.model.modal.specification import Specification
 from wc_bayes.model.modal.timetable import WEEK, Timetable
 from wc_bayes.model.rings import Observed
 
@@ -39,12 +39,12 @@ def find_timetable(rows: Observed, spec: Specification, zero: float) -> Timetabl
     return table
 
 
-def by_hour(pilot: Pilot, noise: Noise) -> Noise:
+def by_hour(fit: PreliminaryFit, noise: Noise) -> Noise:
     """The noise, with a size at each hour and weekday that is that of these residuals, shrunk toward their mean."""
-    if (table := noise.timetable) is None or not pilot.spec.is_record:
+    if (table := noise.timetable) is None or not fit.spec.high_frequency:
         return noise
-    (weekday, hour), log_size = table.cells(pilot.rows.points.take(pilot.order)), np.zeros(WEEK)
-    squares = np.minimum(pilot.scores[pilot.order] ** 2, LARGEST_SCORE**2) * np.exp(2 * table.log_size[weekday, hour])
+    (weekday, hour), log_size = table.cells(fit.rows.points.take(fit.order)), np.zeros(WEEK)
+    squares = np.minimum(fit.scores[fit.order] ** 2, LARGEST_SCORE**2) * np.exp(2 * table.log_size[weekday, hour])
     for group, count, shape in ((hour, WEEK[1], (1, -1)), (weekday, WEEK[0], (-1, 1))):
         log_size += _shrunk(squares * np.exp(-2 * log_size[weekday, hour]), group, count).reshape(shape)
     log_size = np.clip(log_size - log_size[weekday, hour].mean(), -WIDEST, WIDEST)
@@ -54,10 +54,8 @@ def by_hour(pilot: Pilot, noise: Noise) -> Noise:
 def _shrunk(squares: np.ndarray, group: np.ndarray, n_groups: int) -> np.ndarray:
     """Each group's log sd, under the spread between groups that their evidence favours."""
     count = np.bincount(group, minlength=n_groups)
-    seen, means = (
-        count > 0,
-        np.bincount(group, squares, n_groups) / np.maximum(count, 1) + 1e-6 * squares.mean() + 1e-300,
-    )
+    seen = count > 0
+    means = np.bincount(group, squares, n_groups) / np.maximum(count, 1) + 1e-6 * squares.mean() + 1e-300
     found = np.log(means[seen] / np.average(means, weights=count)) / 2
     # That of such an estimate, with tails as heavy as these are.
     variance = max(np.var(squares / means[group]), 2) / 4 / count[seen]

@@ -1,77 +1,94 @@
-"""What a part of a form gives: its dynamics, columns, covariance, roll-out and words.
+"""A part is a linear Gaussian term: its columns, the covariance of its weights, its transition and its innovations.
 
-A part is one block of the recurrence z[t+1] = phi z[t] + w[t]. The block's powers have a closed form, so the
-covariance of its ring weights is written down and not scanned. Its annotated fields are what a saved file holds.
+It is one block of the recurrence z[t+1] = phi z[t] + w[t]. Over the data, the powers of the block have a closed form,
+so the part writes down the covariance of its ring weights. Past the data, it says what its outermost weights add to a
+row, and which innovations are still to come. Smoothing, moments, paths and saving are then the same for every part.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import numpy as np
 
 from wc_bayes import schema
-from wc_bayes.model.forecast import Labels, Mode
-from wc_bayes.model.rings import Points
+from wc_bayes.model.forecast import Eigenmode
+from wc_bayes.model.modal.innovations import Innovations
+from wc_bayes.model.rings import Array, Points
 
-# Arrays by name. Their first axis runs over draws, or has the length 1 where all the draws agree.
+if TYPE_CHECKING:
+    from wc_bayes.model.modal.form import Form
+    from wc_bayes.model.modal.specification import Specification
+
+# Arrays by name. Their first axis runs over posterior draws, or has the length 1 where all the draws agree.
 Named = dict[str, np.ndarray]
 # The column of `Points.u` that a part runs along.
-Input = Annotated[int, schema.Whole(indexes="chains")]
-# The name of a kernel that no dynamic scales.
+Input = Annotated[int, schema.Whole(indexes="inputs")]
+# The name of a kernel that has no scale of its own.
 FIXED = ""
-# Added to each weight's variance, and far less to a state's, to keep the Gaussian proper.
-RIDGE, STATE_RIDGE = 1e-10, 1e-40
+
+
+class Label(NamedTuple):
+    """What a part is to a reader.
+
+    Attributes:
+        name, inputs: Words, which the names of these inputs follow.
+        lasting: Whether it belongs to the curve's level, and not to a season or a date.
+        season: The calendar's cycle with which it is plotted, if any.
+        special_days: Whether it is plotted with the holidays.
+    """
+
+    name: str
+    inputs: tuple[int, ...] = ()
+    lasting: bool = True
+    season: str = ""
+    special_days: bool = False
+
+    def text(self, names: Sequence[str]) -> str:
+        return " ".join([self.name, *(names[at] for at in self.inputs)])
 
 
 class Future(NamedTuple):
-    """What all parts' roll-outs share, for each draw.
+    """What every part is told about each draw when a forecast is made.
 
     Attributes:
-        scale, noise: The sd that the weights are measured in, and that of the noise.
-        unseen: The values of `priors.UNSEEN`, of which the rows say nothing.
-        surprise, normal: A factor on future innovations that ignores how lawful the curve is, and its standard normal.
+        scale: The sd that the part's own scales are relative to.
+        volatility: The factor by which the innovations are larger past the data.
+        values, normals: The quantities in `priors.FUTURE`, and the standard normals that they were made from.
         profile: The log size of the innovations at the noise's knots.
-        knots, local: Factors on the noise's size at each knot, and on each of a local part's sizes.
     """
 
     scale: np.ndarray
-    noise: np.ndarray
-    unseen: Named
-    surprise: np.ndarray
-    normal: np.ndarray
+    volatility: np.ndarray
+    values: Named
+    normals: Named
     profile: np.ndarray
-    knots: np.ndarray
-    local: np.ndarray
-
-    @property
-    def at_edges(self) -> np.ndarray:
-        return np.exp(self.profile[[0, -1]])
 
 
-class RollOut(Protocol):
-    """A part at some `rows` past the data: phi's power on its outermost weights, and the innovations still to come."""
+class Transition(NamedTuple):
+    """A power of phi: what the weights in `columns` add to some `rows`, besides what the design matrix gives them.
 
-    @property
-    def rows(self) -> np.ndarray: ...
+    `coefficients` are (columns, rows), or (draws, columns, rows) where phi differs from draw to draw.
+    """
 
-    @property
-    def columns(self) -> np.ndarray:
-        """The outermost weights, among the part's own."""
-
-    def coefficients(self) -> np.ndarray:
-        """(draws, columns, rows): what each of those adds, besides what `Part.columns` gives it."""
-
-    def variance(self) -> np.ndarray:
-        """(draws, rows): of the innovations' effect."""
-
-    def sample(self, generator: np.random.Generator, wanted: np.ndarray) -> np.ndarray:
-        """(draws, rows): a path of that effect, through the columns that are `wanted`."""
+    rows: np.ndarray
+    columns: np.ndarray
+    coefficients: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The defaults are those of a part with no dynamics, which stays as it is past the data."""
+    """A subclass needs `size`, `label`, `priors`, `columns` and `kernels`. With the other defaults, it stays as it is
+    past the data. Its annotated fields are what a saved file holds."""
+
+    @classmethod
+    def offered(cls, form: "Form", spec: "Specification", points: Points) -> Iterator[tuple["Part", str]]:
+        """The parts of this kind that a fit should try on these rows, each with its scope: "all", "group" or "unit".
+
+        They are all added at once, and the scales of those that the data do not need shrink toward zero. The
+        scope "group" needs `form.offsets`, and "unit" needs `form.per_unit`.
+        """
+        return iter(())
 
     @property
     def size(self) -> int:
@@ -79,100 +96,51 @@ class Part:
         raise NotImplementedError
 
     @property
-    def priors(self) -> dict[str, str]:
-        """Its dynamics in order, each with the name of its prior. A size is the logarithm of an sd."""
-        return {}
-
-    @property
-    def key(self) -> str:
-        """The same for a part and its successor in the search, which starts from its dynamics."""
-        return type(self).__name__
-
-    @property
-    def season(self) -> str:
-        """The calendar's cycle whose changes it carries, if any."""
-        return ""
-
-    @property
-    def lasting(self) -> bool:
-        """Whether it belongs to the curve's level, and not to a season or a date."""
-        return True
-
-    @property
-    def ties(self) -> np.ndarray:
-        """(its weights, all the form's): what a forecast adds to each, from the others. Empty for nothing."""
-        return np.empty((0, 0))
-
-    @property
-    def n_features(self) -> int:
-        """Its last weights, this many, are the coefficients of the rows' features."""
-        return 0
-
-    def columns(self, points: Points) -> np.ndarray:
-        """(rows, weights): its block of the design matrix."""
+    def label(self) -> Label:
         raise NotImplementedError
 
-    def baseline(self, points: Points) -> np.ndarray | float:
-        """What it adds to the training rows when its weights are zero."""
-        return 0.0
+    @property
+    def priors(self) -> dict[str, str]:
+        """For each of its kernels that has a scale, the name of that scale's prior in priors.py."""
+        return {}
 
-    def kernels(self, profile: np.ndarray) -> dict[str, np.ndarray]:
-        """The weights' covariance is the sum of these, each times the square of the size that names it.
+    def columns(self, points: Points) -> np.ndarray:
+        """(rows, weights): its block of the design matrix. `points.u` runs from -0.5 to 0.5 over the training rows."""
+        raise NotImplementedError
 
-        `profile` is the log size of the innovations at the noise's knots.
+    def kernels(self, profile: Array) -> dict[str, Array]:
+        """The covariance of the weights is the sum of these, each times the square of the scale of its name.
+
+        `profile` is the log size of the innovations at the noise's knots, as a NumPy or a JAX array.
         """
         raise NotImplementedError
 
-    def ridge(self) -> np.ndarray:
-        return np.full(self.size, RIDGE)
-
     def outer(self) -> np.ndarray:
-        """The weights that a row past the data needs."""
+        """The weights that a row past the data needs. Naming only a few makes forecasts quicker."""
         return np.arange(self.size)
 
-    def foreseen(self) -> "Part":
-        """As a forecast needs it: without columns that only stood for something nonlinear in the sums."""
-        return self
+    def forecast_state(self, values: Named, mean: np.ndarray, future: Future) -> Named:
+        """What the methods below need for each draw. By default, that is the sd for each of its scales.
 
-    def known(self, dynamics: Named) -> np.ndarray | float:
-        """(draws, weights): the mean of its weights before any rows are seen."""
-        return 0.0
+        `values` are its hyperparameters, with the scales as logarithms. `mean`, (draws, weights), is the posterior's.
+        """
+        return {name: future.scale * np.exp(values[name]) for name in self.priors}
 
-    def pinned(self, dynamics: Named, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray | None:
-        """(draws, weights), if its dynamics fix its weights, whose Gaussian would otherwise be this one."""
-        return None
-
-    def outlook(self, dynamics: Named, mean: np.ndarray, future: Future) -> Named:
-        """The numbers that carry it outward, from its dynamics and its weights' `mean`, (draws, weights)."""
-        return {}
-
-    def roll_outs(self, outlook: Named, points: Points) -> Iterator[RollOut]:
+    def transitions(self, state: Named, points: Points) -> Iterator[Transition]:
         return iter(())
 
-    def moved(self, outlook: Named, points: Points) -> Points:
-        """Where one draw's parts all see these rows. Only a part that has `pinned` weights may move them."""
-        return points
+    def innovations(self, state: Named, points: Points) -> Iterator[Innovations]:
+        return iter(())
 
-    def modes(self, outlook: Named, weights: np.ndarray, unit: np.ndarray) -> list[Mode]:
-        """Its eigenvalues. `unit` takes each draw's weights to the standardised scale."""
+    def eigenmodes(self, state: Named, weights: np.ndarray) -> list[Eigenmode]:
+        """The eigenvalues of its block of phi, for `modes()`. Amplitudes are on the form's scale."""
         return []
 
-    def groups(self, labels: Labels, number: int) -> dict[str, np.ndarray]:
-        """Masks of its weights under their names for ArviZ. It is the `number`th of its kind, from 1."""
+    def quantities(self, state: Named, weights: np.ndarray, names: Sequence[str], number: int) -> Named:
+        """Its entries in ArviZ's `dynamics`. It is the `number`th part with its label's name, from 1."""
         return {}
 
-    def readable(self, outlook: Named, weights: np.ndarray, labels: Labels, number: int) -> Named:
-        """Its dynamics under their names for ArviZ."""
-        return {}
 
-    def sites(self, outlook: Named) -> Named:
-        """The user's own parameters, in the user's units."""
-        return {}
-
-    def check(self, place: schema.Place) -> None:
-        """What a saved one must satisfy, besides its fields' own kinds."""
-
-
-def taken(outlook: Named, count: int, draws: np.ndarray) -> Named:
+def taken(state: Named, count: int, draws: np.ndarray) -> Named:
     """Some of `count` draws."""
-    return {name: values[draws] if len(values) == count else values for name, values in outlook.items()}
+    return {name: values[draws] if len(values) == count else values for name, values in state.items()}

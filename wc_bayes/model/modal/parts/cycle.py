@@ -1,23 +1,23 @@
 """A cycle: a rotation for each harmonic of one fundamental."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import numpy as np
 
 from wc_bayes import schema
-from wc_bayes.model.forecast import Labels, Mode
+from wc_bayes.model.forecast import Eigenmode
 from wc_bayes.model.modal.calendar import CLOCKS, SEASON_NAMES, turns
-from wc_bayes.model.modal.parts.base import FIXED, Future, Input, Named, Part
+from wc_bayes.model.modal.innovations import Innovations
+from wc_bayes.model.modal.parts.base import FIXED, Future, Input, Label, Named, Part, Transition
+from wc_bayes.model.modal.priors import GROWTH_SD
 from wc_bayes.model.modal.rings import Past, past
-from wc_bayes.model.rings import EDGE, PAST, Points, interpolation
+from wc_bayes.model.rings import EDGE, PAST, Array, Points, interpolation
 
 # The weights start with the errors in the frequency and the growth. Complex amplitudes follow, as pairs.
 SHIFT, GROWTH, N_ERRORS = range(3)
-# An amplitude may double or halve across the data.
-GROWTH_SD = 0.7
 # A cycle grows for at most this many ranges past the data, so far predictions stay finite.
 GROWTH_HORIZON = 1.0
 # The errors are linearised, which is good for about this many ranges.
@@ -69,15 +69,15 @@ class Cycle(Part):
         return {name: name for name in ("smooth", "sharp", "drift")[: 2 + bool(self.n_drifting)]}
 
     @property
-    def key(self) -> str:
-        return f"cycle {self.clock}"
+    def label(self) -> Label:
+        return Label(f"{SEASON_NAMES.get(self.clock, '')} cycle in".strip(), (self.input,), lasting=False)
 
     @property
     def shortest_wave(self) -> float:
         """The period, in u, of the highest harmonic; 0 where it jumps from month to month."""
         return 0.0 if self.clock == "months" else 1 / (self.frequency * self.harmonics.max())
 
-    def name(self, others: "list[Cycle]") -> str:
+    def name(self, others: "Sequence[Cycle]") -> str:
         """As people say it, for a calendar's cycle; otherwise empty."""
         daily = any(other.clock == "day" and other.input == self.input for other in others)
         within = self.clock == "week" and daily and len(self.harmonics) > 3
@@ -103,12 +103,8 @@ class Cycle(Part):
             return 2 * np.pi * self.frequency * points.u[:, self.input]
         return 2 * np.pi * turns(self.clock, points.days(self.input) + self.early)
 
-    @property
-    def lasting(self) -> bool:
-        return False
-
     def columns(self, points: Points) -> np.ndarray:
-        """A row past the data has none, as the roll-out gives it all."""
+        """A row past the data has none, as the transition gives it all."""
         u, split, angles = points.u[:, self.input], self.n_drifting, self.phase(points)[:, None] * self.harmonics
         waves = np.stack([np.cos(angles), -np.sin(angles)], axis=-1) * (np.abs(u) - EDGE <= PAST)[:, None, None]
         shares = np.zeros((len(u), self.n_rings + 1))
@@ -116,7 +112,7 @@ class Cycle(Part):
         blocks = np.zeros((len(u), N_ERRORS)), waves[:, :split, None] * shares[:, None, :, None], waves[:, split:]
         return np.hstack([block.reshape(len(u), int(np.prod(block.shape[1:]))) for block in blocks])
 
-    def kernels(self, profile: np.ndarray) -> dict[str, np.ndarray]:
+    def kernels(self, profile: Array) -> dict[str, Array]:
         return self._kernels
 
     @cached_property
@@ -147,92 +143,58 @@ class Cycle(Part):
         ends = np.append(self.real_parts(0), self.real_parts(self.n_rings))
         return np.unique(np.concatenate([np.arange(N_ERRORS), ends, ends + 1]))
 
-    def outlook(self, dynamics: Named, mean: np.ndarray, future: Future) -> Named:
-        """`shift` has radians that are added to the frequency, and `drift` the sd of the amplitudes' random walk."""
-        drift = future.scale * (np.exp(dynamics["drift"]) if self.n_drifting else 0)
-        return {"shift": np.zeros((1, 1)), "growth": np.full((1, 1), self.growth), "drift": drift[:, None]}
+    def forecast_state(self, values: Named, mean: np.ndarray, future: Future) -> Named:
+        """`drift` is the sd of the amplitudes' random walk."""
+        return {"drift": future.scale * (np.exp(values["drift"]) if self.n_drifting else 0)}
 
-    def roll_outs(self, outlook: Named, points: Points) -> Iterator["Rotation"]:
+    def transitions(self, state: Named, points: Points) -> Iterator[Transition]:
         for beyond in past(points.u[:, self.input]):
-            yield Rotation(self, outlook, beyond, self.phase(points.take(beyond.rows)))
+            turned, own = self.rotation(beyond, points), slice(self.n_drifting)
+            wave = (self.waveform[own] @ [1, 1j])[:, None] * turned[own] * np.exp(beyond.side * EDGE * self.growth)
+            wave *= beyond.side * np.minimum(beyond.span, LINEAR_HORIZON)
+            errors = [-(self.harmonics[own] @ wave.imag), wave.real.sum(axis=0)]
+            real = self.real_parts(self.n_rings * beyond.upper)
+            columns = np.concatenate([real, real + 1, [SHIFT, GROWTH]])
+            yield Transition(beyond.rows, columns, np.vstack([turned.real, -turned.imag, *errors]))
 
-    def modes(self, outlook: Named, weights: np.ndarray, unit: np.ndarray) -> list[Mode]:
-        (frequency, growth), sizes = self._rates(outlook, weights), np.linalg.norm(self.amplitudes(weights), axis=-1)
+    def innovations(self, state: Named, points: Points) -> Iterator[Innovations]:
+        """The real and the imaginary part of each drifting amplitude are random walks."""
+        for beyond in past(points.u[:, self.input]) if self.n_drifting else ():
+            sd = state["drift"] * np.exp(beyond.side * EDGE * self.growth)
+            each = zip(self.spectrum, self.rotation(beyond, points), self.real_parts(0).tolist(), strict=False)
+            for share, turned, column in each:
+                loadings = np.array([[turned.real, -turned.imag]])
+                yield Innovations(beyond.rows, beyond.span, share * sd, loadings=loadings, column=column)
+
+    def rotation(self, beyond: Past, points: Points) -> np.ndarray:
+        """(harmonics, rows): phi's power, as a complex factor on each amplitude."""
+        turned = np.exp(1j * self.harmonics[:, None] * self.phase(points.take(beyond.rows)))
+        rate = beyond.side * self.growth
+        turned[: self.n_drifting] *= np.exp(rate * np.minimum(beyond.span, GROWTH_HORIZON if rate > 0 else np.inf))
+        return turned
+
+    def eigenmodes(self, state: Named, weights: np.ndarray) -> list[Eigenmode]:
+        (frequency, growth), sizes = self.rates(weights), np.linalg.norm(self.amplitudes(weights), axis=-1)
         return [
-            Mode("cycle", self.input, np.nan, growth + 2j * np.pi * harmonic * frequency, unit * size)
+            Eigenmode("cycle", self.input, growth + 2j * np.pi * harmonic * frequency, size)
             for harmonic, size in zip(self.harmonics[:SHOWN_HARMONICS], sizes.T, strict=False)
         ]
 
-    def groups(self, labels: Labels, number: int) -> dict[str, np.ndarray]:
+    def by_harmonic(self) -> dict[str, np.ndarray]:
+        """Masks of its weights: one for each harmonic that drifts, and one for the rest."""
         owner = np.minimum(np.searchsorted(self.real_parts(0)[1:], np.arange(self.size), "right"), self.n_drifting)
         names = [*(f"harmonic {one}" for one in self.harmonics[: self.n_drifting]), "higher harmonics"]
         names = names if self.n_drifting else ["all harmonics"]
-        return {f"cycle {number}, {names[at]}": owner == at for at in np.unique(owner)}
+        return {names[at]: owner == at for at in np.unique(owner)}
 
-    def readable(self, outlook: Named, weights: np.ndarray, labels: Labels, number: int) -> Named:
-        values = (*self._rates(outlook, weights), outlook["drift"][:, 0])
-        return {
-            f"{name}(cycle {number})": own for name, own in zip(("frequency", "growth", "drift"), values, strict=True)
-        }
+    def quantities(self, state: Named, weights: np.ndarray, names: Sequence[str], number: int) -> Named:
+        values = zip(("frequency", "growth", "drift"), (*self.rates(weights), state["drift"]), strict=True)
+        return {f"{name}(cycle {number})": own for name, own in values}
 
     def check(self, place: schema.Place) -> None:
         place.require(self.n_drifting <= len(self.harmonics), "have the harmonics that drift")
 
-    def _rates(self, outlook: Named, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def rates(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The frequency and growth, with their errors. A calendar's frequency has none."""
         shift, growth = self.errors(weights)
-        shift = outlook["shift"][:, 0] + shift * (self.shift_sd > 0)
-        return self.frequency + shift / (2 * np.pi), outlook["growth"][:, 0] + growth
-
-
-class Rotation(NamedTuple):
-    """A cycle's roll-out, with its fundamental's `phase` at the rows."""
-
-    cycle: Cycle
-    outlook: Named
-    past: Past
-    phase: np.ndarray
-
-    @property
-    def rows(self) -> np.ndarray:
-        return self.past.rows
-
-    @property
-    def columns(self) -> np.ndarray:
-        real = self.cycle.real_parts(self.cycle.n_rings * self.past.upper)
-        return np.concatenate([real, real + 1, [SHIFT, GROWTH]])
-
-    def coefficients(self) -> np.ndarray:
-        cycle, turned, (side, _, span) = self.cycle, self._turned(), self.past
-        own = slice(cycle.n_drifting)
-        wave = (cycle.waveform[own] @ [1, 1j])[:, None] * turned[:, own] * np.exp(side * EDGE * cycle.growth)
-        wave *= side * np.minimum(span, LINEAR_HORIZON)
-        errors = np.stack([-(cycle.harmonics[own] @ wave.imag), wave.real.sum(axis=1)], axis=1)
-        return np.concatenate([turned.real, -turned.imag, errors], axis=1)
-
-    def variance(self) -> np.ndarray:
-        return (self._drift() * self._growth()) ** 2 * np.sum(self.cycle.spectrum**2) * self.past.span
-
-    def sample(self, generator: np.random.Generator, wanted: np.ndarray) -> np.ndarray:
-        spans, back = np.unique(self.past.span, return_inverse=True)
-        drift, turned = self._drift(), self._turned()
-        total = np.zeros((len(drift), len(back)))
-        for at in np.flatnonzero(wanted[: self.cycle.n_drifting]):
-            shocks = generator.standard_normal((2, len(drift), len(spans))) * np.sqrt(np.diff(spans, prepend=0.0))
-            real, imaginary = np.cumsum(shocks, axis=-1)[..., back]
-            total += self.cycle.spectrum[at] * (real * turned[:, at].real - imaginary * turned[:, at].imag)
-        return drift * total
-
-    def _growth(self) -> np.ndarray:
-        rate = self.past.side * self.outlook["growth"]
-        return np.exp(rate * np.minimum(self.past.span, np.where(rate > 0, GROWTH_HORIZON, np.inf)))
-
-    def _turned(self) -> np.ndarray:
-        """(draws, harmonics, rows): phi's power, as a complex factor on each amplitude."""
-        phase = self.phase + self.past.side * self.outlook["shift"] * self.past.span
-        turned = np.exp(1j * self.cycle.harmonics[:, None] * phase[:, None, :])
-        turned[:, : self.cycle.n_drifting] *= self._growth()[:, None, :]
-        return turned
-
-    def _drift(self) -> np.ndarray:
-        return self.outlook["drift"] * np.exp(self.past.side * EDGE * self.outlook["growth"])
+        return self.frequency + shift * (self.shift_sd > 0) / (2 * np.pi), self.growth + growth

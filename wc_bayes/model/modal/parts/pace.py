@@ -1,22 +1,21 @@
-"""How fast a clock runs. The curve is not linear in its rates, so the sums hold them to first order."""
+"""The rates of a clock. The curve is not linear in them, so the sufficient statistics hold them to first order."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
 
 from wc_bayes import schema
-from wc_bayes.model.forecast import Labels
-from wc_bayes.model.modal.algebra import steady_factor
 from wc_bayes.model.modal.clock import Clock
-from wc_bayes.model.modal.parts.base import FIXED, Future, Named, Part
+from wc_bayes.model.modal.parts.base import FIXED, Future, Label, Named, Part
 from wc_bayes.model.modal.positions import N_TERMS
-from wc_bayes.model.rings import EDGE, Points
+from wc_bayes.model.rings import EDGE, Array, Points
 
 
 @dataclass(frozen=True, eq=False)
 class Pace(Part):
-    """Its weights are the rates less their priors' `centres`, with the `sds` of those priors.
+    """Its weights are the rates less the `centres` of their priors, which have these `sds`.
 
     `slopes` are the curve's, at even steps between the edges, when the clock has its own rates. A forecast does not
     use them: each draw takes rates from the posterior, and reads the curve where that clock points.
@@ -32,43 +31,36 @@ class Pace(Part):
         return len(self.sds)
 
     @property
-    def priors(self) -> dict[str, str]:
-        """The standard normals that pick a draw's rates."""
-        return {f"rate {at}": "standard" for at in range(self.size)}
+    def label(self) -> Label:
+        return Label("pace of", (self.clock.input,))
 
     def columns(self, points: Points) -> np.ndarray:
         clock = self.clock
         slope = np.interp(clock.positions(points.u), np.linspace(-EDGE, EDGE, len(self.slopes)), self.slopes)
         return (slope * clock.readings(points.u) / clock.span)[:, None] * clock.terms(points.u)
 
-    def baseline(self, points: Points) -> np.ndarray:
-        return self.columns(points) @ (self.centres - self.clock.rates)
-
-    def first_order(self, outlook: Named, points: Points) -> np.ndarray:
-        """(draws, rows): what the sums take a draw's rates to add to rows that are not moved."""
-        return (outlook["rates"] - self.clock.rates) @ self.columns(points).T
-
-    def kernels(self, profile: np.ndarray) -> dict[str, np.ndarray]:
+    def kernels(self, profile: Array) -> dict[str, Array]:
         return {FIXED: np.diag(self.sds**2)}
 
-    def foreseen(self) -> "Pace":
-        return replace(self, slopes=np.zeros(1))
+    def first_order(self, rates: np.ndarray, points: Points) -> np.ndarray:
+        """What other rates, (..., rates), would add to the curve at these rows."""
+        return (rates - self.clock.rates) @ self.columns(points).T
 
-    def pinned(self, dynamics: Named, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        normal = np.column_stack(list(dynamics.values()))
-        return mean + (steady_factor(covariance) @ normal[..., None])[..., 0]
+    def drawn(self, mean: np.ndarray, covariance: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """Its weights for each draw. The symmetric root of their correlations gives saved `normals` their meaning."""
+        sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))[..., None]
+        unit = np.where(sd > 0, sd, np.inf)
+        sizes, axes = np.linalg.eigh(np.clip(covariance / unit / unit.mT, -1, 1))
+        return mean + (sd * axes * np.sqrt(np.maximum(sizes, 0))[:, None] @ axes.mT @ normals[..., None])[..., 0]
 
-    def outlook(self, dynamics: Named, mean: np.ndarray, future: Future) -> Named:
+    def forecast_state(self, values: Named, mean: np.ndarray, future: Future) -> Named:
         return {"rates": self.centres + mean}
 
-    def moved(self, outlook: Named, points: Points) -> Points:
-        return points._replace(u=self.clock.retimed(points.u, outlook["rates"][0]))
-
-    def readable(self, outlook: Named, weights: np.ndarray, labels: Labels, number: int) -> Named:
+    def quantities(self, state: Named, weights: np.ndarray, names: Sequence[str], number: int) -> Named:
         """The log of the factor by which a stress speeds time up, from its lowest value to its highest."""
-        rates = outlook["rates"] / np.exp(outlook["rates"][:, :1])
+        rates = state["rates"] / np.exp(state["rates"][:, :1])
         stresses = zip(self.clock.stresses, rates[:, 1::N_TERMS].T, strict=True)
-        return {f"log_acceleration({labels.chains[at]})": values for at, values in stresses}
+        return {f"log_acceleration({names[at]})": values for at, values in stresses}
 
     def check(self, place: schema.Place) -> None:
         place.require(len(self.slopes), "have a slope")

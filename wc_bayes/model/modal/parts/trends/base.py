@@ -1,4 +1,4 @@
-"""What a trend gives: the real modes of phi on one chain, as a few shapes whose sizes are its states."""
+"""What a trend gives: the real eigenmodes of phi along one input, as a few shapes whose coefficients are its states."""
 
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
@@ -34,7 +34,7 @@ class Trend:
         clocked: Whether it is offered along a clock that other inputs speed up, if it is on every scale of one input.
         levels_off: Whether it lets the curve stay bounded.
         n_shapes: How many shapes it has.
-        parameters: Its dynamics, besides its size, each with the name of its prior.
+        parameters: Its hyperparameters, besides its scale, each with the name of its prior.
     """
 
     name: ClassVar[str] = ""
@@ -65,14 +65,14 @@ class Trend:
         """The shapes' derivatives."""
         raise NotImplementedError
 
-    def horizons(self, edge: Edge, outlook: Named, states: np.ndarray) -> Sequence[np.ndarray | float]:
+    def horizons(self, edge: Edge, state: Named, states: np.ndarray) -> Sequence[np.ndarray | float]:
         """How far past the data each shape goes on bending, after which its slope stays as it is.
 
-        `outlook` has the numbers, and the distances `fade`, `grow` and `bend`. `states` are the posterior means.
+        `state` has its `numbers`, and the distances `fade`, `grow` and `bend`. `states` are the posterior means.
         """
         return [np.inf] * self.n_shapes
 
-    def passing_slope(self, numbers: Named, states: np.ndarray) -> np.ndarray | float:
+    def slope_sd(self, numbers: Named, states: np.ndarray) -> np.ndarray | float:
         """(draws, 2): the sd of further changes of slope that it leads one to expect, below and above the data."""
         return 0.0
 
@@ -86,9 +86,9 @@ def half_swing(state: np.ndarray, shape: np.ndarray) -> np.ndarray:
 
 
 def shapes_of(trend: Trend, count: int, parameters: Array, offset: Array, anchor: Array) -> Array:
-    """(..., chains, borders, count), with zeros for the shapes that the trend lacks.
+    """(..., inputs, borders, count), with zeros for the shapes that the trend lacks.
 
-    `parameters` are (..., chains, slots), and `offset` is (chains, borders).
+    `parameters` are (..., inputs, slots), and `offset` is (inputs, borders).
     """
     named = {name: parameters[..., at : at + 1] for at, name in enumerate(trend.parameters)}
     own, zero = trend.shapes(offset, trend.numbers(anchor[:, None], named)), 0 * parameters[..., :1] + 0 * offset
@@ -101,9 +101,9 @@ def shapes_of(trend: Trend, count: int, parameters: Array, offset: Array, anchor
 
 
 def standardised(shapes: Array, n_shapes: Array, share: Array) -> tuple[Array, Array]:
-    """The shapes with the mean 0 and the sd 1, and the state that each then stands for, (..., chains, count).
+    """The shapes with the mean 0 and the sd 1, and the state that each then stands for, (..., inputs, count).
 
-    `share`, the borders' weights in a mean, is (chains, borders).
+    `share`, the borders' weights in a mean, is (inputs, borders).
     """
     xp, places, weights = shapes.__array_namespace__(), np.arange(shapes.shape[-1]), share[:, None]
     shapes = shapes - weights @ shapes

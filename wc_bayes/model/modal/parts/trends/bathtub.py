@@ -29,9 +29,9 @@ class Bathtub(Trend):
     def slopes(self, offset: np.ndarray, numbers: Named) -> list[Array]:
         return [slope(offset, numbers["growth"]) + numbers["run_in"] * slope(offset, -RUN_IN), 1.0]
 
-    def horizons(self, edge: Edge, outlook: Named, states: np.ndarray) -> list[Array]:
+    def horizons(self, edge: Edge, state: Named, states: np.ndarray) -> list[Array]:
         """A run-in is a start, so it is not followed far back."""
-        return [outlook["grow"] if edge.side > 0 else 1 / RUN_IN, np.inf]
+        return [state["grow"] if edge.side > 0 else 1 / RUN_IN, np.inf]
 
     def modes(self, offset: np.ndarray, numbers: Named, states: np.ndarray) -> list[tuple[str, Array, np.ndarray]]:
         growing, steady = states.T[: self.n_shapes]

@@ -34,7 +34,7 @@ class Corner(Trend):
     def slopes(self, offset: np.ndarray, numbers: Named) -> list[Array]:
         return [1.0, special.expit(SHARPNESS * (offset - numbers["corner"])) - numbers["later"]]
 
-    def passing_slope(self, numbers: Named, states: np.ndarray) -> np.ndarray:
+    def slope_sd(self, numbers: Named, states: np.ndarray) -> np.ndarray:
         """The shortest line may yet turn by as much again, and a longer one by less in proportion."""
         return np.abs(states[:, [1]]) * SHORTEST / np.hstack([1 - numbers["later"], numbers["later"]])
 

@@ -17,8 +17,8 @@ class Cubic(Trend):
     def slopes(self, offset: np.ndarray, numbers: Named) -> list[Array]:
         return [1.0, 2 * offset, 3 * offset**2]
 
-    def horizons(self, edge: Edge, outlook: Named, states: np.ndarray) -> list[Array]:
-        return [np.inf, outlook["bend"], outlook["bend"]]
+    def horizons(self, edge: Edge, state: Named, states: np.ndarray) -> list[Array]:
+        return [np.inf, state["bend"], state["bend"]]
 
     def modes(self, offset: np.ndarray, numbers: Named, states: np.ndarray) -> list[tuple[str, Array, np.ndarray]]:
         bend = states[:, 1:] @ np.array(self.shapes(offset, numbers)[1:])

@@ -34,8 +34,8 @@ class Exponential(Trend):
     def slopes(self, offset: np.ndarray, numbers: Named) -> list[np.ndarray]:
         return [slope(offset, numbers["growth"])]
 
-    def horizons(self, edge: Edge, outlook: Named, states: np.ndarray) -> list[np.ndarray]:
-        return [np.where(edge.side * outlook["growth"] > 0, outlook["grow"], outlook["fade"])]
+    def horizons(self, edge: Edge, state: Named, states: np.ndarray) -> list[np.ndarray]:
+        return [np.where(edge.side * state["growth"] > 0, state["grow"], state["fade"])]
 
 
 class Fading(Exponential):

@@ -20,13 +20,13 @@ class Quadratic(Trend):
     def slopes(self, offset: np.ndarray, numbers: Named) -> list[Array]:
         return [1.0, 2 * offset]
 
-    def horizons(self, edge: Edge, outlook: Named, states: np.ndarray) -> list[Array]:
+    def horizons(self, edge: Edge, state: Named, states: np.ndarray) -> list[Array]:
         """Scaling and dose curves that level off in log x stay level. A parabola in plain x is free to turn."""
         slope, curvature = np.split(states[:, : self.n_shapes], 2, axis=1)
         bound = edge.logged & (curvature != 0)
         vertex = np.divide(-slope, 2 * curvature, out=np.full(slope.shape, np.inf), where=bound)
         ahead = edge.side * (vertex - edge.offset)
-        return [np.inf, np.minimum(outlook["bend"], np.maximum(ahead, -TURN_TRUST * ahead))]
+        return [np.inf, np.minimum(state["bend"], np.maximum(ahead, -TURN_TRUST * ahead))]
 
     def modes(self, offset: np.ndarray, numbers: Named, states: np.ndarray) -> list[tuple[str, Array, np.ndarray]]:
         return [*super().modes(offset, numbers, states), ("curvature", 0.0, half_swing(states[:, 1], offset**2))]

@@ -25,8 +25,8 @@ class Turning(Trend):
     def slopes(self, offset: np.ndarray, numbers: Named) -> list[Array]:
         return [1.0, special.expit(numbers["sharpness"] * (offset - numbers["corner"]))]
 
-    def horizons(self, edge: Edge, outlook: Named, states: np.ndarray) -> list[Array]:
-        return [np.inf, outlook["grow"]]
+    def horizons(self, edge: Edge, state: Named, states: np.ndarray) -> list[Array]:
+        return [np.inf, state["grow"]]
 
     def modes(self, offset: np.ndarray, numbers: Named, states: np.ndarray) -> list[tuple[str, Array, np.ndarray]]:
         before, change = states.T[:2]

@@ -29,9 +29,9 @@ class Wave(Trend):
         begun, since = special.expit(SUDDEN * (offset - numbers["onset"])), _since(offset, numbers)
         return [begun, begun * slope(since, numbers["growth"]), 2 * begun * since]
 
-    def horizons(self, edge: Edge, outlook: Named, states: np.ndarray) -> list[Array]:
+    def horizons(self, edge: Edge, state: Named, states: np.ndarray) -> list[Array]:
         """Its two bends may all but cancel, so they end together."""
-        return [np.inf, outlook["grow"], outlook["grow"]]
+        return [np.inf, state["grow"], state["grow"]]
 
     def modes(self, offset: np.ndarray, numbers: Named, states: np.ndarray) -> list[tuple[str, Array, np.ndarray]]:
         steady, fading, bend = map(half_swing, states.T, self.shapes(offset, numbers))

@@ -1,0 +1,54 @@
+"""The traits of a data set on which its learned priors depend, from its best preliminary fit."""
+
+import numpy as np
+
+from wc_bayes.infer.modal.layout import series_steps
+from wc_bayes.infer.modal.noise import steadiness
+from wc_bayes.infer.modal.preliminary import PreliminaryFit
+from wc_bayes.model.modal.positions import positions
+from wc_bayes.model.modal.priors import Traits
+from wc_bayes.model.rings import EDGE
+
+# Values that lie this much nearer to even steps as logarithms, in ranges, are plainly spread by factors.
+UNEVEN = 0.25
+# A target begins to count as spanning decades at the first of these, and counts in full at the second.
+DECADES = (1.0, 2.0)
+
+
+def traits_of(fit: PreliminaryFit) -> Traits:
+    spec, alone = fit.spec, fit.trend.alone
+    stepped, high_frequency = series_steps(fit.rows, spec) is not None, not fit.trend.walks
+    return Traits(
+        rows=float(spec.n_rows),
+        noise=float(np.clip(fit.roughness, 1e-4, 1)),
+        leverage=fit.leverage,
+        stepped=float(stepped),
+        dated=float(spec.years > 0),
+        seasonal=float(bool(fit.form.cycles)),
+        several=float(not alone),
+        high_frequency=float(high_frequency),
+        # Finer dates than weeks count as weeks.
+        years=max(spec.years, spec.n_rows / 52) if spec.years else spec.n_rows / 4,
+        factors=_by_factors(fit.sample.u, spec.log_spans[spec.lead]) * alone,
+        decades=_decades(fit.rows.y[fit.keep, 0] - fit.sample.zero) * alone,
+        steady=steady_errors(fit) if stepped or high_frequency else 0.0,
+    )
+
+
+def steady_errors(fit: PreliminaryFit) -> float:
+    """The `steadiness` of the kept rows' scores, as they would be if the noise had no profile and no bursts."""
+    scores, terms = fit.along_noise()[1], fit.form.autoregressive
+    return steadiness(scores * np.exp(terms.burst(fit.rows.points)[0][fit.order]) if terms else scores)
+
+
+def _decades(above: np.ndarray) -> float:
+    low, high = np.quantile(above[above > 0], [0.05, 0.95]) if (above > 0).any() else (1, 1)
+    return float(np.interp(np.log10(high / low), DECADES, [0, 1]))
+
+
+def _by_factors(u: np.ndarray, log_span: float) -> float:
+    """Whoever chose doses or sizes by factors expected the curve to be simple in their logarithm."""
+    values = np.unique(u)
+    even = np.linspace(-EDGE, EDGE, len(values))
+    plain, logged = (np.abs(positions(values, span) - even).mean() for span in (0.0, log_span))
+    return float(np.clip((plain - logged) / UNEVEN, 0, 1))

@@ -1,0 +1,267 @@
+"""The scope "unit": each unit of a fleet has its own copy of some parts, added to the shared curve.
+
+Given that curve the units are independent, so each is integrated out by itself.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from wc_bayes.model.modal.algebra import root
+from wc_bayes.model.modal.innovations import Innovations
+from wc_bayes.model.modal.local import Added
+from wc_bayes.model.modal.noise import Noise
+from wc_bayes.model.modal.parts.base import FIXED, Future, Named, Part, Transition
+from wc_bayes.model.modal.priors import FIXED_PRIORS, PRELIMINARY_PRIORS, SKEWED, Normal
+from wc_bayes.model.modal.statistics import Statistics, block_design
+from wc_bayes.model.rings import Array, Points
+
+if TYPE_CHECKING:
+    from wc_bayes.model.modal.curve import Conditional
+
+
+@dataclass(frozen=True, eq=False)
+class PerUnit:
+    """Implements `Local`. A row of a unit that was never seen has a code of `count` or more.
+
+    Attributes:
+        input: The input along which the units differ.
+        scales: One for each kernel of each of the `parts`, all of which must have a scale.
+        uncertain: Whether a new unit allows for how roughly the units' spread is known.
+    """
+
+    count: int
+    input: int
+    parts: tuple[Part, ...]
+    scales: np.ndarray
+    uncertain: bool = True
+
+    prior_by_noise = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.count, sum(part.size for part in self.parts)
+
+    @property
+    def prior(self) -> Normal:
+        known, names = FIXED_PRIORS | PRELIMINARY_PRIORS, (name for part in self.parts for name in part.priors.values())
+        return Normal.stacked(known.get(f"unit_{name}") or known[name] for name in names)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return -8.0, 10.0
+
+    def adding(self, part: Part) -> "PerUnit":
+        """With all the scales at their priors' medians, since the other parts may have stood in for this one."""
+        more = replace(self, parts=(*self.parts, part))
+        return replace(more, scales=np.exp(more.prior.mean - PRELIMINARY_PRIORS["noise"].mean))
+
+    def scale_names(self, names: Sequence[str]) -> list[str]:
+        return [f"each unit's {part.label.text(names)}: {name}" for part in self.parts for name in part.priors]
+
+    def touched(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        assert points.unit is not None
+        return np.minimum(points.unit, self.count), np.hstack([part.columns(points) for part in self.parts])
+
+    def placed(self) -> Iterator[tuple[Part, int]]:
+        """Each part, with the place of its first weight among a unit's."""
+        return zip(self.parts, np.cumsum([0, *(part.size for part in self.parts)]).tolist(), strict=False)
+
+    def kernels(self, profile: Array) -> Array:
+        """(scales, places, places)."""
+        xp, found = profile.__array_namespace__(), []
+        for part, start in self.placed():
+            kernels = part.kernels(profile)
+            assert FIXED not in kernels
+            found += [xp.pad(kernels[name], (start, self.shape[1] - start - part.size)) for name in part.priors]
+        return xp.stack(found)
+
+    def solve(self, statistics: Statistics, noise: Noise) -> "SolvedUnits":
+        return SolvedUnits(self, statistics, self.kernels(noise.innovation_profile))
+
+    def integrated(self, statistics: Statistics, scales: Array, noise: Noise, profile: Array) -> Statistics:
+        covariance = jnp.tensordot(scales**2, self.kernels(noise.follow * profile), 1)
+        sums = jnp.concatenate([statistics.zx, statistics.zy[..., None]], axis=-1)
+        total = jnp.eye(len(covariance)) + statistics.zz @ covariance
+        explained = jnp.einsum("upi,upj->ij", sums, covariance @ jnp.linalg.solve(total, sums))
+        return statistics.less((explained + explained.T) / 2, jnp.linalg.slogdet(total)[1].sum())
+
+    def forecast_states(self, future: Future, factors: np.ndarray) -> dict[object, Named]:
+        """`new_sds` are those of the weights of a unit that was never seen."""
+        # The log of an sd that is known from so many units, to second order in the normal.
+        freedom, normal = max(self.count - 1, 1), future.values["unit_spread"]
+        spread = np.exp(self.uncertain * (normal * np.sqrt(SKEWED / 2 / freedom) + (normal**2 + 2) / (6 * freedom)))
+        scales = self.scales * factors
+        states: dict[object, Named] = {self: {"new_sds": (future.scale * spread)[:, None] * scales}}
+        logs = iter(np.log(scales + 1e-300).T)
+        for part in self.parts:
+            values = {name: next(logs) for name in part.priors}
+            states[part] = part.forecast_state(values, np.zeros((len(scales), part.size)), future)
+        return states
+
+    def quantities(self, state: Named, names: Sequence[str]) -> Named:
+        return {"unit_spread": np.linalg.norm(state["new_sds"], axis=1)}
+
+
+class Smoothed(NamedTuple):
+    """A unit's weights, given the shared weights w, are N(mean - gain w, noise^2 factor factor').
+
+    Each array has an axis of units and one of places first. A last unit, with zeros, stands for any new one.
+    """
+
+    mean: np.ndarray
+    gain: np.ndarray
+    factor: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedUnits:
+    """Implements `Solved`."""
+
+    units: PerUnit
+    given: Statistics
+    kernels: np.ndarray
+
+    @cached_property
+    def roots(self) -> list[np.ndarray]:
+        return list(map(root, self.kernels))
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        return self.given.less(self.explained(self.given.z_both), self._posterior[1])
+
+    @cached_property
+    def residual_sums(self) -> np.ndarray:
+        return self.given.z_both - self.given.zz @ self._means
+
+    def explained(self, sums: np.ndarray) -> np.ndarray:
+        white = (self._posterior[0].mT @ sums).reshape(-1, sums.shape[-1])
+        return white.T @ white
+
+    def derivatives_times(self, vector: np.ndarray) -> np.ndarray:
+        return 2 * self.units.scales**2 * np.tensordot(vector, self.kernels.T, 1)
+
+    def traces(self, less: np.ndarray) -> np.ndarray:
+        both = np.concatenate([self.given.zz @ self._posterior[0], less], axis=-1)
+        precision = self.given.zz.sum(axis=0) - np.tensordot(both, both, ((0, 2), (0, 2)))
+        return 2 * self.units.scales**2 * np.sum(self.kernels * precision, axis=(1, 2))
+
+    @cached_property
+    def smoothed(self) -> Smoothed:
+        means, factor = (np.concatenate([one, 0 * one[:1]]) for one in (self._means, self._posterior[0]))
+        return Smoothed(means[..., -1], means[..., :-1], factor)
+
+    def through(self, design: sparse.csr_array) -> list[np.ndarray]:
+        """The fields of `smoothed`, each times a design over the weights of all the units and a new one."""
+        return [design @ one.reshape(design.shape[1], *one.shape[2:]) for one in self.smoothed]
+
+    def as_fitted(self, points: Points) -> Added:
+        mean, gain, factor = self.through(block_design(*self.units.touched(points), self.units.count + 1))
+        return Added(mean, gain, np.sum(factor**2, axis=1))
+
+    def at(self, points: Points, *, lasting: bool = False) -> "UnitRows":
+        return UnitRows(self, points, lasting)
+
+    @cached_property
+    def _posterior(self) -> tuple[np.ndarray, float]:
+        """For each unit, a factor of its weights' covariance given the shared ones; and log det V in all."""
+        # The scales may differ by many decades, so the kernels are added as roots, by a QR decomposition.
+        prior = np.linalg.qr(
+            np.hstack([scale * one for scale, one in zip(self.units.scales, self.roots, strict=True)]).T
+        ).R.T
+        gram, eye = prior.T @ self.given.zz @ prior, np.eye(prior.shape[1])
+        # The relative jitter is a few rounding errors of the product, which would otherwise break the factorisation.
+        lower = np.linalg.cholesky(eye + gram + 1e-14 * eye * np.trace(gram, axis1=1, axis2=2)[:, None, None])
+        return prior @ np.linalg.inv(lower).mT, 2 * np.log(np.diagonal(lower, axis1=1, axis2=2)).sum()
+
+    @cached_property
+    def _means(self) -> np.ndarray:
+        """What the units would take of each column of [X, y], were that the readings."""
+        return self._posterior[0] @ (self._posterior[0].mT @ self.given.z_both)
+
+
+class UnitRows:
+    """Implements `AtRows`. A row's loadings on its unit's weights are a vector that all the draws share, plus a
+    multiple of one more vector for each weight whose transition differs between draws."""
+
+    def __init__(self, solved: SolvedUnits, points: Points, lasting: bool) -> None:
+        assert points.unit is not None
+        self.solved = solved
+        self.units = solved.units
+        self.points = points
+        self.codes = points.unit
+        self.lasting = lasting
+        self.unit, self.design = self.units.touched(points)
+        self._terms: tuple[np.ndarray, ...] | None = None
+
+    def added(self, given: "Conditional") -> Added:
+        vectors, multiples = self._loadings(given)
+        self._terms = mean, gain, grams = self._terms or self._of_vectors(vectors)
+        sds = np.hstack([given.noise["sd"], given.states[self.units]["new_sds"]])
+        variance = np.einsum("dabr,adr,bdr->dr", np.tensordot(sds**2, grams, 1), multiples, multiples)
+        for one in self._innovations(given):
+            variance[:, one.rows] += one.variance()
+        varying = list(zip(multiples[1:], gain[1:], strict=True))
+        return Added(np.einsum("ar,adr->dr", mean, multiples), gain[0], variance, varying)
+
+    def paths(
+        self, given: "Conditional", which: np.ndarray, weights: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
+        """With `lasting`, a new unit stands for the shared curve."""
+        (vectors, multiples), smoothed = self._loadings(given), self.solved.smoothed
+        found, order = np.zeros((len(which), len(self.unit))), np.argsort(self.codes, kind="stable")
+        for rows in np.split(order, 1 + np.flatnonzero(np.diff(self.codes[order]))) if len(order) else ():
+            if (unit := self.unit[rows[0]]) < self.units.count:
+                sds, factors = given.noise["sd"], [smoothed.factor[unit]]
+            else:
+                sds, factors = given.states[self.units]["new_sds"] * (not self.lasting), self.solved.roots
+            own = smoothed.mean[unit] - weights @ smoothed.gain[unit].T
+            for sd, factor in zip(sds[which].T, factors, strict=True):
+                own += sd[:, None] * generator.standard_normal((len(which), factor.shape[1])) @ factor.T
+            found[:, rows] = np.sum(own @ vectors[:, rows].mT * multiples[:, :, rows][:, which], axis=0)
+        for one in () if self.lasting else self._innovations(given, which):
+            found[:, one.rows] += one.within(self.codes).sample(generator)
+        return found
+
+    def _loadings(self, given: "Conditional") -> tuple[np.ndarray, np.ndarray]:
+        """The vectors, (vectors, rows, places), and each draw's multiples of them, (vectors, draws, rows)."""
+        shape, varying = (len(given.mean), len(self.unit)), dict[int, np.ndarray]()
+        shared = self.design.copy()
+        for rows, columns, coefficients in self._transitions(given):
+            if coefficients.ndim == 2:
+                shared[rows[:, None], columns] += coefficients.T
+            else:
+                for column, own in zip(columns.tolist(), coefficients.swapaxes(0, 1), strict=True):
+                    varying.setdefault(column, np.zeros(shape))[:, rows] += own
+        picked = np.eye(shared.shape[1])[list(varying), None] + 0 * shared
+        return np.concatenate([shared[None], picked]), np.array([np.ones(shape), *varying.values()])
+
+    def _of_vectors(self, vectors: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Their means and gains; and their covariances, for a unit that was seen and under each kernel for a new
+        one."""
+        each = (self.solved.through(block_design(self.unit, one, self.units.count + 1)) for one in vectors)
+        (mean, gain, factor), new = map(np.array, zip(*each, strict=True)), self.unit == self.units.count
+        grams = np.zeros((1 + len(self.solved.roots), len(vectors), *mean.shape))
+        grams[0] = np.einsum("arq,brq->abr", factor, factor)
+        for gram, kernel in zip(grams[1:], self.solved.kernels, strict=True):
+            gram[..., new] = np.einsum("arq,brq->abr", vectors[:, new] @ kernel, vectors[:, new])
+        return mean, gain, grams
+
+    def _transitions(self, given: "Conditional") -> Iterator[Transition]:
+        """A unit's part is also told the shared trend's levels, and what that trend gains past the data."""
+        trend = given.form.trend_along(self.units.input)
+        mean, change = given.mean[:, given.form.weights_of(trend)], np.zeros((len(given.mean), len(self.unit)))
+        for rows, columns, coefficients in trend.transitions(given.states[trend], self.points):
+            change[:, rows] += (mean[:, None, columns] @ coefficients)[:, 0]
+        shared = {"shared_levels": mean[:, trend.levels], "shared_change": change}
+        for part, start in self.units.placed():
+            for one in part.transitions(given.states[part] | shared, self.points):
+                yield one._replace(columns=start + one.columns)
+
+    def _innovations(self, given: "Conditional", draws: np.ndarray | None = None) -> Iterator[Innovations]:
+        return (one for part in self.units.parts for one in part.innovations(given.state_of(part, draws), self.points))
