@@ -13,6 +13,7 @@ from wc_bayes.infer.modal.mode import Laplace
 from wc_bayes.infer.modal.preliminary import PreliminaryFit
 from wc_bayes.infer.nuts import run_nuts
 from wc_bayes.infer.svi import Run, Schedule, diverged, run_svi
+from wc_bayes.model.modal.algebra import cholesky
 from wc_bayes.model.modal.ensemble import Draws, Ensemble, Mixture
 from wc_bayes.model.modal.priors import Prior, log_weights
 from wc_bayes.model.modal.process import ModalProcess
@@ -97,7 +98,7 @@ def _run_engine(
     if engine == "nuts":
         chains, diverging = run_nuts(process, padded, run)
         draws = (chains := chains[..., places]).reshape(-1, len(places))
-        factor = np.linalg.cholesky(np.cov(draws.T) + 1e-9 * start.factor @ start.factor.T)
+        factor = cholesky(np.cov(draws.T) + 1e-9 * start.factor @ start.factor.T)
         return (
             Gaussian(draws.mean(axis=0), factor),
             chains,

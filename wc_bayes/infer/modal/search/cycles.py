@@ -49,7 +49,7 @@ def cycles(fit: PreliminaryFit) -> Iterator[Proposal]:
             form, more = _with_season(fit, form, input, name, highest)
             moves += more
     moves += [autoregression] * (not form.autoregressive or bool(spec.frequencies))
-    moves += [_idle_season, offered_parts, special_dates, *[_period] * (spec.frequencies is None)]
+    moves += [idle_season, offered_parts, special_dates, *[_period] * (spec.frequencies is None)]
     yield Proposal(fit if form is fit.form else fit.refit(form), FREE, tuple(moves))
 
 
@@ -85,7 +85,7 @@ def _given(input: int, frequency: float, fit: PreliminaryFit) -> Iterator[Propos
         yield Proposal(trial, FREE, (partial(_harmonics, -1, None),))
 
 
-def _idle_season(fit: PreliminaryFit) -> Iterator[Proposal]:
+def idle_season(fit: PreliminaryFit) -> Iterator[Proposal]:
     """A season is reported as a finding, so it must gain even beside autoregressive terms that were fitted without
     it."""
     seasons = [cycle for cycle in fit.form.cycles if cycle.clock and fit.spec.frequencies is None]
@@ -95,7 +95,7 @@ def _idle_season(fit: PreliminaryFit) -> Iterator[Proposal]:
         )
         again = without.refit(replace(without.form, cycles=fit.form.cycles)) if fit.form.local else fit
         if again.evidence - without.evidence < SEASON_GAIN:
-            yield Proposal(without, FREE, (_idle_season,))
+            yield Proposal(without, FREE, (idle_season,))
 
 
 def sharper_seasons(fit: PreliminaryFit) -> Iterator[Proposal]:

@@ -12,13 +12,14 @@ from wc_bayes.infer.modal.search.annual import n_special_dates
 from wc_bayes.infer.modal.search.autoregression import walk_instead
 from wc_bayes.infer.modal.search.changes import disruption, new_weekends
 from wc_bayes.infer.modal.search.copies import without_copies
-from wc_bayes.infer.modal.search.cycles import cycles, sharper_seasons, tuned
+from wc_bayes.infer.modal.search.cycles import cycles, idle_season, sharper_seasons, tuned
 from wc_bayes.infer.modal.search.faults import Faults, find_faults, has_faults, plausible, without_faults
-from wc_bayes.infer.modal.search.loop import always, grow
+from wc_bayes.infer.modal.search.loop import Proposal, always, grow
 from wc_bayes.infer.modal.search.noise import with_noise
 from wc_bayes.infer.modal.search.offers import idle_effects
 from wc_bayes.infer.modal.search.surfaces import interacting, own_logarithms
 from wc_bayes.infer.modal.search.units import with_spread
+from wc_bayes.infer.modal.traits import steady_errors
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.noise import FLAT
@@ -80,7 +81,7 @@ def search(rows: Observed, spec: Specification, zero: float, timetable: Timetabl
 def _of_high_frequency(fit: PreliminaryFit, plain: list[Form]) -> Found:
     """Seasons and autoregressive terms do much to choose the link, so they come first, and faults on that link
     alone."""
-    fit = grow(_seasonal(fit), [*SETTLING, sharper_seasons, walk_instead, new_weekends, idle_effects])
+    fit = grow(_seasonal(fit), [*SETTLING, sharper_seasons, _walk, new_weekends, idle_effects])
     fits = _rivals(fit, list(_scales(plain, fit.sample)))
     lead = best_of(fits)
     faults = find_faults(lead)
@@ -89,6 +90,13 @@ def _of_high_frequency(fit: PreliminaryFit, plain: list[Form]) -> Found:
     near = [one.form.link for one in fits if lead.evidence - one.evidence < RIVAL_NATS]
     scales = [form for form in _scales(plain, faults.fit.sample) if any(_same_link(form.link, one) for one in near)]
     return Found([_like(faults.fit, form, []) for form in scales] or [faults.fit], faults)
+
+
+def _walk(fit: PreliminaryFit) -> Iterator[Proposal]:
+    """A slow season may have stood in for a random walk too. The walk comes without bursts, so that can be judged only
+    where the errors more likely than not have one size."""
+    for proposal in walk_instead(fit):
+        yield proposal._replace(then=(idle_season,) * (steady_errors(fit) > 0.5))
 
 
 def _rivals(fit: PreliminaryFit, scales: list[Form]) -> list[PreliminaryFit]:
