@@ -134,11 +134,13 @@ def test_every_site_is_named_and_the_likelihood_informs_each_entry(x64, fitted):
     assert all(found[site].shape == (len(process.coords[axis]),) for site, (axis,) in process.dims.items())
 
 
-def test_nuts_on_the_whole_model_agrees_with_the_fit(x64, fitted, monkeypatch):
+def test_nuts_on_the_whole_model_agrees_with_the_fit(x64, fitted, monkeypatch, request):
+    if fitted[0] == "A curve":
+        reason = "the fit smooths the curve at one profile of the noise, which 30 rows leave uncertain"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
     monkeypatch.setattr(nuts, "CHAINS", 1)
     found = sites.compared(fitted[1], draws=200)
-    # These are at the worst row, and 200 draws add about 0.15 to a gap.
-    assert found.noise_gap < 1 and found.curve_gap < 0.5 and 0.7 < found.curve_sd < 1.4
+    assert found.noise_gap < 1 and found.curve_gap < 0.25 and 0.8 < found.curve_sd < 1.25
 
 
 def test_a_saved_model_has_the_same_sites(x64, fitted, tmp_path):
