@@ -29,6 +29,6 @@ class NegativeBinomial(CountLikelihood):
         """At the posterior mean of the log dispersion, by how well each row is predicted from the others."""
         fits = [rows.weight @ replace(self, dispersion=one).tilted(rows, cavity).log_density for one in DISPERSIONS]
         # Many rows fix it far more closely than the values that were tried.
-        logs = np.linspace(*np.log(DISPERSIONS[[0, -1]]), 2000)
+        logs = np.log(np.geomspace(DISPERSIONS[0], DISPERSIONS[-1], 2000))
         posterior = special.softmax(CubicSpline(np.log(DISPERSIONS), fits)(logs))
         return replace(self, dispersion=float(np.exp(posterior @ logs)))
