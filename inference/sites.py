@@ -1,5 +1,6 @@
 """NUTS on the whole model that `to_numpyro` gives, beside the fit, which estimates some of its sites and holds them."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -17,6 +18,7 @@ from wc_bayes.infer.svi import Run
 from wc_bayes.model.modal.process import POSITIVE_SITES
 
 DRAWS = 500
+TRENDS: dict[str, dict[str, Any]] = {"The default": {}, "A straight line": {"trend": "linear"}}
 
 
 def curve() -> tuple[pd.DataFrame, np.ndarray]:
@@ -57,7 +59,7 @@ class Comparison(NamedTuple):
 
 
 def compared(fitted: WeightCaster, draws: int = DRAWS) -> Comparison:
-    """For a model of one form."""
+    """For the heaviest form, which is the one that `to_numpyro` gives."""
     _, guide, process = fitted.to_numpyro()
     chains, diverging = run_nuts(process, start := cast(partial, guide).keywords["start"], Run(0, draws))
     drawn = chains.reshape(-1, len(start.centre))
@@ -76,7 +78,8 @@ def compared(fitted: WeightCaster, draws: int = DRAWS) -> Comparison:
 
     mean, sd = _mixed(*jax.jit(lambda each: jax.lax.map(at_rows, each))(drawn))
     part: Any = state.posterior.outputs[0]
-    (given,) = part.process.condition(part.guide.components)
+    components = part.guide.components
+    (given,) = part.process.condition(components.take(components.form == part.guide.weight.argmax()))
     own_mean, own_sd = _mixed(given.mean @ design.T, np.sum(design @ given.covariance * design, axis=-1))
     ratios = own_sd / sd
     worst = ratios[np.abs(np.log(ratios)).argmax()]
@@ -97,8 +100,8 @@ def _mixed(means: Any, variances: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def main() -> None:
     rows = []
-    for name, make in EXAMPLES.items():
-        fitted = WeightCaster(trend="linear").fit(*make())
+    for (trend, settings), (name, make) in itertools.product(TRENDS.items(), EXAMPLES.items()):
+        fitted = WeightCaster(**settings).fit(*make())
         with jax.enable_x64(True):
             found, count = compared(fitted), sum(fitted.to_numpyro()[2].sizes.values())
         columns = (
@@ -108,7 +111,7 @@ def main() -> None:
             "The curve's sd over NUTS's",
             "Divergences",
         )
-        rows.append({"Data": name, "Hyperparameters": count} | dict(zip(columns, found, strict=True)))
+        rows.append({"Data": name, "Trend": trend, "Hyperparameters": count} | dict(zip(columns, found, strict=True)))
     publish(
         "sites",
         pd.DataFrame(rows),

@@ -259,7 +259,12 @@ class OneOf:
 
     def read(self, stored: Any, place: Place) -> Any:
         place.require(type(stored) is dict, "be an object")
-        name = Text(*self.records).read(stored.get("type"), place.at("type"))
+        name = Text().read(stored.get("type"), place.at("type"))
+        if name not in self.records:
+            raise Refusal(
+                f"has the type {name[:40]!r} at {place.path}, which this wc-bayes does not know; "
+                "it was saved by a later version, or is damaged"
+            )
         return self.records[name].read({key: item for key, item in stored.items() if key != "type"}, place)
 
 

@@ -8,6 +8,7 @@ import pytest
 from wc_bayes import load
 from wc_bayes.schema import Many, Nullable, OneOf, Place, Record
 from wc_bayes.storage.content import CONTENT
+from wc_bayes.storage.modal import PART
 from wc_bayes.storage.tables import COLUMN
 from wc_bayes.tables.columns import Column
 
@@ -72,6 +73,11 @@ def test_an_optional_key_takes_the_default_and_an_unknown_one_is_refused():
         COLUMN.read({"name": "x", "holds": "number", "unit": "m"}, Place({}, {}))
     with pytest.raises(ValueError, match="must have the key 'holds'"):
         COLUMN.read({"name": "x"}, Place({}, {}))
+
+
+def test_a_part_of_a_later_version_is_named():
+    with pytest.raises(ValueError, match=r"type 'tide' at effects\.0, which this wc-bayes does not know; .* later"):
+        PART.read({"type": "tide"}, Place({}, {}).at("effects").at(0))
 
 
 def test_ten_thousand_levels_come_back():

@@ -134,13 +134,21 @@ def test_every_site_is_named_and_the_likelihood_informs_each_entry(x64, fitted):
     assert all(found[site].shape == (len(process.coords[axis]),) for site, (axis,) in process.dims.items())
 
 
+def check_against_nuts(model, monkeypatch):
+    monkeypatch.setattr(nuts, "CHAINS", 1)
+    found = sites.compared(model, draws=200)
+    assert found.noise_gap < 1 and found.curve_gap < 0.25 and 0.8 < found.curve_sd < 1.25
+
+
 def test_nuts_on_the_whole_model_agrees_with_the_fit(x64, fitted, monkeypatch, request):
     if fitted[0] == "A curve":
-        reason = "the fit smooths the curve at one profile of the noise, which 30 rows leave uncertain"
+        reason = "a straight trend misses this curve, which NUTS puts in the noise's profile and the fit does not"
         request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
-    monkeypatch.setattr(nuts, "CHAINS", 1)
-    found = sites.compared(fitted[1], draws=200)
-    assert found.noise_gap < 1 and found.curve_gap < 0.25 and 0.8 < found.curve_sd < 1.25
+    check_against_nuts(fitted[1], monkeypatch)
+
+
+def test_nuts_agrees_with_the_default_fit_of_a_curve(x64, monkeypatch):
+    check_against_nuts(WeightCaster().fit(*sites.curve()), monkeypatch)
 
 
 def test_a_saved_model_has_the_same_sites(x64, fitted, tmp_path):
