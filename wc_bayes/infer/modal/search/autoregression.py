@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from wc_bayes.infer.modal.preliminary import PreliminaryFit
+from wc_bayes.infer.modal.preliminary import PreliminaryFit, optimised
 from wc_bayes.infer.modal.search.loop import FREE, Proposal
 from wc_bayes.infer.modal.traits import steady_errors
 from wc_bayes.model.modal.autoregressive import (
@@ -58,6 +58,7 @@ def walk_instead(fit: PreliminaryFit) -> Iterator[Proposal]:
 
     So the walk is offered the innovations of each large term, with all the slower ones. The quickest is too like the
     noise for that. All are judged without bursts, which were fitted to the terms, and in which a walk has no share.
+    The scales of the one that wins are estimated again, since their uncertainty at the other mode does not carry over.
     """
     if (terms := fit.form.autoregressive) is None or not terms.walks:
         return
@@ -70,7 +71,7 @@ def walk_instead(fit: PreliminaryFit) -> Iterator[Proposal]:
     if offers:
         present = fit.refit(replace(fit.form, autoregressive=calm))
         if (best := max(offers, key=lambda one: one.surplus(present))).surplus(present) > 0:
-            yield Proposal(best.trial, FREE)
+            yield Proposal(optimised(best.trial, local=True), FREE)
 
 
 def with_bursts(fit: PreliminaryFit, form: Form) -> PreliminaryFit:
