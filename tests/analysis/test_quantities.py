@@ -1,11 +1,13 @@
 """`summary`, and the same quantities for ArviZ."""
 
+import itertools
+
 import arviz
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import optimize
+from scipy import optimize, signal, stats
 
 from wc_bayes import WeightCaster
 
@@ -68,13 +70,15 @@ def test_the_level_leaves_out_seasons_and_keeps_the_walk():
     assert found.loc["slope[day]", "meaning"] == "the change in y for each day, there"
 
 
-def test_the_level_of_a_walk_that_may_be_a_swing_is_in_doubt():
-    days, walk = pd.date_range("2023-01-01", periods=400), np.cumsum(NOISE)
-    y = 100 + walk + 30 * (days.day_of_week == days[-1].day_of_week)
-    level = WeightCaster().fit(pd.DataFrame({"day": days}), y).summary().loc["level"]
-    # As a walk, the level is its last value. As an AR(1) around a line, it is the end of the line.
-    line = sm.tsa.SARIMAX(walk, sm.add_constant(np.arange(-399.0, 1)), order=(1, 0, 0)).fit(disp=False).params[0]
-    assert all(level["lower"] < 100 + 30 / 7 + one < level["upper"] for one in (walk[-1], line))
+def test_the_level_is_held_whether_the_errors_walk_or_fade():
+    """400 days hardly tell the two apart. A walk's level is its last value, and that of an AR(1) is its mean."""
+    days, held = pd.date_range("2023-01-01", periods=400), 0
+    for kept, seed in itertools.product((1, 0.95), range(10)):
+        errors = signal.lfilter([1], [1, -kept], np.random.default_rng(seed).normal(size=400))
+        y = 100 + errors + 30 * (days.day_of_week == days[-1].day_of_week)
+        level = WeightCaster().fit(pd.DataFrame({"day": days}), y).summary().loc["level"]
+        held += level["lower"] < 100 + 30 / 7 + errors[-1] * (kept == 1) < level["upper"]
+    assert held >= stats.binom.ppf(0.02, 20, 0.9)
 
 
 def test_each_unit_has_its_slope():

@@ -50,7 +50,7 @@ FITS = {
     "radial": (PLANE, np.hypot(PLANE["t"], PLANE["s"]) + NOISE, {"anchor": [0, 0]}, {}),
     "sigma": (X, T + NOISE * (1 + T / 5), {"bounds": (-5, 50)}, {"sigma": 1 + T / 5}),
     "clock": (OVENS, OVENS["t"] * 2 ** OVENS["s"] + NOISE, {}, {}),
-    "counts": (X, np.random.default_rng(5).poisson(1 + T), {"likelihood": "negative_binomial"}, {}),
+    "counts": (X, np.random.default_rng(5).poisson(10 + 10 * T), {"likelihood": "negative_binomial"}, {}),
     "gru": (X, T + NOISE, {"recurrence": "gru", "steps": 60}, {}),
     "classes": (X, np.array(["low", "mid", "high"])[np.digitize(T + 10 * NOISE, [3, 7])], {}, {}),
 }
