@@ -179,18 +179,21 @@ def _of_local_scales(
     it."""
     solved, (root, pivots, z) = regression.local, regression.reduced
     assert solved is not None
-    sums, upper = solved.residual_sums, root[:, pivots]
-    of_x, of_y = sums[..., pivots], sums[..., -1]
+    zz, zx, zy, upper = *regression.statistics[-3:], root[:, pivots]
     # The fitted curve, and a factor of its covariance, as pseudo-observations and then as weights.
     spread = pivoted_cholesky(np.eye(len(z)) - noise * inverse, np.ones(len(z)), LEAST_LEVERAGE)[0]
-    columns = of_x.reshape(-1, len(z)) @ lapack.dtrtrs(upper, np.column_stack([noise * inverse @ z - z, spread]))[0]
-    columns = columns.reshape(*of_y.shape, -1)
-    # Each dS a is the block's design times these weights.
-    weights, traces = solved.derivatives_times(of_y + columns[..., 0]), solved.traces(columns[..., 1:])
-    flat, seen = weights.reshape(-1, weights.shape[-1]), regression.statistics.zz @ weights
-    pushed = lapack.dtrtrs(upper, of_x.reshape(-1, len(z)).T @ flat, trans=1)[0].T
-    among = flat.T @ seen.reshape(flat.shape) - solved.explained(seen) - pushed @ pushed.T
-    with_y = (of_y.ravel() @ flat - pushed @ z)[None]
+    shared = np.zeros((zx.shape[-1], 1 + spread.shape[1]))
+    shared[pivots] = lapack.dtrtrs(upper, np.column_stack([noise * inverse @ z - z, spread]))[0]
+    # Z' inv(V) times the residuals, and times that factor.
+    columns = np.tensordot(zx, shared, 1)
+    columns[..., 0] += zy
+    columns -= zz @ solved.means(columns)
+    # Each dS a is Z times these weights, and inv(V) dS a is Z times those that are `left`.
+    weights, traces = solved.derivatives_times(columns[..., 0]), solved.traces(columns[..., 1:])
+    seen = zz @ weights
+    left, seen = (one.reshape(zy.size, -1) for one in (weights - solved.means(seen), seen))
+    pushed = lapack.dtrtrs(upper, (zx.reshape(zy.size, -1).T @ left)[pivots], trans=1)[0].T
+    among, with_y = seen.T @ left - pushed @ pushed.T, (zy.ravel() @ left - pushed @ z)[None]
     return pushed, traces, np.block([[np.full((1, 1), regression.marginal.rest), with_y], [with_y.T, among]])
 
 

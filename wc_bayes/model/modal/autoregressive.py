@@ -222,12 +222,8 @@ class SolvedAutoregression:
         explained = self.sums.T @ self.fitted
         return self.given.less((explained + explained.T) / 2, self.smoother.log_determinant)
 
-    @property
-    def residual_sums(self) -> np.ndarray:
-        return (self.sums - self.given.zz[:, 0] * self.fitted)[:, None]
-
-    def explained(self, sums: np.ndarray) -> np.ndarray:
-        return self.smoother.explained(sums[:, 0])
+    def means(self, sums: np.ndarray) -> np.ndarray:
+        return self.smoother.fitted(sums[:, 0])[:, None]
 
     def derivatives_times(self, vector: np.ndarray) -> np.ndarray:
         each = zip(*(part.T for part in self._steps), strict=True)

@@ -55,12 +55,8 @@ class Solved(Protocol):
     def statistics(self) -> Statistics:
         """Those that are left for the shared weights."""
 
-    @property
-    def residual_sums(self) -> np.ndarray:
-        """Z' inv(V) [X, y]."""
-
-    def explained(self, sums: np.ndarray) -> np.ndarray:
-        """For sums = Z'[some columns]: how much of those columns' sums of products the block accounts for."""
+    def means(self, sums: np.ndarray) -> np.ndarray:
+        """For sums = Z'[some columns]: the weights' means, were each of those columns the readings."""
 
     def derivatives_times(self, vector: np.ndarray) -> np.ndarray:
         """(groups, places, scales): the derivative of K in the log of each scale, times a vector over the weights."""

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
-from wc_bayes.model.modal.algebra import root
+from wc_bayes.model.modal.algebra import cholesky, root
 from wc_bayes.model.modal.innovations import Innovations
 from wc_bayes.model.modal.local import Added
 from wc_bayes.model.modal.noise import Noise
@@ -133,27 +134,25 @@ class SolvedUnits:
 
     @cached_property
     def statistics(self) -> Statistics:
-        return self.given.less(self.explained(self.given.z_both), self._posterior[1])
+        halves, log_determinant = self._posterior
+        white = (halves @ self.given.z_both).reshape(-1, len(self.given.xy) + 1)
+        return self.given.less(white.T @ white, log_determinant)
 
-    @cached_property
-    def residual_sums(self) -> np.ndarray:
-        return self.given.z_both - self.given.zz @ self._means
-
-    def explained(self, sums: np.ndarray) -> np.ndarray:
-        white = (self._posterior[0].mT @ sums).reshape(-1, sums.shape[-1])
-        return white.T @ white
+    def means(self, sums: np.ndarray) -> np.ndarray:
+        return self._posterior[0].mT @ (self._posterior[0] @ sums)
 
     def derivatives_times(self, vector: np.ndarray) -> np.ndarray:
         return 2 * self.units.scales**2 * np.tensordot(vector, self.kernels.T, 1)
 
     def traces(self, less: np.ndarray) -> np.ndarray:
-        both = np.concatenate([self.given.zz @ self._posterior[0], less], axis=-1)
-        precision = self.given.zz.sum(axis=0) - np.tensordot(both, both, ((0, 2), (0, 2)))
+        factors = (one.reshape(-1, less.shape[1]) for one in (self._posterior[0] @ self.given.zz, less.mT))
+        precision = self.given.zz.sum(axis=0) - sum(one.T @ one for one in factors)
         return 2 * self.units.scales**2 * np.sum(self.kernels * precision, axis=(1, 2))
 
     @cached_property
     def smoothed(self) -> Smoothed:
-        means, factor = (np.concatenate([one, 0 * one[:1]]) for one in (self._means, self._posterior[0]))
+        seen = self.means(self.given.z_both), self._posterior[0].mT
+        means, factor = (np.concatenate([one, 0 * one[:1]]) for one in seen)
         return Smoothed(means[..., -1], means[..., :-1], factor)
 
     def through(self, design: sparse.csr_array) -> list[np.ndarray]:
@@ -169,20 +168,17 @@ class SolvedUnits:
 
     @cached_property
     def _posterior(self) -> tuple[np.ndarray, float]:
-        """For each unit, a factor of its weights' covariance given the shared ones; and log det V in all."""
+        """For each unit, A for which A'A is its weights' covariance given the shared ones; and log det V in all."""
         # The scales may differ by many decades, so the kernels are added as roots, by a QR decomposition.
-        prior = np.linalg.qr(
-            np.hstack([scale * one for scale, one in zip(self.units.scales, self.roots, strict=True)]).T
-        ).R.T
-        gram, eye = prior.T @ self.given.zz @ prior, np.eye(prior.shape[1])
+        roots = [scale * one.T for scale, one in zip(self.units.scales, self.roots, strict=True)]
+        prior = np.linalg.qr(np.vstack(roots)).R
+        precisions = prior @ np.tensordot(self.given.zz, prior.T, 1)
+        diagonals = np.einsum("uii->ui", precisions)
         # The relative jitter is a few rounding errors of the product, which would otherwise break the factorisation.
-        lower = np.linalg.cholesky(eye + gram + 1e-14 * eye * np.trace(gram, axis1=1, axis2=2)[:, None, None])
-        return prior @ np.linalg.inv(lower).mT, 2 * np.log(np.diagonal(lower, axis1=1, axis2=2)).sum()
-
-    @cached_property
-    def _means(self) -> np.ndarray:
-        """What the units would take of each column of [X, y], were that the readings."""
-        return self._posterior[0] @ (self._posterior[0].mT @ self.given.z_both)
+        diagonals += 1 + 1e-14 * diagonals.sum(axis=1, keepdims=True)
+        for precision in precisions:
+            precision[...] = lapack.dtrtri(cholesky(precision), lower=1, overwrite_c=1)[0]
+        return np.tensordot(precisions, prior, 1), -2 * np.log(diagonals).sum()
 
 
 class UnitRows:
