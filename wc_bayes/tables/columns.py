@@ -127,13 +127,14 @@ class Column:
             written = labels_by_number([str(level) for level in self.levels], unit)
             found = pd.Index([written.get(number, number) for number in found])
         known = {_level_key(level): code for code, level in enumerate(self.levels)}
-        if unseen := [level for level in found if _level_key(level) not in known]:
+        keys = [_level_key(level) for level in found]
+        if unseen := [level for level, key in zip(found, keys, strict=True) if key not in known]:
             warn_data(
                 f"column {quote(self.name)}: {list_names(unseen)} did not occur in training, "
                 "so such rows are predicted for a typical level"
             )
             known |= {key: code for code, key in enumerate(sorted(set(map(_level_key, unseen))), len(self.levels))}
-        return np.array([*(known[_level_key(level)] for level in found), np.nan])[codes]
+        return np.array([*(known[key] for key in keys), np.nan])[codes]
 
 
 @dataclass(frozen=True)

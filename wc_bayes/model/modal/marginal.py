@@ -125,9 +125,9 @@ class Marginal(NamedTuple):
         """(..., observations, inputs times shapes): the same effects on z."""
         weights = self.trend_weights(trend, values)[0]
         # One product for each input, and not one for each value of the hyperparameters too.
-        flat = weights.reshape(-1, *weights.shape[-3:]).transpose(1, 2, 0, 3)
-        columns = (self.levels @ flat.reshape(*flat.shape[:2], -1)).reshape(len(flat), len(self.z), *flat.shape[2:])
-        return columns.transpose(2, 1, 0, 3).reshape(*weights.shape[:-3], len(self.z), -1)
+        flat = weights.reshape(-1, *weights.shape[-3:]).transpose(1, 0, 3, 2)
+        rows = (flat.reshape(len(flat), -1, flat.shape[-1]) @ self.levels.mT).reshape(*flat.shape[:3], len(self.z))
+        return rows.swapaxes(0, 1).reshape(*weights.shape[:-3], -1, len(self.z)).mT
 
     def covariance(self, values: Hyperparameters, columns: Array) -> tuple[Array, Array]:
         """C, given the trend's columns; and the variance of the noise on z."""
