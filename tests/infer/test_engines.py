@@ -10,7 +10,7 @@ from inference.checks import SPOILS, is_caught, spoiled
 from wc_bayes import DivergenceError, FitWarning, WeightCaster, load_air_quality
 from wc_bayes.files.examples import split_air_quality
 from wc_bayes.infer import diagnostics
-from wc_bayes.infer.diagnostics import check_chains, check_guide, pareto_k, pareto_limit
+from wc_bayes.infer.diagnostics import check_chains, check_convergence, check_guide, pareto_k, pareto_limit
 from wc_bayes.infer.guides import Gaussian
 from wc_bayes.infer.modal import average, importance
 from wc_bayes.infer.svi import Run, Schedule, run_svi
@@ -140,6 +140,15 @@ def test_bad_guides_and_chains_fail_their_checks():
     assert "nuts" in check_guide(even, heavy)[1].problem and not check_guide(heavy, even)[1].problem
     apart = generator.normal(size=(4, 200, 2)) + 3 * np.arange(4)[:, None, None]
     assert all(check.problem for check in check_chains(apart, np.ones((4, 200), bool)))
+
+
+def test_a_noisy_loss_is_said_to_be_improving_only_if_it_falls():
+    noise = np.random.default_rng(0).normal(0, 4, (2000, 24))
+    flat, falling = (
+        np.mean([bool(check_convergence(one - slope * np.arange(24), 1.0).problem) for one in noise])
+        for slope in (0, 4)
+    )
+    assert flat < 0.005 and falling > 0.99
 
 
 @pytest.mark.parametrize("loss", ["elbo", "paper"])

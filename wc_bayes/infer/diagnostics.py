@@ -23,9 +23,9 @@ DIVERGENT_SHARE = 0.01
 
 
 def check_convergence(losses: np.ndarray, tolerance: float) -> Check:
-    """How far the loss fell from the third quarter of the steps to the fourth, beyond its own noise."""
-    third, fourth = np.array_split(losses, 4)[2:]
-    fall = float(np.median(third) - np.median(fourth))
+    """How far the loss in the last quarter of the steps lies below the best earlier quarter's, beyond its own noise."""
+    *earlier, fourth = np.array_split(losses, 4)
+    fall = float(min(map(np.median, earlier)) - np.median(fourth))
     limit = tolerance + 3 * float(np.median(np.abs(np.diff(fourth)))) * (2 / len(fourth)) ** 0.5
     problem = "the fit was still improving when it stopped; raise steps"
     return Check("ELBO gain at the end", fall, limit, problem if fall > limit else "")
