@@ -202,8 +202,7 @@ class Fitted:
     def drawn(
         self, paths: Moments, ends: tuple[np.ndarray, np.ndarray], generator: np.random.Generator | None
     ) -> np.ndarray:
-        """Paths of the curve in the targets' units, within these `ends`; or with a `generator`, readings around
-        them."""
+        """Paths of the curve in the targets' units, within these `ends`. A `generator` adds the noise."""
         curve = np.clip(self.link.restore(paths.warp.restore(paths.mean)), *ends)
         if generator is None:
             return curve

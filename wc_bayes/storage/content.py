@@ -136,8 +136,7 @@ LIKELIHOOD = OneOf({name: Record.of(kind) for name, kind in LIKELIHOODS.items()}
 
 
 def content_schema(modal: dict[str, Record], mixture: dict[str, Record], member: Record) -> Record:
-    """The formats differ in the default model's records. The first two of these are given with the names of their
-    types."""
+    """The formats differ in the default model's records. `modal` and `mixture` have theirs by the type's name."""
     part = Record(
         OutputFit,
         {

@@ -93,8 +93,7 @@ def _starts(regression: Regression, trends: np.ndarray, prior: Normal, fitted: n
 
 
 def _best_shapes(marginal: Marginal, trends: np.ndarray, prior: Normal, calm: np.ndarray, power: float) -> np.ndarray:
-    """Each trend's parameters at the best point of a grid. A trend is a few columns, so one factorisation serves
-    all."""
+    """Each trend's best parameters on a grid. A trend is a few columns, so one factorisation serves them all."""
     counts, size = [len(list(TRENDS.values())[code].parameters) for code in trends], len(calm)
     axes = [[*[FIRST_STARTS, FURTHER_STARTS][:count], *[np.zeros(1)] * (max(counts) - count)] for count in counts]
     grids = [np.array(list(itertools.product(*own))) for own in axes]

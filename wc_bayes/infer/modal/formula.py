@@ -162,8 +162,7 @@ def _projected(fit: PreliminaryFit, part: FormulaTrend, best: Point) -> Regressi
 
 
 def _joint_mode(searched: Searched, best: Point, prior_sd: np.ndarray) -> tuple[Ensemble, Laplace, Point]:
-    """In turn: the other hyperparameters with the formula linearised and integrated out, and the formula given
-    those."""
+    """In turn: the other hyperparameters with the formula linearised and integrated out, and then the formula."""
     (fit,), prior, start = searched.fits, searched.prior, None
     prior = prior._replace(power=1.0, normals=prior.normals | FORMULA_PRIORS, by_smoothness=0 * prior.by_smoothness)
     part = cast(FormulaTrend, fit.form.formula)

@@ -175,8 +175,7 @@ def _trend_changes(
 def _of_local_scales(
     regression: Regression, inverse: np.ndarray, noise: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """dS a within the space of the pseudo-observations, the traces, and the sums of products of the rests outside
-    it."""
+    """dS a within the space of the pseudo-observations, the traces, and the products of what lies outside it."""
     solved, (root, pivots, z) = regression.local, regression.reduced
     assert solved is not None
     zz, zx, zy, upper = *regression.statistics[-3:], root[:, pivots]

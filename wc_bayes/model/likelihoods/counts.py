@@ -21,8 +21,9 @@ LEAST_MEAN, MOST_MEAN = 1e-12, 1e15
 
 @dataclass(frozen=True, eq=False)
 class CountLikelihood(Likelihood):
-    """A subclass needs only a `name` and its `distribution`. A count is `centre` plus `scale` times the
-    standardised."""
+    """A subclass needs only a `name` and its `distribution`.
+
+    A count is `centre` plus `scale` times the standardised target."""
 
     centre: Annotated[float, schema.Number()]
     scale: Annotated[float, schema.Number(low=schema.POSITIVE)]

@@ -30,8 +30,7 @@ if TYPE_CHECKING:
 QUICKEST = 2.0
 # Times are rounded to this share of a step, so that no two rings all but coincide.
 TICKS = 64
-# A burst of volatility is the mean square of the scores within about this many rows, and of this many more that are
-# calm.
+# A burst of volatility is the mean square of the scores within about this many rows, and of this many calm ones.
 BURST_ROWS, CALM_ROWS = 4, 4.0
 # Numbers in the draws of the states that are held at once.
 BLOCK_SIZE = 2**21

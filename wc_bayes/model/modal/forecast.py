@@ -309,8 +309,7 @@ def _n_rings(form: Form) -> list[int]:
 
 
 def _terms(form: Form, labels: Labels) -> dict[str, np.ndarray]:
-    """The terms of ArviZ's `ring_weights`, each with a mask of the weights: a trend in each input, and the
-    harmonics."""
+    """A mask of the weights for each term of ArviZ's `ring_weights`: each input's trend, and the harmonics."""
     inputs, found = np.full(form.n_weights, -1), {}
     for part in (form.steps, *form.trends, *form.drivers):
         inputs[form.weights_of(part)] = part.label.inputs[0]

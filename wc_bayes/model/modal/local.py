@@ -85,8 +85,7 @@ class Local(Protocol):
 
     @property
     def prior_by_noise(self) -> bool:
-        """Whether that is in units of the noise's sd. If not, it is in those of the overall scale, as other priors
-        are."""
+        """Whether that is in units of the noise's sd. If not, it is in those of the overall scale, as usual."""
 
     @property
     def limits(self) -> tuple[float, float]:

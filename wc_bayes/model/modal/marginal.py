@@ -52,16 +52,18 @@ class Hyperparameters(NamedTuple):
 
 
 class Marginal(NamedTuple):
-    """Attributes:
-    z, real: (observations,) their values, and 1 for each that is not padding.
-    kernels: (kernels, observations, observations).
-    fixed: The part of C that has no scale.
-    levels: (inputs, observations, borders) the columns of R for each local trend's levels.
-    offset, share, anchor: As for `shapes_of` and `standardised`.
-    rest, n_rest: The sum of squares that no weights can explain, and its degrees of freedom.
-    n_rows, prior_count: The rows, and how many more the belief that the overall scale is 1 is worth.
-    constant: The terms of the log evidence that no hyperparameter changes.
-    noise_covariance: That of the noise on z, over its variance, where that is not the identity. Only for JAX.
+    """Everything that the density needs, in arrays that can be padded.
+
+    Attributes:
+        z, real: (observations,) their values, and 1 for each that is not padding.
+        kernels: (kernels, observations, observations).
+        fixed: The part of C that has no scale.
+        levels: (inputs, observations, borders) the columns of R for each local trend's levels.
+        offset, share, anchor: As for `shapes_of` and `standardised`.
+        rest, n_rest: The sum of squares that no weights can explain, and its degrees of freedom.
+        n_rows, prior_count: The rows, and how many more the belief that the overall scale is 1 is worth.
+        constant: The terms of the log evidence that no hyperparameter changes.
+        noise_covariance: That of the noise on z, over its variance, where that is not the identity. Only for JAX.
     """
 
     z: Array

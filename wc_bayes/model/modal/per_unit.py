@@ -238,8 +238,7 @@ class UnitRows:
         return np.concatenate([shared[None], picked]), np.array([np.ones(shape), *varying.values()])
 
     def _of_vectors(self, vectors: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Their means and gains; and their covariances, for a unit that was seen and under each kernel for a new
-        one."""
+        """Their means and gains, their covariances for a known unit, and those under each kernel for a new one."""
         each = (self.solved.through(block_design(self.unit, one, self.units.count + 1)) for one in vectors)
         (mean, gain, factor), new = map(np.array, zip(*each, strict=True)), self.unit == self.units.count
         grams = np.zeros((1 + len(self.solved.roots), len(vectors), *mean.shape))

@@ -58,10 +58,12 @@ def kernels_of(form: Form, profile: Array) -> list[Kernel]:
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Attributes:
-    known_scale: Whether the rows' variances are known, so that the overall scale is 1 and the noise is fixed.
-    top, height: The largest y and the range of y, as arguments of a logarithmic link's exponential.
-    rows: Those that were summed, if they are kept. They let `to_numpyro` sum them again under other noise.
+    """The rows enter only through the `statistics`, and what is computed from those is kept.
+
+    Attributes:
+        known_scale: Whether the rows' variances are known, so that the overall scale is 1 and the noise is fixed.
+        top, height: The largest y and the range of y, as arguments of a logarithmic link's exponential.
+        rows: Those that were summed, if they are kept. They let `to_numpyro` sum them again under other noise.
     """
 
     form: Form

@@ -26,8 +26,7 @@ class Specification(NamedTuple):
     """None leaves a choice to the data.
 
     Attributes:
-        anchors, log_spans: For each input, as in `LocalTrend` and `Rings`. A log span is 0 where no logarithm is
-            offered.
+        anchors, log_spans: For each input, as in `LocalTrend` and `Rings`. A log span of 0 offers no logarithm.
         starts: For each input, how far its lowest value lies above zero, in ranges; 0 where zero means nothing.
         days: As in `Form`.
         n_tilts, n_offsets: The features: radial rings' inputs, and then the levels of categories.

@@ -17,9 +17,8 @@ from wc_bayes.model.rings import Points
 class CensoredForecaster(ModalForecaster):
     """Past the last reading that is a value, the curve is extrapolated, so its draws are winsorised from there on.
 
-    The censored readings there do not hold them: each is a Gaussian whose weight suits the preliminary fit, and is next
-        to
-    nothing where that lies far past the limit.
+    The censored readings there do not hold them: each is a Gaussian whose weight suits the preliminary fit, and is
+    next to nothing where that lies far past the limit.
     """
 
     def __init__(self, forms: Forms, guide: Mixture, values: Window) -> None:

@@ -86,8 +86,7 @@ def _given(input: int, frequency: float, fit: PreliminaryFit) -> Iterator[Propos
 
 
 def idle_season(fit: PreliminaryFit) -> Iterator[Proposal]:
-    """A season is reported as a finding, so it must gain even beside autoregressive terms that were fitted without
-    it."""
+    """A season is reported as a finding, so it must gain even beside autoregressive terms fitted without it."""
     seasons = [cycle for cycle in fit.form.cycles if cycle.clock and fit.spec.frequencies is None]
     for cycle in idle(fit, seasons, PLAIN_GAIN):
         without = fit.refit(

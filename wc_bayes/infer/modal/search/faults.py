@@ -114,7 +114,7 @@ def _judge(fit: PreliminaryFit) -> tuple[np.ndarray, np.ndarray, float]:
     limit, end_limit = tail_limits(scores / sizes, count)
     # As a column, since SciPy 1.15's filter for vectors corrupts memory (its issue 22586).
     local = ndimage.median_filter(scores[order, None], (NEIGHBOURS, 1), mode="mirror")[:, 0]
-    # The local size is itself uncertain, so it counts only for as much as it surely is.
+    # That median is two thirds of the local sd. It is itself uncertain, so it is not scaled up to the whole.
     sizes[order] = np.maximum(sizes[order], local)
     # Where the curve is mostly a random walk, a jump in its last row is likely to last.
     at_end = (u <= u[keep].min()) | (u >= u[keep].max())
@@ -157,8 +157,7 @@ def _best_block(fit: PreliminaryFit, sizes: np.ndarray) -> Block | None:
         return sums[:, -2] ** 2 / free / size**2 / 2
 
     left, middles = left_by(fit), (u[gaps] + u[gaps - 1]) / 2
-    # What autoregressive terms absorb of a step takes a pass over the rows, and differs little from one gap to the
-    # next.
+    # What autoregressive terms absorb of a step takes a pass over the rows, and differs little between gaps.
     promise = gain(after, local) if left.solved is None else (after[:, -2] / local) ** 2
     # A single row at either end is judged as a reading.
     inner = (gaps > 1) & (gaps < len(u) - 1)

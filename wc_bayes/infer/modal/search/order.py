@@ -79,8 +79,7 @@ def search(rows: Observed, spec: Specification, zero: float, timetable: Timetabl
 
 
 def _of_high_frequency(fit: PreliminaryFit, plain: list[Form]) -> Found:
-    """Seasons and autoregressive terms do much to choose the link, so they come first, and faults on that link
-    alone."""
+    """Seasons and autoregressive terms do much to choose the link. Faults are then sought on that link alone."""
     fit = grow(_seasonal(fit), [*SETTLING, sharper_seasons, _walk, new_weekends, idle_effects])
     fits = _rivals(fit, list(_scales(plain, fit.sample)))
     lead = best_of(fits)

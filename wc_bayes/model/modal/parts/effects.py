@@ -134,8 +134,7 @@ class Drift(Effect):
 
     @classmethod
     def offered(cls, form: "Form", spec: "Specification", points: Points) -> Iterator[tuple[Part, str]]:
-        """To a high-frequency series: a drift in the shape of its shortest calendar cycle, and in each driver's
-        slope."""
+        """To a high-frequency series: a drift in its shortest calendar cycle, and in each driver's slope."""
         if not spec.high_frequency:
             return
         known, days = {cycle.clock for cycle in form.cycles}, spec.step_days / spec.step

@@ -22,8 +22,7 @@ class Slope(Part):
 
     @classmethod
     def offered(cls, form: "Form", spec: "Specification", points: Points) -> Iterator[tuple[Part, str]]:
-        """Where there are categories and one input that is no date, since a treatment may change a rate as well as a
-        level."""
+        """Where there are categories and one input that is no date, since a treatment may change a rate."""
         if form.offsets and len(spec.anchors) == 1 and not (spec.formula or spec.timed):
             yield cls(spec.lead), "group"
 
