@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import stats
 
 from wc_bayes.infer.modal.preliminary import PreliminaryFit
 from wc_bayes.infer.modal.search.loop import Proposal
 from wc_bayes.infer.modal.search.noise import with_noise
+from wc_bayes.infer.modal.search.residuals import running_median
 from wc_bayes.model.modal.bases import YearDays
 from wc_bayes.model.modal.calendar import dates_of_year
 from wc_bayes.model.modal.parts.effects import Effect
@@ -25,7 +26,7 @@ def special_dates(fit: PreliminaryFit) -> Iterator[Proposal]:
     if not daily or spec.n_units or spec.years < 1 or n_special_dates(fit):
         return
     left = (fit.weighted.y - fit.design @ fit.residuals.mean)[order]
-    left -= ndimage.median_filter(left[:, None], (WINDOW, 1), mode="mirror")[:, 0]
+    left -= running_median(left, WINDOW)
     dates = dates_of_year(fit.rows.points.days(spec.lead))[order]
     sd = stats.median_abs_deviation(left, scale="normal")
     found = np.array([date for date in np.unique(dates) if _agreed(left[dates == date]) > STANDING_OUT * sd], int)

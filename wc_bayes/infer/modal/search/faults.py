@@ -12,7 +12,7 @@ from wc_bayes.infer.modal.noise import tail_limits
 from wc_bayes.infer.modal.preliminary import MOSTLY_INNOVATIONS, PreliminaryFit
 from wc_bayes.infer.modal.search.loop import FREE, Proposal, always, grow
 from wc_bayes.infer.modal.search.noise import with_noise
-from wc_bayes.infer.modal.search.residuals import left_by
+from wc_bayes.infer.modal.search.residuals import left_by, running_median
 from wc_bayes.model.modal.form import Form
 
 MOST_ROUNDS, MOST_STEPS = 14, 8
@@ -112,8 +112,7 @@ def _judge(fit: PreliminaryFit) -> tuple[np.ndarray, np.ndarray, float]:
     typical = max(np.quantile(scores[keep], 0.7, weights=count[keep], method="inverted_cdf") / 1.036, 1e-3)
     sizes = np.maximum(typical, NEGLIGIBLE * np.sqrt(fit.residuals.precision * fit.unexplained))
     limit, end_limit = tail_limits(scores / sizes, count)
-    # As a column, since SciPy 1.15's filter for vectors corrupts memory (its issue 22586).
-    local = ndimage.median_filter(scores[order, None], (NEIGHBOURS, 1), mode="mirror")[:, 0]
+    local = running_median(scores[order], NEIGHBOURS)
     # That median is two thirds of the local sd. It is itself uncertain, so it is not scaled up to the whole.
     sizes[order] = np.maximum(sizes[order], local)
     # Where the curve is mostly a random walk, a jump in its last row is likely to last.

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+from scipy import ndimage
 
 from wc_bayes.infer.modal.preliminary import PreliminaryFit
 from wc_bayes.model.modal.autoregressive import SolvedAutoregression
@@ -74,6 +75,11 @@ class Leftover(NamedTuple):
         sums = np.bincount(bins, self.precision * self.values, PHASE_BINS)
         power = np.abs(scipy.fft.rfft(sums)) ** 2 / self.precision.sum()
         return power * self.damping(frequency * np.arange(len(power)))
+
+
+def running_median(values: np.ndarray, window: int) -> np.ndarray:
+    # As a column, since SciPy 1.15's filter for vectors corrupts memory (its issue 22586).
+    return ndimage.median_filter(values[:, None], (window, 1), mode="mirror")[:, 0]
 
 
 def left_by(fit: PreliminaryFit) -> Leftover:
