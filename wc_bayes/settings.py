@@ -128,9 +128,8 @@ class Settings:
     hidden_units: int = _setting(8, "the network's width", between=(1, 128), only=LEARNED)
     noise: float | None = _setting(
         None,
-        "the paper's sigma_noise, in the target's units; by default the residuals' size",
+        "the sd of the noise, in the target's units, if it is known; with error bars, a factor on those",
         between=(1e-150, 1e150),
-        only=LEARNED,
     )
     fit_at: str | None = _setting(
         None, "the weights at which the paper's fit term is taken", choices=(None, "mean", "sample"), only=LEARNED
@@ -191,9 +190,9 @@ def check_settings(settings: Settings) -> None:
     if not (settings.trend is None or isinstance(settings.trend, str) or callable(settings.trend)):
         raise ValueError(f"trend must be the name of one, or a NumPyro function, not {settings.trend!r}")
     limited = settings.bounds is not None or settings.censored is not None
-    if settings.likelihood != "normal" and (limited or callable(settings.trend)):
+    if settings.likelihood != "normal" and (limited or settings.noise is not None):
         raise ValueError(
-            f'likelihood="{settings.likelihood}" has its own range; it cannot go with bounds, censored or a formula'
+            f'likelihood="{settings.likelihood}" has its own range and scatter; it cannot go with bounds, censored or noise'
         )
     if settings.unit is not None and (family == LEARNED or settings.metric is not None):
         raise ValueError(

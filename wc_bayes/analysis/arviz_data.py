@@ -119,4 +119,6 @@ def _drawn(fitted: Fitted, curves: list[Moments], x: np.ndarray, stream: int, *,
     if fitted.classes:
         below = class_probabilities(fitted.link.restore(joined.mean)).cumsum(axis=-1)
         return (generator.random(below.shape[:2])[..., None] > below).sum(axis=-1)
-    return fitted.drawn(joined, fitted.bounds.at(fitted.points(x).u, read=read), generator)
+    return fitted.drawn(
+        joined, fitted.bounds.at(fitted.points(x).u, read=read), generator, fitted.trials if read else None
+    )

@@ -272,18 +272,17 @@ def _run(template: Any, fitted: Fitted, step: _Step, level: float) -> dict[str, 
     if len(train) < LEAST_TRAINING_ROWS:
         raise ValueError(f"only {len(train)} rows are left to fit")
     x, y = fitted.tables()
-    error_bars = {} if fitted.sigma is None else {"sigma": fitted.sigma[train]}
-    model = clone(template).fit(x.iloc[train], y.iloc[train], **error_bars)
+    model = clone(template).fit(x.iloc[train], y.iloc[train], **fitted.beside(train))
     last = train[outward[train].argmax()]
     distance = np.tile(outward[test] - outward[last], len(fitted.targets.columns))
     columns = {"input": step.name, "side": side, "cut": share, "distance": distance, "origin": step.position[last]}
     columns["beyond"] = distance / np.ptp(outward[train])
     if not fitted.classes:
         columns["line_crps"] = _line_scores(fitted, train, test)
-    refit, sigma = fitted_state(model), None if fitted.sigma is None else fitted.sigma[test]
-    hidden = refit.encode_pairs(x.iloc[test], y.iloc[test])
+    refit, beside = fitted_state(model), fitted.beside(test)
+    hidden = refit.held_out(x.iloc[test], y.iloc[test], beside.get("trials"))
     return {
-        method: scored(refit, *hidden, level, method, sigma).assign(**columns)
+        method: scored(refit, hidden, level, method, beside.get("sigma")).assign(**columns)
         for method in ("svi", "linearised")[: 1 + step.linearise]
     }
 

@@ -8,6 +8,7 @@ import pandas as pd
 from wc_bayes.analysis.backtests import backtest
 from wc_bayes.analysis.scores import DISTANCE_BINS, score_rows, summarise_scores
 from wc_bayes.fitting.fitted import fitted_state
+from wc_bayes.model.forecast import METHODS
 
 
 def compare_methods(
@@ -18,6 +19,7 @@ def compare_methods(
     nuts: bool = False,
     level: float = 0.9,
     bins: int | Sequence[float] = DISTANCE_BINS,
+    trials: Any = None,
 ) -> pd.DataFrame:
     """The interval's width and coverage, the CRPS and the log density, for each method and distance.
 
@@ -26,6 +28,7 @@ def compare_methods(
         X, y: Held-out rows. Without them, the rows of a backtest are used.
         nuts: Also refit with NUTS, on the rows that the model kept.
         bins: As for `summarise_scores`.
+        trials: As for `score_rows`.
     """
     fitted = fitted_state(model)
     if fitted.classes:
@@ -35,7 +38,8 @@ def compare_methods(
     def refitted(engine: str) -> Any:
         if engine == own:
             return model
-        return type(model)(**model._settings | {"inference": engine, "steps": None}).fit(*fitted.tables())
+        again = type(model)(**model._settings | {"inference": engine, "steps": None})
+        return again.fit(*fitted.tables(), **fitted.beside(slice(None)))
 
     svi, referee = refitted("svi"), {"nuts": refitted("nuts")} if nuts or own == "nuts" else {}
     if X is None:
@@ -44,8 +48,8 @@ def compare_methods(
         rows = {"svi": found.rows, "linearised": found.linearised}
         rows |= {name: backtest(other, level=level).rows for name, other in referee.items()}
     else:
-        rows = {method: score_rows(svi, X, y, level=level, method=method) for method in ("svi", "linearised")}
-        rows |= {name: score_rows(other, X, y, level=level) for name, other in referee.items()}
+        rows = {method: score_rows(svi, X, y, level=level, method=method, trials=trials) for method in METHODS}
+        rows |= {name: score_rows(other, X, y, level=level, trials=trials) for name, other in referee.items()}
     return comparison_table(rows, level, bins)
 
 

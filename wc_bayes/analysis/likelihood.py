@@ -65,7 +65,8 @@ def _densities(fitted: Fitted, moments: Moments) -> np.ndarray:
     low, high = fitted.bounds.at(fitted.points(fitted.x).u, read=True)
     y = fitted.bounds.as_read(np.where(np.isnan(fitted.y), fitted.link.centre, fitted.y))
     # A row that was set aside may lie under a floor that the honest rows show, and still has a density.
-    predictive = fitted.likelihood.predictive(moments, fitted.link, np.where(y < low, -np.inf, low), high)
+    likelihood = fitted.likelihood.with_trials(fitted.trials)
+    predictive = likelihood.predictive(moments, fitted.link, np.where(y < low, -np.inf, low), high)
     density = predictive.log_densities(y)
     if fitted.several_targets:
         # The copula is that of continuous readings, so one at a bound, or a count, stands by itself.

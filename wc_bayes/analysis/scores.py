@@ -7,41 +7,41 @@ import numpy as np
 import pandas as pd
 
 from wc_bayes.fitting.checks import checked_level, checked_levels
-from wc_bayes.fitting.fitted import Fitted, fitted_state
+from wc_bayes.fitting.fitted import Fitted, HeldOut, fitted_state
 
 COVERAGE_LEVELS = (0.5, 0.8, 0.9, 0.95)
 DISTANCE_BINS = 4
 _AVERAGED = ("width", "crps", "log_density", "interval_score", "accuracy", "brier", "log_loss")
 
 
-def score_rows(model: Any, X: Any, y: Any, *, level: float = 0.9, method: str = "svi") -> pd.DataFrame:
+def score_rows(
+    model: Any, X: Any, y: Any, *, level: float = 0.9, method: str = "svi", trials: Any = None
+) -> pd.DataFrame:
     """One line for each row and output that has its inputs and that target, under X's index, in the target's units.
 
     A regression has `y`, `mean`, `lower`, `upper`, `width` and `interval_score` at `level`, `pit`, `crps` and
     `log_density`. A classifier has `y`, `predicted`, `confidence`, `accuracy`, `brier` and `log_loss`. Both
     have `beyond`. `brier` is the squared error summed over the classes, and halved when there are two.
+
+    A binomial model needs the rows' `trials`. y then counts successes, and the table is of their share.
     """
     fitted, level = fitted_state(model, X), checked_level(level)
-    return scored(fitted, *fitted.encode_pairs(X, y), level, method)
+    if fitted.trials is not None and trials is None:
+        raise ValueError("how far a share may stray rests on its number of trials; give trials=, with successes in y")
+    return scored(fitted, fitted.held_out(X, y, trials), level, method)
 
 
-def scored(
-    fitted: Fitted,
-    x: np.ndarray,
-    targets: np.ndarray,
-    index: pd.Index,
-    level: float,
-    method: str,
-    sigma: np.ndarray | None = None,
-) -> pd.DataFrame:
+def scored(fitted: Fitted, held: HeldOut, level: float, method: str, sigma: np.ndarray | None = None) -> pd.DataFrame:
     """The same for encoded rows, each of which may have its own error bar."""
+    x, targets, index = held.x, held.y, held.labels
     fitted = fitted.following(x)
     if fitted.classes:
         return _score_classes(fitted, x, targets[:, 0].astype(int)).set_axis(index)
     tails, read = np.array([1 - level, 1 + level]) / 2, ~np.isnan(targets)
 
     def compute(rows: np.ndarray) -> np.ndarray:
-        predictive = fitted.predictive(x[rows], method, None if sigma is None else sigma[rows], read=True)
+        bars, trials = (None if values is None else values[rows] for values in (sigma, held.trials))
+        predictive = fitted.predictive(x[rows], method, bars, trials, read=True)
         # A missing target is scored at a stand-in, and its line is then left out.
         y = fitted.bounds.as_read(np.where(read[rows], targets[rows], fitted.link.centre))
         lower, upper = predictive.quantiles(tails).swapaxes(0, 1)

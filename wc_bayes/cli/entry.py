@@ -162,6 +162,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser, out: str, out_help: str)
     )
     add("--unit", metavar="COLUMN", help="the column that names each unit or series, whatever its type")
     add("--sigma", metavar="COLUMN", help="each row's error bar")
+    add("--trials", metavar="COLUMN", help="each row's number of trials, of which the target counts the successes")
     add("--out", required=True, metavar=out, help=out_help)
     add("--recipe", metavar="FILE", help="a TOML file of settings")
     add(

@@ -32,6 +32,10 @@ def fit_file(arguments: Namespace, *, classes: bool) -> Any:
     check_output(arguments.out, arguments.data, arguments.recipe)
     settings = (read_recipe(arguments.recipe) if arguments.recipe else {}) | dict(map(_setting, arguments.set))
     settings |= {} if arguments.unit is None else {"unit": arguments.unit}
+    if arguments.trials is not None and settings.setdefault("likelihood", "binomial") != "binomial":
+        raise ValueError(f'--trials is for likelihood="binomial", and not {settings["likelihood"]!r}')
+    if arguments.sigma is not None and settings.get("likelihood") == "binomial":
+        raise ValueError('likelihood="binomial" says how the readings scatter, so it cannot go with --sigma')
     model = (WeightCasterClassifier if classes else WeightCaster)(**settings)
     check_settings(model)
     if classes and len(arguments.target) > 1:
@@ -39,7 +43,8 @@ def fit_file(arguments: Namespace, *, classes: bool) -> Any:
     use_compilation_cache()
     with open_table(arguments.data, ReadOptions.from_arguments(arguments)) as table:
         targets = [table.resolve(name) for name in arguments.target]
-        sigma = None if arguments.sigma is None else table.resolve(arguments.sigma)
+        beside = arguments.trials if arguments.sigma is None else arguments.sigma
+        sigma = None if beside is None else table.resolve(beside)
         taken = targets if sigma is None else [*targets, sigma]
         inputs = [table.resolve(name) for name in arguments.input or []]
         unit = [] if model.unit is None else [table.resolve(str(model.unit))]
@@ -48,7 +53,7 @@ def fit_file(arguments: Namespace, *, classes: bool) -> Any:
         inputs += [name for name in unit if name not in inputs]
         if repeated := [name for name in dict.fromkeys(inputs + taken) if (inputs + taken).count(name) > 1]:
             raise ValueError(
-                f"{list_names(repeated)} is given more than once among --target, --input, --unit and --sigma"
+                f"{list_names(repeated)} is given more than once among --target, --input, --unit, --sigma and --trials"
             )
         if classes:
             # Rows that were never classified are common, so NA is no class just because it recurs.

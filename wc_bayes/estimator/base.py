@@ -83,10 +83,10 @@ class Caster(Settings, BaseEstimator):
         save(self._settings, fitted, path)
 
     def _complete(self, X: Any, y: Any, weight: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        x, values, _, keep = fitted_state(self).encode_all_pairs(X, y)
+        x, values, _, _, keep = fitted_state(self).held_out(X, y)
         if weight is not None and np.shape(weight) != keep.shape:
             raise ValueError(f"sample_weight has the shape {np.shape(weight)}, but there are {len(keep)} rows")
-        return x[keep], values[keep], None if weight is None else np.asarray(weight, float)[keep]
+        return x, values, None if weight is None else np.asarray(weight, float)[keep]
 
     def _adopt(self, fitted: Fitted) -> Self:
         settings = self.get_params(deep=False)

@@ -32,9 +32,15 @@ class WeightCaster(RegressorMixin, Caster):
     A row with a missing input is dropped from a fit, and is predicted as NaN.
     """
 
-    def fit(self, X: Any, y: Any, sigma: Any = None) -> Self:
-        """`sigma` has each row's error bar. Only their ratios count, as in SciPy's `curve_fit`."""
-        fitted = steps.fit(self, X, y, classes=False, sigma=sigma)
+    def fit(self, X: Any, y: Any, sigma: Any = None, trials: Any = None) -> Self:
+        """Fit the rows X to the target y.
+
+        Args:
+            sigma: Each row's error bar. Only their ratios count, as in SciPy's `curve_fit`, unless `noise` is set.
+            trials: Under the binomial likelihood, each row's number of trials, or one number for all. y then counts
+                successes, and forecasts are of their share.
+        """
+        fitted = steps.fit(self, X, y, classes=False, sigma=sigma, trials=trials)
         for message in faults_in_words(fitted):
             warn_data(message)
         return self._adopt(fitted)

@@ -29,8 +29,9 @@ from wc_bayes.model.predictive import Predictive, averaged_probabilities
 from wc_bayes.model.rings import Points
 from wc_bayes.tables.clocks import on_clock_of
 from wc_bayes.tables.columns import Schema, as_frame, typed_frame
+from wc_bayes.tables.rows import shares
 from wc_bayes.tables.scaling import Scaling
-from wc_bayes.tables.sources import in_memory
+from wc_bayes.tables.sources import in_memory, with_column
 
 # Rows predicted at once, which bounds the memory that a prediction takes.
 CHUNK_ROWS = 2048
@@ -50,12 +51,22 @@ class OwnRows(NamedTuple):
     sigma: np.ndarray | None
 
 
+class HeldOut(NamedTuple):
+    """The encoded rows that have all their inputs and at least one target. `kept` marks them among those given."""
+
+    x: np.ndarray
+    y: np.ndarray
+    labels: pd.Index
+    trials: np.ndarray | None
+    kept: np.ndarray
+
+
 @dataclass(frozen=True)
 class Fitted:
     """`rows` are the training rows, or a sample of them when there were many, as inputs and then targets.
 
     `sigma` has their error bars, if any were given. If the targets were read on different rows, one that is missing
-    is NaN in `rows`, and each has its `own_rows`.
+    is NaN in `rows`, and each has its `own_rows`. With `trials`, the target is the share of those that succeeded.
     """
 
     scaling: Scaling
@@ -70,6 +81,7 @@ class Fitted:
     sigma: np.ndarray | None = None
     set_aside: SetAside | None = None
     own_rows: tuple[OwnRows, ...] = ()
+    trials: np.ndarray | None = None
 
     @cached_property
     def apart(self) -> list["Fitted"]:
@@ -132,7 +144,13 @@ class Fitted:
 
     def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The kept rows as X and y, for a refit."""
-        return self.inputs.decode(self.x), self.targets.decode(self.y)
+        y = self.y if self.trials is None else np.round(self.y * self.trials[:, None])
+        return self.inputs.decode(self.x), self.targets.decode(y)
+
+    def beside(self, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
+        """The error bars or the trials of these kept rows, by the name of that argument."""
+        given = {"sigma": self.sigma, "trials": self.trials}
+        return {name: values[rows] for name, values in given.items() if values is not None}
 
     def encode(self, table: Any) -> tuple[np.ndarray, pd.Index]:
         frame = as_frame(table)
@@ -153,13 +171,8 @@ class Fitted:
         dates = kept_holidays(self.posterior)
         return None if dates is None else Coverage.of(dates, self.posterior, self.points(self.x))
 
-    def encode_pairs(self, table: Any, y: Any) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-        """The rows of held-out data that have all their inputs, and at least one target."""
-        x, values, index, keep = self.encode_all_pairs(table, y)
-        return x[keep], values[keep], index[keep]
-
-    def encode_all_pairs(self, table: Any, y: Any) -> tuple[np.ndarray, np.ndarray, pd.Index, np.ndarray]:
-        """Every row, and a mask of those."""
+    def held_out(self, table: Any, y: Any, trials: Any = None) -> HeldOut:
+        """With `trials`, y counts successes. Without them, a binomial model takes y for their share."""
         frame, targets = in_memory(table, y)
         if targets.shape[1] != len(self.targets.columns):
             raise ValueError(f"y has {targets.shape[1]} columns, and the model has {len(self.targets.columns)}")
@@ -167,10 +180,18 @@ class Fitted:
             targets = self.targets.select(targets)
         x = self.encode(frame)[0]
         values = self.targets.encode(targets if self.classes else typed_frame(targets))
+        if trials is not None:
+            if self.trials is None:
+                raise ValueError('trials are for a model with likelihood="binomial"; leave them out')
+            values, trials = shares(values, with_column(frame, targets, trials, "trials").iloc[:, -1])
+        elif self.trials is not None and (values > 1).any():
+            raise ValueError(
+                f"this model forecasts shares, and y goes up to {np.nanmax(values):g}; divide it by its trials"
+            )
         keep = ~np.isnan(x).any(axis=1) & ~np.isnan(values).all(axis=1)
         if not keep.any():
             raise ValueError("there is no row without a missing value to score")
-        return x, values, frame.index, keep
+        return HeldOut(x[keep], values[keep], frame.index[keep], None if trials is None else trials[keep], keep)
 
     def points(self, x: np.ndarray) -> Points:
         points = self.scaling.points(x)
@@ -183,11 +204,17 @@ class Fitted:
         return self if self.scaling.history is None else replace(self, scaling=self.scaling.following(x))
 
     def predictive(
-        self, x: np.ndarray, method: str = "svi", sigma: np.ndarray | None = None, *, read: bool = False
+        self,
+        x: np.ndarray,
+        method: str = "svi",
+        sigma: np.ndarray | None = None,
+        trials: np.ndarray | None = None,
+        *,
+        read: bool = False,
     ) -> Predictive:
-        """Without their own error bars in `sigma`, rows have the one that was typical there. `read` censors it."""
+        """Without their own error bars in `sigma`, or their own `trials`, rows have typical ones. `read` censors it."""
         points = self.points(x)._replace(sigma=sigma)
-        return self.likelihood.predictive(
+        return self.likelihood.with_trials(trials).predictive(
             self.posterior.moments(points, method), self.link, *self.bounds.at(points.u, read=read)
         )
 
@@ -200,14 +227,18 @@ class Fitted:
             )
 
     def drawn(
-        self, paths: Moments, ends: tuple[np.ndarray, np.ndarray], generator: np.random.Generator | None
+        self,
+        paths: Moments,
+        ends: tuple[np.ndarray, np.ndarray],
+        generator: np.random.Generator | None,
+        trials: np.ndarray | None = None,
     ) -> np.ndarray:
         """Paths of the curve in the targets' units, within these `ends`. A `generator` adds the noise."""
         curve = np.clip(self.link.restore(paths.warp.restore(paths.mean)), *ends)
         if generator is None:
             return curve
         noisy = np.clip(self.link.restore(self.posterior.add_noise(paths, generator)), *ends)
-        return self.likelihood.draw(curve, noisy, generator)
+        return self.likelihood.with_trials(trials).draw(curve, noisy, generator)
 
     def map_predictive(self, x: np.ndarray, method: str, compute: Callable[[Predictive], np.ndarray]) -> np.ndarray:
         """As `map_rows`, for a function of the predictive that gives (rows, statistics, outputs) in the targets' units.
@@ -228,6 +259,7 @@ class Fitted:
             len(x) < INTERPOLATED_ROWS
             or x.shape[1] > 1
             or self.bounds.whole
+            or self.trials is not None
             or not isinstance(forecasters[0], ModalForecaster)
         ):
             return exact(x)

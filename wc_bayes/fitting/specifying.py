@@ -37,7 +37,11 @@ def specify(settings: Settings, training: ScaledRows) -> Specification:
         log_spans = (
             log_spans if scaling.radial else np.array([_log_span(training, at) for at in scaling.varying_columns])
         )
-        zeros = link.standardise(np.zeros(1))
+        # Noise of one known size would not have one size on another link.
+        if not (link.logit or (settings.noise is not None and not training.rows.has_sigma)):
+            zeros = link.standardise(np.zeros(1))
+    # The error bars of empirical logits are known. Without that, the search would take a run of failures for a step.
+    noise = 1.0 if link is not None and link.logit else settings.noise
     clock = scaling.clock(np.array([survey.low, survey.high]))
     # Radial rings have no input of their own, and a classifier has rings along each.
     in_time = survey.sequential and survey.lead in scaling.varying_columns and not scaling.radial and link is not None
@@ -62,6 +66,7 @@ def specify(settings: Settings, training: ScaledRows) -> Specification:
         trend="level" if callable(settings.trend) else settings.trend,
         frequencies=None if settings.periods is None else _frequencies(settings.periods, scaling),
         likelihood=_likelihood(settings, training),
+        noise=None if noise is None or link is None else noise / link.scale,
         censored=limits_of(settings, training),
         beta=float(settings.beta or 0),
     )
@@ -75,13 +80,12 @@ def _likelihood(settings: Settings, training: ScaledRows) -> Likelihood:
     """The one that was named, or else the normal. A gauge's steps can be told only from all the rows."""
     link, named = training.scaler.link, f'likelihood="{settings.likelihood}"'
     if settings.likelihood == "normal" or link is None:
-        return Gauge() if training.complete and link is not None else Likelihood()
+        return Gauge() if training.complete and link is not None and settings.noise is None else Likelihood()
     if len(link.scale) > 1:
         raise ValueError(f"{named} is for one target, and there are {len(link.scale)}; fit each by itself")
     try:
-        return LIKELIHOODS[settings.likelihood].of(
-            training.unscaled[0][:, len(training.scaler.scaling.inputs.columns)], link
-        )
+        rows, first = training.unscaled[0], len(training.scaler.scaling.inputs.columns)
+        return LIKELIHOODS[settings.likelihood].of(rows[:, first], link, training.sample.points.trials)
     except ValueError as error:
         raise ValueError(f"{named} {error}") from None
 

@@ -40,10 +40,10 @@ from wc_bayes.tables.training import ScaledRows, scale_rows
 TIME_RANKS = {"date": 2, "duration": 1, "number": 0}
 
 
-def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None) -> Fitted:
+def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None, trials: Any = None) -> Fitted:
     seed = secrets.randbits(31) if settings.random_state is None else settings.random_state
     with numerics():
-        rows, scaling = _surveyed(settings, x, y, classes, sigma)
+        rows, scaling = _surveyed(settings, x, y, classes, sigma, trials)
         run = Run(
             int(seed), settings.steps and int(settings.steps), settings.learning_rate, wants_progress(settings.progress)
         )
@@ -84,9 +84,8 @@ def _fit_rows(settings: Settings, training: ScaledRows, run: Run, *, classes: bo
     kept = _kept_rows(rows, scaling.unit, leading_input(scaling, posterior))
     bounds = bounds_of(training, ends, limits, asides, set_aside)
     if likelihood := posterior.likelihood:
-        bounds = Bounds.closed(np.full(1, likelihood.low), np.full(1, np.inf), len(scaling.axis_names))._replace(
-            whole=likelihood.whole
-        )
+        bounds = Bounds.closed(np.full(1, likelihood.low), np.full(1, likelihood.high), len(scaling.axis_names))
+        bounds = bounds._replace(whole=likelihood.whole)
     return Fitted(
         scaling=scaling,
         targets=rows.encoder.targets,
@@ -97,38 +96,50 @@ def _fit_rows(settings: Settings, training: ScaledRows, run: Run, *, classes: bo
         n_dropped=survey.dropped,
         seed=run.seed,
         bounds=bounds,
-        sigma=kept[:, -1] if rows.has_sigma else None,
+        sigma=kept[:, -1] if rows.has_sigma and not rows.encoder.trials else None,
+        trials=kept[:, -1] if rows.encoder.trials else None,
         set_aside=set_aside,
     )
 
 
 def prepare(settings: Settings, x: Any, y: Any, *, classes: bool = False, sigma: Any = None) -> ScaledRows:
     """Check the settings, and survey and scale the rows that have every target."""
-    rows, scaling = _surveyed(settings, x, y, classes, sigma, "they are scaled as one table")
+    rows, scaling = _surveyed(settings, x, y, classes, sigma, None, "they are scaled as one table")
     return scale_rows(rows, scaling, robust=is_modal(settings))
 
 
 def _surveyed(
-    settings: Settings, x: Any, y: Any, classes: bool, sigma: Any, together: str = ""
+    settings: Settings, x: Any, y: Any, classes: bool, sigma: Any, trials: Any, together: str = ""
 ) -> tuple[Rows, Scaling]:
     check_settings(settings)
-    source, modal = source_of(x, y, classes=classes, sigma=sigma, unit=settings.unit), is_modal(settings)
+    binomial, modal = settings.likelihood == "binomial", is_modal(settings)
+    if trials is not None and not binomial:
+        raise ValueError('trials are for likelihood="binomial"; set that, or leave them out')
+    name, column = ("trials", trials) if binomial else ("sigma", sigma)
+    source = source_of(x, y, classes=classes, sigma=column, unit=settings.unit, name=name)
     for_amounts = settings.positive or settings.bounds is not None or settings.noise is not None or source.has_sigma
     if classes and (for_amounts or settings.censored is not None or settings.inference != "svi"):
         raise ValueError(
             "classes have no noise or sign, and are fitted by an approximation that NUTS could not referee; "
             "leave positive, bounds, censored, noise, sigma and inference unset"
         )
-    if settings.likelihood != "normal" and (classes or source.has_sigma):
+    if settings.likelihood != "normal" and (classes or (sigma is not None if binomial else source.has_sigma)):
         raise ValueError(
             f'likelihood="{settings.likelihood}" says how the readings scatter, so it cannot go with classes or sigma'
         )
+    if binomial and not source.has_sigma:
+        raise ValueError(
+            'likelihood="binomial" needs the number of trials in each row: give fit trials=, or --trials on the command '
+            "line. For outcomes of 0 or 1, trials=1"
+        )
+    if binomial and (count := source.head()[1].shape[1] - 1) > 1:
+        raise ValueError(f'likelihood="binomial" is for one target, and there are {count}; fit each by itself')
     if classes and settings.unit is not None:
         raise ValueError("a classifier has no curve for each unit; leave unit unset, and give the column as a category")
     if source.has_sigma and not modal:
         raise ValueError('sigma needs recurrence="modal": the other recurrences have one size of noise for all rows')
     together = together or _why_together(settings, source)
-    rows, anchor = survey_rows(source, classes=classes, together=together), settings.anchor
+    rows, anchor = survey_rows(source, classes=classes, together=together, trials=binomial), settings.anchor
     if anchor is None and not modal:
         anchor = default_anchor(settings, rows.survey.rows[:, rows.encoder.inputs.numeric])
     scaling = choose_scaling(rows, anchor, settings.metric, modal=modal)

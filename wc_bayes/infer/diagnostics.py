@@ -20,6 +20,8 @@ SHORT_NATS, SHORT_EACH = 5.0, 0.5
 R_HAT_LIMIT = 1.05
 LEAST_SAMPLE_SIZE = 100
 DIVERGENT_SHARE = 0.01
+# Noise that is this much larger than stated, beyond three standard errors, takes a 90% interval down to 83%.
+MOST_SCATTER = 1.2
 
 
 def check_convergence(losses: np.ndarray, tolerance: float) -> Check:
@@ -51,6 +53,16 @@ def check_guide(first: np.ndarray, final: np.ndarray) -> tuple[Check, Check]:
     )
     before = Check(FIRST_PARETO, pareto_k(first), pareto_limit(len(first)), "")
     return before, Check("Pareto k", k, limit, "" if k <= limit else problem)
+
+
+def check_scatter(scores: np.ndarray, weight: np.ndarray, stated: str, advice: str) -> Check:
+    """Whether the rows lie farther from what the others predict than the `stated` noise allows. `scores` are in sds."""
+    ratio = float(np.sqrt(np.average(scores**2, weights=weight)))
+    limit = MOST_SCATTER + 3 / float(np.sqrt(2 * weight.sum()))
+    problem = (
+        f"the rows scatter {ratio:.2g} times as much as {stated} allows, so the intervals are too narrow; {advice}"
+    )
+    return Check("scatter over the stated noise", ratio, limit, problem if ratio > limit else "")
 
 
 def pareto_limit(count: int) -> float:

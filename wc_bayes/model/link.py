@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 # A softened target is shifted up by this share of its softness, so that zero has a finite image.
 ZERO_SHIFT = 0.02
@@ -12,12 +13,18 @@ TINY = 1e-300
 class Link(NamedTuple):
     """y = centre + scale z, for each output; or, with `softness` s, a softplus of that, cut off at zero.
 
-    The softplus is a logarithm near zero and a straight line above s.
+    The softplus is a logarithm near zero and a straight line above s. With `logit`, y is a share, and that line gives
+    its logit.
     """
 
     centre: np.ndarray
     scale: np.ndarray
     softness: np.ndarray | None = None
+    logit: bool = False
+
+    @property
+    def bends(self) -> bool:
+        return self.softness is not None or self.logit
 
     @classmethod
     def of(cls, y: np.ndarray, weight: np.ndarray) -> "Link":
@@ -26,6 +33,8 @@ class Link(NamedTuple):
         return cls(centre, np.where(scale > 0, scale, 1e-12 * np.maximum(np.abs(centre), 1e-90)))
 
     def standardise(self, y: np.ndarray) -> np.ndarray:
+        if self.logit:
+            y = special.logit(np.clip(y, TINY, 1 - 1e-16))
         if self.softness is not None:
             shifted = self._shifted(y)
             y = self.softness * (shifted + np.log(-np.expm1(-shifted)))
@@ -34,16 +43,19 @@ class Link(NamedTuple):
     def restore(self, z: np.ndarray) -> np.ndarray:
         y = self.centre + self.scale * z
         if self.softness is None:
-            return y
+            return special.expit(y) if self.logit else y
         with np.errstate(invalid="ignore"):
             return self.softness * np.maximum(np.logaddexp(0, y / self.softness) - ZERO_SHIFT, 0)
 
     def slope(self, y: np.ndarray) -> np.ndarray:
         """dy/dz at these values of y."""
+        if self.logit:
+            return self.scale * y * (1 - y)
         return self.scale * (np.ones_like(y) if self.softness is None else -np.expm1(-self._shifted(y)))
 
     def output(self, at: int) -> "Link":
-        return Link(self.centre[[at]], self.scale[[at]], None if self.softness is None else self.softness[[at]])
+        softness = None if self.softness is None else self.softness[[at]]
+        return Link(self.centre[[at]], self.scale[[at]], softness, self.logit)
 
     def _shifted(self, y: np.ndarray) -> np.ndarray:
         return np.maximum(y, 0) / self.softness + ZERO_SHIFT

@@ -130,14 +130,15 @@ class Predictive(NamedTuple):
         mean, sd = np.broadcast_arrays(mean, sd)
         centre, spread = link.centre + link.scale * (warp.centre + warp.scale * mean), link.scale * warp.scale * sd
         bends = (centre - OUT_OF_REACH * spread < self.low) | (centre + OUT_OF_REACH * spread > self.high)
-        bends |= warp.bends | (link.softness is not None)
+        bends |= warp.bends | link.bends
         variance = spread**2
         if bends.any():
 
             def picked(*parts: object) -> list:
                 return [None if part is None else np.broadcast_to(part, bends.shape)[bends] for part in parts]  # type: ignore[call-overload]
 
-            own = Predictive(self.moments._replace(warp=Warp(*picked(*warp))), Link(*picked(*link)), *picked(*self[2:]))
+            link = Link(*picked(link.centre, link.scale, link.softness))._replace(logit=link.logit)
+            own = Predictive(self.moments._replace(warp=Warp(*picked(*warp))), link, *picked(self.low, self.high))
             y = own.restore(mean[bends] + HERMITE_NODES[:, None] * sd[bends])
             weights = HERMITE_WEIGHTS / HERMITE_WEIGHTS.sum()
             centre[bends] = weights @ y

@@ -30,7 +30,7 @@ class Points(NamedTuple):
 
     `clock` (rows, inputs) has the local time of each date, in days since 1970. `unit` has a fleet's codes.
     `sigma` has the rows' error bars, up to a common factor. `lagged` (rows, inputs, lives) has running means of each u
-    over the rows before, less the row's own.
+    over the rows before, less the row's own. `trials` has those of each binomial reading.
     """
 
     u: np.ndarray
@@ -39,6 +39,7 @@ class Points(NamedTuple):
     unit: np.ndarray | None = None
     sigma: np.ndarray | None = None
     lagged: np.ndarray | None = None
+    trials: np.ndarray | None = None
 
     def days(self, input: int) -> np.ndarray:
         assert self.clock is not None

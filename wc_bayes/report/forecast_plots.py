@@ -48,7 +48,7 @@ def plot_forecast(
             On a logarithmic axis, these are ranges of the logarithm.
     """
     fitted, level = fitted_state(model), checked_level(level)
-    which, held_out = output_number(fitted, output), None if X is None else fitted.encode_pairs(X, y)[:2]
+    which, held_out = output_number(fitted, output), None if X is None else fitted.held_out(X, y)[:2]
     if fitted.apart:
         held_out = held_out and (held_out[0], held_out[1][:, [which]])
         model, fitted, which = models_apart(model)[which], fitted.apart[which], 0

@@ -45,6 +45,7 @@ def _check_fitted(fitted: Fitted, place: Place) -> None:
     classes = len(fitted.classes)
     outputs = (classes - 1, classes) if classes else (len(fitted.targets.columns),)
     place.require(place.lengths["outputs"] in outputs, "have an output for each target or class")
+    place.require((fitted.trials is not None) == fitted.link.logit, "have trials if, and only if, its link is a logit")
     _check_rows(fitted, place)
     if fitted.own_rows:
         _check_apart(fitted, place)
@@ -172,6 +173,7 @@ def content_schema(modal: dict[str, Record], mixture: dict[str, Record], member:
             "bounds": Key("bounds", BOUNDS),
             "error_bars": Key("sigma", Nullable(Array("rows", low=POSITIVE))),
             "set_aside": Key("set_aside", Nullable(SET_ASIDE)),
+            "trials": Key("trials", Nullable(Array("rows", low=1)), optional=True),
             "own_rows": Key("own_rows", Many(OWN_ROWS), optional=True),
         },
         _check_fitted,

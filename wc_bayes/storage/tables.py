@@ -103,5 +103,6 @@ LINK = Record(
         "centre": Key("centre", Array("outputs")),
         "scale": Key("scale", Array("outputs", low=POSITIVE)),
         "softness": Key("softness", Nullable(Array("outputs", low=POSITIVE))),
+        "logit": Key("logit", Flag(), optional=True),
     },
 )

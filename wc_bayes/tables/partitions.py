@@ -17,7 +17,7 @@ T = TypeVar("T")
 # Partial sums that one Dask task merges.
 FAN_IN = 8
 
-_ONE_FRAME = "with Dask, X, y and any sigma must be columns of the same Dask DataFrame"
+_ONE_FRAME = "with Dask, X, y and any sigma or trials must be columns of the same Dask DataFrame"
 
 
 @dataclass(frozen=True)
@@ -51,15 +51,15 @@ class Partitioned:
     has_sigma: bool
 
     @classmethod
-    def of(cls, x: Any, y: Any, sigma: Any, *, classes: bool, unit: Any = None) -> "Partitioned":
+    def of(cls, x: Any, y: Any, sigma: Any, *, classes: bool, unit: Any = None, name: str = "sigma") -> "Partitioned":
         if not (is_dask(x) and is_dask(y)):
             raise ValueError(_ONE_FRAME)
         x, y = _framed(x), _framed(y)
         bars = []
         if sigma is not None:
             if not (pd.api.types.is_scalar(sigma) or (is_dask(sigma) and sigma.ndim == 1)):
-                raise ValueError(_ONE_FRAME + "; sigma may also be one number")
-            bars = [sigma.to_frame("sigma") if is_dask(sigma) else y.assign(sigma=sigma)[["sigma"]]]
+                raise ValueError(_ONE_FRAME + f"; {name} may also be one number")
+            bars = [sigma.to_frame(name) if is_dask(sigma) else y.assign(**{name: sigma})[[name]]]
         y_names = y.columns.append([part.columns for part in bars])
         split = _Splitter(x.columns, y_names, len(y.columns) * classes, unit_position(unit, x._meta))
         source = cls(_joined(x, y, *bars), split, sigma is not None)

@@ -26,7 +26,8 @@ class Encoder:
     """Drops rows with a missing value, or outside `bounds`, which are (column, lowest, highest).
 
     With `has_sigma`, the last column of y holds the error bars. The `targets` begin at its column `first_target`.
-    With `gaps`, a row needs only one of them, and the others may be NaN.
+    With `gaps`, a row needs only one of them, and the others may be NaN. With `trials`, that last column holds numbers
+    of trials, and the target, which counts successes, becomes their share.
     """
 
     inputs: Schema
@@ -35,14 +36,18 @@ class Encoder:
     has_sigma: bool = False
     gaps: bool = False
     first_target: int = 0
+    trials: bool = False
 
     def __call__(self, x: pd.DataFrame, y: pd.DataFrame) -> np.ndarray:
         return self.located(x, y)[0]
 
     def located(self, x: pd.DataFrame, y: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The usable rows, and which of the given rows they are."""
-        sigma = [_error_bars(y.iloc[:, -1])[None]] if self.has_sigma else []
+        sigma = [_error_bars(y.iloc[:, -1])[None]] if self.has_sigma and not self.trials else []
         targets = self.targets.encode(y.iloc[:, self.first_target :] if self.first_target else y)
+        if self.trials:
+            targets, trials = shares(targets, y.iloc[:, -1])
+            sigma = [trials[None]]
         columns = np.concatenate([self.inputs.encode(x).T, targets.T, *sigma])
         missing = np.isnan(columns)
         if self.gaps and missing.any():
@@ -90,7 +95,7 @@ class Rows:
         return self.reduce(partial(_last_rows, unit, along), partial(_later_rows, unit, along))
 
 
-def survey_rows(source: Source, *, classes: bool, together: str = "") -> Rows:
+def survey_rows(source: Source, *, classes: bool, together: str = "", trials: bool = False) -> Rows:
     """Learn the columns, survey the rows, and report what was dropped or looks wrong.
 
     `together` is the reason, if there is one, why every target must be fitted on the same rows.
@@ -111,7 +116,8 @@ def survey_rows(source: Source, *, classes: bool, together: str = "") -> Rows:
         columns = tuple(with_whole_labels(one) if at == source.unit else one for at, one in enumerate(columns))
         inputs = replace(inputs, columns=columns[: x.shape[1]])
         targets = replace(targets, columns=columns[x.shape[1] :])
-    rows, why = Rows.of(source, Encoder(inputs, targets, has_sigma=source.has_sigma, gaps=not classes)), ""
+    encoder = Encoder(inputs, targets, has_sigma=source.has_sigma, gaps=not classes, trials=trials)
+    rows, why = Rows.of(source, encoder), ""
     if rows.apart and (reason := together or _why_together(rows)):
         rows = Rows.of(source, replace(rows.encoder, gaps=False))
         why = f"; a row needs all its targets here, as {reason}"
@@ -203,6 +209,23 @@ def _survey_each(encoders: list[Encoder], x: pd.DataFrame, y: pd.DataFrame) -> l
 
 def _merge_each(first: list[Survey], second: list[Survey]) -> list[Survey]:
     return list(map(Survey.merge, first, second))
+
+
+def shares(successes: np.ndarray, given: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """The shares of `successes`, (rows, 1), and the numbers of trials. A row with no trials has no share."""
+    if given.dtype.kind in "mM":
+        raise ValueError(f"the trials must be whole numbers, not {given.dtype}")
+    trials, counts = Column(str(given.name), "number").encode(given), successes[:, 0]
+    if (wrong := (trials < 0) | (trials % 1 > 0)).any():
+        at = int(wrong.argmax())
+        raise ValueError(f"the trials must be whole numbers from 0 up, and row {given.index[at]} has {trials[at]:g}")
+    if (wrong := (counts < 0) | (counts > trials) | (counts % 1 > 0)).any():
+        at = int(wrong.argmax())
+        raise ValueError(
+            f"the target must count successes, from 0 to the number of trials, and row {given.index[at]} has "
+            f"{counts[at]:g} of {trials[at]:g}; multiply a share by its trials"
+        )
+    return successes / np.where(trials > 0, trials, np.nan)[:, None], trials
 
 
 def _error_bars(values: pd.Series) -> np.ndarray:

@@ -24,7 +24,7 @@ CHUNK_ROWS = 2**18
 class Source(Protocol):
     @property
     def has_sigma(self) -> bool:
-        """Whether each chunk of y ends in a column of error bars."""
+        """Whether each chunk of y ends in a column of error bars, or under a binomial likelihood of trials."""
 
     @property
     def unit(self) -> int | None:
@@ -94,22 +94,23 @@ class Streamed:
                 yield chunk[list(self.inputs)], chunk[[*self.targets, *sigma]]
 
 
-def source_of(x: Any, y: Any, *, classes: bool, sigma: Any = None, unit: Any = None) -> Source:
-    """The source for the arguments of `fit`."""
+def source_of(x: Any, y: Any, *, classes: bool, sigma: Any = None, unit: Any = None, name: str = "sigma") -> Source:
+    """The source for the arguments of `fit`. `sigma` has a number for each row, and `name` is that argument's."""
     if isinstance(x, Streamed):
         return x
     if isinstance(sigma, str):
-        raise ValueError(f"sigma takes the error bars themselves, as table[{sigma!r}], and not a column's name")
+        what = "error bars" if name == "sigma" else "numbers"
+        raise ValueError(f"{name} takes the {what} themselves, as table[{sigma!r}], and not a column's name")
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None")
     if is_dask(x) or is_dask(y):
-        return Partitioned.of(x, y, sigma, classes=classes, unit=unit)
+        return Partitioned.of(x, y, sigma, classes=classes, unit=unit, name=name)
     x, y = paired(as_frame(x), as_frame(y, "y"))
     y = y.astype("category") if classes else typed_frame(y, range(y.shape[1]))
     at = unit_position(unit, x)
     x = as_labels(x, at)
     x = typed_frame(x, inputs_needed(x))
-    return InMemory(x, y if sigma is None else _with_sigma(x, y, sigma), sigma is not None, at)
+    return InMemory(x, y if sigma is None else with_column(x, y, sigma, name), sigma is not None, at)
 
 
 def in_memory(x: Any, y: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -119,14 +120,15 @@ def in_memory(x: Any, y: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     return paired(as_frame(x), as_frame(y, "y"))
 
 
-def _with_sigma(x: pd.DataFrame, y: pd.DataFrame, sigma: Any) -> pd.DataFrame:
-    if is_dask(sigma):
-        raise ValueError("sigma is a Dask collection, and X and y are not; take all three from one table")
-    bars = as_frame(np.full(len(y), sigma) if np.ndim(sigma) == 0 else sigma, "sigma")
+def with_column(x: pd.DataFrame, y: pd.DataFrame, values: Any, name: str) -> pd.DataFrame:
+    """y, followed by the error bars or the trials in the argument of this `name`."""
+    if is_dask(values):
+        raise ValueError(f"{name} is a Dask collection, and X and y are not; take all three from one table")
+    bars = as_frame(np.full(len(y), values) if np.ndim(values) == 0 else values, name)
     if bars.shape[1] != 1:
-        raise ValueError(f"sigma has {bars.shape[1]} columns; give one error bar for each row, for all the targets")
+        raise ValueError(f"{name} has {bars.shape[1]} columns; give one number for each row, for all the targets")
     for other in (x, y):
-        paired(other, bars, "sigma")
+        paired(other, bars, name)
     y = y.copy(deep=False)
-    y.insert(y.shape[1], "sigma", bars.iloc[:, 0].array, allow_duplicates=True)
+    y.insert(y.shape[1], name, bars.iloc[:, 0].array, allow_duplicates=True)
     return y

@@ -7,7 +7,9 @@ from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
+from scipy import special
 
+from wc_bayes.model.likelihoods.binomial import smoothed_share
 from wc_bayes.model.link import Link
 from wc_bayes.model.rings import Observed
 from wc_bayes.names import quote
@@ -39,6 +41,9 @@ class Scaler:
         y = rows[:, len(self.scaling.inputs.columns) : rows.shape[1] - self.has_sigma]
         if self.link is None:
             y = (y == np.arange(int(self.n_classes == 2), self.n_classes)).astype(float)
+        elif self.link.logit:
+            y = self.link.standardise(smoothed_share(y, rows[:, -1:]))
+            return Observed(self.scaling.points(rows)._replace(trials=rows[:, -1]), y, weight)
         y = y if self.link is None else self.link.standardise(y)
         return Observed(self.scaling.points(rows)._replace(sigma=rows[:, -1] if self.has_sigma else None), y, weight)
 
@@ -103,6 +108,9 @@ def scale_rows(rows: Rows, scaling: Scaling, *, robust: bool) -> ScaledRows:
         if 0 < highest - lowest < SMALLEST_RANGE:
             raise ValueError(f"the target {quote(column.name)} spans under {SMALLEST_RANGE:g}; use smaller units")
     y = sample[:, own]
+    if rows.encoder.trials:
+        link = Link.of(special.logit(smoothed_share(y, sample[:, -1:])), weight)._replace(logit=True)
+        return ScaledRows(rows, Scaler(scaling, link, 0, True), robust)
     if not survey.complete:
         # The limits stop a target that is constant in the sample from being taken for a constant.
         y, weight = np.vstack([y, survey.low[own], survey.high[own]]), np.append(weight, [0.01, 0.01])

@@ -68,7 +68,7 @@ def approximated(fit: PreliminaryFit, rows: Observed, keep: np.ndarray, rounds: 
         moved = np.abs(new * (target - cavity.mean) - share * (value - cavity.mean)) / np.sqrt(
             cavity.variance + noise
         ) + np.abs(new - share)
-        if not likelihood.known_scale:
+        if not likelihood.known_scale and fit.spec.noise is None:
             form = _with_profile(found, hidden, cavity, tilted)
         y, kept, share = sample.rows.y.copy(), (1 - DAMPING) * share, share + DAMPING * (new - share)
         y[hidden, 0] = likelihood.expected(readings, cavity, tilted)
@@ -76,7 +76,7 @@ def approximated(fit: PreliminaryFit, rows: Observed, keep: np.ndarray, rounds: 
             hidden, link.centre + link.scale * (target + kept / share * (value - target)), share
         )
         sample = sample._replace(
-            rows=rows._replace(y=y), pseudo=pseudo, spec=sample.spec._replace(likelihood=likelihood)
+            rows=sample.rows._replace(y=y), pseudo=pseudo, spec=sample.spec._replace(likelihood=likelihood)
         )
         if at > 1 and np.max(moved / np.maximum(new, 1)) < SETTLED:
             break
@@ -113,12 +113,12 @@ def _summarised(
 ) -> Statistics:
     rows = rows.output(output).take(form.noise.is_open(rows.points))
     curve, weighted = form.curve(rows.points, mean), form.weigh(likelihood.for_search(rows))
-    cavity = Cavity(curve, 0 * curve + LARGE_SAMPLE_VARIANCE, 0 * curve + noise, form.link)
+    cavity = Cavity(curve, 0 * curve + LARGE_SAMPLE_VARIANCE, noise / weighted.precision, form.link)
     tilted = likelihood.tilted(rows, cavity)
     value, share = _matched(cavity, tilted)
     found = form.summarise(weighted._replace(y=value, weight=rows.weight * share))
     # As in `approximated`, so that the evidence of two forms can be compared.
-    gaussian = -share * (np.log(2 * np.pi * noise) + (value - curve) ** 2 / noise) / 2
+    gaussian = -share * (np.log(2 * np.pi * noise) + (value - curve) ** 2 / cavity.noise) / 2
     return found._replace(log_slope=float(rows.weight @ (tilted.log_density - gaussian)))
 
 

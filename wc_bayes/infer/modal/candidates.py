@@ -35,13 +35,17 @@ def candidates(regressions: list[Regression], prior: Prior, spec: Specification)
     # Where evidence counts for little, no fit could make up for very long odds.
     likely = odds.max() - odds < LONG_ODDS + prior.cap * np.log1p(spec.n_rows / prior.cap)
     places, forms = zip(*itertools.compress(offered, likely), strict=True)
-    normals, names = prior.normals | known_noise_prior(spec), prior_names(forms)
+    normals = prior.normals | ({} if spec.noise is None else {"noise_change": Normal(0.0, 0.0)})
+    each = [
+        Normal.stacked(map((normals | known_noise_prior(spec, form)).__getitem__, names))
+        for form, names in zip(forms, prior_names(forms), strict=True)
+    ]
     return Ensemble(
         regressions=tuple(regressions),
         regression_of=np.array(places),
         trends=tuple(form.trend for form in forms),
         odds=odds[likely],
-        prior=Normal(*np.array([Normal.stacked(normals[name] for name in own) for own in names]).swapaxes(0, 1)),
+        prior=Normal(*np.array(each).swapaxes(0, 1)),
         future=Normal(*(np.tile(one, (len(forms), 1)) for one in Normal.stacked(normals[name] for name in FUTURE))),
         power=float(prior.power),
         by_smoothness=prior.by_smoothness,

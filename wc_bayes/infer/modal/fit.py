@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from wc_bayes.infer.diagnostics import check_scatter
 from wc_bayes.infer.modal.average import averaged
 from wc_bayes.infer.modal.formula import Written, fit_formula
 from wc_bayes.infer.modal.output import Aside, search_output
@@ -13,7 +14,7 @@ from wc_bayes.infer.modal.search.units import along_best
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.modal.panel import Window
 from wc_bayes.model.modal.specification import Specification
-from wc_bayes.model.posterior import Posterior, noise_correlation
+from wc_bayes.model.posterior import OutputFit, Posterior, noise_correlation
 from wc_bayes.model.rings import EDGE, Training
 
 
@@ -21,18 +22,35 @@ def fit_modal(
     training: Training, spec: Specification, run: Run, engine: str, written: Written | None = None
 ) -> tuple[Posterior, list[Aside]]:
     spec, outputs, asides, scores = along_best(training.sample, spec), [], [], []
-    if written is not None:
-        fit, searched = fit_formula(training, spec, written, run, engine)
-        return Posterior((fit,), np.eye(1)), [searched.aside]
     for output in range(len(spec.zeros)):
-        searched, own = search_output(training, spec, output), run._replace(seed=(run.seed + output) % 2**32)
-        fit = averaged(searched.fits, searched.prior, own, engine, complete=training.complete)
-        fit, aside = with_members(training, spec, output, fit, searched.aside, own, engine)
-        outputs.append(fit if spec.censored is None else replace(fit, values=_spanned(searched.found.faults.fit)))
+        if written is None:
+            searched, own = search_output(training, spec, output), run._replace(seed=(run.seed + output) % 2**32)
+            fit = averaged(searched.fits, searched.prior, own, engine, complete=training.complete)
+            fit, aside = with_members(training, spec, output, fit, searched.aside, own, engine)
+            fit = fit if spec.censored is None else replace(fit, values=_spanned(searched.found.faults.fit))
+        else:
+            fit, searched = fit_formula(training, spec, written, run, engine)
+            aside = searched.aside
+        outputs.append(_with_scatter(fit, best_of(searched.fits)))
         asides.append(aside)
         scores.append(searched.scores)
     likelihood = best_of(searched.fits).spec.likelihood if spec.likelihood.name else None
     return Posterior(tuple(outputs), noise_correlation(np.array(scores).T, training.sample.weight), likelihood), asides
+
+
+def _with_scatter(fit: OutputFit, found: PreliminaryFit) -> OutputFit:
+    """With a check of the noise's size, if that was stated and not estimated."""
+    if advice := found.spec.likelihood.wider:
+        stated = f'likelihood="{found.spec.likelihood.name}"'
+    elif found.spec.noise is not None:
+        stated, advice = "the setting noise", "raise it, or leave it unset"
+    else:
+        return fit
+    counted = found.weighted.weight / found.rows.weight
+    scores = found.residuals.values * np.sqrt(found.residuals.precision * counted)
+    scores /= np.sqrt(np.maximum(1 - counted * found.residuals.leverage, 1e-6))
+    check = check_scatter(scores[found.keep], found.rows.weight[found.keep], stated, advice)
+    return replace(fit, record=fit.record._replace(checks=(*fit.record.checks, check)))
 
 
 def _spanned(fit: PreliminaryFit) -> Window:

@@ -15,6 +15,7 @@ from wc_bayes.infer.modal.preliminary import PreliminaryFit, best_of
 from wc_bayes.infer.modal.search.order import Found, search
 from wc_bayes.infer.modal.search.timetable import find_timetable
 from wc_bayes.infer.modal.traits import traits_of
+from wc_bayes.model.forecast import GAUSSIAN
 from wc_bayes.model.likelihoods.censored import Censored
 from wc_bayes.model.modal.algebra import cholesky
 from wc_bayes.model.modal.positions import KNOTS
@@ -57,9 +58,9 @@ class Searched(NamedTuple):
 
 
 def search_output(training: Training, spec: Specification, output: int) -> Searched:
-    rows, zero = training.sample.output(output), spec.zeros[output]
+    rows, zero, spec = training.sample.output(output), spec.zeros[output], spec.output(output)
     if spec.censored is not None:
-        spec = spec._replace(likelihood=Censored(limits := spec.censored[output]))
+        spec = spec._replace(likelihood=Censored(limits := spec.censored[0]))
         # A logarithm cannot lie under a limit of zero.
         zero = np.nan if limits[0] <= zero and (rows.y <= limits[0]).any() else zero
     likelihood, searched = spec.likelihood, spec.likelihood.searched(rows)
@@ -95,6 +96,7 @@ def finished(fit: PreliminaryFit) -> PreliminaryFit:
     """With what only a forecast needs: the noise's shape, the size of the steps, and the form's `uncertainty`."""
     form, keep, noise = fit.form, fit.keep, fit.form.noise
     shape, step_sd = fit_shape(fit.scores[keep], fit.rows.weight[keep]), float(np.linalg.norm(fit.mean_of(form.steps)))
+    shape = shape if fit.spec.noise is None else GAUSSIAN.repeated(len(shape.share))
     noise = noise._replace(shape=shape, rare=bool(shape.share.min() < RARE_KIND))
     noise = noise._replace(timetable=None) if noise.timetable and noise.timetable.is_plain else noise
     trends = tuple(replace(one, step_sd=step_sd) if one is fit.trend else one for one in form.trends)
@@ -104,7 +106,7 @@ def finished(fit: PreliminaryFit) -> PreliminaryFit:
 
 def _uncertainty(fit: PreliminaryFit) -> np.ndarray:
     """From the Laplace approximations to the noise's profile and to the local block's scales."""
-    profile = profile_factor(*fit.along_noise())
+    profile = profile_factor(*fit.along_noise()) * (fit.spec.noise is None)
     if fit.local_covariance is None:
         return profile
     # Those scales are ratios to the noise, which falls as they rise. This is its regression on them.

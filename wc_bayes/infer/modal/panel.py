@@ -149,13 +149,11 @@ def _alone(rows: Observed, own: np.ndarray, spec: Specification, output: int, in
     days = np.where(
         (dated & (span > 0))[:, None], np.quantile(cast(np.ndarray, seen.points.clock), [0, 1], axis=0).T, spec.days
     )
-    spec = spec._replace(
+    spec = spec.output(output)._replace(
         anchors=np.clip((spec.anchors - window.low) / window.span - EDGE, -EDGE, EDGE) * spec.anchors.any(),
         log_spans=0 * spec.log_spans,
         days=days,
         n_rows=round(seen.weight.sum()),
-        zeros=spec.zeros[[output]],
-        censored=None if spec.censored is None else spec.censored[[output]],
         n_units=0,
         timed=True,
         step=step,

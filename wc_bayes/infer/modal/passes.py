@@ -124,9 +124,8 @@ def over_all_rows(
     screen, forms, points = Screen.of(faults), [over_many(fit.form) for fit in fits], training.sample.points
     first, table = forms[0], None
     # Only rival scales need the noise exactly. A sample shows too little of a fleet's units to tell it from them.
-    scatters = [
-        Scatter(fit.form, fit.residuals.mean, fit.noise_sd**2) for fit in fits if len(fits) > 1 and not first.local
-    ]
+    refined = len(fits) > 1 and not first.local and fits[0].spec.noise is None
+    scatters = [Scatter(fit.form, fit.residuals.mean, fit.noise_sd**2) for fit in fits if refined]
     # Even bins will do unless something tells neighbouring rows apart.
     by_row = first.local or first.effects or first.formula or first.noise.timetable or points.sigma is not None
     if by_row or points.u.shape[1] > 1 or points.features.shape[1]:

@@ -227,7 +227,9 @@ class PreliminaryFit:
         return position, errors, self.rows.weight[self.order]
 
     def profiled(self) -> Noise:
-        """The noise, changing across the data as these residuals do."""
+        """The noise, changing across the data as these residuals do, unless it is known."""
+        if self.spec.noise is not None:
+            return self.form.noise
         noise, profile = self.form.noise, self.centred(fit_profile(*self.along_noise()))
         # The residuals speak of the innovations only as far as those are what they consist of.
         return noise._replace(profile=profile, follow=min(self.leverage / MOSTLY_INNOVATIONS, 1.0) * self.trend.alone)
@@ -252,7 +254,7 @@ def fit_sample(
     statistics = form.summarise(weighted._replace(weight=weighted.weight * sample.keep), design)
     start = dict(zip(_keys(earlier.form), earlier.values, strict=True)) if earlier else {}
     values = np.array([start.get(*pair) for pair in zip(_keys(form), broad_prior(form, sample.spec).mean, strict=True)])
-    regression = Regression(form, statistics, sample.spec.known_noise is not None, top, height)
+    regression = Regression(form, statistics, sample.spec.noise_of(form) is not None, top, height)
     covariance = earlier.local_covariance if earlier and form.local else None
     return optimised(PreliminaryFit(sample, regression, weighted, design, values, 0.0, covariance), local=local)
 
@@ -260,8 +262,8 @@ def fit_sample(
 def optimised(fit: PreliminaryFit, *, local: bool = False) -> PreliminaryFit:
     """At the mode for its regression, starting from its values."""
     prior, values = broad_prior(fit.form, fit.spec), fit.values.copy()
-    if fit.spec.known_noise is not None:
-        values[NOISE] = fit.spec.known_noise
+    if (known := fit.spec.noise_of(fit.form)) is not None:
+        values[NOISE] = known
     if local and fit.form.local:
         regression, values, covariance = find_local_mode(fit.regression, TREND, prior, values)
         fit = replace(fit, regression=regression, local_covariance=covariance)
@@ -270,12 +272,12 @@ def optimised(fit: PreliminaryFit, *, local: bool = False) -> PreliminaryFit:
 
 
 def broad_prior(form: Form, spec: Specification) -> Normal:
-    known = FIXED_PRIORS | PRELIMINARY_PRIORS | known_noise_prior(spec)
+    known = FIXED_PRIORS | PRELIMINARY_PRIORS | known_noise_prior(spec, form)
     return Normal.stacked(known[one.prior] for one in form.hyperparameters)
 
 
-def known_noise_prior(spec: Specification) -> dict[str, Normal]:
-    return {} if spec.known_noise is None else {"noise": Normal(spec.known_noise, KNOWN_NOISE_SD)}
+def known_noise_prior(spec: Specification, form: Form) -> dict[str, Normal]:
+    return {} if (known := spec.noise_of(form)) is None else {"noise": Normal(known, KNOWN_NOISE_SD)}
 
 
 def best_of(fits: "list[PreliminaryFit]") -> PreliminaryFit:
@@ -311,4 +313,6 @@ def _standardised(sample: Sample, form: Form) -> tuple[Form, float, float]:
     if kept.points.sigma is not None:
         sizes, position = np.log(kept.points.sigma / link.slope(kept.y[:, 0])), form.noise.position(kept.points.u)
         bars = np.median(sizes) + fit_profile(position, np.exp(np.clip(sizes - np.median(sizes), -20, 20)), kept.weight)
+    elif sample.spec.noise is not None:
+        bars = FLAT - np.log(link.scale)
     return replace(form, link=link, noise=form.noise._replace(bars=bars)), float(y.max()), float(np.ptp(y))

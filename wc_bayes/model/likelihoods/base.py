@@ -52,18 +52,27 @@ class Likelihood:
         name: Its value of the setting `likelihood`, which is the name of its file. Without one, other settings or the
             data choose it.
         known_scale: Whether it accounts for all the scatter, so that there is no Gaussian noise to estimate.
-        low, whole: The least that a reading can be, and whether it is a whole number.
+        low, high, whole: The least and the most that a reading can be, and whether it is a whole number.
+        link: The scale on which the rings add to a formula: "identity", "log" or "logit".
+        wider: Advice for readings that scatter more than it allows, unless it estimates their scatter.
     """
 
     name: ClassVar[str] = ""
     known_scale: ClassVar[bool] = False
     low: ClassVar[float] = -np.inf
+    high: ClassVar[float] = np.inf
     whole: ClassVar[bool] = False
+    link: ClassVar[str] = "identity"
+    wider: ClassVar[str] = ""
 
     @classmethod
-    def of(cls, y: np.ndarray, link: Link) -> Self:
+    def of(cls, y: np.ndarray, link: Link, trials: np.ndarray | None = None) -> Self:
         """For these readings in the user's units, or a ValueError that says why they cannot have this likelihood."""
         return cls()
+
+    def with_trials(self, trials: np.ndarray | None) -> Self:
+        """For new readings that each have their own number of trials."""
+        return self
 
     def searched(self, rows: Observed) -> np.ndarray:
         """Which rows the search sees."""

@@ -28,14 +28,23 @@ class CountLikelihood(Likelihood):
     centre: Annotated[float, schema.Number()]
     scale: Annotated[float, schema.Number(low=schema.POSITIVE)]
 
-    known_scale, low, whole = True, 0.0, True
+    known_scale, low, whole, link = True, 0.0, True, "log"
+
+    @property
+    def divisor(self) -> Any:
+        """A reading is its count over this."""
+        return 1.0
+
+    def counted(self, y: np.ndarray) -> np.ndarray:
+        """The counts of these readings, without the division's rounding error."""
+        return np.round(y * self.divisor, 6)
 
     def distribution(self, mean: np.ndarray) -> Any:
         """SciPy's frozen distribution of a count with this mean."""
         raise NotImplementedError
 
     @classmethod
-    def of(cls, y: np.ndarray, link: Link) -> Self:
+    def of(cls, y: np.ndarray, link: Link, trials: np.ndarray | None = None) -> Self:
         if len(wrong := y[(y < 0) | (y != np.round(y))]):
             raise ValueError(f"needs counts, which are whole numbers from 0 up, and one reading is {wrong[0]:g}")
         if not np.ptp(y):
@@ -55,15 +64,15 @@ class CountLikelihood(Likelihood):
         return self.at(self.centre + self.scale * curve).logpmf(np.round(self.centre + self.scale * rows.y[:, 0]))
 
     def predictive(self, moments: Moments, link: Link, low: np.ndarray, high: np.ndarray) -> Predictive:
-        found = CountPredictive(moments._replace(noise=0 * moments.mean + 1e-20, shape=GAUSSIAN), link, 0.0)
+        found = CountPredictive(moments._replace(noise=0 * moments.mean + 1e-20, shape=GAUSSIAN), link, 0.0, self.high)
         found.likelihood = self
         return found
 
     def noise_sd(self, curve: np.ndarray, gaussian: np.ndarray) -> np.ndarray:
-        return self.at(curve).std()
+        return self.at(curve).std() / self.divisor
 
     def draw(self, curve: np.ndarray, noisy: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        return 1.0 * self.at(curve).rvs(curve.shape, random_state=generator)
+        return self.at(curve).rvs(curve.shape, random_state=generator) / self.divisor
 
     def at(self, mean: np.ndarray) -> Any:
         return self.distribution(np.clip(mean, LEAST_MEAN, MOST_MEAN))
@@ -77,17 +86,18 @@ class CountPredictive(Predictive):
 
     def summary(self) -> np.ndarray:
         mean, curve, _ = np.moveaxis(super().summary(), -1, 0)
-        return np.stack([mean, curve, self._mixed(self._counts().var())], axis=-1)
+        return np.stack([mean, curve, self._mixed(self._counts().var()) / self.likelihood.divisor**2], axis=-1)
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
-        return self._mixed(self._counts().cdf(y))
+        return self._up_to(self.likelihood.counted(y))
 
     def pit(self, y: np.ndarray) -> np.ndarray:
-        return (self.cdf(np.ceil(y) - 1) + self.cdf(y)) / 2
+        return (self._up_to(np.ceil(self.likelihood.counted(y)) - 1) + self.cdf(y)) / 2
 
     def log_densities(self, y: np.ndarray) -> np.ndarray:
         mean, variance = np.broadcast_arrays(*self.moments[:2])
-        possible = (y >= 0) & (y == np.round(y))
+        y = self.likelihood.counted(y)
+        possible = (y >= 0) & (y == np.round(y)) & (y <= self.high * self.likelihood.divisor)
         found = tilted(lambda t: self.likelihood.at(self.restore(t)).logpmf(np.where(possible, y, 0)), mean, variance)
         return np.where(possible, found.log_density, -np.inf)
 
@@ -97,12 +107,14 @@ class CountPredictive(Predictive):
         for level in special.ndtr(scores):
             low, high = self.likelihood.at(self._curve()[[0, -1]]).ppf(level)
             while (low < high).any():
-                reached = (
-                    self.cdf(middle := np.floor(np.sqrt((low + 1) * high) - 1).clip(low, high - (low < high))) >= level
-                )
+                middle = np.floor(np.sqrt((low + 1) * high) - 1).clip(low, high - (low < high))
+                reached = self._up_to(middle) >= level
                 low, high = np.where(reached, low, np.minimum(middle + 1, high)), np.where(reached, middle, high)
             found.append(high)
-        return np.array(found)
+        return np.array(found) / self.likelihood.divisor
+
+    def _up_to(self, count: np.ndarray) -> np.ndarray:
+        return self._mixed(self._counts().cdf(count))
 
     def _curve(self) -> np.ndarray:
         """(SCORES, rows, outputs)."""

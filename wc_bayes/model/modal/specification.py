@@ -37,6 +37,7 @@ class Specification(NamedTuple):
         step, step_days: The usual gap between the latest rows along it, in u, and in days if it is a time.
         holidays: Each as its own kind.
         frequencies: Pairs of an input and its cycles per range.
+        noise: For each output, the sd of the noise on the standardised scale, or the factor on its error bars.
         known_noise: The log of the noise's sd, where the rows' variances are known multiples of its square.
         likelihood: That of the output in hand.
         formula: The user's, in place of the intercept and the trend, with the link to the scale of its residuals.
@@ -61,10 +62,20 @@ class Specification(NamedTuple):
     trend: str | None = None
     frequencies: list[tuple[int, float]] | None = None
     beta: float = 0.0
+    noise: np.ndarray | None = None
     known_noise: float | None = None
     likelihood: Likelihood = Likelihood()
     censored: np.ndarray | None = None
     formula: tuple[FormulaTrend, Warp] | None = None
+
+    def output(self, at: int) -> "Specification":
+        """For that output alone."""
+        noise, censored = (None if values is None else values[[at]] for values in (self.noise, self.censored))
+        return self._replace(zeros=self.zeros[[at]], noise=noise, censored=censored)
+
+    def noise_of(self, form: Form) -> float | None:
+        """The log of the noise's typical sd on a form's scale, if that is known. This must be for one output."""
+        return self.known_noise if self.noise is None else float(np.log(self.noise[0]) + form.noise.bars.mean())
 
     @property
     def years(self) -> float:

@@ -82,7 +82,7 @@ def with_bursts(fit: PreliminaryFit, form: Form) -> PreliminaryFit:
     if (terms := form.autoregressive) is None:
         return fit.refit(form)
     profile, bursts = terms.profile_at_rings(form.noise, form.noise.profile), 0 * terms.times
-    if terms.walks:
+    if terms.walks and fit.spec.noise is None:
         points = fit.rows.points.take(fit.order)
         ring, count = terms.ring(points), len(terms.times)
         # Each score as it would be with no burst, under the new noise.

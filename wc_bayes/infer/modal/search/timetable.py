@@ -41,7 +41,7 @@ def find_timetable(rows: Observed, spec: Specification, zero: float) -> Timetabl
 
 def by_hour(fit: PreliminaryFit, noise: Noise) -> Noise:
     """The noise, with a size at each hour and weekday that is that of these residuals, shrunk toward their mean."""
-    if (table := noise.timetable) is None or not fit.spec.high_frequency:
+    if (table := noise.timetable) is None or not fit.spec.high_frequency or fit.spec.noise is not None:
         return noise
     (weekday, hour), log_size = table.cells(fit.rows.points.take(fit.order)), np.zeros(WEEK)
     squares = np.minimum(fit.scores[fit.order] ** 2, LARGEST_SCORE**2) * np.exp(2 * table.log_size[weekday, hour])

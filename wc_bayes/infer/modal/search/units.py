@@ -32,7 +32,7 @@ def along_best(rows: Observed, spec: Specification) -> Specification:
     candidates = [at for at in np.argsort(-within)[:MOST_TRIED].tolist() if within[at] >= LEAST_WITHIN * within.max()]
 
     def evidence(lead: int) -> float:
-        own, total = spec._replace(lead=lead), DATE_NATS * bool(np.ptp(spec.days[lead]))
+        own, total = spec._replace(lead=lead, noise=None), DATE_NATS * bool(np.ptp(spec.days[lead]))
         for output in map(rows.output, range(rows.y.shape[1])):
             sample = Sample(output, own, np.nan, plausible(output.y[:, 0]))
             total += with_spread(fit_sample(sample, first_forms(output, own)[0])).evidence
