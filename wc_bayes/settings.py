@@ -192,7 +192,8 @@ def check_settings(settings: Settings) -> None:
     limited = settings.bounds is not None or settings.censored is not None
     if settings.likelihood != "normal" and (limited or settings.noise is not None):
         raise ValueError(
-            f'likelihood="{settings.likelihood}" has its own range and scatter; it cannot go with bounds, censored or noise'
+            f'likelihood="{settings.likelihood}" has its own range and scatter; it cannot go with bounds, censored '
+            "or noise"
         )
     if settings.unit is not None and (family == LEARNED or settings.metric is not None):
         raise ValueError(

@@ -24,7 +24,6 @@ NO_LOO = (
 
 def to_arviz(fitted: Fitted, draws: int, table: Any = None) -> Any:
     """A guide's draws are independent, and form one chain. NUTS keeps its chains, thinned to `draws` in all."""
-    import arviz
     import xarray
 
     parts = fitted.posterior.outputs
@@ -78,6 +77,14 @@ def to_arviz(fitted: Fitted, draws: int, table: Any = None) -> Any:
         kept = np.linspace(0, chains.shape[1] - 1, shape[1]).round().astype(int)
         numbered = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
         groups["sample_stats"] = xarray.Dataset({"diverging": (("chain", "draw"), diverging[:, kept])}, numbered)
+    return container(groups)
+
+
+def container(groups: dict[str, Any]) -> Any:
+    """From an xarray Dataset for each group."""
+    import arviz
+    import xarray
+
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
 
 

@@ -185,7 +185,10 @@ def rolling_backtest(model: Any, axis: Axis, sides: Sequence[str], level: float)
     """
     fitted = fitted_state(model)
     quick = (
-        len(fitted.x) <= MANY_ROWS and fitted.unit is None and axis.continuous and model._settings["inference"] == "svi"
+        len(fitted.x) <= MANY_ROWS
+        and fitted.unit is None
+        and axis.continuous
+        and fitted.posterior.outputs[0].guide.chains is None
     )
     positions, planned = _positions(fitted), []
     main = axis.column.name if axis.column.name in positions else "distance"

@@ -1,7 +1,7 @@
 """Quantities that mean the same in every form, in the user's units: the noise, the level and the slopes."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from wc_bayes.analysis.tracing import traces
 from wc_bayes.model.forecast import Moments, Trace
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.posterior import join
+from wc_bayes.tables.columns import Schema
 
 # The leading input's slope is taken just past its edge, over this share of its range. Another's is taken over at most
 # that share on each side, which evens out the random walk.
@@ -69,6 +70,9 @@ class Probes(NamedTuple):
         # In a panel each unit has its own.
         noise = noise[:, :1] if fitted.unit is None else noise[:, 1 + 2 * len(moving) :]
         inputs, edge = {"input": [fitted.inputs.names[at] for at in moving]}, "where {lead} ends"
+        forecaster = fitted.posterior.outputs[0].forecaster
+        if isinstance(forecaster, ModalForecaster) and (part := forecaster.form.formula) and part.has_unit_plate:
+            edge += ", for a new unit"
         named = {
             "noise": Quantity(
                 np.median(noise, axis=1), {}, f"the sd of a reading of {{output}} around its curve, {edge}"
@@ -84,11 +88,21 @@ class Probes(NamedTuple):
             name: Quantity(one.values if outputs else one.values[..., 0], one.coords | outputs, one.words)
             for name, one in named.items()
         }
-        for site, values in found[0].sites.items():
-            name = f"formula_{site}" if site in TAKEN else site
-            coords: dict[str, Any] = {f"{name}_dim_{at}": list(range(n)) for at, n in enumerate(values.shape[1:])}
-            named[name] = Quantity(values, coords, "from your formula")
-        return named
+        return named | formula_quantities(found[0].sites, found[0].site_axes, fitted.inputs)
+
+
+def formula_quantities(
+    sites: dict[str, np.ndarray], axes: dict[str, tuple[str, ...]], inputs: Schema
+) -> dict[str, Quantity]:
+    """A formula's sites. An axis along a category has that column's name, and its levels as labels."""
+    named, levels = {}, {column.name: list(column.levels) for column in inputs.columns}
+    for site, values in sites.items():
+        name, coords = f"formula_{site}" if site in TAKEN else site, {}
+        for at, (column, size) in enumerate(zip(axes[site], values.shape[1:], strict=True)):
+            dimension = f"{column}_level" if column in TAKEN or column in sites else column or f"{name}_dim_{at}"
+            coords[dimension] = levels[column] if column else list(range(size))
+        named[name] = Quantity(values, coords, "from your formula")
+    return named
 
 
 def summary(axis: Axis, level: float, *, units: bool = True) -> pd.DataFrame:
@@ -105,5 +119,5 @@ def summary(axis: Axis, level: float, *, units: bool = True) -> pd.DataFrame:
             known = {"output": fitted.output_names[0], "input": lead} | dict(zip(coords, labels, strict=True))
             per = f"unit of {known['input']}" if kinds[known["input"]] == "number" else "day"
             label = f"{name}[{', '.join(map(str, labels))}]" if labels else name
-            rows[label] = [*own, words.format(**known, lead=lead, per=per)]
+            rows[label] = [*own, words.format(**known | {"lead": lead, "per": per})]
     return pd.DataFrame(rows.values(), pd.Index(list(rows), name="quantity"), ["median", "lower", "upper", "meaning"])

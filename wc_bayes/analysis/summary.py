@@ -12,7 +12,7 @@ from wc_bayes.analysis.wording import in_words
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.steps import leading_input
-from wc_bayes.infer.diagnostics import WHY_PASSED
+from wc_bayes.infer.diagnostics import why_passed
 from wc_bayes.model.forecast import Eigenmode
 from wc_bayes.model.modal.calendar import CLOCKS
 from wc_bayes.model.modal.forecast import ModalForecaster
@@ -97,10 +97,10 @@ def diagnostics_table(fitted: Fitted) -> pd.DataFrame:
     parts = fitted.posterior.outputs
     return pd.DataFrame(
         ({"output": fitted.output_names[at]} if len(parts) > 1 else {})
-        | {"check": name, "value": value, "limit": limit, "passed": not problem, "problem": problem}
-        | {"note": WHY_PASSED.get(name, "") if value > limit and not problem else ""}
+        | {"check": check.name, "value": check.value, "limit": check.limit, "passed": not check.problem}
+        | {"problem": check.problem, "note": why_passed(check)}
         for at, part in enumerate(parts)
-        for name, value, limit, problem in part.record.checks
+        for check in part.record.checks
     )
 
 

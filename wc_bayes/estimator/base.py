@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator
 
 from wc_bayes.analysis.arviz_data import to_arviz
 from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.prior_predictive import prior_predictive
 from wc_bayes.analysis.quantities import summary
 from wc_bayes.analysis.summary import chosen, diagnostics_table, forms_table, modes_table, summary_html
 from wc_bayes.fitting.checks import checked_draws, checked_level
@@ -57,7 +58,12 @@ class Caster(Settings, BaseEstimator):
         return diagnostics_table(fitted_state(self))
 
     def to_arviz(self, draws: int = 1000, X: Any = None) -> Any:
-        """The posterior, the prior, their predictives, the log likelihood and the data; and `predictions` for X."""
+        """The posterior, the prior, their predictives, the log likelihood and the data; and `predictions` for X.
+
+        Before any fit, a model with a formula gives just its prior, and the prior predictive at X.
+        """
+        if callable(self.trend) and not self.__sklearn_is_fitted__():
+            return prior_predictive(self, X, checked_draws(draws))
         return to_arviz(fitted_state(self, X), checked_draws(draws), X)
 
     def to_numpyro(self, output: int = 0) -> tuple[Callable[..., None], Callable[..., None], Any]:

@@ -16,7 +16,7 @@ from wc_bayes.model.likelihoods import LIKELIHOODS
 from wc_bayes.model.likelihoods.base import Likelihood
 from wc_bayes.model.likelihoods.gauge import Gauge
 from wc_bayes.model.modal.bases import Dates
-from wc_bayes.model.modal.parts.formula_trend import formula_inputs
+from wc_bayes.model.modal.formula_rows import UNIT, FormulaInputs
 from wc_bayes.model.modal.specification import LATEST, Specification
 from wc_bayes.names import list_names, match_name
 from wc_bayes.settings import Settings
@@ -91,7 +91,7 @@ def _likelihood(settings: Settings, training: ScaledRows) -> Likelihood:
 
 
 def written(settings: Settings, training: ScaledRows) -> Written | None:
-    """A formula gets each numeric input in the user's units, and dates as days since the first."""
+    """A formula gets each numeric input in the user's units, dates as days since the first, and categories as codes."""
     if not callable(settings.trend):
         return None
     scaling, link = training.scaler.scaling, training.scaler.link
@@ -102,10 +102,15 @@ def written(settings: Settings, training: ScaledRows) -> Written | None:
         )
     columns = [scaling.inputs.columns[at] for at in scaling.inputs.numeric]
     lowest = scaling.low * [column.kind != "date" for column in columns]
-    stretch = np.diag(scaling.high - scaling.low)[scaling.varying]
-    u = training.sample.points.u
-    example = formula_inputs(u[np.linspace(0, len(u) - 1, EXAMPLE_ROWS).astype(int)], lowest, stretch)
-    return Written(Formula(settings.trend, tuple(column.name for column in columns), example), lowest, stretch, link)
+    levels = {column.name: len(column.levels) for column in scaling.inputs.columns if column.levels}
+    # A category that is not the unit has a feature for each level, and one for any other.
+    ends = np.cumsum([0, *(len(column.levels) + 1 for column in scaling.offset_columns.values())])
+    first = dict(zip((column.name for column in scaling.offset_columns.values()), ends, strict=False))
+    starts, counts = np.array([first.get(name, UNIT) for name in levels], int), np.array(list(levels.values()), int)
+    inputs = FormulaInputs(lowest, np.diag(scaling.high - scaling.low)[scaling.varying], starts, counts)
+    points = training.sample.points
+    example = inputs.of(points.take(np.linspace(0, len(points.u) - 1, EXAMPLE_ROWS).astype(int)))
+    return Written(Formula(settings.trend, tuple(column.name for column in columns), example, levels), inputs, link)
 
 
 def _holidays(holidays: Any, spec: Specification, training: ScaledRows) -> Dates:

@@ -16,6 +16,7 @@ from wc_bayes.fitting.joining import joined
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import SetAside, list_set_aside
 from wc_bayes.fitting.specifying import specify, written
+from wc_bayes.infer.diagnostics import WENT_ON
 from wc_bayes.infer.learned import default_anchor, fit_learned
 from wc_bayes.infer.modal.classes import fit_classes
 from wc_bayes.infer.modal.fit import fit_modal
@@ -38,6 +39,10 @@ from wc_bayes.tables.training import ScaledRows, scale_rows
 
 # Of the inputs that could be time, a date is the likeliest.
 TIME_RANKS = {"date": 2, "duration": 1, "number": 0}
+USED_NUTS = (
+    "a Gaussian guide does not fit this formula's posterior, as with a curved ridge or a plate, so the fit went on "
+    'with NUTS; inference="nuts" asks for that at once'
+)
 
 
 def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None, trials: Any = None) -> Fitted:
@@ -51,7 +56,9 @@ def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None,
             fitted = _fit_apart(settings, rows, scaling, run)
         else:
             fitted = _fit_rows(settings, scale_rows(rows, scaling, robust=is_modal(settings)), run, classes=classes)
-    checks = (check for part in fitted.posterior.outputs for check in part.record.checks)
+    checks = [check for part in fitted.posterior.outputs for check in part.record.checks]
+    if any(check.name.endswith(WENT_ON) for check in checks):
+        warnings.warn(USED_NUTS, FitWarning, stacklevel=3)
     for problem in dict.fromkeys(check.problem for check in checks if check.problem):
         warnings.warn(problem, FitWarning, stacklevel=3)
     return fitted
@@ -129,8 +136,8 @@ def _surveyed(
         )
     if binomial and not source.has_sigma:
         raise ValueError(
-            'likelihood="binomial" needs the number of trials in each row: give fit trials=, or --trials on the command '
-            "line. For outcomes of 0 or 1, trials=1"
+            'likelihood="binomial" needs the number of trials in each row: give fit trials=, or --trials on the '
+            "command line. For outcomes of 0 or 1, trials=1"
         )
     if binomial and (count := source.head()[1].shape[1] - 1) > 1:
         raise ValueError(f'likelihood="binomial" is for one target, and there are {count}; fit each by itself')
@@ -170,6 +177,8 @@ def leading_input(scaling: Scaling, posterior: Posterior) -> int:
     forecaster = posterior.outputs[0].forecaster
     if isinstance(forecaster, ModalForecaster) and (units := forecaster.form.per_unit):
         return scaling.varying_columns[units.input]
+    if isinstance(forecaster, ModalForecaster) and scaling.unit is not None:
+        return scaling.varying_columns[forecaster.form.steps.input]
     if isinstance(forecaster, ModalForecaster) and (clock := forecaster.form.noise.clock):
         return scaling.varying_columns[clock.input]
     return max(scaling.varying_columns, key=lambda at: TIME_RANKS[scaling.inputs.columns[at].kind])

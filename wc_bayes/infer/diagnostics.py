@@ -14,6 +14,7 @@ WHY_PASSED = {
     FIRST_PARETO: "over its limit, so the guide was refitted and more were drawn",
     "Pareto k": "over its limit, and the release that fitted this model did not refit; fit it again to check it",
 }
+WENT_ON = ", before NUTS"
 # A Gaussian guide may fall this many nats short, and this many more for each hyperparameter.
 SHORT_NATS, SHORT_EACH = 5.0, 0.5
 # Vehtari et al. (2021) ask for 1.01 and 400 with long runs; these suit four chains of 500 draws.
@@ -31,6 +32,18 @@ def check_convergence(losses: np.ndarray, tolerance: float) -> Check:
     limit = tolerance + 3 * float(np.median(np.abs(np.diff(fourth)))) * (2 / len(fourth)) ** 0.5
     problem = "the fit was still improving when it stopped; raise steps"
     return Check("ELBO gain at the end", fall, limit, problem if fall > limit else "")
+
+
+def went_on(failed: Check) -> Check:
+    """A check that the guide failed, once NUTS has taken over. It is no problem of the answer."""
+    return failed._replace(name=failed.name + WENT_ON, problem="")
+
+
+def why_passed(check: Check) -> str:
+    """For one that is over its limit."""
+    if check.name.endswith(WENT_ON):
+        return "the Gaussian guide failed this check, so the fit went on with NUTS"
+    return WHY_PASSED.get(check.name, "") if check.value > check.limit and not check.problem else ""
 
 
 def check_elbo(log_weights: np.ndarray, evidence: float, size: int) -> Check:

@@ -8,6 +8,7 @@ from numpyro.infer.util import potential_energy
 from tqdm import tqdm
 
 from wc_bayes.infer.compiling import quick_jit
+from wc_bayes.infer.diagnostics import check_chains
 from wc_bayes.infer.guides import Gaussian, program_of
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.learned.program import Process
@@ -19,42 +20,70 @@ WARM_UP = 250
 DRAWS = 500
 # The log scales have steep lower tails, which want small steps.
 TARGET_ACCEPTANCE = 0.95
+# A path along a formula's curved ridge takes many short steps, and a Gaussian's draw may lie far from that ridge.
+DEPTH, FORMULA_DEPTH, NEAR_MODE = 7, 10, 0.3
+# Chains that fail their checks are run again and thinned by up to this much, within so many gradients for each draw.
+MOST_THINNING, MOST_GRADIENTS = 6, 600
 
 
-def run_nuts(process: Process | ModalProcess, start: Gaussian, run: Run) -> tuple[np.ndarray, np.ndarray]:
-    """The draws (chains, draws, hyperparameters), and which of them diverged."""
-    arguments = jax.tree.map(jnp.array, (process, start))
-    keys = tqdm(
+def run_nuts(
+    process: Process | ModalProcess, start: Gaussian, run: Run, bends: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The draws (chains, draws, hyperparameters), and which of them diverged.
+
+    `bends` straightens a ridge of the last few hyperparameters, as in `modal/ridge.py`. A formula may come here with
+    no one having asked for NUTS, so its chains are lengthened without being asked, too.
+    """
+    arguments, keys = (
+        jax.tree.map(jnp.array, (process, start, bends)),
         jax.random.split(jax.random.key(run.seed), CHAINS),
-        "Sampling",
-        leave=False,
-        unit="chain",
-        disable=not run.progress,
     )
-    chains = [jax.device_get(_chain(key, *arguments, run.steps or DRAWS)) for key in keys]
-    whitened, diverging = map(np.array, zip(*chains, strict=True))
-    return start.centre + whitened @ start.factor.T, diverging
+
+    def sampled(thinning: int) -> list[np.ndarray]:
+        each = tqdm(keys, "Sampling", leave=False, unit="chain", disable=not run.progress)
+        chains = [jax.device_get(_chain(key, *arguments, thinning, run.steps or DRAWS)) for key in each]
+        whitened, *rest = map(np.array, zip(*chains, strict=True))
+        return [start.centre + _bent(whitened, bends) @ start.factor.T, *rest]
+
+    draws, diverging, gradients = sampled(1)
+    thinning = min(MOST_THINNING, int(MOST_GRADIENTS / gradients.mean()))
+    if _has_formula(process) and thinning > 1 and any(check.problem for check in check_chains(draws, 0 * diverging)):
+        draws, diverging, _ = sampled(thinning)
+    return draws, diverging
 
 
-@quick_jit(3)
-def _chain(key: Array, process: Process | ModalProcess, start: Gaussian, draws: int) -> tuple[Array, Array]:
-    """Sampled in the units of the Laplace approximation, and started from a draw of it."""
+def _has_formula(process: Process | ModalProcess) -> bool:
+    return isinstance(process, ModalProcess) and process.marginal.formula is not None
+
+
+def _bent(whitened: Array, bends: Array) -> Array:
+    if bends is None:
+        return whitened
+    xp, others, last = whitened.__array_namespace__(), whitened[..., : -len(bends)], whitened[..., -len(bends) :]
+    return xp.concatenate([others, last + xp.einsum("ijk,...j,...k->...i", bends, last, last)], axis=-1)
+
+
+@quick_jit(5)
+def _chain(
+    key: Array, process: Process | ModalProcess, start: Gaussian, bends: Array, thinning: int, draws: int
+) -> list[Array]:
+    """Each draw in the units of the Laplace approximation, whether it diverged, and the gradients that it took."""
 
     def potential(whitened: Array) -> Array:
-        vector = start.centre + start.factor @ whitened
+        vector = start.centre + start.factor @ _bent(whitened, bends)
         values = process.unconstrained(vector) if isinstance(process, ModalProcess) else {"dynamics": vector}
         return potential_energy(program_of(process)[0], (process,), {"collapsed": True}, values)
 
     start_key, key = jax.random.split(key)
     initialise, advance = hmc(potential, algo="NUTS")
-    first = jax.random.normal(start_key, start.centre.shape)
+    reach, depth = (NEAR_MODE, FORMULA_DEPTH) if _has_formula(process) else (1.0, DEPTH)
+    first = reach * jax.random.normal(start_key, start.centre.shape)
     state = initialise(
-        first, WARM_UP, step_size=0.3, target_accept_prob=TARGET_ACCEPTANCE, max_tree_depth=7, rng_key=key
+        first, WARM_UP, step_size=0.3, target_accept_prob=TARGET_ACCEPTANCE, max_tree_depth=depth, rng_key=key
     )
 
-    def step(state: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        state = advance(state)
-        return state, (state.z, state.diverging)
+    def step(state: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
+        state = jax.lax.fori_loop(0, jnp.where(state.i < WARM_UP, 1, thinning), lambda _, one: advance(one), state)
+        return state, (state.z, state.diverging, state.num_steps)
 
-    whitened, diverging = jax.lax.scan(step, state, length=WARM_UP + draws)[1]
-    return whitened[WARM_UP:], diverging[WARM_UP:]
+    return [one[WARM_UP:] for one in jax.lax.scan(step, state, length=WARM_UP + draws)[1]]

@@ -44,6 +44,12 @@ class Moments(NamedTuple):
     warp: Warp = Warp()
     shape: NoiseShape = GAUSSIAN
 
+    def matched(self) -> "Moments":
+        """One Gaussian with the mean and the variances of all the components, to first order in their links."""
+        z = self.warp.restore(self.mean)
+        curve, noise = (np.mean(part * self.warp.slope(z) ** 2, axis=0, keepdims=True) for part in self[1:3])
+        return Moments(z.mean(axis=0, keepdims=True), curve + z.var(axis=0, keepdims=True), noise)
+
     def noise_kinds(self) -> NoiseShape:
         """The shape, with four axes."""
         return NoiseShape(*(part.reshape(*part.shape, *[1] * (4 - part.ndim)) for part in self.shape))
@@ -72,9 +78,9 @@ class Trace(NamedTuple):
     """Joint draws. `ring_weights` is (draws, rings, weights), and `u` is where each ring lies.
 
     `at_probes` has the curve without seasons or innovations. `forms` has each draw's, by rank, and `sites` a
-    formula's own. `ahead` has paths at further rows, as `paths` would draw them. `left_out` has each point's
-    distribution given all the other rows and the draw's hyperparameters, as a mixture with each part's share of each
-    point.
+    formula's own, with the category along each of their axes in `site_axes`. `ahead` has paths at further rows, as
+    `paths` would draw them. `left_out` has each point's distribution given all the other rows and the draw's
+    hyperparameters, as a mixture with each part's share of each point.
     """
 
     u: np.ndarray
@@ -86,6 +92,7 @@ class Trace(NamedTuple):
     at_probes: Moments | None = None
     forms: np.ndarray | None = None
     sites: dict[str, np.ndarray] = {}
+    site_axes: dict[str, tuple[str, ...]] = {}
     ahead: Moments | None = None
     left_out: tuple[tuple[np.ndarray, Moments], ...] = ()
 

@@ -38,7 +38,8 @@ def _check_form(form: Form, place: Place) -> None:
     inputs = [trend.rings.input for trend in form.trends]
     place.require(len(set(inputs)) == len(inputs), "have at most one local trend along each input")
     place.require(not (form.per_unit and form.autoregressive), "have at most one local block")
-    place.require(bool(form.per_unit) == bool(place.lengths["units"]), "have units if, and only if, its inputs have")
+    has_units = bool(form.per_unit) == bool(place.lengths["units"]) or (form.formula and form.formula.has_unit_plate)
+    place.require(has_units, "have units if, and only if, its inputs have")
     if units := form.per_unit:
         shared = [trend.rings.borders for trend in form.trends if trend.rings.input == units.input]
         own = (part.rings.borders for part in units.parts if hasattr(part, "rings"))
@@ -52,9 +53,9 @@ def _check_form(form: Form, place: Place) -> None:
         "features", (form.intercept.tilts if form.intercept else 0) + (form.offsets.count if form.offsets else 0)
     )
     place.bind("weights", form.n_weights)
-    if form.formula and form.formula.projection.size:
-        shape = len(form.formula.centre), form.n_weights
-        place.require(form.formula.projection.shape == shape, "project each weight on its formula's tangents")
+    if (part := form.formula) and part.rows:
+        widths = {part.projection.shape[1], part.rows.shifts.shape[1]}
+        place.require(widths == {form.n_weights}, "have its formula's projection and shifts for each weight")
     for axis, length in zip(("groups", "places"), form.local.shape if form.local else (0, 0), strict=True):
         place.bind(axis, length)
 
@@ -149,6 +150,7 @@ REGRESSION = Record(
         "form": Key("form", FORM),
         "statistics": Key("statistics", Record.of(Statistics)),
         "known_scale": Key("known_scale", Flag()),
+        "unit_overall": Key("unit_overall", Flag(), optional=True),
         "top": Key("top", Number()),
         "height": Key("height", Number(low=0)),
         "rows": Key("rows", Nullable(ROWS)),

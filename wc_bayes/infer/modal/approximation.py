@@ -21,7 +21,7 @@ from wc_bayes.model.modal.positions import KNOTS
 from wc_bayes.model.modal.statistics import Statistics
 from wc_bayes.model.rings import Observed, Training, add_fields
 
-ROUNDS, DAMPING, SETTLED = 15, 0.7, 0.02
+ROUNDS, DAMPING, SETTLED, SETTLED_LEVERAGE = 15, 0.7, 0.02, 0.05
 # The rounds in which the likelihood's own parameters are estimated anew. So are the scales of any local block, if the
 # search measured those against a Gaussian noise that the likelihood lacks.
 ESTIMATING = (0, 1, 3, 6)
@@ -38,7 +38,7 @@ def approximated(fit: PreliminaryFit, rows: Observed, keep: np.ndarray, rounds: 
     """The fit's form under its likelihood, for these `rows`. Until now it may have seen only some, or other values."""
     likelihood, hidden = fit.spec.likelihood, np.flatnonzero(fit.spec.likelihood.approximated(rows))
     readings = rows.take(hidden)
-    sample = fit.sample._replace(rows=likelihood.for_search(rows), keep=keep)
+    sample = fit.sample._replace(rows=fit.spec.for_search(rows), keep=keep)
     form = fit.form
     if sample.pseudo is None:
         value = form.link._replace(centre=0.0, scale=1.0).standardise(sample.rows.y[hidden, 0])
@@ -68,6 +68,8 @@ def approximated(fit: PreliminaryFit, rows: Observed, keep: np.ndarray, rounds: 
         moved = np.abs(new * (target - cavity.mean) - share * (value - cavity.mean)) / np.sqrt(
             cavity.variance + noise
         ) + np.abs(new - share)
+        # Many rows that each weigh a little too much, as a long tail of zeros does, add up.
+        leverage_moved = readings.weight @ (np.abs(new - share) * leverage)
         if not likelihood.known_scale and fit.spec.noise is None:
             form = _with_profile(found, hidden, cavity, tilted)
         y, kept, share = sample.rows.y.copy(), (1 - DAMPING) * share, share + DAMPING * (new - share)
@@ -78,7 +80,7 @@ def approximated(fit: PreliminaryFit, rows: Observed, keep: np.ndarray, rounds: 
         sample = sample._replace(
             rows=sample.rows._replace(y=y), pseudo=pseudo, spec=sample.spec._replace(likelihood=likelihood)
         )
-        if at > 1 and np.max(moved / np.maximum(new, 1)) < SETTLED:
+        if at > 1 and np.max(moved / np.maximum(new, 1)) < SETTLED and leverage_moved < SETTLED_LEVERAGE:
             break
     statistics = found.regression.statistics._replace(log_slope=found.regression.statistics.log_slope + change)
     # How far a logarithm goes on compounding rests on how far it was seen to.
@@ -113,10 +115,11 @@ def _summarised(
 ) -> Statistics:
     rows = rows.output(output).take(form.noise.is_open(rows.points))
     curve, weighted = form.curve(rows.points, mean), form.weigh(likelihood.for_search(rows))
+    curve = curve + (baseline := form.baseline(rows.points))
     cavity = Cavity(curve, 0 * curve + LARGE_SAMPLE_VARIANCE, noise / weighted.precision, form.link)
     tilted = likelihood.tilted(rows, cavity)
     value, share = _matched(cavity, tilted)
-    found = form.summarise(weighted._replace(y=value, weight=rows.weight * share))
+    found = form.summarise(weighted._replace(y=value - baseline, weight=rows.weight * share))
     # As in `approximated`, so that the evidence of two forms can be compared.
     gaussian = -share * (np.log(2 * np.pi * noise) + (value - curve) ** 2 / cavity.noise) / 2
     return found._replace(log_slope=float(rows.weight @ (tilted.log_density - gaussian)))

@@ -33,6 +33,8 @@ FORMULA_DRAWS = 8
 # Predictions mix over this many draws. Quasi-random, they match several hundred plain ones. NUTS has twice as many,
 # and so has a formula, whose band rests on the rare draws in which it has missed something.
 COMPONENTS = 64
+# Each draw has one curve for a new level of a formula's plate, so that takes more, unless they would fill the memory.
+PLATE_COMPONENTS, FEW_WEIGHTS = 512, 160
 # Weights are flattened until a form's draws are worth this share of their number. With many inputs they must be.
 LEAST_EFFICIENCY = 0.3
 
@@ -54,18 +56,22 @@ def averaged(fits: list[PreliminaryFit], prior: Prior, run: Run, engine: str, *,
     return replace(found, process=replace(ensemble, regressions=regressions))
 
 
-def average(ensemble: Ensemble, modes: Laplace, cap: float, run: Run, engine: str) -> OutputFit:
-    """`cap` is the prior's."""
+def average(
+    ensemble: Ensemble, modes: Laplace, cap: float, run: Run, engine: str, bends: np.ndarray | None = None
+) -> OutputFit:
+    """`cap` is the prior's, and `bends` is as for `run_nuts`."""
     rough = special.softmax(log_weights(modes.evidence, ensemble.odds, cap))
     kept = np.argsort(-rough, kind="stable")[: np.sum(rough >= NEGLIGIBLE)]
     ensemble, (centre, factor, laplace) = ensemble.keeping(kept), (one[kept] for one in modes)
     sizes, marginal = [len(form.hyperparameters) for form in ensemble.forms], ensemble.regression(0).marginal
     guides = [Gaussian(centre[form, :size], factor[form, :size, :size]) for form, size in enumerate(sizes)]
-    guides[0], chains, record = _run_engine(ensemble, guides[0], run, engine)
+    guides[0], chains, record = _run_engine(ensemble, guides[0], run, engine, bends)
+    generator, n_components = np.random.default_rng(run.seed), _n_components(ensemble, sampled=chains is not None)
+    if chains is not None and marginal.formula:
+        return OutputFit(ensemble, _sampled(ensemble, guides[0], chains, n_components, generator), record)
     count = next(count for most, count in DRAWS.items() if len(marginal.z) <= most) * (
         FORMULA_DRAWS if marginal.formula else 1
     )
-    generator = np.random.default_rng(run.seed)
     first, found = importance_sample(ensemble, guides, rough[kept], cap, count, generator)
     pools = [(one.draws, flattened(one.ratios, LEAST_EFFICIENCY)) for one in found.samples]
     guides = [one.guide if form or chains is None else guides[0] for form, one in enumerate(found.samples)]
@@ -74,10 +80,10 @@ def average(ensemble: Ensemble, modes: Laplace, cap: float, run: Run, engine: st
     if chains is not None:
         pools[0] = (pooled := chains.reshape(-1, sizes[0])), np.full(len(pooled), 1 / len(pooled))
         mixture = Mixture(
-            found.weight, centre, factor, _components(ensemble, pools, found.weight, 2 * COMPONENTS, generator)
+            found.weight, centre, factor, _components(ensemble, pools, found.weight, n_components, generator)
         )
         return OutputFit(ensemble, _with_chains(mixture, pools, chains, generator), record)
-    components = _components(ensemble, pools, found.weight, COMPONENTS * (2 if marginal.formula else 1), generator)
+    components = _components(ensemble, pools, found.weight, n_components, generator)
     mixture = Mixture(found.weight, centre, factor, components)
     # The Laplace approximation is of another model if it lacks the KL term, or has a formula linearised.
     evidence = max(-np.inf if ensemble.beta or marginal.formula else laplace[0], log_evidence(found.samples[0].ratios))
@@ -87,8 +93,26 @@ def average(ensemble: Ensemble, modes: Laplace, cap: float, run: Run, engine: st
     )
 
 
+def _n_components(ensemble: Ensemble, *, sampled: bool) -> int:
+    form = ensemble.forms[0]
+    if form.formula and form.formula.formula.plated and form.n_weights <= FEW_WEIGHTS:
+        return PLATE_COMPONENTS
+    return COMPONENTS * (2 if sampled or form.formula else 1)
+
+
+def _sampled(
+    ensemble: Ensemble, guide: Gaussian, chains: np.ndarray, count: int, generator: np.random.Generator
+) -> Mixture:
+    """For a lone form, which needs no importance weights."""
+    draws = chains.reshape(-1, chains.shape[2])
+    components = _components(ensemble, [(draws, np.ones(len(draws)))], np.ones(1), count, generator)
+    return Mixture(
+        np.ones(1), guide.centre[None], guide.factor[None], components, chains, np.zeros(chains.shape[:2], int)
+    )
+
+
 def _run_engine(
-    ensemble: Ensemble, start: Gaussian, run: Run, engine: str
+    ensemble: Ensemble, start: Gaussian, run: Run, engine: str, bends: np.ndarray | None
 ) -> tuple[Gaussian, np.ndarray | None, EngineLog]:
     """On the first form's padded process. The padding starts at its prior, and stays there."""
     process, places = ModalProcess.for_fitting(ensemble, 0).padded()
@@ -96,7 +120,7 @@ def _run_engine(
     padded = Gaussian(np.zeros(size), np.eye(size))
     padded.centre[places], padded.factor[own] = start
     if engine == "nuts":
-        chains, diverging = run_nuts(process, padded, run)
+        chains, diverging = run_nuts(process, padded, run, bends)
         draws = (chains := chains[..., places]).reshape(-1, len(places))
         factor = cholesky(np.cov(draws.T) + 1e-9 * start.factor @ start.factor.T)
         return (

@@ -1,251 +1,219 @@
 """The fit of a user's formula: find its best values, search what it leaves, and hand both to the engine."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg import lapack
+from scipy.linalg import block_diag, solve_triangular
 
+from wc_bayes.infer.diagnostics import went_on
 from wc_bayes.infer.modal.average import average
 from wc_bayes.infer.modal.candidates import candidates
-from wc_bayes.infer.modal.least_squares import TRIED, Point, Problem, descend, from_prior
+from wc_bayes.infer.modal.formula_checks import bend, second_mode, unfixed
+from wc_bayes.infer.modal.least_squares import TRIED, Point, Problem, Shrinkage, from_prior, settle
 from wc_bayes.infer.modal.mode import Laplace, find_modes
 from wc_bayes.infer.modal.output import Searched, search_output
-from wc_bayes.infer.modal.preliminary import PreliminaryFit
+from wc_bayes.infer.modal.ridge import straightening
 from wc_bayes.infer.modal.search.faults import plausible
+from wc_bayes.infer.modal.tangents import with_rows
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.formula import Formula
+from wc_bayes.model.likelihoods.base import Likelihood
 from wc_bayes.model.likelihoods.censored import sides
 from wc_bayes.model.link import Link, Warp
 from wc_bayes.model.modal.algebra import cholesky
 from wc_bayes.model.modal.ensemble import Ensemble
-from wc_bayes.model.modal.form import NOISE
+from wc_bayes.model.modal.formula_rows import FormulaInputs, FormulaTerm, linked
 from wc_bayes.model.modal.marginal import trend_codes
-from wc_bayes.model.modal.parts.formula_trend import FormulaTrend, formula_inputs
-from wc_bayes.model.modal.priors import FORMULA_PRIORS
-from wc_bayes.model.modal.regression import Regression
+from wc_bayes.model.modal.parts.formula_trend import FormulaTrend
+from wc_bayes.model.modal.priors import FORMULA_PRIORS, KNOWN_SCALE_ROWS, Normal
 from wc_bayes.model.modal.specification import Specification
-from wc_bayes.model.posterior import Check, OutputFit
+from wc_bayes.model.posterior import OutputFit
 from wc_bayes.model.rings import Observed, Training
-from wc_bayes.names import list_names
 
-# The rows on which its best values are first sought, and on which its knots are chosen.
-FIRST_ROWS, BASIS_ROWS = 256, 2048
-# Curves are drawn at each of these multiples of the posterior's sd. At most so many are kept, while they add this much.
-WIDTHS, CURVES_EACH, MOST_KNOTS, LEAST_NEW = np.array([1, 3, 10, 30]), 48, 48, 1e-7
-# Between the knots, its curves may be off by this share of the noise.
-MOST_ERROR = 0.1
+# Its best values are first sought on this many rows, or on this many for each parameter.
+FIRST_ROWS, ROWS_EACH = 256, 20
+# The most parameters: in a table that the sample holds, and in a larger one, whose statistics need all their tangents.
+MOST_PARAMETERS, MOST_OF_LARGE = 1000, 200
 # In the search, the rows may move its parameters by about this many of their sds.
 FREEDOM = 100.0
 # A reading this many sds off has half of its weight in the first fit.
 ROBUST_SDS = 3.0
-# Another mode matters within so many nats of the best, if the way between them is worse than both by as many.
-RIVAL_NATS, APART_SDS = 3.0, 3.0
-# A guide that has shrunk to this share of the Laplace approximation is held in by a bend of the posterior.
-SHRUNK = 0.5
-# The data do not fix what keeps this share of its prior's sd.
-UNFIXED = 0.8
+# Under a likelihood for counts, a row weighs as if its mean were at least this far from the ends of its range.
+LEAST_MEAN = 0.02
+# If the tangents miss the curve at the best values by so many sds of the noise in all, the search is made again there.
+STALE = 3.0
 STEPS, ROUNDS = 400, 3
 
 
 class Written(NamedTuple):
-    """The user's formula, with `lowest` and `stretch` as in `FormulaTrend`, and the target's `link`."""
+    """The user's formula, and the target's `link`."""
 
     formula: Formula
-    lowest: np.ndarray
-    stretch: np.ndarray
+    inputs: FormulaInputs
     link: Link
-
-    def inputs(self, rows: Observed) -> np.ndarray:
-        return formula_inputs(rows.points.u, self.lowest, self.stretch)
 
 
 def fit_formula(
     training: Training, spec: Specification, written: Written, run: Run, engine: str
 ) -> tuple[OutputFit, Searched]:
-    generator = np.random.default_rng(run.seed)
+    _check_size(written.formula, complete=training.complete)
+    generator, rows = np.random.default_rng(run.seed), _plain_rows(training.sample, spec)
     draws = written.formula.from_prior(TRIED, generator)
-    problem = _first_problem(
-        training.sample, spec, written, np.ptp(np.quantile(draws, [0.16, 0.84], axis=0), axis=0) / 2
-    )
-    found = from_prior(problem, draws, generator)
-    best, rival = _robust(problem, found.parameters[:1]), _second_mode(problem, found)
-    errors = problem.errors(written.formula.curves(best.parameters, problem.rows))[0]
-    unit = max(float(np.quantile(np.abs(errors), 0.8)) / 1.28, 1e-11 * float(np.abs(problem.target).max()), 1e-100)
-    # If the search moves the parameters far, the knots may no longer serve.
+    prior_sd = np.maximum(np.ptp(np.quantile(draws, [0.16, 0.84], axis=0), axis=0) / 2, 1e-100)
+    stride = -(-len(rows.y) // max(FIRST_ROWS, ROWS_EACH * len(prior_sd)))
+    first = _least_squares(written, rows := rows.take(slice(None, None, stride)), prior_sd, _by_error_bars(rows))
+    found = from_prior(first, draws, generator)
+    best = _reweighted(written, rows, spec.likelihood, first, found)
     for _ in range(2):
-        part = _part(written, training.sample, best, unit, generator)
-        link = Warp(scale=unit / float(written.link.scale[0]))
-        searched = search_output(training, spec._replace(formula=(part, link)), 0)
-        ensemble, modes, best = _joint_mode(searched, best, problem.prior_sd)
-        if (error := _error(ensemble, training.sample, modes, generator)) < MOST_ERROR:
+        searched = search_output(training, spec._replace(formula=_for_search(written, rows, spec, best)), 0)
+        ensemble, modes, problem, best = _joint_mode(searched, best, prior_sd, complete=training.complete)
+        if _staleness(searched, best) < STALE:
             break
-    fit = average(ensemble, modes, searched.prior.cap, run._replace(steps=run.steps or STEPS), engine)
-    rough = "the formula's curve changes too abruptly with its parameters for the fit to follow it; smooth its corners"
-    exact = Check("formula between its knots", error, MOST_ERROR, "" if error < MOST_ERROR else rough)
-    checks = (*fit.record.checks, rival, _unfixed(ensemble, problem.prior_sd), exact, _ridge(fit))
+    failed = []
+    if engine == "svi" and (bent := bend(problem, best, generator)).problem:
+        failed = [bent]
+    elif engine == "svi":
+        fit = average(ensemble, modes, searched.prior.cap, run._replace(steps=run.steps or STEPS), engine)
+        fit = replace(fit, record=fit.record._replace(checks=(bent, *fit.record.checks)))
+        failed = [check for check in fit.record.checks if check.problem]
+    if failed or engine == "nuts":
+        fit = average(ensemble, modes, searched.prior.cap, run, "nuts", straightening(problem, best))
+    checks = (*map(went_on, failed), *fit.record.checks, second_mode(first, found), unfixed(problem, best))
     return replace(fit, record=fit.record._replace(checks=checks)), searched
 
 
-def _first_problem(sample: Observed, spec: Specification, written: Written, prior_sd: np.ndarray) -> Problem:
-    y, keep = sample.y[:, 0], plausible(sample.y[:, 0])
-    rows = sample.take(keep if spec.censored is None else keep & (sides(y, spec.censored[0]) == 0))
-    rows = rows.take(slice(None, None, -(-len(rows.y) // FIRST_ROWS)))
-    weight = np.ones(len(rows.y)) if rows.points.sigma is None else np.median(rows.points.sigma) / rows.points.sigma
-    target, x = weight * written.link.restore(rows.y)[:, 0], written.inputs(rows)
-    rest = 1e-24 * float(target @ target) + 1e-200
-    return Problem(written.formula, x, weight, target, rest, len(target), np.maximum(prior_sd, 1e-100))
+def _check_size(formula: Formula, *, complete: bool) -> None:
+    if (size := len(formula.owners)) > (most := MOST_PARAMETERS if complete else MOST_OF_LARGE):
+        where = "" if complete else " in a table of over 10,000 rows"
+        raise ValueError(
+            f"the formula has {size:,} parameters, and the limit{where} is {most:,}; fit the units in groups, or leave "
+            "the plate out, and each unit gets its own departure from the formula"
+        )
 
 
-def _robust(problem: Problem, start: np.ndarray) -> Point:
-    """Bad readings must not drag it so far that the search cannot tell them."""
-    for _ in range(ROUNDS):
-        errors = problem.errors(problem.formula.curves(start, problem.rows))[0]
-        weight = (1 + (errors / (ROBUST_SDS * np.quantile(np.abs(errors), 0.7) + 1e-300)) ** 2) ** -0.5
-        found = descend(problem._replace(mixing=problem.mixing * weight, target=problem.target * weight), start)
-        start = found.parameters
-    return found
+def _plain_rows(sample: Observed, spec: Specification) -> Observed:
+    """Those that are neither wild nor censored."""
+    keep = plausible(y := sample.y[:, 0]) | spec.likelihood.known_scale
+    return sample.take(keep if spec.censored is None else keep & (sides(y, spec.censored[0]) == 0))
 
 
-def _part(written: Written, sample: Observed, best: Point, unit: float, generator: np.random.Generator) -> FormulaTrend:
-    centre, factor = best.parameters[0], best.factor()
-    rows = np.unique(written.inputs(sample), axis=0)
-    rows = rows[np.unique(np.linspace(0, len(rows) - 1, BASIS_ROWS).round().astype(int))]
-    empty = np.empty((0, 0))
-    part = FormulaTrend(*written[:3], float(written.link.centre[0]), unit, centre, centre, factor, *[empty] * 5)
-    tried = (
-        centre
-        + np.repeat(WIDTHS, CURVES_EACH)[:, None]
-        * generator.standard_normal((len(WIDTHS) * CURVES_EACH, len(centre)))
-        @ factor.T
+def _by_error_bars(rows: Observed) -> np.ndarray:
+    if rows.points.trials is not None:
+        return np.sqrt(rows.points.trials)
+    return np.ones(len(rows.y)) if rows.points.sigma is None else np.median(rows.points.sigma) / rows.points.sigma
+
+
+def _least_squares(written: Written, rows: Observed, prior_sd: np.ndarray, weight: np.ndarray) -> Problem:
+    """In the target's units, with each row's error times its `weight`."""
+    y, trials, weight = written.link.restore(rows.y)[:, 0], rows.points.trials, weight * np.sqrt(rows.weight)
+    target = weight * (y if trials is None else np.round(y * (trials + 1) - 0.5) / trials)
+    return Problem(
+        formula=written.formula,
+        rows=written.inputs.of(rows.points),
+        link="identity",
+        mixed=partial(np.multiply, weight),
+        target=target,
+        rest=1e-24 * float(target @ target) + 1e-200,
+        n_rows=float(rows.weight.sum()),
+        prior_sd=prior_sd,
+        shrinkage=Shrinkage.of(written.formula),
     )
-    curves = part.departures(tried, rows)
-    tried, curves = (one[(np.abs(curves) < 1e100).all(axis=1)] for one in (tried, curves))
-    sizes = np.hypot(1, np.linalg.norm(curves, axis=1))
-    basis, triangle, order = scipy.linalg.qr(curves.T / sizes, mode="economic", pivoting=True)
-    count = int(np.clip(np.sum(np.abs(triangle.diagonal()) > LEAST_NEW), 1, MOST_KNOTS))
-    knots, chosen = scipy.linalg.qr(basis[:, :count].T, mode="r", pivoting=True)[1][:count], order[:count]
-    mixes = np.linalg.pinv(curves[chosen][:, knots].T / sizes[chosen]) / sizes[chosen, None]
-    part = replace(part, knots=rows[knots], curves=tried[chosen], mixes=mixes)
-    return replace(part, spread=_free(part, best))
 
 
-def _free(part: FormulaTrend, best: Point) -> np.ndarray:
-    """The `spread` with which the rows may move its parameters from the centre."""
-    return part.tangents(part.knots) @ np.linalg.solve(part.factor, best.factor(FREEDOM**-2))
-
-
-def _projected(fit: PreliminaryFit, part: FormulaTrend, best: Point) -> Regression:
-    """With the part in place of the fit's own, and with the other parts less their least-squares fit by its tangents.
-
-    What the priors hold counts as further rows, so a parameter that the data do not fix takes nothing.
-    """
-    form, sums, old = fit.form, fit.regression.statistics, cast(FormulaTrend, fit.form.formula)
-    knots, tangents = np.arange(form.n_weights)[form.weights_of(old)][old.at_knots], part.tangents(part.knots)
-    # A period that had to be searched for may be no more than the shape of what the formula misses.
-    searched = [cycle for cycle in form.cycles if not cycle.clock and fit.spec.frequencies is None]
-    missed = np.repeat(
-        [one in (*form.trends, *form.drivers, *searched) for one in form.parts], [one.size for one in form.parts]
-    )
-    missed[form.weights_of(old).start] = True
-    sigma, seen = fit.rows.points.sigma, fit.design[:, knots] @ tangents
-    weight = fit.keep * fit.weighted.weight * (1 if sigma is None else (np.median(sigma) / sigma) ** 2)
-    weighted = seen.T * weight * np.median(fit.residuals.precision)
-    held = part.factor.T * best.held[0] @ part.factor
-    projection = -np.linalg.solve(weighted @ seen + held, weighted @ fit.design * missed)
-    change = np.eye(form.n_weights)
-    change[knots] += tangents @ projection
-    sums = sums._replace(xx=change.T @ sums.xx @ change, xy=sums.xy @ change, zx=sums.zx @ change)
-    new = replace(part, spread=part.spread[:, :0], projection=projection)
-    return replace(fit.regression, form=replace(form, formula=new), statistics=sums)
-
-
-def _joint_mode(searched: Searched, best: Point, prior_sd: np.ndarray) -> tuple[Ensemble, Laplace, Point]:
-    """In turn: the other hyperparameters with the formula linearised and integrated out, and then the formula."""
-    (fit,), prior, start = searched.fits, searched.prior, None
-    prior = prior._replace(power=1.0, normals=prior.normals | FORMULA_PRIORS, by_smoothness=0 * prior.by_smoothness)
-    part = cast(FormulaTrend, fit.form.formula)
+def _reweighted(written: Written, rows: Observed, likelihood: Likelihood, first: Problem, best: Point) -> Point:
+    """Counts weigh by their variances. Otherwise bad readings must not drag it so far that the search misses them."""
     for _ in range(ROUNDS):
-        ensemble = candidates([regression := _projected(fit, part, best)], prior, fit.spec)
-        marginal, (mean, sd) = regression.marginal, ensemble.prior
-        assert (term := marginal.formula) is not None
-        root = term.root * part.unit
-        z, columns = marginal.z - root @ part.departures(best.parameters, part.knots)[0], root @ _free(part, best)
-        linear = marginal._replace(z=z, fixed=marginal.fixed + columns @ columns.T)
-        start = np.clip(fit.values[: mean.shape[1]], mean - 3 * sd, mean + 3 * sd) if start is None else start
-        start = (modes := find_modes(linear, trend_codes(*ensemble.trends), ensemble.prior, start)).centre
-        named = marginal.unpack(start[0])
-        lower = cholesky(marginal.covariance(named, np.zeros((len(z), 1)))[0])
-        mixing, target = (lapack.dtrtrs(lower, one, lower=1)[0] for one in (term.root, marginal.z))
-        rest, count = marginal.squares(named, 0.0) + marginal.prior_count, marginal.n_rows + marginal.prior_count
-        problem = Problem(part.formula, part.knots, mixing, target + mixing @ term.reference, rest, count, prior_sd)
-        best = descend(problem, best.parameters)
-        part = replace(part, centre=best.parameters[0], factor=best.factor())
-    return candidates([_projected(fit, part, best)], prior, fit.spec), modes, best
-
-
-def _error(ensemble: Ensemble, sample: Observed, modes: Laplace, generator: np.random.Generator) -> float:
-    """That of a typical draw's curve, over the rows, as a share of the noise."""
-    part = cast(FormulaTrend, ensemble.regressions[0].form.formula)
-    rows = sample.take(slice(None, None, -(-len(sample.y) // BASIS_ROWS)))
-    tried = part.parameters(generator.standard_normal((32, len(part.centre))))
-    with np.errstate(all="ignore"):
-        exact = part.departures(tried, part.inputs(rows.points))
-        errors = exact - part.departures(tried, part.knots) @ part.columns(rows.points)[:, part.at_knots].T
-        sizes = np.nan_to_num(np.sqrt(np.mean(errors**2, axis=1)), nan=np.inf)
-    return float(np.median(sizes) / np.exp(modes.centre[0, NOISE]))
-
-
-def _second_mode(problem: Problem, found: Point) -> Check:
-    """Its value is how many nats the likeliest other mode is behind the best."""
-    best, name = found.parameters[0], "nats to the formula's second mode"
-    sd = np.linalg.norm(found.factor(), axis=1)
-    for other, misfit in zip(found.parameters[1:], found.misfit[1:], strict=True):
-        if (behind := misfit - found.misfit[0]) > RIVAL_NATS:
-            break
-        # A straight way leaves a curved ridge too, so the two must also lie apart.
-        if (np.abs(other - best) < APART_SDS * sd).all():
-            continue
-        if problem.misfit(best + np.linspace(0, 1, 9)[:, None] * (other - best)).max() > misfit + RIVAL_NATS:
-            sites = problem.formula.described(np.array([best, other]))[1]
-            apart = [
-                key for key, both in sites.items() if not np.allclose(both[0], both[1], rtol=0.05, atol=0)
-            ] or list(sites)
-            fitted, rival = (", ".join(f"{key} = {_digits(sites[key][at])}" for key in apart) for at in (0, 1))
-            problem_words = (
-                f"the formula fits about as well with {rival} as with {fitted}, and the intervals cover only the "
-                "latter; narrow the priors to the one that you mean"
+        if likelihood.known_scale:
+            mean = written.formula.curves(best.parameters[:1], first.rows).T.clip(
+                LEAST_MEAN, likelihood.high - LEAST_MEAN
             )
-            return Check(name, float(behind), RIVAL_NATS, problem_words)
-    return Check(name, np.inf, RIVAL_NATS, "")
+            weight = 1 / likelihood.with_trials(rows.points.trials).noise_sd(mean, 0 * mean)[:, 0]
+        else:
+            errors = first.errors(best.parameters[:1])[0] / np.sqrt(rows.weight)
+            typical = ROBUST_SDS * np.quantile(np.abs(errors), 0.7) + 1e-300
+            weight = _by_error_bars(rows) / np.hypot(1, errors / typical)
+        best = settle(_least_squares(written, rows, first.prior_sd, weight), best)
+    return best
 
 
-def _digits(values: np.ndarray) -> str:
-    return np.array2string(np.asarray(values), formatter={"float": "{:.3g}".format})
+def _for_search(written: Written, rows: Observed, spec: Specification, best: Point) -> tuple[FormulaTrend, Warp]:
+    """The part with a free weight on each tangent, and the link to a scale on which its residuals have the sd 1."""
+    likelihood, factor, (centre, scale) = spec.likelihood, best.factor(), (float(one[0]) for one in written.link[:2])
+    link, zero, height = Warp(), centre, scale
+    if likelihood.link == "log":
+        link, zero, height = Warp(logged=True, zero=-centre / scale), float(np.log(scale)), 1.0
+    spread, at = np.linalg.solve(factor, best.factor(FREEDOM**-2)), best.parameters[0]
+    part = FormulaTrend(written.formula, written.inputs, likelihood.link, zero, height, at, at, factor, spread)
+    y = link.standardise(spec._replace(formula=(part, link)).for_search(rows).y[:, 0])
+    errors = (y - part.baseline(rows.points)) * (1 if rows.points.sigma is None else _by_error_bars(rows))
+    size = max(float(np.quantile(np.abs(errors), 0.8)) / 1.28, 1e-11 * float(np.abs(y + zero / height).max()), 1e-100)
+    return replace(part, unit=size * height), link._replace(scale=size)
 
 
-def _ridge(fit: OutputFit) -> Check:
-    """A Gaussian fits only a short stretch of a curved ridge, and NUTS too may explore no more."""
-    part = cast(FormulaTrend, fit.process.forms[0].formula)  # type: ignore[union-attr]
-    # With no other trend, the formula's parameters are the last of the hyperparameters.
-    kept = np.linalg.norm(part.factor @ fit.guide.factor[0, -len(part.centre) :], axis=1) / np.linalg.norm(
-        part.factor, axis=1
+def _joint_mode(
+    searched: Searched, best: Point, prior_sd: np.ndarray, *, complete: bool
+) -> tuple[Ensemble, Laplace, Problem, Point]:
+    """In turn: the other hyperparameters with the formula linearised and integrated out, and then the formula."""
+    (fit,), prior = searched.fits, searched.prior
+    prior = prior._replace(power=1.0, normals=prior.normals | FORMULA_PRIORS, by_smoothness=0 * prior.by_smoothness)
+    regression, size = with_rows(fit, best.held[0], complete=complete), len(prior_sd)
+    part = cast(FormulaTrend, regression.form.formula)
+
+    def centred(best: Point) -> Ensemble:
+        form = replace(regression.form, formula=replace(part, centre=best.parameters[0], factor=best.factor()))
+        return candidates([replace(regression, form=form)], prior, fit.spec)
+
+    values = None
+    for _ in range(ROUNDS):
+        marginal, (mean, sd) = (
+            (ensemble := centred(best)).regression(0).marginal,
+            (one[:, :-size] for one in ensemble.prior),
+        )
+        term, origin = cast(FormulaTerm, marginal.formula), np.zeros((1, size))
+        steps = 1e-3 * np.eye(size)
+        free = (
+            (term.effect(steps) - term.effect(-steps)).T / 2e-3 @ np.linalg.solve(term.factor, best.factor(FREEDOM**-2))
+        )
+        linear = marginal._replace(
+            z=marginal.z - term.effect(origin)[0],
+            rest=max(marginal.rest + term.added_squares(origin)[0], 0.0),
+            fixed=marginal.fixed + free @ free.T,
+            formula=None,
+        )
+        values = np.clip(fit.values[: mean.shape[1]], mean - 3 * sd, mean + 3 * sd) if values is None else values
+        values = (modes := find_modes(linear, trend_codes(*ensemble.trends), Normal(mean, sd), values)).centre
+        covariance, noise = marginal.covariance(linear.unpack(values[0]), np.zeros((len(marginal.z), 1)))
+        problem = _given_others(term, marginal.z, cholesky(covariance), float(np.sqrt(noise)), prior_sd)
+        best = settle(problem, best)
+    whole = Laplace(np.hstack([values, origin]), block_diag(modes.factor[0], np.eye(size))[None], modes.evidence)
+    return centred(best), whole, problem, best
+
+
+def _given_others(term: FormulaTerm, z: np.ndarray, lower: np.ndarray, noise: float, prior_sd: np.ndarray) -> Problem:
+    """The errors are those of the pseudo-observations z, whose covariance has the factor `lower`, and the remainder."""
+    rows, root = term.rows, solve_triangular(lower, term.root, lower=True)
+
+    def mixed(curves: np.ndarray) -> np.ndarray:
+        coordinates = (white := curves * rows.whitening) @ rows.basis
+        return np.concatenate([coordinates @ root.T, (white - coordinates @ rows.basis.T) / noise], axis=-1)
+
+    target = np.append(solve_triangular(lower, z, lower=True), rows.residuals / noise) + mixed(term.reference)
+    shrinkage = Shrinkage.of(term.formula)
+    return Problem(
+        term.formula, rows.inputs, term.link, mixed, target, KNOWN_SCALE_ROWS, KNOWN_SCALE_ROWS, prior_sd, shrinkage
     )
-    names = list(dict.fromkeys(np.array(part.formula.owners)[kept < SHRUNK].tolist()))
-    problem = (
-        f"the formula's {list_names(names)} trade off along a curved ridge, so their intervals may be up to "
-        f"{1 / kept.min():.0f} times too narrow; write it in parameters that the data fix one by one, such as its "
-        "value in the middle of the data"
+
+
+def _staleness(searched: Searched, best: Point) -> float:
+    """How far the formula at these values lies from the nearest curve that the search could give it, in sds."""
+    (fit,) = searched.fits
+    part = cast(FormulaTrend, fit.form.formula)
+    curves = linked(
+        part.formula.curves(np.vstack([part.reference, best.parameters]), part.inputs.of(fit.rows.points)), part.link
     )
-    return Check("Laplace's sd over the guide's", float(1 / kept.min()), 1 / SHRUNK, problem if names else "")
-
-
-def _unfixed(ensemble: Ensemble, prior_sd: np.ndarray) -> Check:
-    """By the Laplace approximation, which follows a ridge farther than SVI does."""
-    part = cast(FormulaTrend, ensemble.forms[0].formula)
-    axes, sizes, _ = np.linalg.svd(part.factor / prior_sd[:, None])
-    loose = np.sum(axes[:, sizes > UNFIXED] ** 2, axis=1) > 0.1
-    names = list(dict.fromkeys(np.array(part.formula.owners)[loose].tolist()))
-    problem = f"the data do not fix the formula's {list_names(names)}, so the answer there rests on the priors"
-    return Check("share of a prior's sd that is left", float(sizes[0]), UNFIXED, problem if names else "")
+    root = np.sqrt(fit.keep * fit.weighted.weight * fit.residuals.precision)
+    moved = root * np.nan_to_num(curves[1] - curves[0]) / part.unit
+    tangents = root[:, None] * fit.columns_of(part)[:, part.at_tangents]
+    return float(np.linalg.norm(moved - tangents @ np.linalg.lstsq(tangents, moved)[0]))

@@ -1,26 +1,61 @@
-"""The best values of a formula's parameters, from however vague a prior, by Gauss-Newton steps from many starts."""
+"""The best values of a formula's parameters, from however vague a prior, by Gauss-Newton steps from many starts.
 
+The joint density of a plate and its spread is infinite where all the levels agree. So what is maximised has the plates'
+sites integrated out by Laplace's method, as in a mixed model. That takes off half the log of each value's precision,
+which is the prior's plus the rows'. The prior's share of that is found by iteration.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from wc_bayes.infer.optimiser import maximise
 from wc_bayes.model.formula import Formula
 from wc_bayes.model.modal.algebra import inverse_root
+from wc_bayes.model.modal.formula_rows import linked
 from wc_bayes.model.rings import Array
 
 # Draws of the prior that are tried, and the best of them, from which it descends.
 TRIED, STARTS = 4096, 64
+# With more parameters than this, both are fewer in proportion, down to a sixteenth.
+FEW_PARAMETERS = 10
 # A vague prior spans many sizes, so each parameter's distance from the middle is shrunk by up to this many decades.
 DECADES = 3.0
 MOST_STEPS, TOLERANCE = 400, 1e-6
 # Rows are padded to a multiple of this, and so share compiled code.
 ROW_SLOTS = 128
+# A prior that is flat at some point still has this much curvature there, over its variance.
+LEAST_CURVATURE = 0.25
+SHRINKAGE_ROUNDS = 4
+
+
+class Shrinkage(NamedTuple):
+    """For each site in a plate: the `share` of its precision that the prior gave, where its `log_spreads` were these."""
+
+    share: Array
+    log_spreads: Array
+
+    @classmethod
+    def of(cls, formula: Formula, share: float = 1.0) -> "Shrinkage":
+        """The share 1 gives the mode of the non-centred model, and 0 the joint density itself."""
+        return cls(np.full(len(formula.plated), share), np.zeros(len(formula.plated)))
+
+    def log_prior(self, formula: Formula, parameters: Array) -> Array:
+        """In JAX, with those sites integrated out."""
+        sizes = np.array([formula.owners.count(site) for site in formula.plated])
+        change = 2 * (self.log_spreads - formula.log_spreads(parameters)) / sizes
+        return (
+            formula.log_prior(parameters)
+            - sizes @ jnp.logaddexp(jnp.log1p(-self.share), jnp.log(self.share) + change) / 2
+        )
 
 
 class Problem(NamedTuple):
-    """The errors are `target` less `mixing` times the curve at the `rows`; `mixing` may be a vector of weights.
+    """The errors are `target` less a linear map, `mixed`, of the curve at the `rows`, on the scale of the `link`.
 
     The misfit is `n_rows` / 2 times the log of their sum of squares plus `rest`, less the log prior. `prior_sd` is
     about the spread of each parameter's prior.
@@ -28,45 +63,47 @@ class Problem(NamedTuple):
 
     formula: Formula
     rows: np.ndarray
-    mixing: np.ndarray
+    link: str
+    mixed: Callable[[np.ndarray], np.ndarray]
     target: np.ndarray
     rest: float
     n_rows: float
     prior_sd: np.ndarray
+    shrinkage: Shrinkage
 
-    def errors(self, curves: np.ndarray) -> np.ndarray:
-        return self.target - self._mixed(curves)
+    def errors(self, parameters: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.target - self.mixed(linked(self.formula.curves(parameters, self.rows), self.link))
 
     def misfit(self, parameters: np.ndarray) -> np.ndarray:
-        return self._misfit(self.formula.curves(parameters, self.rows), self.formula.described(parameters)[0])
+        log_prior = self.formula.by_draw(_log_priors, parameters, self.shrinkage)[0]
+        with np.errstate(all="ignore"):
+            return self._misfit(self.errors(parameters), log_prior)
 
     def at(self, parameters: np.ndarray) -> "Point":
         size = len(self.rows)
         rows = self.rows[np.arange(-(-size // ROW_SLOTS) * ROW_SLOTS) % size]
-        curves, jacobian, log_prior, pull, bend = self.formula.call(_derivatives, parameters, rows)
-        misfit = self._misfit(curves[:, :size], log_prior)
+        curves, jacobian, log_prior, pull, bend = self.formula.call(_on(self.link), parameters, rows, self.shrinkage)
         with np.errstate(all="ignore"):
-            errors, jacobian = self.errors(curves[:, :size]), self._mixed(np.nan_to_num(jacobian[:, :size].mT))
+            errors = self.target - self.mixed(curves[:, :size])
+            misfit, jacobian = self._misfit(errors, log_prior), self.mixed(np.nan_to_num(jacobian[:, :size].mT))
             precision = self.n_rows / (np.sum(errors**2, axis=1) + self.rest)
             gradient = precision[:, None] * (jacobian @ errors[..., None])[..., 0] + pull
             information = precision[:, None, None] * jacobian @ jacobian.mT
-        # A prior that is flat here still has its spread.
-        held = np.maximum(-np.einsum("sii->si", bend), 0.25 / self.prior_sd**2)
-        good = np.isfinite(np.c_[misfit, gradient, held, information.reshape(len(misfit), -1)]).all(axis=1)
-        gradient[~good], information[~good], held[~good] = 0, 0, 1
+            bend = -bend * (variances := np.outer(self.prior_sd, self.prior_sd))
+        good = np.isfinite(np.c_[misfit, gradient, (information + bend).reshape(len(misfit), -1)]).all(axis=1)
+        gradient[~good], information[~good], bend[~good] = 0, 0, 0
+        sizes, axes = np.linalg.eigh(bend)
+        held = axes * np.maximum(sizes, LEAST_CURVATURE)[:, None] @ axes.mT / variances
         return Point(parameters, np.where(good, misfit, np.inf), gradient, information, held)
 
-    def _mixed(self, values: np.ndarray) -> np.ndarray:
-        return values * self.mixing if self.mixing.ndim == 1 else values @ self.mixing.T
-
-    def _misfit(self, curves: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            found = self.n_rows / 2 * np.log(np.sum(self.errors(curves) ** 2, axis=1) + self.rest) - log_prior
+    def _misfit(self, errors: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
+        found = self.n_rows / 2 * np.log1p(np.sum(errors**2, axis=1) / self.rest) - log_prior
         return np.where(np.isfinite(found), found, np.inf)
 
 
 class Point(NamedTuple):
-    """For each of several starts. The curvature is the rows' `information`, plus the prior's `held` on its diagonal."""
+    """For each of several starts. The curvature is the rows' `information`, plus what the prior has `held`."""
 
     parameters: np.ndarray
     misfit: np.ndarray
@@ -76,7 +113,7 @@ class Point(NamedTuple):
 
     def curvature(self, share: float = 1.0) -> np.ndarray:
         """With this `share` of the information."""
-        return share * self.information + self.held[..., None] * np.eye(self.held.shape[1])
+        return share * self.information + self.held
 
     def factor(self, share: float = 1.0) -> np.ndarray:
         """F, for which F F' is the inverse of the first start's curvature."""
@@ -98,29 +135,56 @@ def descend(problem: Problem, starts: np.ndarray) -> Point:
     return problem.at(found.position[np.argsort(-found.value, kind="stable")])
 
 
+def settle(problem: Problem, start: Point) -> Point:
+    """From one start, with the plates' shrinkage estimated anew. The problem's own is left unused."""
+    formula = problem.formula
+    owners = np.array(formula.owners)
+    plated = np.flatnonzero(np.isin(owners, formula.plated))
+    for _ in range(SHRINKAGE_ROUNDS if len(plated) else 1):
+        own = np.ix_(plated, plated)
+        shares = np.linalg.solve(start.curvature()[0][own], start.held[0][own]).diagonal().clip(1e-6, 1)
+        log_spreads = formula.by_draw(_log_priors, start.parameters[:1], problem.shrinkage)[1][0]
+        shrinkage = Shrinkage(np.array([shares[owners[plated] == site].mean() for site in formula.plated]), log_spreads)
+        start = descend(problem._replace(shrinkage=shrinkage), start.parameters[:1])
+    return start
+
+
 def from_prior(problem: Problem, draws: np.ndarray, generator: np.random.Generator) -> Point:
-    """`draws` are the prior's. Half of the starts fit best, and the others are any at which the curve is a number."""
+    """`draws` are the prior's. Half of the starts fit best, and the others are any at which the curve is a number.
+
+    In each start, all the levels of a plate agree.
+    """
+    fewer = min(-(-draws.shape[1] // FEW_PARAMETERS), 16)
     middle, shrunk = np.median(draws, axis=0), generator.random((len(draws), 1)) < 0.5
     tried = middle + (draws - middle) * 10 ** (-DECADES * generator.random(draws.shape) * shrunk)
-    misfit = problem.misfit(tried)
+    misfit = problem.misfit(tried := tried[: len(tried) // fewer, problem.formula.first_level])
     if not (count := np.isfinite(misfit).sum()):
         raise ValueError(
-            f"the formula is not a finite number at all the rows for any of {len(draws):,} draws of its priors; look "
+            f"the formula is not a finite number at all the rows for any of {len(tried):,} draws of its priors; look "
             "for a logarithm, root or power of a negative number, or a division by zero"
         )
-    places = np.append(np.arange(STARTS // 2), np.geomspace(STARTS // 2, len(draws) // 2, STARTS // 2)).astype(int)
+    half = STARTS // 2 // fewer
+    places = np.append(np.arange(half), np.geomspace(half, len(tried) // 2, half)).astype(int)
     return descend(problem, tried[np.argsort(misfit, kind="stable")[places % count]])
 
 
-def _derivatives(formula: Formula, parameters: Array, rows: Array) -> tuple[Array, ...]:
+def _log_priors(formula: Formula, parameters: Array, shrinkage: Shrinkage) -> list[Array]:
+    return [jax.vmap(partial(shrinkage.log_prior, formula))(parameters), jax.vmap(formula.log_spreads)(parameters)]
+
+
+@cache
+def _on(link: str) -> Callable[..., tuple[Array, ...]]:
+    return partial(_derivatives, link)
+
+
+def _derivatives(
+    link: str, formula: Formula, parameters: Array, rows: Array, shrinkage: Shrinkage
+) -> tuple[Array, ...]:
+    def curve(one: Array) -> Array:
+        return linked(formula.curve(one, rows), link)
+
     def of_one(one: Array) -> tuple[Array, ...]:
-        prior = formula.log_prior
-        return (
-            formula.curve(one, rows),
-            jax.jacfwd(formula.curve)(one, rows),
-            prior(one),
-            jax.grad(prior)(one),
-            jax.hessian(prior)(one),
-        )
+        value, pull = jax.value_and_grad(partial(shrinkage.log_prior, formula))(one)
+        return curve(one), jax.jacfwd(curve)(one), value, pull, jax.hessian(formula.log_prior)(one)
 
     return jax.vmap(of_one)(parameters)

@@ -119,10 +119,7 @@ def find_local_mode(regression: Regression, trend: np.ndarray, prior: Normal, st
 def derivatives(
     marginal: Marginal, trends: np.ndarray, values: np.ndarray, with_local: Regression | None = None
 ) -> Derivatives:
-    """In `values`, (forms, hyperparameters). For one form, the log scales of a regression's local block may follow.
-
-    A formula's parameters are held where they are.
-    """
+    """In `values`, (forms, hyperparameters). For one form, the log scales of a regression's local block may follow."""
     named, (count, size) = marginal.unpack(values), values.shape
     columns, changes = _trend_changes(marginal, trends, named, size)
     inverse, log_determinant = _inverses(marginal.covariance(named, columns)[0])
@@ -134,12 +131,10 @@ def derivatives(
         one.reshape(*one.shape[:-1], len(marginal.anchor), -1).sum(axis=-1)
         for one in (of_trend, 2 * np.sum(changes * (inverse @ columns), axis=-2))
     )
-    of_scales, held = variances[..., None] * (marginal.kernels @ solved.T).transpose(2, 0, 1), 0 * named.formula
-    pushed = np.concatenate(
-        [(2 * noise * solved)[:, None], of_scales, held[..., None] * marginal.z, *of_trend.mT], axis=1
-    )[:, :size]
+    of_scales = variances[..., None] * (marginal.kernels @ solved.T).transpose(2, 0, 1)
+    pushed = np.concatenate([(2 * noise * solved)[:, None], of_scales, *of_trend.mT], axis=1)[:, :size]
     of_noise = 2 * (noise * np.einsum("fii->f", inverse)[:, None] + marginal.n_rest)
-    traces = np.hstack([of_noise, variances * (inverse.reshape(count, -1) @ flat.T), held, *trend_traces])[:, :size]
+    traces = np.hstack([of_noise, variances * (inverse.reshape(count, -1) @ flat.T), *trend_traces])[:, :size]
     # The rest of each dS a is a mixture of y's own rest and of one more vector for each local scale.
     mixes, rests = 2 * np.eye(size, 1), np.full((1, 1), marginal.rest)
     if with_local:

@@ -69,7 +69,7 @@ def search_output(training: Training, spec: Specification, output: int) -> Searc
     if table is not None and not is_open.all():
         spec = spec._replace(n_rows=round(training.reduce(partial(_open_weight, table), operator.add)))
     seen, spec = is_open & searched, spec._replace(n_rows=spec.n_rows - round(rows.weight @ ~searched))
-    found = search(likelihood.for_search(rows).take(seen), spec, zero, table)
+    found = search(spec.for_search(rows).take(seen), spec, zero, table)
     lead, bad, scores = found.faults.fit, np.zeros(len(seen), bool), np.zeros(len(seen))
     # What looks like a bad reading under Gaussian noise may be an ordinary one under another likelihood.
     bad[seen], scores[seen] = ~lead.keep & (not likelihood.known_scale), lead.scores * lead.keep

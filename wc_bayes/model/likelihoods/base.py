@@ -14,7 +14,7 @@ from scipy import special
 from wc_bayes.model.forecast import Moments
 from wc_bayes.model.link import Link, Warp
 from wc_bayes.model.predictive import Predictive
-from wc_bayes.model.rings import Observed
+from wc_bayes.model.rings import Observed, Points
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 # The quadrature is centred again on what it finds at most this often, and may narrow by this factor each time.
@@ -81,6 +81,10 @@ class Likelihood:
     def for_search(self, rows: Observed) -> Observed:
         """The rows with values that a search under Gaussian noise can take."""
         return rows
+
+    def smoothed(self, curve: np.ndarray, points: Points) -> np.ndarray:
+        """What `for_search` would make of readings that equal their means. The `curve` has those on its `link`."""
+        raise NotImplementedError
 
     def links(self) -> list[Warp] | None:
         """The links that it allows, or None to leave them to the data."""

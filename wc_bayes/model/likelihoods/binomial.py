@@ -9,7 +9,7 @@ from scipy import special, stats
 from wc_bayes import schema
 from wc_bayes.model.likelihoods.counts import LEAST_MEAN, CountLikelihood
 from wc_bayes.model.link import Link, Warp
-from wc_bayes.model.rings import Observed
+from wc_bayes.model.rings import Observed, Points
 
 
 def smoothed_share(share: np.ndarray, trials: np.ndarray) -> np.ndarray:
@@ -52,6 +52,10 @@ class Binomial(CountLikelihood):
         assert (trials := rows.points.trials) is not None
         share = special.expit(self.centre + self.scale * rows.y[:, 0])
         return rows._replace(points=rows.points._replace(sigma=((trials + 1) * share * (1 - share)) ** -0.5))
+
+    def smoothed(self, curve: np.ndarray, points: Points) -> np.ndarray:
+        assert points.trials is not None
+        return (special.logit(smoothed_share(special.expit(curve), points.trials)) - self.centre) / self.scale
 
     def links(self) -> list[Warp]:
         return [Warp()]

@@ -11,7 +11,7 @@ from wc_bayes.model.forecast import GAUSSIAN, Moments
 from wc_bayes.model.likelihoods.base import Likelihood, tilted
 from wc_bayes.model.link import Link, Warp
 from wc_bayes.model.predictive import Predictive
-from wc_bayes.model.rings import Observed
+from wc_bayes.model.rings import Observed, Points
 
 # A forecast mixes the distributions at these normal scores of the curve.
 SCORES = np.linspace(-4, 4, 81)
@@ -53,6 +53,9 @@ class CountLikelihood(Likelihood):
 
     def for_search(self, rows: Observed) -> Observed:
         return rows._replace(y=rows.y + 0.5 / self.scale)
+
+    def smoothed(self, curve: np.ndarray, points: Points) -> np.ndarray:
+        return (np.exp(curve) + 0.5 - self.centre) / self.scale
 
     def links(self) -> list[Warp]:
         return [Warp(logged=True, zero=-self.centre / self.scale)]

@@ -25,6 +25,7 @@ class Conditional(NamedTuple):
         link, noise, states: For each draw: the link, and the forecast state of the noise and of each part.
         covariance: Among the `columns` only.
         local: The weights of any local block, given these.
+        shift: What a formula's departure from its reference amounts to at the training rows, as weights.
     """
 
     draws: np.ndarray
@@ -37,6 +38,11 @@ class Conditional(NamedTuple):
     columns: np.ndarray
     covariance: np.ndarray
     local: Solved | None = None
+    shift: np.ndarray | None = None
+
+    def shifted(self, weights: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """These weights of the draws `which`, as the local block takes them."""
+        return weights if self.shift is None else weights + self.shift[which]
 
     def each(self) -> Iterator["Conditional"]:
         """One for each draw. Under a clock, each draw sees the rows at times of its own."""
@@ -123,6 +129,8 @@ def gaussians(given: Conditional, rows: Rows, *, as_fitted: bool = False) -> tup
     if rows.solved:
         local = rows.local.added(given) if rows.local and not as_fitted else rows.fitted_local(given)
     mean, variance, matrix, by_draw = local.mean, local.variance, rows.design - local.gain, []
+    if rows.solved and given.shift is not None:
+        mean = mean - given.shift @ local.gain.T - sum(one * (given.shift @ gain.T) for one, gain in local.varying)
     for one in () if as_fitted else given.innovations(rows.points):
         variance[:, one.rows] += one.variance()
     for step in given.transitions(rows.points):
@@ -176,5 +184,5 @@ def paths(
         if mask[innovations.column]:
             curve[:, innovations.rows] += innovations.sample(generator)
     if wanted is None and rows.local is not None:
-        curve += rows.local.paths(given, which, weights, generator)
+        curve += rows.local.paths(given, which, given.shifted(weights, which), generator)
     return curve

@@ -77,7 +77,7 @@ def lasting_curve(
     mask = np.repeat([part.label.lasting for part in form.parts], [part.size for part in form.parts])
     values = curve.paths(given, which, weights, rows, None, mask)
     if rows.lasting_local is not None:
-        values += rows.lasting_local.paths(given, which, weights, generator)
+        values += rows.lasting_local.paths(given, which, given.shifted(weights, which), generator)
     plain = given._replace(form=replace(form, noise=form.noise._replace(timetable=None)))
     return with_noise(plain, which, cache.points, values)
 

@@ -12,6 +12,7 @@ from wc_bayes.model.modal.curve import Conditional
 from wc_bayes.model.modal.form import NOISE, Form
 from wc_bayes.model.modal.marginal import HIGHEST, LOWEST, trend_codes
 from wc_bayes.model.modal.parts.base import Future, Named
+from wc_bayes.model.modal.parts.formula_trend import ONE
 from wc_bayes.model.modal.positions import KNOTS
 from wc_bayes.model.modal.priors import FUTURE, Normal
 from wc_bayes.model.modal.regression import Regression
@@ -171,7 +172,7 @@ class Ensemble:
             places, form, regression = np.flatnonzero(draws.form == at), self.forms[at], self.regression(at)
             columns = form.outer_columns() if outer and not (form.local or form.formula) else np.arange(form.n_weights)
             values, rates = np.split(draws.values[places], [len(form.hyperparameters)], axis=1)
-            mean, covariance, estimate = self._weights(at, values, columns, prior=prior)
+            mean, covariance, estimate, shift = self._weights(at, values, columns, prior=prior)
             # A formula's parameters are no logarithms, and need no limits.
             values = np.where(_is_formulas(form), values, values.clip(LOWEST, HIGHEST))
             future, local_future = self._future(at, values, draws.normals[places], estimate)
@@ -184,6 +185,8 @@ class Ensemble:
             of_noise, of_local = _factors(form, draws.normals[places, len(NORMALS) :])
             states |= form.local.forecast_states(local_future, of_local) if form.local else {}
             knee = np.minimum(regression.top + regression.height * np.exp(future.values["knee"]), 100)
+            # A formula says for itself how far it compounds.
+            knee = np.full_like(knee, 100) if form.formula and form.link.logged else knee
             given = Conditional(
                 draws=places,
                 form=form,
@@ -195,19 +198,25 @@ class Ensemble:
                 columns=columns,
                 covariance=covariance,
                 local=regression.local_prior if prior else regression.local,
+                shift=shift if form.formula else None,
             )
             yield from given.each() if form.pace else [given]
 
     def _weights(self, at: int, values: np.ndarray, columns: np.ndarray, *, prior: bool) -> list[np.ndarray]:
-        """As `Regression.smooth` gives them. Resampling repeats draws, and each is smoothed only once."""
+        """As `Regression.smooth` gives them, and then `Conditional.shift`. A draw that repeats is smoothed once."""
         form, regression, trend = self.forms[at], self.regression(at), trend_codes(self.trends[at])
         values, back = np.unique(values, return_inverse=True, axis=0)
         named, mean = regression.marginal.unpack(values), np.zeros((len(values), form.n_weights))
+        shift = mean.copy()
         if form.formula:
-            mean[:, form.weights_of(form.formula)] = form.formula.prior_mean(named.formula)
+            mean[:, form.weights_of(form.formula).start + ONE] = 1
         if prior:
-            return [one[back.ravel()] for one in (mean, regression.prior_covariance(trend, named), np.ones(len(mean)))]
-        return [one[back.ravel()] for one in regression.smooth(trend, named, columns, mean)]
+            covariance, estimate = regression.prior_covariance(trend, named), np.ones(len(mean))
+        else:
+            if term := regression.marginal.formula:
+                shift = term.split(named.formula)[0] @ term.rows.shifts
+            mean, covariance, estimate = regression.smooth(trend, named, columns, mean + shift)
+        return [one[back.ravel()] for one in (mean - shift, covariance, estimate, shift)]
 
     def _future(self, at: int, values: np.ndarray, normals: np.ndarray, estimate: np.ndarray) -> tuple[Future, Future]:
         """For the shared parts, and for the local block. `estimate` is that of the overall scale."""

@@ -80,7 +80,12 @@ class ModalForecaster:
         share = self.guide.weight[forms] / self.guide.weight[forms].sum()
         centre = np.tensordot(share, z[:, :1], 1)
         variance = variance[:, :1] + np.sum(slopes**2, axis=1, keepdims=True) + (z[:, :1] - centre) ** 2
-        return Moments(centre, np.tensordot(share, variance, 1), np.tensordot(share, noise[:, :1], 1))
+        found = Moments(centre, np.tensordot(share, variance, 1), np.tensordot(share, noise[:, :1], 1))
+        if self.form.formula and (new := self.form.formula.has_new_levels(points)).any():
+            # A new level's parameters are no part of the guide, so there the Gaussian has the moments of the draws.
+            for own, drawn in zip(found[:3], self.moments(points.take(new), "svi").matched(), strict=False):
+                own[:, new] = drawn
+        return found
 
     def components(self, points: Points) -> Moments:
         """Each with the whole shape of its noise, and not winsorised."""
@@ -161,6 +166,7 @@ class ModalForecaster:
             at_probes=in_order(at_probes) if at_probes else None,
             forms=np.argsort(self.ranking)[posterior.form],
             sites=sites,
+            site_axes=self.form.formula.formula.axes if self.form.formula else {},
             ahead=in_order(at_ahead) if at_ahead else None,
             left_out=((np.ones(len(points.u)), in_order(without)),) if without else (),
         )

@@ -108,9 +108,8 @@ class Form:
 
     @cached_property
     def for_prediction(self) -> "Form":
-        """Without the columns that only stood for a formula or a clock in the statistics."""
-        pace = self.pace and replace(self.pace, slopes=np.zeros(1))
-        return replace(self, formula=self.formula and self.formula.without_knots(), pace=pace)
+        """Without the columns that only stood for a clock in the statistics."""
+        return replace(self, pace=self.pace and replace(self.pace, slopes=np.zeros(1)))
 
     def numbered(self) -> Iterator[tuple[Part, int]]:
         """Each part, with its number among the trends or among the cycles, from 1."""

@@ -52,7 +52,7 @@ def left_out(
     path = curve.paths(given, which, weights, rows, None)
     if rows.solved is not None:
         own, gain, spread, _ = rows.fitted_local(given)
-        path += own - weights @ gain.T + np.sqrt(spread) * generator.standard_normal(path.shape)
+        path += own - given.shifted(weights, which) @ gain.T + np.sqrt(spread) * generator.standard_normal(path.shape)
     if pace := given.summed.pace:
         added = pace.first_order(given.states[given.form.pace]["rates"], points)
         mean, path = mean + added, path + added

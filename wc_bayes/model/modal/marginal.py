@@ -15,7 +15,7 @@ import numpy as np
 
 from wc_bayes.model import factors
 from wc_bayes.model.modal.algebra import gaussian_terms
-from wc_bayes.model.modal.parts.formula_trend import FormulaTerm
+from wc_bayes.model.modal.formula_rows import FormulaTerm
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.parts.trends.base import shapes_of, standardised
 from wc_bayes.model.rings import Array
@@ -125,6 +125,8 @@ class Marginal(NamedTuple):
 
     def trend_columns(self, trend: Array, values: Hyperparameters) -> Array:
         """(..., observations, inputs times shapes): the same effects on z."""
+        if self.formula is not None:  # That takes the trend's place, and the trends would take long to compile.
+            return values.scale.__array_namespace__().zeros((*values.noise.shape, len(self.z), 1))
         weights = self.trend_weights(trend, values)[0]
         # One product for each input, and not one for each value of the hyperparameters too.
         flat = weights.reshape(-1, *weights.shape[-3:]).transpose(1, 0, 3, 2)
@@ -149,13 +151,17 @@ class Marginal(NamedTuple):
         """z, less what a formula explains."""
         return self.z if self.formula is None else self.z - self.formula.effect(values.formula)
 
+    def remainder(self, values: Hyperparameters) -> Array:
+        """`rest`, at a formula's parameters."""
+        return self.rest if self.formula is None else (self.rest + self.formula.added_squares(values.formula)).clip(0)
+
     def terms(self, trend: Array, values: Hyperparameters) -> tuple[Array, Array]:
         """z' inv(C) z and log det C."""
         return gaussian_terms(self.covariance(values, self.trend_columns(trend, values))[0], self.observations(values))
 
     def squares(self, values: Hyperparameters, quadratic: Array) -> Array:
         """All that is unexplained, from z' inv(C) z."""
-        return quadratic + self.rest * values.scale.__array_namespace__().exp(-2 * values.noise)
+        return quadratic + self.remainder(values) * values.scale.__array_namespace__().exp(-2 * values.noise)
 
     def overall_variance(self, values: Hyperparameters, quadratic: Array) -> Array:
         """The estimate of the overall scale's square. The vague intercept takes one degree of freedom."""

@@ -20,7 +20,9 @@ from wc_bayes.model.rings import Array
 
 # For the fit, observations, inputs and other kernels are padded to one of these sizes, or to a multiple of the last.
 # Each shape is compiled once.
-OBSERVATION_SLOTS, INPUT_SLOTS, OTHER_SLOTS, KNOT_SLOTS = (40, 128), (1, 6, 12), (7, 14), (48,)
+OBSERVATION_SLOTS, INPUT_SLOTS, OTHER_SLOTS = (40, 128), (1, 6, 12), (7, 14)
+# A formula is compiled for itself anyway, and is more often sampled, so it has only its observations and rows padded.
+FORMULA_SLOTS, ROW_SLOTS = (16,), (64, 128, 256, 512)
 # The axis of each site that is an array.
 AXES = {
     "scale": "term",
@@ -117,7 +119,8 @@ class ModalProcess:
     def sizes(self) -> dict[str, int]:
         """The number of values in each site that the model has."""
         known = self.whole is not None and self.whole.regression.known_scale
-        sizes = {"overall_scale": int(self.whole is not None and not known), "noise": int(not known)}
+        free = self.whole is not None and not (known or self.whole.regression.unit_overall)
+        sizes = {"overall_scale": int(free), "noise": int(not known)}
         sizes |= {site: len(getattr(self.prior, site).mean) for site in AXES}
         return {site: size for site, size in sizes.items() if size}
 
@@ -156,12 +159,11 @@ class ModalProcess:
         # A form is small in every way or in none.
         large = n_inputs > 1 or count > OBSERVATION_SLOTS[0] or others > OTHER_SLOTS[0]
         size = _slot(count, OBSERVATION_SLOTS[large:])
-        n_kernels, real = 2 * inputs + _slot(others, OTHER_SLOTS[large and n_inputs == 1 :]), _pad(marginal.real, size)
+        n_kernels = 2 * inputs + _slot(others, OTHER_SLOTS[large and n_inputs == 1 :])
         if term := marginal.formula:
-            knots = np.arange(_slot(len(term.knots), KNOT_SLOTS)) % len(term.knots)
-            term = replace(
-                term, root=_pad(term.root, size, len(knots)), knots=term.knots[knots], reference=term.reference[knots]
-            )
+            inputs, n_kernels, size = n_inputs, len(marginal.kernels), _slot(count, FORMULA_SLOTS)
+            term = term.padded(_slot(len(term.reference), ROW_SLOTS), size)
+        real = _pad(marginal.real, size)
         marginal = marginal._replace(
             z=_pad(marginal.z, size),
             real=real,
@@ -175,6 +177,8 @@ class ModalProcess:
         )
 
         def spread_out(prior: Sites) -> dict[str, np.ndarray]:
+            if term:
+                return {"scale": prior.scale, "formula": prior.formula}
             parameters = _pad(prior.trend_parameter.reshape(-1, n_inputs), N_PARAMETERS, inputs).ravel()
             return {
                 "scale": _pad(prior.scale, n_kernels),
@@ -233,7 +237,7 @@ class Given:
 
     def _at(self, weights: Array) -> Array:
         (root, z), marginal, noise = self._whitened, self._resummed.marginal, self.sites.noise / self.process.target_sd
-        squares = jnp.sum((z - root @ weights / self.process.target_sd) ** 2) + marginal.rest
+        squares = jnp.sum((z - root @ weights / self.process.target_sd) ** 2) + marginal.remainder(self._relative)
         return self._resummed.constant - marginal.n_rows * jnp.log(noise) - squares / noise**2 / 2
 
     def _integrated(self) -> Array:

@@ -13,7 +13,6 @@ from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.local import Solved
 from wc_bayes.model.modal.marginal import N_SHAPES, Hyperparameters, Marginal
 from wc_bayes.model.modal.parts.base import FIXED
-from wc_bayes.model.modal.parts.formula_trend import FormulaTerm
 from wc_bayes.model.modal.priors import KNOWN_SCALE_ROWS, SCALE_ROWS
 from wc_bayes.model.modal.statistics import Statistics, Weighted
 from wc_bayes.model.rings import Array
@@ -64,6 +63,7 @@ class Regression:
         known_scale: Whether the rows' variances are known, so that the overall scale is 1 and the noise is fixed.
         top, height: The largest y and the range of y, as arguments of a logarithmic link's exponential.
         rows: Those that were summed, if they are kept. They let `to_numpyro` sum them again under other noise.
+        unit_overall: Whether the overall scale is 1 although the noise is not known.
     """
 
     form: Form
@@ -72,6 +72,7 @@ class Regression:
     top: float = 0.0
     height: float = 1.0
     rows: Weighted | None = None
+    unit_overall: bool = False
 
     @cached_property
     def kernels(self) -> list[Kernel]:
@@ -115,7 +116,7 @@ class Regression:
             levels[at, :, : len(borders)] = root[:, form.weights_of(trend)][:, trend.levels]
             offset[at, : len(borders)], widths = borders - trend.anchor, np.gradient(borders)
             share[at, : len(borders)] = widths / widths.sum()
-        prior_count = KNOWN_SCALE_ROWS if self.known_scale else SCALE_ROWS
+        prior_count = KNOWN_SCALE_ROWS if self.known_scale or self.unit_overall else SCALE_ROWS
         # The normalising constant of Student's t.
         constant = special.gammaln(n_rows / 2) - special.betaln(n_rows / 2, prior_count / 2)
         return Marginal(
@@ -128,12 +129,15 @@ class Regression:
             share=share,
             anchor=np.array([trend.anchor for trend in form.trends]),
             # Below a few rounding errors of the sums, what is left means nothing.
-            rest=np.float64(max(shared.yy - z @ z, 1e-14 * self.statistics.yy) * (n_rows > size or self.known_scale)),
+            rest=np.float64(
+                max(shared.yy - z @ z, 1e-14 * self.statistics.yy)
+                * (n_rows > size or self.known_scale or self.unit_overall)
+            ),
             n_rest=np.float64(n_rows - size),
             n_rows=np.float64(n_rows),
             prior_count=np.float64(prior_count),
             constant=np.float64(constant - n_rows / 2 * np.log(np.pi * prior_count) + shared.log_slope),
-            formula=FormulaTerm.of(form.formula, root[:, form.weights_of(form.formula)]) if form.formula else None,
+            formula=form.formula.term(root) if form.formula else None,
         )
 
     def updated(self, **changes: Any) -> "Regression":

@@ -12,6 +12,7 @@ from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.parts.formula_trend import FormulaTrend
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.parts.trends.base import Trend
+from wc_bayes.model.rings import Observed
 
 CLOCKED_TRENDS = [one for one in TRENDS.values() if one.one and one.logged and one.plain and one.clocked]
 # A series has a ring for each step, up to this many.
@@ -76,6 +77,18 @@ class Specification(NamedTuple):
     def noise_of(self, form: Form) -> float | None:
         """The log of the noise's typical sd on a form's scale, if that is known. This must be for one output."""
         return self.known_noise if self.noise is None else float(np.log(self.noise[0]) + form.noise.bars.mean())
+
+    def for_search(self, rows: Observed) -> Observed:
+        """As the likelihood gives them. That smooths small counts, which must not pass for a formula's misfit."""
+        found = self.likelihood.for_search(rows)
+        if self.formula is None or not self.likelihood.known_scale:
+            return found
+        part, link = self.formula
+        baseline = part.baseline(rows.points)
+        smoothed = self.likelihood.smoothed(part.zero + part.unit * baseline, rows.points)
+        return found._replace(
+            y=link.restore(link.standardise(found.y) + (baseline - link.standardise(smoothed))[:, None])
+        )
 
     @property
     def years(self) -> float:

@@ -10,12 +10,12 @@ from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets, Steps
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.driver import Driver
 from wc_bayes.model.modal.parts.effects import Drift, Effect
-from wc_bayes.model.modal.parts.formula_trend import FormulaTrend
 from wc_bayes.model.modal.parts.pace import Pace
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.rings import N_EDGES, Rings
 from wc_bayes.model.modal.statistics import Statistics
 from wc_bayes.schema import POSITIVE, Array, Flag, Key, Kind, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
+from wc_bayes.storage.format3.formula import OldFormula
 from wc_bayes.storage.modal import WARP, WINDOW, Alone
 
 # The quantities that acted only past the data, which are the first of today's. A draw had two more normals after them.
@@ -82,7 +82,7 @@ SWINGS = keys(
 )
 PART = OneOf(
     {kind.__name__.lower(): Record.of(kind) for kind in (Cycle, Drift, Driver, Effect, Intercept, Offsets, Pace, Steps)}
-    | {"chain": Record(OldChain, CHAIN), "owntrend": Record.of(FormulaTrend)}
+    | {"chain": Record(OldChain, CHAIN), "owntrend": Record.of(OldFormula)}
     | {"swings": Record(OldSwings, SWINGS), "units": Record(OldUnits, UNITS)}
 )
 FORM = keys(

@@ -27,6 +27,7 @@ from wc_bayes.model.modal.priors import FUTURE, Normal
 from wc_bayes.model.modal.regression import Regression
 from wc_bayes.model.modal.rings import N_EDGES
 from wc_bayes.model.rings import EDGE
+from wc_bayes.storage.format3.formula import OldFormula
 from wc_bayes.storage.format3.schema import N_EXTRAS, N_UNSEEN, OldChain, OldSwings, OldUnits
 from wc_bayes.storage.format3.units import UnitsOfFormat3
 
@@ -109,7 +110,7 @@ def _places(translated: Translated, trend: str, size: int) -> tuple[list[int], l
                 names += [(None, "autoregressive_change")]
             case Pace():
                 names += [(None, f"rate {at}") for at in range(old.size)]
-            case FormulaTrend():
+            case OldFormula():
                 names += [(new, name) for name in (*new.priors, *(f"parameter {at}" for at in range(len(new.centre))))]
             case _:
                 names += [(new, name) for name in new.priors]
@@ -171,6 +172,8 @@ def _term(old: Any) -> Any:
     match old:
         case OldChain():
             return LocalTrend(**{name: value for name, value in vars(old).items() if name != "n_parameters"})
+        case OldFormula():
+            return old.upgraded()
         case OldSwings():
             return Autoregressive(**{"scales" if name == "sizes" else name: value for name, value in vars(old).items()})
         case OldUnits():

@@ -20,6 +20,8 @@ SHAPE_ROUNDS, SHAPE_SETTLED = 5, 0.003
 MOST_TRIED, LEAST_WITHIN = 6, 0.05
 # The log prior odds that it is a date, where there is one.
 DATE_NATS = 20.0
+# Nats that the units' own parts must gain beside a formula's plate, for their scales, which are not integrated over.
+BESIDE_PLATE = 4.0
 
 
 def along_best(rows: Observed, spec: Specification) -> Specification:
@@ -42,9 +44,20 @@ def along_best(rows: Observed, spec: Specification) -> Specification:
 
 
 def with_spread(fit: PreliminaryFit) -> PreliminaryFit:
-    """Each unit has a line, a multiple of the shared curve and a local trend, whose scales are estimated anew."""
+    """Each unit has a line, a multiple of the shared curve and a local trend, whose scales are estimated anew.
+
+    A formula with a plate over the units says how they differ, so there these stay only if the evidence calls for them.
+    """
     if not fit.spec.n_units:
         return fit
+    found = _with_units(fit)
+    if not (fit.form.formula and fit.form.formula.has_unit_plate):
+        return found
+    without = fit.refit(replace(fit.form, per_unit=None))
+    return found if found.evidence - without.evidence > BESIDE_PLATE else without
+
+
+def _with_units(fit: PreliminaryFit) -> PreliminaryFit:
     trend, old = fit.trend, fit.form.per_unit
     own = UnitLines(trend.rings, _shape(fit)), LocalTrend(trend.rings, -EDGE, trend.reversion)
     if old is None:
@@ -57,7 +70,7 @@ def with_spread(fit: PreliminaryFit) -> PreliminaryFit:
     # The shape depends on the units' multiples of it, most of all where only slow units are old.
     lines, first = own[0], fit
     for _ in range(SHAPE_ROUNDS):
-        if np.ptp((shape := _shape(fit)) - lines.shape) < SHAPE_SETTLED * np.ptp(shape):
+        if np.ptp((shape := _shape(fit)) - lines.shape) <= SHAPE_SETTLED * np.ptp(shape):
             break
         fit = _with_lines(fit, lines := replace(lines, shape=shape))
     return fit if fit is first else optimised(fit)
@@ -66,9 +79,9 @@ def with_spread(fit: PreliminaryFit) -> PreliminaryFit:
 def _shape(fit: PreliminaryFit) -> np.ndarray:
     """The shared curve at the borders of its rings."""
     form, rings = fit.form, fit.trend.rings
-    written = (
-        form.baseline(form.probe(np.outer(rings.borders, np.eye(len(form.days))[rings.input]))) if form.formula else 0.0
-    )
+    written: np.ndarray | float = 0.0
+    if form.formula and not form.formula.has_unit_plate:
+        written = form.baseline(form.probe(np.outer(rings.borders, np.eye(len(form.days))[rings.input])))
     return written + fit.weights()[form.weights_of(fit.trend)][fit.trend.levels]
 
 

@@ -1,52 +1,53 @@
-"""A trend that is the user's formula.
-
-It is not linear in its parameters, yet the sufficient statistics must not depend on them. So its curves over the
-plausible parameters are written as mixtures of a few such curves, and its weights are its values at as many of the
-rows, the `knots` (empirical interpolation: Barrault, Maday, Nguyen and Patera, 2004). A forecast evaluates the formula
-itself.
+"""A trend that is the user's formula. `formula_rows.py` says how it enters the likelihood.
 
 The rings could imitate a change in the parameters, which would then mean little. So the local trend is taken less
 its projection on the formula's tangents (Plumlee, 2017), and the parameters are those at which the formula alone fits
-best.
+best. What the formula misses, and how the noise changes, are known only roughly. So the tangents keep weights of
+their own, just large enough that the parameters are never taken to be surer than least squares would have them.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Annotated, Any
 
-import jax
 import numpy as np
 
 from wc_bayes import schema
 from wc_bayes.model.formula import Formula
+from wc_bayes.model.modal.formula_rows import LARGEST, UNIT, FormulaInputs, FormulaRows, FormulaTerm, linked
 from wc_bayes.model.modal.parts.base import FIXED, Future, Label, Named, Part, Transition
-from wc_bayes.model.rings import EDGE, Array, Points
+from wc_bayes.model.rings import Array, Points
 
-# Its weights are an offset that it may have missed, the number 1, the knots' and the tangents'.
-ONE, FIRST_KNOT = 1, 2
+# Its weights are an offset that it may have missed, the number 1, and then those of the tangents.
+ONE, FIRST_TANGENT = 1, 2
 # The step of a central difference, in posterior sds.
 STEP = 1e-3
 
 
-def formula_inputs(u: np.ndarray, lowest: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-    return lowest + (u + EDGE) @ stretch
-
-
-class _Code:
+class Code:
     """The function is left out of a file, and is given to `load` again."""
 
-    NAMES, EXAMPLE = schema.Many(schema.Text(), 1, axis="numeric"), schema.Array("_ numeric")
+    NAMES, EXAMPLE = schema.Many(schema.Text(), 1, axis="numeric"), schema.Array("_ arguments")
+    CATEGORIES = schema.Many(schema.Text(), axis="categories")
+    COUNTS = schema.Many(schema.Whole(1), axis="categories")
 
     def write(self, value: Formula, place: schema.Place) -> dict[str, Any]:
-        names, example = self.NAMES.write(value.names, place), self.EXAMPLE.write(value.example, place.at("example"))
-        return {"inputs": names, "example": example}
+        return {
+            "inputs": self.NAMES.write(value.names, place),
+            "example": self.EXAMPLE.write(value.example, place.at("example")),
+            "categories": self.CATEGORIES.write(tuple(value.levels), place),
+            "levels": self.COUNTS.write(tuple(value.levels.values()), place),
+        }
 
     def read(self, stored: Any, place: schema.Place) -> Formula:
-        place.require(type(stored) is dict and set(stored) == {"inputs", "example"}, "have inputs and an example")
+        stored = {"categories": [], "levels": []} | stored if type(stored) is dict else {}
+        place.require(set(stored) == {"inputs", "example", "categories", "levels"}, "have inputs and an example")
         place.require(callable(code := place.code.get("trend")), "agree with the setting trend")
         names, example = self.NAMES.read(stored["inputs"], place), self.EXAMPLE.read(stored["example"], place)
+        levels = self.CATEGORIES.read(stored["categories"], place), self.COUNTS.read(stored["levels"], place)
+        place.bind("arguments", len(names) + len(levels[0]))
         try:
-            return Formula(code, names, example)  # type: ignore[arg-type]
+            return Formula(code, names, example, dict(zip(*levels, strict=True)))  # type: ignore[arg-type]
         except ValueError as error:
             raise schema.Refusal(f"was fitted with another formula: {error}") from error
 
@@ -55,38 +56,35 @@ class _Code:
 class FormulaTrend(Part):
     """The formula's unconstrained parameters are `centre` plus `factor` times the form's hyperparameters for it.
 
+    While it is searched it has no such hyperparameters, and the weights of its tangents stand for them.
+
     Attributes:
-        lowest, stretch: The formula's inputs are the first, plus the rows' distance from the lower edges times the
-            second.
-        zero, unit: The form's scale, in the target's units.
+        link, zero, unit: The form's scale is the link of the formula's value, less `zero`, over `unit`.
         reference: The parameters of its `baseline`.
-        curves, mixes: The parameters of the few curves, and how those make up each knot's column.
-        spread: (knots, any). While it is searched, the knots' weights are Gaussian, with this factor.
-        projection: From all the form's weights to the tangents'. The statistics hold it already. In the search
-            it is empty.
+        touching, directions: The parameters at which the tangents are taken, and the change in those along each.
+        spread: A factor of the prior covariance of the tangents' weights.
+        projection: After the search, the statistics have the other parts less their fit by the tangents. A forecast
+            has a second set of tangents in their place, and this takes all the form's weights to theirs.
+        rows: Those at which the likelihood evaluates it.
     """
 
-    formula: Annotated[Formula, _Code()]
-    lowest: Annotated[np.ndarray, schema.Array("numeric")]
-    stretch: Annotated[np.ndarray, schema.Array("inputs numeric")]
+    formula: Annotated[Formula, Code()]
+    inputs: Annotated[FormulaInputs, schema.Record.of(FormulaInputs)]
+    link: Annotated[str, schema.Text("identity", "log", "logit")]
     zero: Annotated[float, schema.Number()]
     unit: Annotated[float, schema.Number(low=schema.POSITIVE)]
     reference: Annotated[np.ndarray, schema.Array("own")]
-    centre: Annotated[np.ndarray, schema.Array("own")]
-    factor: Annotated[np.ndarray, schema.Array("own own")]
-    knots: Annotated[np.ndarray, schema.Array("knots numeric")]
-    curves: Annotated[np.ndarray, schema.Array("_ own")]
-    mixes: Annotated[np.ndarray, schema.Array("_ knots")]
-    spread: Annotated[np.ndarray, schema.Array("knots _")]
-    projection: Annotated[np.ndarray, schema.Array("_ _")]
+    touching: Annotated[np.ndarray, schema.Array("own")]
+    directions: Annotated[np.ndarray, schema.Array("own tangents")]
+    spread: Annotated[np.ndarray, schema.Array("_ _")]
+    centre: Annotated[np.ndarray, schema.Array("own")] = field(default_factory=lambda: np.zeros(0))
+    factor: Annotated[np.ndarray, schema.Array("own own")] = field(default_factory=lambda: np.zeros((0, 0)))
+    projection: Annotated[np.ndarray, schema.Array("tangents _")] = field(default_factory=lambda: np.zeros((0, 0)))
+    rows: Annotated[FormulaRows | None, schema.Record.of(FormulaRows)] = None
 
     @property
     def size(self) -> int:
-        return self.at_knots.stop + len(self.centre)
-
-    @property
-    def at_knots(self) -> slice:
-        return slice(FIRST_KNOT, FIRST_KNOT + len(self.knots))
+        return FIRST_TANGENT + len(self.spread) + len(self.projection)
 
     @property
     def label(self) -> Label:
@@ -98,28 +96,25 @@ class FormulaTrend(Part):
 
     @property
     def at_tangents(self) -> slice:
-        return slice(self.at_knots.stop, self.size)
+        """The weights whose columns are the tangents."""
+        return slice(self.size - self.directions.shape[1], self.size)
 
-    def inputs(self, points: Points) -> np.ndarray:
-        return formula_inputs(points.u, self.lowest, self.stretch)
+    @property
+    def has_unit_plate(self) -> bool:
+        """Whether it gives each of a fleet's units parameters of its own."""
+        each = zip(self.formula.levels, self.inputs.starts, strict=True)
+        return any(start == UNIT and self.formula.has_plate(name) for name, start in each)
 
-    def departures(self, parameters: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """(draws, rows): from the baseline, on the form's scale."""
-        return (self.formula.curves(parameters, rows) - self.formula.curves(self.reference[None], rows)) / self.unit
-
-    def parameters(self, standardised: np.ndarray) -> np.ndarray:
-        return self.centre + standardised @ self.factor.T
-
-    def tangents(self, rows: np.ndarray) -> np.ndarray:
-        """(rows, parameters): at the centre, along each of the factor's columns."""
-        ends = self.departures(self.centre + STEP * np.vstack([self.factor.T, -self.factor.T]), rows)
-        return _finite(np.subtract(*np.split(ends, 2)).T / (2 * STEP))
+    def has_new_levels(self, points: Points) -> np.ndarray:
+        """The rows at which it draws the parameters of a level that was never seen."""
+        return self.formula.renewals(self.inputs.of(points)).any(axis=1)
 
     def columns(self, points: Points) -> np.ndarray:
-        rows, found = self.inputs(points), np.zeros((len(points.u), self.size))
-        found[:, 0], found[:, self.at_knots] = 1, _finite(self.departures(self.curves, rows)).T @ self.mixes
-        if self.projection.size:
-            found[:, self.at_tangents] = self.tangents(rows)
+        steps, found = STEP * np.vstack([self.directions.T, -self.directions.T]), np.zeros((len(points.u), self.size))
+        ends = linked(self.formula.curves(self.touching + steps, self.inputs.of(points)), self.link)
+        with np.errstate(invalid="ignore"):
+            tangents = np.subtract(*np.split(ends, 2)).T / (2 * STEP * self.unit)
+        found[:, 0], found[:, self.at_tangents] = 1, np.nan_to_num(tangents).clip(-LARGEST, LARGEST)
         return found
 
     def baseline(self, points: Points) -> np.ndarray:
@@ -128,76 +123,36 @@ class FormulaTrend(Part):
 
     def kernels(self, profile: Array) -> dict[str, Array]:
         offset = np.diag(np.arange(self.size) == 0) * 1.0
-        return {"offset": offset, FIXED: np.pad(self.spread @ self.spread.T, (FIRST_KNOT, len(self.centre)))}
+        return {"offset": offset, FIXED: np.pad(self.spread @ self.spread.T, (FIRST_TANGENT, len(self.projection)))}
 
-    def without_knots(self) -> "FormulaTrend":
-        """For a forecast, which evaluates the formula itself."""
-        return replace(self, curves=self.curves[:0], mixes=self.mixes[:0])
-
-    def prior_mean(self, standardised: np.ndarray) -> np.ndarray:
-        """(draws, weights): the mean of its weights, given the parameters and before any rows are seen."""
-        found = np.zeros((len(standardised), self.size))
-        at_knots = self.departures(self.parameters(standardised), self.knots)
-        found[:, ONE], found[:, self.at_knots] = 1, _finite(at_knots)
-        return found
+    def term(self, root: np.ndarray) -> FormulaTerm | None:
+        """`root` takes the form's weights to its pseudo-observations."""
+        if (rows := self.rows) is None:
+            return None
+        reference = linked(self.formula.curves(self.reference[None], rows.inputs)[0], self.link)
+        return FormulaTerm(rows, reference, root @ rows.shifts.T, self.centre, self.factor, self.formula, self.link)
 
     def forecast_state(self, values: Named, mean: np.ndarray, future: Future) -> Named:
+        """The digits of one of each draw's standard normals are its seed for any new level."""
         standardised = np.column_stack([values[f"parameter {at}"] for at in range(len(self.centre))])
-        return {"parameters": self.parameters(standardised)}
+        seeds = np.abs(future.normals["unit_spread"]) * 2**40 % 2**31 // 1
+        return {"parameters": self.centre + standardised @ self.factor.T, "seeds": seeds}
 
     def transitions(self, state: Named, points: Points) -> Iterator[Transition]:
         """The formula at all the rows, as the coefficient of the weight that is 1."""
-        yield Transition(np.arange(len(points.u)), np.array([ONE]), self._checked(state["parameters"], points)[:, None])
+        values = self._checked(state["parameters"], points, state["seeds"])
+        yield Transition(np.arange(len(points.u)), np.array([ONE]), values[:, None])
 
     def check(self, place: schema.Place) -> None:
         if len(self.formula.owners) != len(self.centre):
             raise schema.Refusal("was fitted with another formula, which had another number of parameters")
-        place.require(len(self.curves) == len(self.mixes), "have a mix of each curve")
 
-    def _checked(self, parameters: np.ndarray, points: Points) -> np.ndarray:
+    def _checked(self, parameters: np.ndarray, points: Points, seeds: np.ndarray | int = 0) -> np.ndarray:
         """A draw at which the formula is no number takes the others' median. It is an error if most are so."""
-        values = self.formula.curves(parameters, rows := self.inputs(points))
+        values = self.formula.curves(parameters, rows := self.inputs.of(points), seeds)
         if not (good := np.isfinite(values)).all():
             if (failed := good.mean(axis=0) <= 0.5).any():
-                where = ", ".join(f"{k} = {v:g}" for k, v in zip(self.formula.names, rows[failed][0], strict=True))
+                where = ", ".join(f"{k} = {v:g}" for k, v in zip(self.formula.names, rows[failed][0], strict=False))
                 raise ValueError(f"the formula is not a finite number at {where}")
             values = np.where(good, values, np.nanmedian(np.where(good, values, np.nan), axis=0))
-        return (values.clip(-1e100, 1e100) - self.zero) / self.unit
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class FormulaTerm:
-    """The formula as the NumPyro model sees it. Its methods take one JAX vector of the standardised parameters, or a
-    stack of NumPy ones.
-
-    `root` (observations, knots) takes the formula at the knots, less `reference`, to the pseudo-observations.
-    """
-
-    root: Array
-    knots: Array
-    reference: Array
-    centre: Array
-    factor: Array
-    formula: Formula = field(metadata={"static": True})
-
-    @classmethod
-    def of(cls, part: FormulaTrend, root: np.ndarray) -> "FormulaTerm":
-        reference = part.formula.curves(part.reference[None], part.knots)[0]
-        return cls(root[:, part.at_knots] / part.unit, part.knots, reference, part.centre, part.factor, part.formula)
-
-    def effect(self, standardised: Array) -> Array:
-        """On the pseudo-observations. A curve that is no number fits as badly as can be."""
-        xp, parameters = standardised.__array_namespace__(), self.centre + standardised @ self.factor.T
-        values = (self.formula.curves if xp is np else self.formula.curve)(parameters, self.knots)
-        return xp.nan_to_num(values - self.reference, nan=1e100).clip(-1e100, 1e100) @ self.root.T
-
-    def log_prior(self, standardised: Array) -> Array:
-        """The user's prior, over the standard normal one that the site "formula" has given these."""
-        xp, parameters = standardised.__array_namespace__(), self.centre + standardised @ self.factor.T
-        own = self.formula.described(parameters)[0] if xp is np else self.formula.log_prior(parameters)
-        return own + xp.sum(standardised**2, axis=-1) / 2
-
-
-def _finite(values: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(values).clip(-1e100, 1e100)
+        return (linked(values.clip(-LARGEST, LARGEST), self.link) - self.zero) / self.unit
