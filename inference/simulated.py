@@ -274,6 +274,20 @@ def dose_response(random: Generator) -> pd.DataFrame:
     return _table({"x": x}, truth, 3, x <= 10, random)
 
 
+def dose_tail(absorbed: bool, random: Generator) -> pd.DataFrame:
+    """A drug's concentration in two compartments: a quick fall, and then a slow one that is straight for log y.
+
+    It may first be `absorbed`. Samples thin out with time, and the test goes on for as long again.
+    """
+    n, end = int(random.integers(11, 19)), random.choice([12, 24, 48, 72])
+    seen = np.linspace(random.uniform(0.005, 0.02) ** 0.25, 1, n) ** 4
+    t = np.r_[seen, np.linspace(1, 2, 13)[1:]]
+    slow, quick, share = random.uniform(1, 3), random.uniform(8, 25), random.uniform(0.1, 0.4)
+    uptake = absorbed * np.exp(-random.uniform(3, 8) * quick * t)
+    truth = 10 ** random.uniform(0, 3) * (share * np.exp(-slow * t) + (1 - share) * np.exp(-quick * t) - uptake)
+    return _table({"x": end * t}, truth, random.uniform(0.03, 0.08) * truth, np.arange(len(t)) < n, random)
+
+
 def _table(inputs: dict[str, Any], truth: Any, sd: Any, train: Any, random: Generator) -> pd.DataFrame:
     truth = np.asarray(truth, float)
     y = truth + sd * random.standard_normal(len(truth))
@@ -325,4 +339,6 @@ CASES = {
     "below_detection": Case("laws", 2, below_detection, {"censored": (10, None)}),
     "a_wave": Case("laws", 8, wave),
     "a_dose_response": Case("laws", 7, dose_response),
+    "the_tail_of_a_dose": Case("tails", 6, partial(dose_tail, True)),
+    "the_tail_of_an_injection": Case("tails", 6, partial(dose_tail, False)),
 }
