@@ -13,6 +13,8 @@ from wc_bayes.model.rings import EDGE
 UNEVEN = 0.25
 # A target begins to count as spanning decades at the first of these, and counts in full at the second.
 DECADES = (1.0, 2.0)
+# The same for having fallen toward zero: the factor from its peak to the LATE share of the range, at the upper end.
+FALLS, LATE = (2.0, 4.0), 0.2
 
 
 def traits_of(fit: PreliminaryFit) -> Traits:
@@ -32,6 +34,7 @@ def traits_of(fit: PreliminaryFit) -> Traits:
         factors=_by_factors(fit.sample.u, spec.log_spans[spec.lead]) * alone,
         decades=_decades(fit.rows.y[fit.keep, 0] - fit.sample.zero) * alone,
         steady=steady_errors(fit) if stepped or high_frequency else 0.0,
+        fall=_fall(fit.rows.points.u[fit.keep, spec.lead], fit.rows.y[fit.keep, 0] - fit.sample.zero) * alone,
     )
 
 
@@ -44,6 +47,12 @@ def steady_errors(fit: PreliminaryFit) -> float:
 def _decades(above: np.ndarray) -> float:
     low, high = np.quantile(above[above > 0], [0.05, 0.95]) if (above > 0).any() else (1, 1)
     return float(np.interp(np.log10(high / low), DECADES, [0, 1]))
+
+
+def _fall(u: np.ndarray, above: np.ndarray) -> float:
+    """A curve that has not lost most of its height is more likely to be bound for a floor than for zero."""
+    peak, late = np.quantile(above, 0.95), np.median(above[u >= u.max() - LATE])
+    return float(np.interp(peak / late, FALLS, [0, 1])) if late > 0 else 0.0
 
 
 def _by_factors(u: np.ndarray, log_span: float) -> float:

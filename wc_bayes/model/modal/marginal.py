@@ -59,7 +59,7 @@ class Marginal(NamedTuple):
         kernels: (kernels, observations, observations).
         fixed: The part of C that has no scale.
         levels: (inputs, observations, borders) the columns of R for each local trend's levels.
-        offset, share, anchor: As for `shapes_of` and `standardised`.
+        offset, share, anchor, log_span: As for `shapes_of` and `standardised`.
         rest, n_rest: The sum of squares that no weights can explain, and its degrees of freedom.
         n_rows, prior_count: The rows, and how many more the belief that the overall scale is 1 is worth.
         constant: The terms of the log evidence that no hyperparameter changes.
@@ -74,6 +74,7 @@ class Marginal(NamedTuple):
     offset: Array
     share: Array
     anchor: Array
+    log_span: Array
     rest: Array
     n_rest: Array
     n_rows: Array
@@ -108,16 +109,18 @@ class Marginal(NamedTuple):
         xp, trends = values.scale.__array_namespace__(), list(TRENDS.values())
         parameters = values.trend_parameter.reshape(*values.trend_parameter.shape[:-1], N_PARAMETERS, -1).mT
         if xp is not np:
-            levels, states = _any_shapes(parameters, trend, self.offset, self.share, self.anchor)
+            levels, states = _any_shapes(parameters, trend, self.offset, self.share, self.anchor, self.log_span)
         elif len(codes := set(np.ravel(trend).tolist())) == 1:
             one = trends[codes.pop()]
-            shapes = shapes_of(one, N_SHAPES, parameters, self.offset, self.anchor)
+            shapes = shapes_of(one, N_SHAPES, parameters, self.offset, self.anchor, self.log_span)
             levels, states = standardised(shapes, one.n_shapes, self.share)
         else:
             shapes = np.empty((*parameters.shape[:-1], self.offset.shape[1], N_SHAPES))
             for code in codes:
                 own = np.flatnonzero(trend == code)
-                found = shapes_of(trends[code], N_SHAPES, parameters[..., own, :, :], self.offset, self.anchor)
+                found = shapes_of(
+                    trends[code], N_SHAPES, parameters[..., own, :, :], self.offset, self.anchor, self.log_span
+                )
                 shapes[..., own, :, :, :] = found
             levels, states = standardised(shapes, SHAPE_COUNTS[trend, None, None], self.share)
         size = xp.exp(values.trend_scale)[..., None]
@@ -181,11 +184,13 @@ class Marginal(NamedTuple):
 
 
 @jax.custom_jvp
-def _any_shapes(parameters: Array, trend: Array, offset: Array, share: Array, anchor: Array) -> tuple[Array, Array]:
+def _any_shapes(
+    parameters: Array, trend: Array, offset: Array, share: Array, anchor: Array, log_span: Array
+) -> tuple[Array, Array]:
     """One program serves every trend."""
     branches = [partial(shapes_of, one, N_SHAPES) for one in TRENDS.values()]
     n_shapes = jnp.array(SHAPE_COUNTS)[trend]
-    return standardised(jax.lax.switch(trend, branches, parameters, offset, anchor), n_shapes, share)
+    return standardised(jax.lax.switch(trend, branches, parameters, offset, anchor, log_span), n_shapes, share)
 
 
 @_any_shapes.defjvp

@@ -148,6 +148,7 @@ class Traits(NamedTuple):
         factors: From 0 to 1, how much more evenly a lone input's values lie as logarithms than as they are.
         decades: From 0 to 1, how plainly the target spans several decades.
         steady: From 0 to 1, how surely the errors of a series have kept one size throughout.
+        fall: From 0 to 1, how plainly the target ends at a small share of its peak.
     """
 
     rows: Array
@@ -162,6 +163,7 @@ class Traits(NamedTuple):
     factors: Array = 0.0
     decades: Array = 0.0
     steady: Array = 0.0
+    fall: Array = 0.0
 
 
 class Prior(NamedTuple):
@@ -218,6 +220,7 @@ def prior_for(table: PriorTable, traits: Traits) -> Prior:
     odds["log_y"] += traits.decades * odds.pop("by_decades")
     peaked = traits.decades * odds.pop("wave_by_decades")
     odds |= {name: odds[name] + peaked for name in ("wave", "turning")}
+    odds["tail"] += traits.fall * odds.pop("tail_by_fall")
     # Only a high-frequency series has a ring for each step of its walk. Other walks are underestimated, and need their
     # allowance even where the errors are steady.
     for name, share in {

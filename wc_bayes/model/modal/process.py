@@ -171,6 +171,7 @@ class ModalProcess:
             offset=_pad(marginal.offset, inputs, borders),
             share=_pad(marginal.share, inputs, borders),
             anchor=_pad(marginal.anchor, inputs),
+            log_span=_pad(marginal.log_span, inputs),
             formula=term,
         )
 

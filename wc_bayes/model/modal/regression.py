@@ -127,6 +127,7 @@ class Regression:
             offset=offset,
             share=share,
             anchor=np.array([trend.anchor for trend in form.trends]),
+            log_span=np.array([trend.rings.log_span for trend in form.trends], float),
             # Below a few rounding errors of the sums, what is left means nothing.
             rest=np.float64(max(shared.yy - z @ z, 1e-14 * self.statistics.yy) * (n_rows > size or self.known_scale)),
             n_rest=np.float64(n_rows - size),

@@ -94,7 +94,8 @@ class LocalTrend(Part):
         size = (future.scale * future.volatility)[:, None] * np.exp(future.profile[[0, -1]])
         again = self.step_sd * np.exp(STEP_AGAIN.mean + STEP_AGAIN.sd * future.normals["volatility_change"])
         trend, states = TRENDS[self.trend], mean[:, self.states]
-        numbers = trend.numbers(self.anchor, {name: values[name][:, None] for name in trend.parameters})
+        parameters = {name: values[name][:, None] for name in trend.parameters}
+        numbers = trend.numbers(self.anchor, parameters | {"log_span": np.array(self.rings.log_span)})
         return {
             **numbers,
             **{name: np.exp(future.values[name])[:, None] for name in ("fade", "grow", "bend")},
@@ -119,14 +120,17 @@ class LocalTrend(Part):
 
     def eigenmodes(self, state: Named, weights: np.ndarray) -> list[Eigenmode]:
         rings, offset = self.rings, np.linspace(-EDGE, EDGE, 9) - self.anchor
+        own = TRENDS[self.trend].modes(offset, state, weights[:, self.states])
         found = [
-            *TRENDS[self.trend].modes(offset, state, weights[:, self.states]),
+            *own,
             *[("random walk", 0.0, state["level_sd"][:, 1])] * self.walks,
             ("passing slope", -self.reversion, state["slope_sd"][:, 1] / self.reversion),
         ]
         along = {"log_span": rings.log_span, "clocked": bool(rings.clock)}
         zero = np.zeros(len(weights))
-        return [Eigenmode(kind, rings.input, zero + np.ravel(rate), size, **along) for kind, rate, size in found]  # type: ignore[arg-type]
+        modes = [Eigenmode(kind, rings.input, zero + np.ravel(rate), size, **along) for kind, rate, size in found]  # type: ignore[arg-type]
+        plain = len(own) * TRENDS[self.trend].in_plain_x
+        return [one._replace(log_span=0.0) for one in modes[:plain]] + modes[plain:]
 
     def quantities(self, state: Named, weights: np.ndarray, names: Sequence[str], number: int) -> Named:
         name, zero = names[self.rings.input], np.zeros((len(weights), 1))

@@ -32,6 +32,7 @@ class Trend:
         one, several, logged: Whether it is offered to a lone input, to each of several, and on logarithmic scales.
         plain: Whether it is offered for y itself, and not only for its logarithm.
         clocked: Whether it is offered along a clock that other inputs speed up, if it is on every scale of one input.
+        in_plain_x: Whether its shapes and rates are of x itself, even where the rings are spaced in its logarithm.
         levels_off: Whether it lets the curve stay bounded.
         n_shapes: How many shapes it has.
         parameters: Its hyperparameters, besides its scale, each with the name of its prior.
@@ -44,6 +45,7 @@ class Trend:
     logged: ClassVar[bool] = True
     plain: ClassVar[bool] = True
     clocked: ClassVar[bool] = True
+    in_plain_x: ClassVar[bool] = False
     levels_off: ClassVar[bool] = False
     n_shapes: ClassVar[int] = 1
     parameters: ClassVar[dict[str, str]] = {}
@@ -54,7 +56,10 @@ class Trend:
         return type(self).__module__.rpartition(".")[2]
 
     def numbers(self, anchor: Array, parameters: Named) -> Named:
-        """What its shapes are written in. Any `growth` is the rate at which its slope changes."""
+        """What its shapes are written in. Any `growth` is the rate at which its slope changes.
+
+        Beside its own `parameters` is the rings' `log_span`, which is 0 in plain x.
+        """
         return {}
 
     def shapes(self, offset: Array, numbers: Named) -> Sequence[Array]:
@@ -85,12 +90,13 @@ def half_swing(state: np.ndarray, shape: np.ndarray) -> np.ndarray:
     return np.abs(state) * np.ptp(shape, axis=-1) / 2
 
 
-def shapes_of(trend: Trend, count: int, parameters: Array, offset: Array, anchor: Array) -> Array:
+def shapes_of(trend: Trend, count: int, parameters: Array, offset: Array, anchor: Array, log_span: Array) -> Array:
     """(..., inputs, borders, count), with zeros for the shapes that the trend lacks.
 
-    `parameters` are (..., inputs, slots), and `offset` is (inputs, borders).
+    `parameters` are (..., inputs, slots), and `offset` is (inputs, borders). The rest are (inputs,).
     """
     named = {name: parameters[..., at : at + 1] for at, name in enumerate(trend.parameters)}
+    named["log_span"] = log_span[:, None]
     own, zero = trend.shapes(offset, trend.numbers(anchor[:, None], named)), 0 * parameters[..., :1] + 0 * offset
     if not isinstance(zero, np.ndarray):
         return jnp.stack([zero + own[at] if at < trend.n_shapes else zero for at in range(count)], axis=-1)
