@@ -17,6 +17,7 @@ from wc_bayes.names import match_name
 
 MAX_RINGS = 1000
 MODAL, LEARNED = "modal", "learned"
+DIRECTIONS = {"increasing": 1, "decreasing": -1}
 # The settings of the paper's loss, with the values that it takes for those left unset.
 PAPER_SETTINGS: dict[str, Any] = {
     "beta": 0.01,
@@ -110,6 +111,12 @@ class Settings:
     )
     likelihood: str = _setting(
         "normal", "how a reading scatters around the curve", choices=("normal", *_LIKELIHOODS), only=MODAL
+    )
+    monotone: Any = _setting(
+        None,
+        "the way that the curve goes along the leading input; or a dict by input",
+        choices=(None, *DIRECTIONS),
+        only=MODAL,
     )
     loss: str | None = _setting(
         None,
@@ -231,6 +238,12 @@ def _given_for_paper(settings: Settings) -> dict[str, Any]:
     return {name: value for name in PAPER_SETTINGS if (value := getattr(settings, name)) is not None}
 
 
+def _check_monotone(value: Any) -> None:
+    words = list(value.values()) if isinstance(value, dict) else [value]
+    if value is not None and not (words and all(_is_one_of(word, tuple(DIRECTIONS)) for word in words)):
+        raise ValueError(f'monotone must be "increasing", "decreasing", or a dict of those by input, not {value!r}')
+
+
 def _check_loss(settings: Settings) -> None:
     if settings.loss == "elbo" and (given := _given_for_paper(settings)):
         raise ValueError(f'loss="elbo" has no use for {" or ".join(given)}; leave that unset, or use loss="paper"')
@@ -247,6 +260,9 @@ def _check_loss(settings: Settings) -> None:
 
 
 def _check_value(name: str, value: Any, rule: Mapping[str, Any]) -> None:
+    if name == "monotone":
+        _check_monotone(value)
+        return
     if rule["custom"] and value is not None and not isinstance(value, str | numbers.Number):
         return
     if rule["choices"] and not _is_one_of(value, rule["choices"]):

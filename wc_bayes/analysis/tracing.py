@@ -44,12 +44,20 @@ def traces(
     if not modal:
         # With several inputs, a probe may lie outside the outermost ring, and then takes that ring's model.
         points = points._replace(u=np.minimum(points.u, EDGE + past))
+    grids = {}
+    if fitted.monotone and not prior:
+        asked = {name: options[name] for name in ("ahead", "probes") if options[name] is not None}
+        grids = {name: fitted.monotone.grid(own, draws) for name, own in asked.items()}
+        options |= {name: grid.points for name, grid in grids.items()}
     each: list[dict[str, Any]] = [{"readings": own} for own in readings] if modal and readings else [{}] * len(parts)
     with numerics():
         found = [
             part.forecaster.trace(points, draws, generator, fitted.labels, **options, **more)
             for part, more in zip(parts, each, strict=True)
         ]
+        for name, grid in grids.items():
+            field, free = {"probes": "at_probes"}.get(name, name), fitted.free_at(grid.points)
+            found = [one._replace(**{field: grid.projected(getattr(one, field), free)}) for one in found]  # type: ignore[arg-type]
     if modal or probes is None:
         return found
     own, probed = (_rows(found[0].at_points, rows) for rows in (slice(len(x)), slice(len(x), None)))

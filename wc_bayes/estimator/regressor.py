@@ -125,6 +125,9 @@ class WeightCaster(RegressorMixin, Caster):
                 return np.sum(mean_and_sds(whole.predictive(x[rows], "linearised"))[:, 1:, None] ** 2, axis=1)
             mean, covariance = fitted.posterior.covariance(whole.points(x[rows]))
             slope = fitted.link.slope(fitted.link.restore(mean))
+            if fitted.monotone:
+                sd = np.linalg.norm(mean_and_sds(whole.predictive(x[rows], "linearised"))[:, 1:], axis=1)
+                slope = sd / np.sqrt(np.einsum("rii->ri", covariance))
             return slope[:, :, None] * covariance * slope[:, None, :]
 
         return fitted.map_rows(x, compute)

@@ -19,11 +19,13 @@ from wc_bayes.fitting.hull import faces, outside
 from wc_bayes.fitting.interpolation import interpolated
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import SetAside
-from wc_bayes.model.forecast import Labels, Moments
+from wc_bayes.model.forecast import METHODS, Labels, Moments
 from wc_bayes.model.likelihoods.base import Likelihood
 from wc_bayes.model.likelihoods.rounded import Rounded
 from wc_bayes.model.link import Link
 from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.modal.statistics import row_blocks
+from wc_bayes.model.monotone import Monotone
 from wc_bayes.model.posterior import Posterior
 from wc_bayes.model.predictive import Predictive, averaged_probabilities
 from wc_bayes.model.rings import Points
@@ -39,6 +41,8 @@ INTERPOLATED_ROWS = 20_000
 MOST_THREADS = 4
 # Beyond this many ranges from the data, variances overflow.
 FARTHEST = 1e30
+# A monotone curve's grid is finer toward zero where an input spans this factor. From zero, it spans the other.
+LEAST_FACTOR, FACTOR_FROM_ZERO = 10.0, 1e3
 
 
 class OwnRows(NamedTuple):
@@ -67,6 +71,7 @@ class Fitted:
 
     `sigma` has their error bars, if any were given. If the targets were read on different rows, one that is missing
     is NaN in `rows`, and each has its `own_rows`. With `trials`, the target is the share of those that succeeded.
+    `direction` is as in `Monotone`.
     """
 
     scaling: Scaling
@@ -82,6 +87,7 @@ class Fitted:
     set_aside: SetAside | None = None
     own_rows: tuple[OwnRows, ...] = ()
     trials: np.ndarray | None = None
+    direction: np.ndarray | None = None
 
     @cached_property
     def apart(self) -> list["Fitted"]:
@@ -98,6 +104,7 @@ class Fitted:
                 seed=self.seed,
                 bounds=self.bounds.output(at),
                 sigma=own.sigma,
+                direction=self.direction,
                 set_aside=self.set_aside and self.set_aside.of_output(at, len(self.inputs.columns)),
             )
             for at, own in enumerate(self.own_rows)
@@ -137,6 +144,35 @@ class Fitted:
     def likelihood(self) -> Likelihood:
         """That of a new reading."""
         return self.posterior.likelihood or (Rounded() if self.bounds.whole else Likelihood())
+
+    @cached_property
+    def monotone(self) -> Monotone | None:
+        if self.direction is None:
+            return None
+        scaling, ends = self.scaling, np.zeros((2, len(self.inputs.columns)))
+        ends[:, self.inputs.numeric] = scaling.low, scaling.high
+        days, (low, high) = scaling.clock(ends), ends[:, scaling.varying_columns]
+        factor = np.where(low < 0, 1, high / np.where(low > 0, low, high / FACTOR_FROM_ZERO))
+        days = np.zeros((len(low), 2)) if days is None else days.T
+        return Monotone(self.direction, days, np.where(factor > LEAST_FACTOR, np.log(np.minimum(factor, 1e14)), 0))
+
+    def moments(self, points: Points, method: str) -> Moments:
+        """A monotone curve is not linear in anything, so its "linearised" Gaussian has the moments of its draws."""
+        if self.monotone is None or method not in METHODS:
+            return self.posterior.moments(points, method)
+        found = self.monotone.moments(points, self.posterior.moments)
+        return found if method == "svi" else found.matched()
+
+    def paths(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
+        if self.monotone is None or not len(points.u):
+            return self.posterior.paths(points, draws, generator)
+        grid = self.monotone.grid(points, draws)
+        return grid.projected(self.posterior.paths(grid.points, draws, generator), self.free_at(grid.points))
+
+    def free_at(self, points: Points) -> Moments:
+        """One Gaussian for each row, before any projection on monotone curves."""
+        blocks = [self.posterior.moments(points.take(rows)).matched()[:3] for rows in row_blocks(len(points.u))]
+        return Moments(*(np.concatenate(parts, axis=1) for parts in zip(*blocks, strict=True)))
 
     @property
     def labels(self) -> Labels:
@@ -215,7 +251,7 @@ class Fitted:
         """Without their own error bars in `sigma`, or their own `trials`, rows have typical ones. `read` censors it."""
         points = self.points(x)._replace(sigma=sigma)
         return self.likelihood.with_trials(trials).predictive(
-            self.posterior.moments(points, method), self.link, *self.bounds.at(points.u, read=read)
+            self.moments(points, method), self.link, *self.bounds.at(points.u, read=read)
         )
 
     def sample(self, x: np.ndarray, draws: int, generator: np.random.Generator, *, noise: bool) -> np.ndarray:
@@ -223,7 +259,7 @@ class Fitted:
         points = self.points(x)
         with numerics():
             return self.drawn(
-                self.posterior.paths(points, draws, generator), self.bounds.at(points.u), generator if noise else None
+                self.paths(points, draws, generator), self.bounds.at(points.u), generator if noise else None
             )
 
     def drawn(
@@ -260,6 +296,7 @@ class Fitted:
             or x.shape[1] > 1
             or self.bounds.whole
             or self.trials is not None
+            or self.direction is not None
             or not isinstance(forecasters[0], ModalForecaster)
         ):
             return exact(x)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from wc_bayes.fitting.censoring import limits_of
+from wc_bayes.fitting.directions import directions
 from wc_bayes.fitting.holidays import holiday_dates
 from wc_bayes.infer.modal.formula import Written
 from wc_bayes.infer.modal.search.cycles import MOST_PERIODS
@@ -70,10 +71,23 @@ def specify(settings: Settings, training: ScaledRows) -> Specification:
         censored=limits_of(settings, training),
         beta=float(settings.beta or 0),
     )
+    if (direction := directions(settings, scaling, scaling.likeliest_time)) is not None:
+        spec = _monotone(settings, spec, direction != 0)
     if not spec.trends:
         needs = "a single set of rings: one numeric input, or radial rings"
         raise ValueError(f'trend="{settings.trend}" needs {needs if len(spec.with_rings) > 1 else "several inputs"}')
     return spec if settings.holidays is None else spec._replace(holidays=_holidays(settings.holidays, spec, training))
+
+
+def _monotone(settings: Settings, spec: Specification, along: np.ndarray) -> Specification:
+    """A curve that never turns back has no cycles. Only a date that is free keeps its seasons."""
+    dated = np.ptp(spec.days, axis=1) > 0
+    if any(along[at] for at, _ in spec.frequencies or ()) or (settings.holidays is not None and (along & dated).any()):
+        raise ValueError(
+            "a curve that is monotone along an input has no periods or holidays along it; drop one of them"
+        )
+    frequencies = spec.frequencies if (dated & ~along).any() else spec.frequencies or []
+    return spec._replace(frequencies=frequencies, monotone=bool(along[spec.lead]))
 
 
 def _likelihood(settings: Settings, training: ScaledRows) -> Likelihood:

@@ -3,6 +3,7 @@
 import secrets
 import sys
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from wc_bayes.errors import FitWarning
 from wc_bayes.fitting.bounds import Bounds, are_counts, declared, floored, pair
 from wc_bayes.fitting.censoring import warn_of_piles
+from wc_bayes.fitting.directions import checked_against_rows, directions
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.joining import joined
 from wc_bayes.fitting.numerics import numerics
@@ -37,8 +39,6 @@ from wc_bayes.tables.sources import Source, source_of
 from wc_bayes.tables.survey import SAMPLE_ROWS
 from wc_bayes.tables.training import ScaledRows, scale_rows
 
-# Of the inputs that could be time, a date is the likeliest.
-TIME_RANKS = {"date": 2, "duration": 1, "number": 0}
 USED_NUTS = (
     "a Gaussian guide does not fit this formula's posterior, as with a curved ridge or a plate, so the fit went on "
     'with NUTS; inference="nuts" asks for that at once'
@@ -56,6 +56,8 @@ def fit(settings: Settings, x: Any, y: Any, *, classes: bool, sigma: Any = None,
             fitted = _fit_apart(settings, rows, scaling, run)
         else:
             fitted = _fit_rows(settings, scale_rows(rows, scaling, robust=is_modal(settings)), run, classes=classes)
+        leading = leading_input(scaling, (fitted.apart or [fitted])[0].posterior)
+        fitted = checked_against_rows(replace(fitted, direction=directions(settings, scaling, leading)))
     checks = [check for part in fitted.posterior.outputs for check in part.record.checks]
     if any(check.name.endswith(WENT_ON) for check in checks):
         warnings.warn(USED_NUTS, FitWarning, stacklevel=3)
@@ -141,6 +143,8 @@ def _surveyed(
         )
     if binomial and (count := source.head()[1].shape[1] - 1) > 1:
         raise ValueError(f'likelihood="binomial" is for one target, and there are {count}; fit each by itself')
+    if classes and settings.monotone is not None:
+        raise ValueError('monotone is for a regression; for two classes, use likelihood="binomial" with trials=1')
     if classes and settings.unit is not None:
         raise ValueError("a classifier has no curve for each unit; leave unit unset, and give the column as a category")
     if source.has_sigma and not modal:
@@ -150,6 +154,9 @@ def _surveyed(
     if anchor is None and not modal:
         anchor = default_anchor(settings, rows.survey.rows[:, rows.encoder.inputs.numeric])
     scaling = choose_scaling(rows, anchor, settings.metric, modal=modal)
+    if settings.monotone is not None:
+        # With a driver's lags, two rows that differ in one input would differ in their histories too.
+        scaling = replace(scaling, history=None)
     if settings.unit is None and not classes and scaling.radial is None:
         warn_of_serial_numbers(scaling.inputs, rows.survey.rows)
     if not classes:
@@ -181,7 +188,7 @@ def leading_input(scaling: Scaling, posterior: Posterior) -> int:
         return scaling.varying_columns[forecaster.form.steps.input]
     if isinstance(forecaster, ModalForecaster) and (clock := forecaster.form.noise.clock):
         return scaling.varying_columns[clock.input]
-    return max(scaling.varying_columns, key=lambda at: TIME_RANKS[scaling.inputs.columns[at].kind])
+    return scaling.likeliest_time
 
 
 def bounds_of(

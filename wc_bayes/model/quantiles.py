@@ -62,7 +62,8 @@ def _solve(
             step = excess * np.exp(-(reached**2) / 2) / density
         low[at], high[at] = np.where(excess < 0, here, low[at]), np.where(excess < 0, high[at], here)
         newton, close = here - step, np.abs(excess) < tolerance
-        sound = (low[at] <= newton) & (newton <= high[at]) & (np.abs(step) < last[at])
+        # On a spike of the density, as where a logarithm has all but reached zero, Newton's step is too short to take.
+        sound = (low[at] <= newton) & (newton <= high[at]) & (np.abs(step) < last[at]) & (newton != here)
         z[at] = np.where(sound, newton, np.where(close, here, (low[at] + high[at]) / 2))
         last[at] = np.where(sound, 0.8 * np.abs(step), high[at] - low[at])
         at = at[~close & (z[at] != here)]

@@ -10,6 +10,7 @@ from wc_bayes.fitting.set_aside import SetAside
 from wc_bayes.model.forecast import Guide
 from wc_bayes.model.learned.process import LearnedProcess
 from wc_bayes.model.likelihoods import LIKELIHOODS
+from wc_bayes.model.monotone import MOST_INPUTS
 from wc_bayes.model.posterior import Check, EngineLog, OutputFit, Posterior
 from wc_bayes.schema import POSITIVE, Array, Flag, Key, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
 from wc_bayes.storage.format1.schema import OLD_MODAL
@@ -46,6 +47,8 @@ def _check_fitted(fitted: Fitted, place: Place) -> None:
     outputs = (classes - 1, classes) if classes else (len(fitted.targets.columns),)
     place.require(place.lengths["outputs"] in outputs, "have an output for each target or class")
     place.require((fitted.trials is not None) == fitted.link.logit, "have trials if, and only if, its link is a logit")
+    if fitted.direction is not None:
+        place.require(0 < np.count_nonzero(fitted.direction) <= MOST_INPUTS, "be monotone along a few inputs")
     _check_rows(fitted, place)
     if fitted.own_rows:
         _check_apart(fitted, place)
@@ -174,6 +177,7 @@ def content_schema(modal: dict[str, Record], mixture: dict[str, Record], member:
             "error_bars": Key("sigma", Nullable(Array("rows", low=POSITIVE))),
             "set_aside": Key("set_aside", Nullable(SET_ASIDE)),
             "trials": Key("trials", Nullable(Array("rows", low=1)), optional=True),
+            "direction": Key("direction", Nullable(Array("inputs", int, low=-1, high=1)), optional=True),
             "own_rows": Key("own_rows", Many(OWN_ROWS), optional=True),
         },
         _check_fitted,

@@ -20,6 +20,7 @@ from wc_bayes.tables.survey import LAST_ROWS
 ROUNDING = 1e-15
 # Levels of a category that is not a fleet's unit, each of which is a weight.
 MOST_OFFSETS = 500
+TIME_RANKS = {"date": 2, "duration": 1, "number": 0}
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,11 @@ class Scaling:
     def varying_columns(self) -> list[int]:
         """The same, among all the inputs."""
         return [self.inputs.numeric[at] for at in self.varying]
+
+    @property
+    def likeliest_time(self) -> int:
+        """The position of the first date that varies, or else of the first duration or number."""
+        return max(self.varying_columns, key=lambda at: TIME_RANKS[self.inputs.columns[at].kind])
 
     @property
     def n_slopes(self) -> int:

@@ -34,7 +34,7 @@ SHRINKAGE_ROUNDS = 4
 
 
 class Shrinkage(NamedTuple):
-    """For each site in a plate: the `share` of its precision that the prior gave, where its `log_spreads` were these."""
+    """For each site in a plate: the `share` of its precision that the prior gave, at these `log_spreads`."""
 
     share: Array
     log_spreads: Array

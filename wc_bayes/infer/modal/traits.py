@@ -20,6 +20,8 @@ FALLS, LATE = (2.0, 4.0), 0.2
 def traits_of(fit: PreliminaryFit) -> Traits:
     spec, alone = fit.spec, fit.trend.alone
     stepped, high_frequency = series_steps(fit.rows, spec) is not None, not fit.trend.walks
+    # A series' priors are for a random walk. Even steps alone do not make one of a curve that never turns back.
+    stepped = stepped and not (spec.monotone and not spec.years)
     return Traits(
         rows=float(spec.n_rows),
         noise=float(np.clip(fit.roughness, 1e-4, 1)),

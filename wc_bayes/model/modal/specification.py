@@ -37,6 +37,7 @@ class Specification(NamedTuple):
         timed: Whether that is a date or a duration, with about one row at each time. Other inputs are then drivers.
         step, step_days: The usual gap between the latest rows along it, in u, and in days if it is a time.
         holidays: Each as its own kind.
+        monotone: Whether the curve was declared to be so along the leading input.
         frequencies: Pairs of an input and its cycles per range.
         noise: For each output, the sd of the noise on the standardised scale, or the factor on its error bars.
         known_noise: The log of the noise's sd, where the rows' variances are known multiples of its square.
@@ -62,6 +63,7 @@ class Specification(NamedTuple):
     n_rings: int | None = None
     trend: str | None = None
     frequencies: list[tuple[int, float]] | None = None
+    monotone: bool = False
     beta: float = 0.0
     noise: np.ndarray | None = None
     known_noise: float | None = None
