@@ -20,7 +20,12 @@ def sampled(model: Callable[..., Any], *arguments: Any, seed: int = 0, **options
     with jax.enable_x64(True):
         kernel = NUTS(model, **{"target_accept_prob": 0.95} | options)
         mcmc = MCMC(
-            kernel, num_warmup=WARM_UP, num_samples=DRAWS, num_chains=CHAINS, chain_method="vectorized", progress_bar=False
+            kernel,
+            num_warmup=WARM_UP,
+            num_samples=DRAWS,
+            num_chains=CHAINS,
+            chain_method="vectorized",
+            progress_bar=False,
         )
         mcmc.run(jax.random.key(seed), *arguments)
         return jax.device_get(mcmc.get_samples(group_by_chain=True))

@@ -81,3 +81,13 @@ def test_class_probabilities_are_averaged_over_the_logit():
     logits = Moments(np.full((32, 1, 1), 2.0), np.full((32, 1, 1), 9.0), np.zeros(1))
     expected = stats.norm(2, 3).expect(special.expit)
     np.testing.assert_allclose(averaged_probabilities(logits), [[1 - expected, expected]], atol=2e-3)
+
+
+def test_a_quantile_is_found_past_a_logarithm_that_has_reached_zero():
+    """Most components are a spike at zero, where the search starts. The rest lie far below it."""
+    logged = np.arange(10)[:, None, None] < 6
+    moments = Moments(
+        np.where(logged, -690.0, -20.0), np.ones((1, 1, 1)), np.zeros((1, 1, 1)), Warp(logged=logged, zero=-1.0)
+    )
+    found = Predictive(moments, Link(np.zeros(1), np.ones(1))).quantiles(np.array([0.1]))
+    assert found.item() == pytest.approx(stats.norm.ppf(0.25, -20))

@@ -23,8 +23,8 @@ def directions(settings: Settings, scaling: Scaling, leading: int) -> np.ndarray
         raise ValueError("monotone is along an input, so it cannot go with radial rings; leave anchor and metric unset")
     given, names = settings.monotone, scaling.axis_names
     found = np.zeros(len(names), int)
-    for name, word in given.items() if isinstance(given, dict) else [(scaling.inputs.names[leading], given)]:
-        name = scaling.inputs.names[name] if name in range(len(scaling.inputs.names)) else str(name)
+    for key, word in given.items() if isinstance(given, dict) else [(scaling.inputs.names[leading], given)]:
+        name = dict[object, str](enumerate(scaling.inputs.names)).get(key, str(key))
         found[names.index(match_name(name, names, what="numeric input"))] = DIRECTIONS[word]
     if np.count_nonzero(found) > MOST_INPUTS:
         raise ValueError(f"monotone takes at most {MOST_INPUTS} inputs, and names {np.count_nonzero(found)}")

@@ -172,7 +172,8 @@ class Fitted:
     def free_at(self, points: Points) -> Moments:
         """One Gaussian for each row, before any projection on monotone curves."""
         blocks = [self.posterior.moments(points.take(rows)).matched()[:3] for rows in row_blocks(len(points.u))]
-        return Moments(*(np.concatenate(parts, axis=1) for parts in zip(*blocks, strict=True)))
+        mean, curve, noise = (np.concatenate(parts, axis=1) for parts in zip(*blocks, strict=True))
+        return Moments(mean, curve, noise)
 
     @property
     def labels(self) -> Labels:

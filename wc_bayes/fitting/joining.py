@@ -31,7 +31,7 @@ def joined(each: list[Fitted], rows: Rows, scaling: Scaling, kept: np.ndarray) -
     return Fitted(
         scaling=scaling,
         targets=rows.encoder.targets,
-        link=Link(*map(np.concatenate, zip(*(one.link[:2] for one in each), strict=True))),
+        link=Link(np.concatenate([one.link.centre for one in each]), np.concatenate([one.link.scale for one in each])),
         posterior=Posterior(tuple(outputs), _correlation(each, table, len(scaling.inputs.columns))),
         rows=table,
         n_rows=rows.survey.n_rows,

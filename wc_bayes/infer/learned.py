@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from wc_bayes.errors import DivergenceError
-from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.diagnostics import check_convergence
 from wc_bayes.infer.learned_elbo import fit_elbo
 from wc_bayes.infer.svi import Run, Schedule, check_progress, run_svi
+from wc_bayes.model.compiling import quick_jit
 from wc_bayes.model.forecast import Guide
 from wc_bayes.model.learned import outward
 from wc_bayes.model.learned.architecture import Architecture

@@ -7,10 +7,10 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import potential_energy
 from tqdm import tqdm
 
-from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.diagnostics import check_chains
 from wc_bayes.infer.guides import Gaussian, program_of
 from wc_bayes.infer.svi import Run
+from wc_bayes.model.compiling import quick_jit
 from wc_bayes.model.learned.program import Process
 from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.rings import Array

@@ -11,9 +11,9 @@ from numpyro.infer import SVI
 from tqdm import tqdm
 
 from wc_bayes.errors import DivergenceError
-from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.elbo import OrderedELBO
 from wc_bayes.infer.guides import Gaussian, program_of
+from wc_bayes.model.compiling import quick_jit
 from wc_bayes.model.learned.program import Process
 from wc_bayes.model.modal.process import ModalProcess
 from wc_bayes.model.rings import Array

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
+from wc_bayes.model.compiling import quick_jit
 from wc_bayes.model.formula_sites import FormulaError, Inputs, Renewal, Sites
 from wc_bayes.model.rings import Array
 
@@ -33,6 +34,8 @@ class Formula:
         plated: The sampled sites that lie in a plate.
         first_level: For each parameter, the place of the one that has its role at the first level of its plates.
     """
+
+    axes: dict[str, tuple[str, ...]]
 
     def __init__(
         self,
@@ -176,7 +179,7 @@ class Formula:
         if self.read:
             self._renew = _traced(renew, vector, *(np.zeros(len(self.levels), kind) for kind in (bool, np.uint32)))
         tried = self.from_prior(BLOCK_DRAWS, np.random.default_rng(0))
-        together = jax.jit(jax.vmap(lambda parameters: evaluate(parameters, self.example)[:2]))(tried)
+        together = quick_jit()(jax.vmap(lambda parameters: evaluate(parameters, self.example)[:2]))(tried)
         apart = self.curves(tried, self.example), self.described(tried)[0]
         if np.all(np.isclose(np.c_[*together], np.c_[*apart], 1e-6, 0, equal_nan=True), axis=1).mean() < 0.9:
             raise FormulaError(
@@ -213,7 +216,7 @@ class Formula:
 
 @lru_cache(KEPT)
 def _compiled(function: Callable[..., Any], formula: Formula) -> Callable[..., Any]:
-    return jax.jit(partial(function, formula))
+    return quick_jit()(partial(function, formula))
 
 
 def _curves(formula: Formula, draws: Array, rows: Array) -> Array:

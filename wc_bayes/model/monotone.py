@@ -19,7 +19,7 @@ from scipy.optimize import isotonic_regression
 
 from wc_bayes.model.forecast import Moments, NoiseShape
 from wc_bayes.model.link import Warp
-from wc_bayes.model.rings import EDGE, Points
+from wc_bayes.model.rings import EDGE, Array, Points
 
 MOST_INPUTS = 3
 # Each component is cut into so many curves, which keep this share of its sd around them so that densities are smooth.
@@ -143,8 +143,8 @@ class Grid:
             values, weights = (
                 np.moveaxis(one, axis, -1)[..., within] for one in (mean, np.broadcast_to(weight, mean.shape))
             )
-            for at in zip(*np.nonzero((sign * np.diff(values) < 0).any(axis=-1)), strict=True):
-                values[at] = isotonic_regression(values[at], weights=weights[at], increasing=sign > 0).x
+            for path in zip(*np.nonzero((sign * np.diff(values) < 0).any(axis=-1)), strict=True):
+                values[path] = isotonic_regression(values[path], weights=weights[path], increasing=sign > 0).x
         # Unlike a regression along one input, a running maximum along it keeps the order along the others.
         for axis, nodes, sign in axes:
             for outward, side in zip(_from_edge(mean, axis, nodes), (-sign, sign), strict=True):
@@ -166,7 +166,7 @@ class Grid:
     def _gridded(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), *self.shape, values.shape[-1])
 
-    def _interpolated(self, values: np.ndarray) -> np.ndarray:
+    def _interpolated(self, values: Array) -> np.ndarray:
         corners = []
         for at, nodes in zip(self.inputs, self.nodes, strict=True):
             u = self.asked.u[:, at]
@@ -189,6 +189,6 @@ def _from_edge(values: np.ndarray, axis: int, nodes: np.ndarray) -> tuple[np.nda
     return values[..., edge::-1], values[..., edge:]
 
 
-def _taken(values: np.ndarray | float, places: np.ndarray, n_axes: int, axis: int) -> np.ndarray | float:
+def _taken(values: Array, places: np.ndarray, n_axes: int, axis: int) -> Array:
     """Along one of the axes that it broadcasts to, unless it is the same along that."""
     return np.take(values, places, axis) if np.ndim(values) == n_axes and np.shape(values)[axis] > 1 else values

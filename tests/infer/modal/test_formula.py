@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import scipy.optimize
+import scipy.special
 
 from wc_bayes import FitWarning, WeightCaster, load
 from wc_bayes.analysis import backtest
@@ -64,6 +65,8 @@ def test_a_wrong_formula_keeps_its_best_values_and_gets_a_wide_band():
     y, later = np.sqrt(X["t"]) + 0.03 * NOISE, pd.DataFrame({"t": [11, 12, 13.3]})
     wrong = WeightCaster(trend=line).fit(X, y)
     assert wrong.summary().loc["formula_slope", "median"] == pytest.approx(np.polyfit(X["t"], y, 1)[0], rel=0.03)
+    lower, upper = wrong.summary().loc["formula_slope", ["lower", "upper"]]
+    assert upper - lower == pytest.approx(3.29 * np.sqrt(np.polyfit(X["t"], y, 1, cov=True)[1][0, 0]), rel=0.15)
     band = wrong.predict_frame(later)
     assert np.sqrt(later["t"]).between(band["lower"], band["upper"]).all()
 
@@ -95,14 +98,25 @@ def test_parameters_that_the_data_do_not_fix_are_named():
         WeightCaster(trend=summed).fit(X, 3 + X["t"] + 0.1 * NOISE)
 
 
-def test_a_curved_ridge_is_reported():
+def test_on_a_curved_ridge_nuts_takes_over_and_gives_the_exact_intervals():
     def ridged(x):
-        top, rate = (numpyro.sample(name, dist.Normal(0, 1e3)) for name in ("top", "rate"))
+        top, rate = numpyro.sample("top", dist.Normal(0, 1e3)), numpyro.sample("rate", dist.Normal(0, 1))
         return top * (1 - jnp.exp(-rate * x["t"]))
 
-    with pytest.warns(FitWarning) as caught:
-        WeightCaster(trend=ridged).fit(X, curve(X["t"], 500, 0.002) + 0.02 * NOISE)
-    assert any("curved ridge" in str(one.message) for one in caught)
+    y = curve(X["t"], 100, 0.01) + 0.04 * NOISE
+    with pytest.warns(FitWarning, match="curved ridge.*went on with NUTS"):
+        model = WeightCaster(trend=ridged).fit(X, y)
+    checks = model.diagnostics()
+    assert checks["passed"].all() and "went on with NUTS" in checks["note"][0]
+    # The top and the noise are integrated out in closed form, for each rate on a grid.
+    rates = np.linspace(1e-3, 0.03, 5000)
+    shapes = curve(X["t"].to_numpy(), 1, rates[:, None])
+    sizes, tops = np.sum(shapes**2, axis=1), shapes @ y / np.sum(shapes**2, axis=1)
+    density = -np.log(sizes) / 2 - 39 / 2 * np.log(y @ y - sizes * tops**2) - tops**2 / 2e6
+    below = np.cumsum(scipy.special.softmax(density))
+    expected = tops[np.searchsorted(below, [0.95, 0.5, 0.05])]
+    found = model.summary().loc["top", ["lower", "median", "upper"]]
+    assert np.abs(found - expected).max() < 0.15 * np.ptp(expected)
 
 
 def test_a_second_mode_is_reported():

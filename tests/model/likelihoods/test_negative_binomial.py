@@ -118,7 +118,7 @@ def test_more_rows_than_the_sample_from_dask():
         ({}, np.c_[Y, Y], "is for one target"),
         ({"bounds": (0, 99)}, Y, "cannot go with bounds"),
         ({"recurrence": "matrix"}, Y, 'needs recurrence="modal"'),
-        ({"likelihood": "poison"}, Y, "must be one of 'normal', 'negative_binomial'"),
+        ({"likelihood": "poison"}, Y, "must be one of 'normal', 'binomial', 'negative_binomial', 'poisson'"),
     ],
 )
 def test_what_it_cannot_take_is_refused_with_the_reason(settings, y, message):

@@ -187,7 +187,7 @@ def _joint_mode(
         covariance, noise = marginal.covariance(linear.unpack(values[0]), np.zeros((len(marginal.z), 1)))
         problem = _given_others(term, marginal.z, cholesky(covariance), float(np.sqrt(noise)), prior_sd)
         best = settle(problem, best)
-    whole = Laplace(np.hstack([values, origin]), block_diag(modes.factor[0], np.eye(size))[None], modes.evidence)
+    whole = Laplace(np.hstack([modes.centre, origin]), block_diag(modes.factor[0], np.eye(size))[None], modes.evidence)
     return centred(best), whole, problem, best
 
 

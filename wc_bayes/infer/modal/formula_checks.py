@@ -27,7 +27,7 @@ def second_mode(problem: Problem, found: Point) -> Check:
             continue
         if problem.misfit(best + np.linspace(0, 1, 9)[:, None] * (other - best)).max() > misfit + RIVAL_NATS:
             sites = problem.formula.described(np.array([best, other]))[1]
-            apart = [key for key, both in sites.items() if not np.allclose(*both, rtol=0.05, atol=0)] or list(sites)
+            apart = [key for key, (one, two) in sites.items() if not np.allclose(one, two, 0.05, 0)] or list(sites)
             fitted, rival = (", ".join(f"{key} = {_digits(sites[key][at])}" for key in apart) for at in (0, 1))
             problem_words = (
                 f"the formula fits about as well with {rival} as with {fitted}, and the intervals cover only the "

@@ -107,7 +107,7 @@ class FormulaTrend(Part):
 
     def has_new_levels(self, points: Points) -> np.ndarray:
         """The rows at which it draws the parameters of a level that was never seen."""
-        return self.formula.renewals(self.inputs.of(points)).any(axis=1)
+        return self.formula.renewals(self.inputs.of(points)).sum(axis=1) > 0
 
     def columns(self, points: Points) -> np.ndarray:
         steps, found = STEP * np.vstack([self.directions.T, -self.directions.T]), np.zeros((len(points.u), self.size))
