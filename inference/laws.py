@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from inference.simulated import dose_response, wave
+from inference.simulated import dose_response, dose_tail, wave
 from inference.tasks import Task
 
 Law = Callable[[np.ndarray, np.random.Generator], np.ndarray]
@@ -64,10 +65,14 @@ def laws(count: int, seed: int = 0) -> Iterator[Task]:
 
 
 def laboratory(count: int, seed: int = 1) -> Iterator[Task]:
-    """Waves and dose responses, of which the suite has few. The cases' own seeds are others."""
+    """Waves, dose responses and the tails of doses, of which the suite has few. The cases' own seeds are others."""
     for at in range(count):
-        for make in (wave, dose_response):
+        for name, make in {
+            "wave": wave,
+            "dose_response": dose_response,
+            "tail": partial(dose_tail, at % 2 == 0),
+        }.items():
             table = make(np.random.default_rng([seed, at]))
             x, y, train = table.iloc[:, :1], table["y"].to_numpy(), table["train"].to_numpy() == 1
             unit = 2 * TOLERANCE * table["sd"][~train].mean() / np.sqrt(np.pi)
-            yield Lawful(f"{make.__name__}{at}", make.__name__, x[train], y[train], x[~train], y[~train], unit)
+            yield Lawful(f"{name}{at}", name, x[train], y[train], x[~train], y[~train], unit)

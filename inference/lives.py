@@ -43,7 +43,7 @@ def held_for_new_units(seed: int) -> float:
 
 
 def held_for_pumps(seed: int) -> float:
-    """The share of notebook 4's forty pumps whose life lies in its interval."""
+    """The share of forty simulated pumps whose life lies in its interval."""
     generator, hours = np.random.default_rng(seed), np.arange(8000)
     worn = generator.lognormal(0, 0.2, (40, 1)) * (hours / 2500 + (hours / 3000) ** 2)
     worn += np.cumsum(generator.normal(0, 0.0005, worn.shape), axis=1)
@@ -59,7 +59,7 @@ def main() -> None:
     warnings.simplefilter("ignore", DataWarning)
     studies = {
         "A new unit's reading, from four units": (held_for_new_units, 60),
-        "Each pump's life, in notebook 4": (held_for_pumps, 10),
+        "Each pump's life, in a simulated fleet of forty": (held_for_pumps, 10),
     }
     held = [(name, count, f"{np.mean(list(map(study, range(count)))):.0%}") for name, (study, count) in studies.items()]
     publish("small fleets", pd.DataFrame(held, columns=["Interval", "Fleets", "90% held"]))

@@ -86,8 +86,7 @@ def test_class_probabilities_are_averaged_over_the_logit():
 def test_a_quantile_is_found_past_a_logarithm_that_has_reached_zero():
     """Most components are a spike at zero, where the search starts. The rest lie far below it."""
     logged = np.arange(10)[:, None, None] < 6
-    moments = Moments(
-        np.where(logged, -690.0, -20.0), np.ones((1, 1, 1)), np.zeros((1, 1, 1)), Warp(logged=logged, zero=-1.0)
-    )
+    mean, variance = np.where(logged, np.log(2.0**-52), -20.0), np.where(logged, 1e-4, 1)
+    moments = Moments(mean, variance, 0 * mean, Warp(logged=logged, zero=-1.0))
     found = Predictive(moments, Link(np.zeros(1), np.ones(1))).quantiles(np.array([0.1]))
     assert found.item() == pytest.approx(stats.norm.ppf(0.25, -20))
