@@ -12,17 +12,21 @@ if TYPE_CHECKING:
     from wc_bayes.errors import FitWarning as FitWarning
     from wc_bayes.estimator.classifier import WeightCasterClassifier as WeightCasterClassifier
     from wc_bayes.estimator.loading import load as load
+    from wc_bayes.estimator.primitive import rings as rings
     from wc_bayes.estimator.regressor import WeightCaster as WeightCaster
     from wc_bayes.files.examples import load_air_quality as load_air_quality
     from wc_bayes.files.examples import load_co2 as load_co2
     from wc_bayes.files.examples import make_cosine as make_cosine
     from wc_bayes.files.reader import read_table as read_table
+    from wc_bayes.infer.rings_guide import RingsGuide as RingsGuide
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "WeightCaster": "estimator.regressor",
     "WeightCasterClassifier": "estimator.classifier",
+    "rings": "estimator.primitive",
+    "RingsGuide": "infer.rings_guide",
     "load": "estimator.loading",
     "read_table": "files.reader",
     "load_air_quality": "files.examples",

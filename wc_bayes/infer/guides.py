@@ -76,7 +76,7 @@ def ring_guide(process: ModalProcess, *, start: Gaussian, collapsed: bool = Fals
         start: Where that Gaussian starts.
         collapsed: As for `ring_model`.
     """
-    joint = numpyro.sample("_hyperparameters", _learned(start).distribution(), infer={"is_auxiliary": True})
+    joint = numpyro.sample("_hyperparameters", learned_gaussian(start).distribution(), infer={"is_auxiliary": True})
     values = {}
     for site, free in process.unconstrained(joint).items():
         value, log_density = (jnp.exp(free), -free) if site in POSITIVE_SITES else (free, jnp.zeros(free.shape))
@@ -97,7 +97,7 @@ def learned_guide(process: Process, *, start: Gaussian | None = None, collapsed:
     if isinstance(process, LearnedProcess) and process.belief:
         start = Gaussian(jnp.array(process.start), jnp.array(process.belief.spread))
     dynamics = (
-        process.sample_dynamics() if start is None else numpyro.sample("dynamics", _learned(start).distribution())
+        process.sample_dynamics() if start is None else numpyro.sample("dynamics", learned_gaussian(start).distribution())
     )
     if not collapsed:
         numpyro.sample("ring_weights", process.weight_guide(dynamics))
@@ -108,6 +108,7 @@ def program_of(process: Process | ModalProcess) -> tuple[Callable[..., None], Ca
     return (ring_model, ring_guide) if isinstance(process, ModalProcess) else (learned_model, learned_guide)
 
 
-def _learned(start: Gaussian) -> Gaussian:
+def learned_gaussian(start: Gaussian) -> Gaussian:
+    """The Gaussian that SVI moves from `start`, by the parameters `shift` and `stretch`."""
     shift = numpyro.param("shift", jnp.zeros(start.centre.shape))
     return start.moved(shift, numpyro.param("stretch", jnp.zeros(start.factor.shape)))

@@ -30,9 +30,9 @@ class Past(NamedTuple):
         """Its place in a pair of the lower and the upper edge."""
         return int(self.side > 0)
 
-    def carried(self, rate: float) -> np.ndarray:
+    def carried(self, rate: float) -> Array:
         """What a slope of 1 at the edge adds to the level at these rows, while it is damped at this rate."""
-        return -self.side * np.expm1(-rate * self.span) / rate
+        return -self.side * self.span.__array_namespace__().expm1(-rate * self.span) / rate
 
     def damped_slope(self, sd: np.ndarray, rate: float) -> Innovations:
         """The innovations of a damped slope whose stationary sd is `sd`, (draws,)."""
