@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 from numpyro.infer import init_to_median
 from numpyro.infer.autoguide import AutoContinuous
 
+from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.guides import Gaussian, learned_gaussian
 from wc_bayes.infer.transport import Curve, Layout, fitted_transport
 from wc_bayes.model.modal.primitive import BASIS, FUTURE_PRIOR
@@ -88,7 +89,7 @@ class RingsGuide(AutoContinuous):
         if not self._names:
             raise ValueError("RingsGuide is for a model that calls rings; for this one, use a guide of NumPyro's own")
 
-        gradient, values = np.array(jax.jit(jax.grad(potential))(self._init_latent)), np.array(self._init_latent)
+        gradient, values = np.array(quick_jit()(jax.grad(potential))(self._init_latent)), np.array(self._init_latent)
         self._future_sd = np.zeros(self.latent_dim)
         for name, site in sites.items():
             if prior := site["infer"].get(FUTURE_PRIOR):
@@ -121,19 +122,23 @@ class RingsGuide(AutoContinuous):
         def auxiliary(name: str, distribution: dist.Distribution) -> Array:
             return numpyro.sample(f"_{self.prefix}_{name}", distribution, infer={"is_auxiliary": True})
 
+        future = self._future_sd > 0
+        prior = dist.Normal(self._transport.mode[future], self._future_sd[future], validate_args=False).to_event(1)
+        gaussian = auxiliary("gaussian", self._get_posterior().expand_by(sample_shape))
+        values, log_determinant = jax.jit(self._moved)(gaussian, auxiliary("future", prior.expand_by(sample_shape)))
+        return auxiliary("latent", dist.Delta(values, -log_determinant, event_dim=1, validate_args=False))
+
+    def _moved(self, gaussian: Array, future: Array) -> tuple[Array, Array]:
+        """All the unconstrained values, and the log determinant of the map from the Gaussian's draws to them."""
+        count, shape = len(self._layout.hyperparameters), gaussian.shape[:-1]
+
         def moved(one: Array) -> tuple[Array, Array]:
-            count = len(self._layout.hyperparameters)
             return self._transport(self._layout, one[:count], one[count:])
 
-        gaussian, future = auxiliary("gaussian", self._get_posterior().expand_by(sample_shape)), self._future_sd > 0
         # Each draw has a factorisation of its own, so they are taken in turn to bound the memory.
-        values, log_determinant = (
-            jax.lax.map(moved, gaussian.reshape(-1, gaussian.shape[-1])) if sample_shape else moved(gaussian)
-        )
-        values, log_determinant = values.reshape(*sample_shape, -1), log_determinant.reshape(sample_shape)
-        prior = dist.Normal(self._transport.mode[future], self._future_sd[future], validate_args=False).to_event(1)
-        values = values.at[..., np.flatnonzero(future)].set(auxiliary("future", prior.expand_by(sample_shape)))
-        return auxiliary("latent", dist.Delta(values, -log_determinant, event_dim=1, validate_args=False))
+        values, determinant = jax.lax.map(moved, gaussian.reshape(-1, gaussian.shape[-1])) if shape else moved(gaussian)
+        values = values.reshape(*shape, -1).at[..., np.flatnonzero(self._future_sd)].set(future)
+        return values, determinant.reshape(shape)
 
 
 def _is_real(support: constraints.Constraint) -> bool:

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
+from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.guides import Gaussian
 from wc_bayes.infer.optimiser import maximise
 from wc_bayes.model.modal.algebra import inverse_root
@@ -90,15 +90,30 @@ class Transport(NamedTuple):
         count, mode = len(layout.innovations), jnp.asarray(self.mode)
         values, centre = mode.at[layout.hyperparameters].set(hyperparameters), mode[layout.innovations]
         ratio = layout.sd(values) / layout.sd(mode)
-        # In single precision, P itself may be too ill-conditioned to factorise.
-        upper = jnp.linalg.qr(jnp.vstack([self.root * ratio, jnp.eye(count)]))[1]
-        upper *= jnp.sign(upper.diagonal())[:, None]
-        pull = solve_triangular(upper, ratio * centre - centre / ratio, trans="T")
-        moved = solve_triangular(upper, (pull + normals[..., :count]).T).T
+        upper = _covariance_root(self.root * ratio)
+        moved = ((ratio * centre - centre / ratio) @ upper + normals[..., :count]) @ upper.T
         others = mode[layout.others] + (ratio * moved) @ self.regression.T + normals[..., count:] @ self.factor.T
         values = jnp.broadcast_to(values, (*normals.shape[:-1], len(values)))
         values = values.at[..., layout.conditional].set(jnp.concatenate([centre / ratio + moved, others], axis=-1))
-        return values, jnp.log(jnp.diagonal(self.factor)).sum() - jnp.log(upper.diagonal()).sum()
+        return values, jnp.log(jnp.diagonal(self.factor)).sum() + jnp.log(upper.diagonal()).sum()
+
+
+@jax.custom_jvp
+def _covariance_root(root: Array) -> Array:
+    """The upper triangle U with U U' = inv(I + A'A), for A the `root`.
+
+    In single precision I + A'A may be too ill-conditioned to factorise. U is the lower half of Q, where [A; I] = Q R.
+    """
+    upper = jnp.triu(jnp.linalg.qr(jnp.vstack([root, jnp.eye(len(root))]))[0][len(root) :])
+    return upper * jnp.sign(upper.diagonal())
+
+
+@_covariance_root.defjvp
+def _covariance_root_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The closed form needs no triangular solves, which BLAS would share among threads at a great cost."""
+    upper = _covariance_root(*primals)
+    half = (primals[0] @ upper).T @ (tangents[0] @ upper)
+    return upper, -upper @ (jnp.triu(half + half.T) - jnp.diag(half.diagonal()))
 
 
 def fitted_transport(potential: Callable[[Array], Array], layout: Layout, values: Array) -> tuple[Transport, Gaussian]:
@@ -110,7 +125,7 @@ def fitted_transport(potential: Callable[[Array], Array], layout: Layout, values
     half = np.random.default_rng(0).standard_normal((DRAWS // 2, size))
     normals = np.vstack([half, -half]) / np.sqrt(np.mean(half**2, axis=0))
 
-    @jax.jit
+    @quick_jit()
     def second_order(values: Array) -> tuple[Array, Array, Array]:
         (value, gradient), product = jax.linearize(jax.value_and_grad(potential), values)
         directions = np.eye(len(values))[conditional].astype(values.dtype)
@@ -120,7 +135,7 @@ def fitted_transport(potential: Callable[[Array], Array], layout: Layout, values
         drawn, log_determinant = transport(layout, hyperparameters, normals)
         return log_determinant - jax.lax.map(potential, drawn).mean(), drawn.mean(axis=0)
 
-    first_order, values = jax.jit(jax.value_and_grad(marginal, has_aux=True)), np.array(values, float)
+    first_order, values = quick_jit()(jax.value_and_grad(marginal, has_aux=True)), np.array(values, float)
     for _ in range(MOST_ROUNDS):
         transport = _laplace(second_order, layout, values)
         start = transport.mode[layout.hyperparameters]

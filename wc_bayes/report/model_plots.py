@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.ring_weights import WEIGHTS, weights_along
 from wc_bayes.analysis.summary import SPECIAL_DAYS, parts
 from wc_bayes.analysis.tracing import ring_count, traces, weight_names
 from wc_bayes.fitting.fitted import fitted_state
@@ -97,6 +98,39 @@ def _divided(ax: Axes, count: int) -> list[Axes]:
     rows = ax.figure.add_gridspec(count, 1) if alone else place.subgridspec(count, 1)
     ax.set_subplotspec(rows[0])
     return [ax, *(axes(ax.figure.add_subplot(rows[at])) for at in range(1, count))]
+
+
+def plot_ring_weights(model: Any, to: Any = None, *, output: str | None = None, ax: Axes | None = None) -> list[Axes]:
+    """mu_t with a band of sigma_t in the user's units, as they roll outward. Returns the level's Axes and the slope's.
+
+    Args:
+        to: Where the rings end, as for `WeightCaster.ring_weights`. By default, half a training range above the data.
+        output: Which to draw, by name. The first by default.
+        ax: Its place in the figure is divided between the two weights.
+    """
+    fitted = fitted_state(model)
+    axis, which = Axis.named(fitted, None), output_number(fitted, output)
+    if fitted.apart:
+        axis, which = Axis(fitted.apart[which], axis.at), 0
+    found = weights_along(axis, axis.past(0, 0.5)[1] if to is None else axis.encode(to, "to"))
+    borders, target = shown(axis, found.borders), plain(axis.fitted.output_names[which])
+    per = f"unit of {plain(axis.column.name)}" if axis.column.kind == "number" else "day"
+    panels = _divided(axes(ax, (WIDE[0], 1.4 + PANEL_HEIGHT * len(WEIGHTS))), len(WEIGHTS))
+    for at, (panel, label) in enumerate(zip(panels, (target, f"{target}\nper {per}"), strict=True)):
+        mu, sigma = (np.repeat(part[:, at, which], 2) for part in (found.mu, found.sigma))
+        ends = np.repeat(borders, 2)[1:-1]
+        if axis.logarithmic and borders[0] > 0:
+            panel.set_xscale("log")
+        panel.axvspan(*shown(axis, [axis.low, axis.high]), color="#eeeeee", zorder=0, label="training range")
+        panel.plot(ends, mu, color=COLOURS[0], lw=1.2, label=r"$\mu_t$")
+        panel.fill_between(ends, mu - sigma, mu + sigma, color=COLOURS[0], alpha=0.2, lw=0, label=r"$\pm\sigma_t$")
+        panel.set_title(WEIGHTS[at], loc="right", fontsize="medium")
+        panel.set_ylabel(label)
+        panel.margins(x=0.01)
+        label_axis(panel, axis)
+    panels[0].set_xlabel("")
+    legend(panels[0], 3)
+    return panels
 
 
 def plot_weights(model: Any, weights: list[str] | None = None, *, beyond: float = 0.5, ax: Axes | None = None) -> Axes:

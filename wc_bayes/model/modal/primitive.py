@@ -6,9 +6,10 @@ The sites and their shapes do not depend on the rows. So the rows may be traced,
 on the others, and draws from a run on some rows serve for any others.
 """
 
-import itertools
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -23,61 +24,52 @@ from wc_bayes.model.rings import EDGE, Array
 # Keys of a site's `infer`, for the guide. The site `innovations` has its `Basis` under the first. A site that acts only
 # past the training range has its prior under the second, as a normal for its unconstrained value.
 BASIS, FUTURE_PRIOR = "rings_basis", "rings_future_prior"
-SIDES = {"below": -1, "above": 1}
 # The column of the learned priors that is for noisy data.
 NOISY = 0
 
 
-class Beyond(NamedTuple):
-    """One draw of what carries the curve past the training range.
+class Sites(NamedTuple):
+    """One draw of every site. docs/rings.md says what each is."""
 
-    Attributes:
-        states: The parabola's, in the shapes of TREND.
-        bend: How far it goes on bending, in ranges, before it turns straight.
-        slopes: The damped slope at the lower and the upper edge.
-        added: By side, what the innovations past that edge have added at each border there.
-    """
-
-    states: Array
+    walk: Array
+    damped_slope: Array
+    innovations: Array
+    trend: Array
     bend: Array
-    slopes: Array
-    added: dict[int, Array]
+    volatility_change: Array
+    edge_slopes: Array
+    innovations_below: Array
+    innovations_above: Array
 
 
 def local_trend(u: Array, width: Array, scale: Array, n_rings: int) -> Array:
     """The curve at u, which runs from -EDGE to EDGE over the training range. That range is `width` units of x."""
-    basis = ring_basis(n_rings)
+    basis, learned = ring_basis(n_rings), learned_table()
     walk = _scale("walk", scale, PRELIMINARY_PRIORS["walk"])
     damped_slope = _scale("damped_slope", scale, PRELIMINARY_PRIORS["damped_slope"])
     trend_scale = _scale("trend_scale", scale, PRELIMINARY_PRIORS["trend"])
-
     innovations = numpyro.sample("innovations", _standard(n_rings), infer={BASIS: basis.inside})
-    sd = basis.inside.sd(walk, damped_slope)
-    coefficients = sd * innovations
+
     # Rows cannot tell the parabola from the part of the other two terms that looks like it. So the site is their sum,
     # which leaves the model as it is and spares NUTS a narrow ridge.
-    alike = jnp.dot(basis.projection, coefficients)
+    alike = _parabola_in(walk, damped_slope, innovations)
     trend = numpyro.sample("trend", dist.Normal(alike, trend_scale, validate_args=False).to_event(1))
-    levels = jnp.dot(basis.shapes, trend) + jnp.dot(basis.remainder, coefficients)
 
-    middles = (basis.inside.borders[1:] + basis.inside.borders[:-1]) / 2
-    slopes = jnp.diff(levels) * (n_rings / width)
-    numpyro.deterministic("ring_weights", jnp.stack([_between_borders(middles, levels), slopes], axis=-1))
-
-    learned = learned_table()
-    bend = _future_scale("bend", Normal(learned["mean"]["bend"][NOISY], learned["sd"]["bend"]))
-    volatility = _future_scale("volatility_change", FORMULA_PRIORS["volatility_change"])
-    edge_slopes = _edge_slopes(basis, damped_slope, sd, innovations, _future_normals("edge_slopes", N_EDGES))
-    outer_sd, added = volatility * basis.outside.sd(walk, damped_slope), {}
-    for word, side in SIDES.items():
-        added[side] = jnp.dot(basis.outside.levels, outer_sd * _future_normals(f"innovations_{word}", len(outer_sd)))
-    beyond = Beyond((trend - alike) * basis.states, bend, edge_slopes, added)
-
-    curve = _between_borders(u, levels)
-    for side in SIDES.values():
-        span = (side * u - EDGE).clip(0)
-        if not isinstance(span, np.ndarray | np.generic) or span.any():
-            curve += _gained(Past(side, np.arange(0), jnp.asarray(span)), basis.outside, beyond)
+    # The other sites act only past the training range.
+    sites = Sites(
+        walk,
+        damped_slope,
+        innovations,
+        trend,
+        bend=_future_scale("bend", Normal(learned["mean"]["bend"][NOISY], learned["sd"]["bend"])),
+        volatility_change=_future_scale("volatility_change", FORMULA_PRIORS["volatility_change"]),
+        edge_slopes=_future_normals("edge_slopes", N_EDGES),
+        innovations_below=_future_normals("innovations_below", len(basis.outside.slope_variance)),
+        innovations_above=_future_normals("innovations_above", len(basis.outside.slope_variance)),
+    )
+    sides = tuple(side for side in (-1, 1) if isinstance(u, jax.core.Tracer) or (side * u > EDGE).any())
+    curve, ring_weights = _curve(sites, jnp.array(u), width, sides)
+    numpyro.deterministic("ring_weights", ring_weights)
     return curve
 
 
@@ -98,30 +90,57 @@ def _future_normals(site: str, count: int) -> Array:
     return numpyro.sample(site, _standard(count), infer={FUTURE_PRIOR: Normal(0.0, 1.0)})
 
 
-def _edge_slopes(basis: RingBasis, damped_slope: Array, sd: Array, innovations: Array, normals: Array) -> Array:
-    """The damped slope at both edges given the levels: its regression on the `innovations`, plus what that leaves."""
-    loadings = basis.edge_covariance * (damped_slope / sd)
-    left = jnp.sqrt(basis.edge_variance - jnp.sum(loadings**2, axis=1))
-    return damped_slope * jnp.dot(SUM_AND_DIFFERENCE, loadings @ innovations + left * normals)
+@jax.jit
+def _parabola_in(walk: Array, damped_slope: Array, innovations: Array) -> Array:
+    """The least-squares fit of the trend's shapes to the random walk and the damped slope."""
+    basis = ring_basis(len(innovations))
+    return jnp.dot(basis.projection, basis.inside.sd(walk, damped_slope) * innovations)
+
+
+@partial(jax.jit, static_argnames="sides")
+def _curve(sites: Sites, u: Array, width: Array, sides: tuple[int, ...]) -> tuple[Array, Array]:
+    """At u, which lies past the edges on these `sides` only; and each ring's level and slope, (rings, 2)."""
+    basis = ring_basis(len(sites.innovations))
+    coefficients = basis.inside.sd(sites.walk, sites.damped_slope) * sites.innovations
+    levels = jnp.dot(basis.shapes, sites.trend) + jnp.dot(basis.remainder, coefficients)
+    curve = _between_borders(u, levels)
+    for side in sides:
+        past = Past(side, np.arange(0), jnp.maximum(side * u - EDGE, 0))
+        carried = _edge_slopes(basis, sites)[past.upper] * past.carried(REVERSION)
+        curve += _trend_gained(basis, sites, past) + carried + _innovations_gained(basis.outside, sites, past)
+    borders = basis.inside.borders
+    middles = _between_borders(jnp.array(borders[1:] + borders[:-1]) / 2, levels)
+    return curve, jnp.stack([middles, jnp.diff(levels) / np.diff(borders) / width], axis=-1)
 
 
 def _between_borders(u: Array, levels: Array) -> Array:
-    """As `model.rings.interpolation` does, for even borders, and for positions that may be traced."""
-    xp: Any = np if isinstance(u, np.ndarray | np.generic) else jnp
+    """The cubic of `model.rings.interpolation`, for even borders and for positions that may be traced."""
     size, place = min(4, len(levels)), (u.clip(-EDGE, EDGE) + EDGE) * (len(levels) - 1)
-    first = xp.clip(xp.floor(place).astype(int) - 1, 0, len(levels) - size)
-    weights = [1.0] * size
-    for node, other in itertools.permutations(range(size), 2):
-        weights[node] *= (place - first - other) / (node - other)
-    return jnp.sum(levels[first[..., None] + np.arange(size)] * xp.stack(weights, axis=-1), axis=-1)
+    first, nodes = jnp.clip(jnp.floor(place).astype(int) - 1, 0, len(levels) - size), np.arange(size)
+    lagrange = np.linalg.inv(np.vander(nodes, increasing=True))
+    weights = jnp.stack([(place - first) ** power for power in range(size)], axis=-1) @ lagrange
+    return jnp.sum(levels[first[..., None] + nodes] * weights, axis=-1)
 
 
-def _gained(past: Past, outside: Basis, beyond: Beyond) -> Array:
-    """What the three terms add between an edge and the rows past it."""
-    edge, bent, last = past.side * EDGE, jnp.minimum(past.span, beyond.bend), outside.borders[-1]
+def _edge_slopes(basis: RingBasis, sites: Sites) -> Array:
+    """The damped slope at both edges given the levels: its regression on the innovations, plus what that leaves."""
+    loadings = basis.edge_covariance * (sites.damped_slope / basis.inside.sd(sites.walk, sites.damped_slope))
+    left = jnp.sqrt(basis.edge_variance - jnp.sum(loadings**2, axis=1))
+    return sites.damped_slope * jnp.dot(SUM_AND_DIFFERENCE, loadings @ sites.innovations + left * sites.edge_slopes)
+
+
+def _trend_gained(basis: RingBasis, sites: Sites, past: Past) -> Array:
+    """The parabola goes on bending for the distance `bend`, and is then straight."""
+    states = (sites.trend - _parabola_in(sites.walk, sites.damped_slope, sites.innovations)) * basis.states
+    edge, bent = past.side * EDGE, jnp.minimum(past.span, sites.bend)
     reached = edge + past.side * bent
     each = zip(TREND.shapes(reached, {}), TREND.shapes(edge, {}), TREND.slopes(reached, {}), strict=True)
     shapes = [there - at_edge + past.side * slope * (past.span - bent) for there, at_edge, slope in each]
-    # Past the last border the innovations' sum keeps its direction, and its sd grows as a random walk's does.
-    added = jnp.interp(past.span, outside.borders, beyond.added[past.side]) * jnp.sqrt((past.span / last).clip(1))
-    return jnp.stack(shapes, axis=-1) @ beyond.states + beyond.slopes[past.upper] * past.carried(REVERSION) + added
+    return jnp.stack(shapes, axis=-1) @ states
+
+
+def _innovations_gained(outside: Basis, sites: Sites, past: Past) -> Array:
+    """Straight between the borders. Past the last, their sum keeps its direction, and grows as a walk's sd does."""
+    normals = sites.innovations_above if past.upper else sites.innovations_below
+    added = jnp.dot(outside.levels, sites.volatility_change * outside.sd(sites.walk, sites.damped_slope) * normals)
+    return jnp.interp(past.span, outside.borders, added) * jnp.sqrt(jnp.maximum(past.span / outside.borders[-1], 1))

@@ -98,6 +98,14 @@ def past(values: np.ndarray, low: float = -EDGE, high: float = EDGE) -> Iterator
             yield Past(side, rows, span[rows])
 
 
+def at_positions(position: np.ndarray, log_span: float) -> np.ndarray:
+    """The u at these positions: the inverse of `positions`."""
+    if not log_span:
+        return position
+    bent = np.maximum(position + EDGE, -1)
+    return np.expm1(log_span * bent) / np.expm1(log_span) + (position + EDGE - bent) - EDGE
+
+
 @lru_cache(8)
 def _increments(places: tuple[float, ...], anchor: float, rate: float) -> tuple[np.ndarray, ...]:
     """Of the slope at both edges and the level gained in each ring: the map that adds them up, their places among
