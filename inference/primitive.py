@@ -18,7 +18,7 @@ from inference.results import publish
 from wc_bayes import RingsGuide, rings
 from wc_bayes.infer.compiling import quick_jit
 
-ROWS, AHEAD, SEEDS = 100, 30, 12
+ROWS, AHEAD, SEEDS = 100, 30, 10
 WARMUP, DRAWS, STEPS, LEARNING_RATE = 500, 1000, 2000, 0.01
 T = np.arange(ROWS + AHEAD, dtype=float)
 # The true rate, at times whose training range is 0 to 1. Each seed draws a curve of its own.
@@ -80,7 +80,10 @@ def scores(drawn: dict[str, Any], rate: np.ndarray, y: np.ndarray) -> dict[str, 
 def compared(nuts: dict[str, Any], guide: dict[str, Any]) -> dict[str, float]:
     """Of the log rate, at the training rows and at the last row ahead."""
     exact, own = (np.array(one["log_rate"]) for one in (nuts, guide))
-    gaps, ratios = np.abs(own.mean(axis=0) - exact.mean(axis=0)) / exact.std(axis=0), own.std(axis=0) / exact.std(axis=0)
+    gaps, ratios = (
+        np.abs(own.mean(axis=0) - exact.mean(axis=0)) / exact.std(axis=0),
+        own.std(axis=0) / exact.std(axis=0),
+    )
     return {"gap": gaps.max(), "inside": ratios[:ROWS].mean(), "ahead": ratios[-1]}
 
 

@@ -100,7 +100,9 @@ class _LastingFit(OutputFit):
 
 def _lasting(fitted: Fitted) -> Fitted:
     """The same model, but that its paths are of the lasting curve."""
-    outputs = tuple(_LastingFit(*(getattr(part, one.name) for one in fields(part))) for part in fitted.posterior.outputs)
+    outputs = tuple(
+        _LastingFit(*(getattr(part, one.name) for one in fields(part))) for part in fitted.posterior.outputs
+    )
     return replace(fitted, posterior=replace(fitted.posterior, outputs=outputs))
 
 
@@ -146,7 +148,9 @@ def _borders_past(axis: Axis, inside: np.ndarray, side: int, end: float | None) 
     span, log_span = axis.high - axis.low, 0.0 if axis.fitted.scaling.radial else _own_rings(axis).log_span
     previous, first, last = positions((np.array([before, edge, end]) - axis.low) / span - EDGE, log_span)
     if (count := np.ceil((last - first) / (first - previous) - ON_BORDER)) > MOST_RINGS:
-        raise ValueError(f"to lies {count:,.0f} rings past the data, and the limit is {MOST_RINGS:,}; give a nearer one")
+        raise ValueError(
+            f"to lies {count:,.0f} rings past the data, and the limit is {MOST_RINGS:,}; give a nearer one"
+        )
     if axis.column.kind == "date" and before == axis.seen[-2 if side > 0 else 1]:
         # The rings are the data's own steps, so they keep to their calendar, as months and working days do.
         steps = axis.steps(*sorted([edge, end + side * np.diff(axis.seen).max()]), 2 * MOST_RINGS)

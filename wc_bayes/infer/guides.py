@@ -97,7 +97,9 @@ def learned_guide(process: Process, *, start: Gaussian | None = None, collapsed:
     if isinstance(process, LearnedProcess) and process.belief:
         start = Gaussian(jnp.array(process.start), jnp.array(process.belief.spread))
     dynamics = (
-        process.sample_dynamics() if start is None else numpyro.sample("dynamics", learned_gaussian(start).distribution())
+        process.sample_dynamics()
+        if start is None
+        else numpyro.sample("dynamics", learned_gaussian(start).distribution())
     )
     if not collapsed:
         numpyro.sample("ring_weights", process.weight_guide(dynamics))

@@ -26,6 +26,9 @@ from wc_bayes.model.rings import EDGE, Array
 BASIS, FUTURE_PRIOR = "rings_basis", "rings_future_prior"
 # The column of the learned priors that is for noisy data.
 NOISY = 0
+# The trend's scale is held at its prior mean. Two coefficients say little about it, and as a site it made up to 3% of
+# NUTS's draws diverge.
+TREND_SD = float(np.exp(PRELIMINARY_PRIORS["trend"].mean + PRELIMINARY_PRIORS["trend"].sd ** 2 / 2))
 
 
 class Sites(NamedTuple):
@@ -47,13 +50,12 @@ def local_trend(u: Array, width: Array, scale: Array, n_rings: int) -> Array:
     basis, learned = ring_basis(n_rings), learned_table()
     walk = _scale("walk", scale, PRELIMINARY_PRIORS["walk"])
     damped_slope = _scale("damped_slope", scale, PRELIMINARY_PRIORS["damped_slope"])
-    trend_scale = _scale("trend_scale", scale, PRELIMINARY_PRIORS["trend"])
     innovations = numpyro.sample("innovations", _standard(n_rings), infer={BASIS: basis.inside})
 
     # Rows cannot tell the parabola from the part of the other two terms that looks like it. So the site is their sum,
     # which leaves the model as it is and spares NUTS a narrow ridge.
     alike = _parabola_in(walk, damped_slope, innovations)
-    trend = numpyro.sample("trend", dist.Normal(alike, trend_scale, validate_args=False).to_event(1))
+    trend = numpyro.sample("trend", dist.Normal(alike, scale * TREND_SD, validate_args=False).to_event(1))
 
     # The other sites act only past the training range.
     sites = Sites(
