@@ -18,7 +18,7 @@ from inference.results import publish
 from wc_bayes import RingsGuide, rings
 from wc_bayes.infer.compiling import quick_jit
 
-ROWS, AHEAD, SEEDS = 100, 30, 10
+ROWS, AHEAD, SEEDS = 100, 30, 20
 WARMUP, DRAWS, STEPS, LEARNING_RATE = 500, 1000, 2000, 0.01
 T = np.arange(ROWS + AHEAD, dtype=float)
 # The true rate, at times whose training range is 0 to 1. Each seed draws a curve of its own.

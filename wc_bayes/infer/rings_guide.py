@@ -37,7 +37,7 @@ class RingsGuide(AutoContinuous):
 
     It is one full-rank Gaussian, with path gradients, under a change of variables that lets the ring weights follow
     their scales. It starts at Laplace's approximation, which it finds from the arguments of its first call, so make a
-    new one for new data. Sites that act only past the training range are drawn from their priors, unless rows lie there.
+    new one for new data. Sites that act only past the training range follow their priors, unless rows lie there.
 
     Args:
         model: The NumPyro model.
@@ -46,8 +46,7 @@ class RingsGuide(AutoContinuous):
     """
 
     def __init__(self, model: Callable, *, prefix: str = "auto", init_loc_fn: Callable = init_to_median) -> None:
-        # Draws in the model, as of a minibatch, must be fixed while the start is sought.
-        super().__init__(handlers.seed(model, 0), prefix=prefix, init_loc_fn=init_loc_fn)
+        super().__init__(model, prefix=prefix, init_loc_fn=init_loc_fn)
 
     def ring_weights(self, params: dict[str, Array]) -> dict[str, RingMoments]:
         """mu_t and sigma_t over the training range, under the name of each call of `rings`."""
@@ -70,14 +69,19 @@ class RingsGuide(AutoContinuous):
                 "RingsGuide finds its start from the training data on its first call, which cannot be traced; "
                 "call svi.init or svi.run outside jit before anything else"
             )
+        # The keys are fixed, so that a minibatch stays the same while the start is sought, and so that saved
+        # parameters mean the same to a new guide for the same data.
+        model: Callable = self.model  # type: ignore[has-type]
+        self.model: Callable = handlers.seed(model, 0)
         try:
-            # A fixed key, so that saved parameters mean the same to a new guide for the same data.
             with handlers.block(), handlers.seed(rng_seed=0):
                 super()._setup_prototype(*args, **kwargs)
                 self._find_start()
         except BaseException:
             self.prototype_trace: Any = None
             raise
+        finally:
+            self.model = model
 
     def _find_start(self) -> None:
         def potential(values: Array) -> Array:

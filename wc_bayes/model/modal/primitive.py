@@ -16,7 +16,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from wc_bayes.model.modal.priors import FORMULA_PRIORS, PRELIMINARY_PRIORS, Normal, learned_table
-from wc_bayes.model.modal.ring_basis import SUM_AND_DIFFERENCE, TREND, Basis, RingBasis, ring_basis
+from wc_bayes.model.modal.ring_basis import SUM_AND_DIFFERENCE, TREND, Basis, RingBasis, jax_copy, ring_basis
 from wc_bayes.model.modal.rings import N_EDGES, Past
 from wc_bayes.model.modal.specification import REVERSION
 from wc_bayes.model.rings import EDGE, Array
@@ -55,7 +55,7 @@ def local_trend(u: Array, width: Array, scale: Array, n_rings: int) -> Array:
     # Rows cannot tell the parabola from the part of the other two terms that looks like it. So the site is their sum,
     # which leaves the model as it is and spares NUTS a narrow ridge.
     alike = _parabola_in(walk, damped_slope, innovations)
-    trend = numpyro.sample("trend", dist.Normal(alike, scale * TREND_SD, validate_args=False).to_event(1))
+    trend = numpyro.sample("trend", dist.Normal(alike, scale * trend_sd(basis), validate_args=False).to_event(1))
 
     # The other sites act only past the training range.
     sites = Sites(
@@ -75,6 +75,14 @@ def local_trend(u: Array, width: Array, scale: Array, n_rings: int) -> Array:
     return curve
 
 
+def trend_sd(basis: RingBasis) -> np.ndarray:
+    """The line's, and the parabola's, for which the coefficients of u and of its square have the same prior.
+
+    The parabola is then about a quarter of the line. A larger one is carried too far past the data.
+    """
+    return TREND_SD * basis.states[0] / basis.states
+
+
 def _scale(site: str, scale: Array, prior: Normal) -> Array:
     return numpyro.sample(site, dist.LogNormal(jnp.log(scale) + prior.mean, prior.sd, validate_args=False))
 
@@ -92,17 +100,21 @@ def _future_normals(site: str, count: int) -> Array:
     return numpyro.sample(site, _standard(count), infer={FUTURE_PRIOR: Normal(0.0, 1.0)})
 
 
+def _basis_for(innovations: Array) -> RingBasis:
+    return jax.tree.map(jax_copy, ring_basis(len(innovations)))
+
+
 @jax.jit
 def _parabola_in(walk: Array, damped_slope: Array, innovations: Array) -> Array:
     """The least-squares fit of the trend's shapes to the random walk and the damped slope."""
-    basis = ring_basis(len(innovations))
+    basis = _basis_for(innovations)
     return jnp.dot(basis.projection, basis.inside.sd(walk, damped_slope) * innovations)
 
 
 @partial(jax.jit, static_argnames="sides")
 def _curve(sites: Sites, u: Array, width: Array, sides: tuple[int, ...]) -> tuple[Array, Array]:
     """At u, which lies past the edges on these `sides` only; and each ring's level and slope, (rings, 2)."""
-    basis = ring_basis(len(sites.innovations))
+    basis = _basis_for(sites.innovations)
     coefficients = basis.inside.sd(sites.walk, sites.damped_slope) * sites.innovations
     levels = jnp.dot(basis.shapes, sites.trend) + jnp.dot(basis.remainder, coefficients)
     curve = _between_borders(u, levels)
@@ -111,8 +123,8 @@ def _curve(sites: Sites, u: Array, width: Array, sides: tuple[int, ...]) -> tupl
         carried = _edge_slopes(basis, sites)[past.upper] * past.carried(REVERSION)
         curve += _trend_gained(basis, sites, past) + carried + _innovations_gained(basis.outside, sites, past)
     borders = basis.inside.borders
-    middles = _between_borders(jnp.array(borders[1:] + borders[:-1]) / 2, levels)
-    return curve, jnp.stack([middles, jnp.diff(levels) / np.diff(borders) / width], axis=-1)
+    middles = _between_borders((borders[1:] + borders[:-1]) / 2, levels)
+    return curve, jnp.stack([middles, jnp.diff(levels) / jnp.diff(borders) / width], axis=-1)
 
 
 def _between_borders(u: Array, levels: Array) -> Array:
@@ -128,7 +140,8 @@ def _edge_slopes(basis: RingBasis, sites: Sites) -> Array:
     """The damped slope at both edges given the levels: its regression on the innovations, plus what that leaves."""
     loadings = basis.edge_covariance * (sites.damped_slope / basis.inside.sd(sites.walk, sites.damped_slope))
     left = jnp.sqrt(basis.edge_variance - jnp.sum(loadings**2, axis=1))
-    return sites.damped_slope * jnp.dot(SUM_AND_DIFFERENCE, loadings @ sites.innovations + left * sites.edge_slopes)
+    rotated = loadings @ sites.innovations + left * sites.edge_slopes
+    return sites.damped_slope * jax_copy(SUM_AND_DIFFERENCE) @ rotated
 
 
 def _trend_gained(basis: RingBasis, sites: Sites, past: Past) -> Array:

@@ -12,7 +12,6 @@ import numpy as np
 from scipy import linalg
 
 from wc_bayes.model.modal.parts.trends import TRENDS
-from wc_bayes.model.modal.parts.trends.base import standardised
 from wc_bayes.model.modal.positions import KNOTS
 from wc_bayes.model.modal.rings import N_EDGES, Rings
 from wc_bayes.model.modal.specification import REVERSION
@@ -30,6 +29,11 @@ LAST_BORDER = 30.0
 SUM_AND_DIFFERENCE = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
 
 
+def jax_copy(array: Array) -> Array:
+    """JAX remembers the precision in which it first saw a NumPy array, and fails if it then sees it in the other."""
+    return jnp.array(array.copy())
+
+
 class Basis(NamedTuple):
     """The levels at the `borders` are `levels` times some coefficients, and are zero at the first border.
 
@@ -43,7 +47,7 @@ class Basis(NamedTuple):
 
     def sd(self, walk: Array, damped_slope: Array) -> Array:
         """Of each coefficient, under the sum of the two."""
-        return jnp.hypot(walk, damped_slope * np.sqrt(self.slope_variance))
+        return jnp.hypot(walk, damped_slope * jnp.sqrt(jax_copy(self.slope_variance)))
 
 
 class RingBasis(NamedTuple):
@@ -78,8 +82,9 @@ def ring_basis(n_rings: int) -> RingBasis:
     edge_variance = np.diagonal(SUM_AND_DIFFERENCE @ slope[edges, edges] @ SUM_AND_DIFFERENCE)
     edge_covariance = SUM_AND_DIFFERENCE @ np.linalg.solve(inside.levels[1:], slope[levels, edges][1:]).T
 
-    share = np.full((1, len(borders)), 1 / len(borders))
-    (shapes,), (states,) = standardised(np.stack(TREND.shapes(borders, {}), axis=-1)[None], TREND.n_shapes, share)
+    shapes = np.column_stack(list(TREND.shapes(borders, {})))
+    states = 1 / shapes.std(axis=0)
+    shapes = (shapes - shapes.mean(axis=0)) * states
     centred = inside.levels - inside.levels.mean(axis=0)
     projection = np.linalg.lstsq(shapes, centred)[0]
     remainder = centred - shapes @ projection
@@ -98,7 +103,7 @@ def _outside(n_rings: int) -> Basis:
 
 
 def _diagonalised(borders: np.ndarray, walk: np.ndarray, slope: np.ndarray) -> Basis:
-    """B and d, smoothest first, with walk = B B' and slope = B diag(d) B'. Both kernels are zero at the first border."""
+    """B and d, smoothest first, with walk = B B' and slope = B diag(d) B'. Both are zero at the first border."""
     variances, vectors = linalg.eigh(slope[1:, 1:], walk[1:, 1:])
     levels = walk[:, 1:] @ vectors[:, ::-1]
     # An eigenvector's sign depends on the library, and saved draws must mean the same on every machine.
