@@ -58,7 +58,9 @@ def test_the_lasting_paths_have_the_forecasts_innovations_and_winsorising(name, 
     np.testing.assert_allclose(level["sigma"], expected["curve_std"], rtol=0.1)
 
 
-def test_a_daily_series_has_no_week_and_its_walk_goes_on():
+def test_a_daily_series_has_no_week_and_its_walk_goes_on(monkeypatch):
+    # The two curves that are compared below would be winsorised by different amounts.
+    monkeypatch.setattr(lasting.ModalForecaster, "_tightness", lambda _, points: np.zeros(len(points.u)))
     # Weekends are 3 higher.
     model, level, _ = weights("format4_daily", "2025-06-01")
     assert (
@@ -67,11 +69,11 @@ def test_a_daily_series_has_no_week_and_its_walk_goes_on():
     )
     edge, summary = level[level["rows"] > 0].iloc[-1], model.summary().loc["level"]
     assert abs(edge["mu"] - summary["median"]) < 0.3 * edge["sigma"]
-    # A week's mean has no season, and so far out its variance grows only by what lasts.
+    # So far out, the whole curve's variance, averaged over a week, grows only by what lasts.
     far = level.iloc[[-20, -1]]
     days = [start + pd.to_timedelta(np.arange(7), "D") for start in far["start"].dt.floor("D")]
-    weeks = model.sample(pd.DataFrame({"day": np.concatenate(days)}), 8000, noise=False).reshape(-1, 2, 7).mean(axis=2)
-    np.testing.assert_allclose(np.diff(far["sigma"] ** 2), np.diff(weeks.var(axis=0)), rtol=0.25)
+    variance = model.predict_frame(pd.DataFrame({"day": np.concatenate(days)}))["curve_std"].to_numpy() ** 2
+    np.testing.assert_allclose(np.diff(far["sigma"] ** 2), np.diff(variance.reshape(2, 7).mean(axis=1)), rtol=0.25)
 
 
 def test_months_keep_to_their_calendar():

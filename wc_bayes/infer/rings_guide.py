@@ -35,9 +35,11 @@ class RingMoments(NamedTuple):
 class RingsGuide(AutoContinuous):
     """A guide for NumPyro's SVI, over all the continuous sites of a model that calls `rings`.
 
-    It is one full-rank Gaussian, with path gradients, under a change of variables that lets the ring weights follow
-    their scales. It starts at Laplace's approximation, which it finds from the arguments of its first call, so make a
-    new one for new data. Sites that act only past the training range follow their priors, unless rows lie there.
+    It is one full-rank Gaussian, with path gradients, under a change of variables that skews the scales and lets the
+    ring weights follow them. It starts at Laplace's approximation, which it finds from the arguments of its first call,
+    so make a new one for new data.
+
+    Sites that act only past the training range follow their priors, unless rows lie there.
 
     Args:
         model: The NumPyro model.
@@ -129,20 +131,36 @@ class RingsGuide(AutoContinuous):
         future = self._future_sd > 0
         prior = dist.Normal(self._transport.mode[future], self._future_sd[future], validate_args=False).to_event(1)
         gaussian = auxiliary("gaussian", self._get_posterior().expand_by(sample_shape))
-        values, log_determinant = jax.jit(self._moved)(gaussian, auxiliary("future", prior.expand_by(sample_shape)))
+        skew = numpyro.param(f"{self.prefix}_skew", jnp.zeros(len(self._layout.hyperparameters)))
+        drawn = auxiliary("future", prior.expand_by(sample_shape))
+        values, log_determinant = jax.jit(self._moved)(gaussian, skew, drawn)
         return auxiliary("latent", dist.Delta(values, -log_determinant, event_dim=1, validate_args=False))
 
-    def _moved(self, gaussian: Array, future: Array) -> tuple[Array, Array]:
+    def _moved(self, gaussian: Array, skew: Array, future: Array) -> tuple[Array, Array]:
         """All the unconstrained values, and the log determinant of the map from the Gaussian's draws to them."""
         count, shape = len(self._layout.hyperparameters), gaussian.shape[:-1]
 
         def moved(one: Array) -> tuple[Array, Array]:
-            return self._transport(self._layout, one[:count], one[count:])
+            sd = np.linalg.norm(self._start.factor[:count], axis=1)
+            hyperparameters, log_slopes = _skewed(one[:count], self._start.centre[:count], sd, skew)
+            values, log_determinant = self._transport(self._layout, hyperparameters, one[count:])
+            return values, log_determinant + log_slopes.sum()
 
         # Each draw has a factorisation of its own, so they are taken in turn to bound the memory.
         values, determinant = jax.lax.map(moved, gaussian.reshape(-1, gaussian.shape[-1])) if shape else moved(gaussian)
         values = values.reshape(*shape, -1).at[..., np.flatnonzero(self._future_sd)].set(future)
         return values, determinant.reshape(shape)
+
+
+def _skewed(values: Array, centre: np.ndarray, sd: np.ndarray, skew: Array) -> tuple[Array, Array]:
+    """Stretched on one side of the centre and squeezed on the other, and the log slopes of that map.
+
+    Rows rule out a large scale far more firmly than a small one. Under a plain Gaussian for its logarithm, a few huge
+    draws would carry the curve's sd.
+    """
+    standard, share = (values - centre) / sd, jnp.tanh(skew)
+    size = jnp.hypot(1, standard)
+    return values + share * sd * (size - 1), jnp.log1p(share * standard / size)
 
 
 def _is_real(support: constraints.Constraint) -> bool:
