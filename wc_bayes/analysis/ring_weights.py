@@ -153,7 +153,8 @@ def _borders_past(axis: Axis, inside: np.ndarray, side: int, end: float | None) 
         )
     if axis.column.kind == "date" and before == axis.seen[-2 if side > 0 else 1]:
         # The rings are the data's own steps, so they keep to their calendar, as months and working days do.
-        steps = axis.steps(*sorted([edge, end + side * np.diff(axis.seen).max()]), 2 * MOST_RINGS)
+        far = end + side * np.diff(axis.seen).max()
+        steps = axis.steps(min(edge, far), max(edge, far), 2 * MOST_RINGS)
         if steps is not None and (side * (steps - end) >= 0).any():
             steps = steps[side * (steps - edge) > 0][::side]
             return steps[: 1 + np.argmax(side * (steps - end) >= 0)]

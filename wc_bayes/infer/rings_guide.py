@@ -117,8 +117,11 @@ class RingsGuide(AutoContinuous):
         real = {name for name in places if _is_real(self.prototype_trace[name]["fn"].support)}
         hyperparameters = [at for name, at in places.items() if name not in real]
         others = [at for name, at in places.items() if name in real]
-        each = (np.concatenate([np.arange(0), *part]) for part in (hyperparameters, innovations, others))
-        return Layout(*each, curves=tuple(curves))  # type: ignore[misc]
+
+        def joined(each: list[np.ndarray]) -> np.ndarray:
+            return np.concatenate([np.arange(0), *each])
+
+        return Layout(joined(hyperparameters), joined(innovations), joined(others), tuple(curves))
 
     def _get_posterior(self) -> dist.Distribution:
         with handlers.scope(prefix=self.prefix, divider="_"):

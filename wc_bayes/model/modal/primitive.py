@@ -148,7 +148,7 @@ def _trend_gained(basis: RingBasis, sites: Sites, past: Past) -> Array:
     """The parabola goes on bending for the distance `bend`, and is then straight."""
     states = (sites.trend - _parabola_in(sites.walk, sites.damped_slope, sites.innovations)) * basis.states
     edge, bent = past.side * EDGE, jnp.minimum(past.span, sites.bend)
-    reached = edge + past.side * bent
+    reached: Array = edge + past.side * bent
     each = zip(TREND.shapes(reached, {}), TREND.shapes(edge, {}), TREND.slopes(reached, {}), strict=True)
     shapes = [there - at_edge + past.side * slope * (past.span - bent) for there, at_edge, slope in each]
     return jnp.stack(shapes, axis=-1) @ states

@@ -23,7 +23,7 @@ class Past(NamedTuple):
 
     side: int
     rows: np.ndarray
-    span: np.ndarray
+    span: Array
 
     @property
     def upper(self) -> int:
