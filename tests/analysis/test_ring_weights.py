@@ -61,6 +61,13 @@ def test_the_lasting_paths_have_the_forecasts_innovations_and_winsorising(name, 
 def test_a_daily_series_has_no_week_and_its_walk_goes_on(monkeypatch):
     # The two curves that are compared below would be winsorised by different amounts.
     monkeypatch.setattr(lasting.ModalForecaster, "_tightness", lambda _, points: np.zeros(len(points.u)))
+    # The walk among the autoregressive terms is slight here, so it is made large enough to be missed.
+    own = lasting.AutoregressiveRows._innovations
+    monkeypatch.setattr(
+        lasting.AutoregressiveRows,
+        "_innovations",
+        lambda *arguments: [one if one.rate else one._replace(sd=0 * one.sd + 0.1) for one in own(*arguments)],
+    )
     # Weekends are 3 higher.
     model, level, _ = weights("format4_daily", "2025-06-01")
     assert (

@@ -25,8 +25,9 @@ class Placed(NamedTuple):
 
 def placed(x: Any, seen: Any, n_rings: int) -> Placed:
     """In NumPy's double precision, whatever JAX's is, unless something is traced."""
+    ends: Any = None if isinstance(seen, str | dict | set) else seen
     try:
-        low, high = [seen] if isinstance(seen, str | dict | set) else list(seen)
+        low, high = ends
     except (TypeError, ValueError):
         raise ValueError(f"seen must be a pair, the lowest and the highest x in training, not {seen!r:.60}") from None
     if np.ndim(low) or np.ndim(high):
