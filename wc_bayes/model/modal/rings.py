@@ -23,16 +23,16 @@ class Past(NamedTuple):
 
     side: int
     rows: np.ndarray
-    span: np.ndarray
+    span: Array
 
     @property
     def upper(self) -> int:
         """Its place in a pair of the lower and the upper edge."""
         return int(self.side > 0)
 
-    def carried(self, rate: float) -> np.ndarray:
+    def carried(self, rate: float) -> Array:
         """What a slope of 1 at the edge adds to the level at these rows, while it is damped at this rate."""
-        return -self.side * np.expm1(-rate * self.span) / rate
+        return -self.side * self.span.__array_namespace__().expm1(-rate * self.span) / rate
 
     def damped_slope(self, sd: np.ndarray, rate: float) -> Innovations:
         """The innovations of a damped slope whose stationary sd is `sd`, (draws,)."""
@@ -96,6 +96,14 @@ def past(values: np.ndarray, low: float = -EDGE, high: float = EDGE) -> Iterator
     for side, span in ((-1, low - values), (1, values - high)):
         if len(rows := np.flatnonzero(span > PAST)):
             yield Past(side, rows, span[rows])
+
+
+def at_positions(position: np.ndarray, log_span: float) -> np.ndarray:
+    """The u at these positions: the inverse of `positions`."""
+    if not log_span:
+        return position
+    bent = np.maximum(position + EDGE, -1)
+    return np.expm1(log_span * bent) / np.expm1(log_span) + (position + EDGE - bent) - EDGE
 
 
 @lru_cache(8)
