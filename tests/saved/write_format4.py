@@ -3,6 +3,8 @@
 from pathlib import Path
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 
 from wc_bayes import WeightCaster
@@ -11,8 +13,8 @@ HERE = Path(__file__).parent
 noise = np.random.default_rng(0).standard_normal(400)
 
 
-def write(name, X, y, seen, **settings):
-    model, later = WeightCaster(**settings).fit(X[seen], y[seen]), X[~seen].reset_index(drop=True)
+def write(name, X, y, seen, trials=None, **settings):
+    model, later = WeightCaster(**settings).fit(X[seen], y[seen], trials=trials), X[~seen].reset_index(drop=True)
     model.save(HERE / f"format4_{name}.npz")
     values = np.hstack([model.predict_frame(later, method=method) for method in ("svi", "linearised")])
     later.join(pd.DataFrame(values).add_prefix("result_")).to_csv(HERE / f"format4_{name}.csv", index=False)
@@ -52,3 +54,18 @@ write("daily", x, y, x.index < 150)
 
 x = pd.DataFrame({"x": np.arange(64.0)})
 write("counts", x, np.round(np.exp(x["x"] / 20 + 0.5 * noise[:64])), x.index < 60, likelihood="negative_binomial")
+
+y = np.round(20 / (1 + np.exp(3 - x["x"] / 10 + 0.3 * noise[:64])))
+write("shares", x, y, x.index < 60, trials=20, likelihood="binomial", monotone="increasing")
+
+
+def by_unit(x):
+    typical = numpyro.sample("typical", dist.Normal(0, 5))
+    with x.plate("unit"):
+        rate = numpyro.sample("rate", dist.Normal(typical, 0.2))
+    return rate[x["unit"]] * x["x"]
+
+
+x = pd.DataFrame({"x": np.arange(48) // 6, "unit": [*"abcdef"] * 7 + [*"abcde", "new"]})
+y = x["x"] * (1 + 0.2 * np.tile(noise[:6], 8)) + 0.1 * noise[100:148]
+write("plate", x, y, x["x"] < 7, trend=by_unit)

@@ -3,6 +3,8 @@
 from pathlib import Path
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
@@ -11,12 +13,20 @@ from wc_bayes import load
 SAVED = Path(__file__).parents[1] / "saved"
 
 
+def by_unit(x):
+    typical = numpyro.sample("typical", dist.Normal(0, 5))
+    with x.plate("unit"):
+        rate = numpyro.sample("rate", dist.Normal(typical, 0.2))
+    return rate[x["unit"]] * x["x"]
+
+
 @pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
 @pytest.mark.parametrize(
-    "name", ["far", "months", "identity", "censored", "apart", "corner", "fleet", "daily", "counts"]
+    "name", ["far", "months", "identity", "censored", "apart", "corner", "fleet", "daily", "counts", "shares", "plate"]
 )
 def test_predictions_are_kept(name):
-    model, expected = load(SAVED / f"format4_{name}.npz"), pd.read_csv(SAVED / f"format4_{name}.csv")
+    model = load(SAVED / f"format4_{name}.npz", trend=by_unit if name == "plate" else None)
+    expected = pd.read_csv(SAVED / f"format4_{name}.csv")
     rows = expected.assign(day=pd.to_datetime(expected["day"])) if "day" in expected else expected
     found = np.hstack([model.predict_frame(rows, method=method) for method in ("svi", "linearised")])
     np.testing.assert_allclose(found, expected.filter(like="result_"), rtol=1e-5, atol=1e-7)

@@ -12,6 +12,7 @@ from wc_bayes.analysis.ahead import beside, free_axis, held_rows, read_held, row
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.crossings import crossings, life
 from wc_bayes.analysis.quantities import summary
+from wc_bayes.analysis.ring_weights import ring_weights
 from wc_bayes.analysis.summary import faults_in_words, set_aside_table, steps_table
 from wc_bayes.errors import warn_data
 from wc_bayes.estimator.base import Caster
@@ -63,6 +64,14 @@ class WeightCaster(RegressorMixin, Caster):
         along dates is per day.
         """
         return summary(Axis.named(fitted_state(self), None), checked_level(level))
+
+    def ring_weights(self, to: Any = None) -> pd.DataFrame:
+        """mu_t and sigma_t in the user's units, over all the forms, along the leading input and as far as `to`.
+
+        A row for each `ring` and `weight`, with `start`, `stop`, `rows`, `mu` and `sigma`. The "level" is the curve at
+        the ring's middle, without seasons, and the "slope" is its rise across the ring, per day along dates.
+        """
+        return ring_weights(fitted_state(self), to)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The predictive mean, and with `return_std` its standard deviation, noise included."""

@@ -13,9 +13,9 @@ from numpyro.distributions import constraints
 from numpyro.infer import init_to_median
 from numpyro.infer.autoguide import AutoContinuous
 
-from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.guides import Gaussian, learned_gaussian
 from wc_bayes.infer.transport import Curve, Layout, fitted_transport
+from wc_bayes.model.compiling import quick_jit
 from wc_bayes.model.modal.primitive import BASIS, FUTURE_PRIOR
 from wc_bayes.model.rings import Array
 

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wc_bayes.infer.compiling import quick_jit
 from wc_bayes.infer.guides import Gaussian
 from wc_bayes.infer.optimiser import maximise
+from wc_bayes.model.compiling import quick_jit
 from wc_bayes.model.modal.algebra import inverse_root
 from wc_bayes.model.modal.ring_basis import Basis
 from wc_bayes.model.rings import Array

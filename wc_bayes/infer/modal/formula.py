@@ -26,7 +26,7 @@ from wc_bayes.model.modal.algebra import cholesky
 from wc_bayes.model.modal.ensemble import Ensemble
 from wc_bayes.model.modal.formula_rows import FormulaInputs, FormulaTerm, linked
 from wc_bayes.model.modal.marginal import trend_codes
-from wc_bayes.model.modal.parts.formula_trend import FormulaTrend
+from wc_bayes.model.modal.parts.formula_trend import STEP, FormulaTrend
 from wc_bayes.model.modal.priors import FORMULA_PRIORS, KNOWN_SCALE_ROWS, Normal
 from wc_bayes.model.modal.specification import Specification
 from wc_bayes.model.posterior import OutputFit
@@ -126,9 +126,8 @@ def _reweighted(written: Written, rows: Observed, likelihood: Likelihood, first:
     """Counts weigh by their variances. Otherwise bad readings must not drag it so far that the search misses them."""
     for _ in range(ROUNDS):
         if likelihood.known_scale:
-            mean = written.formula.curves(best.parameters[:1], first.rows).T.clip(
-                LEAST_MEAN, likelihood.high - LEAST_MEAN
-            )
+            mean = written.formula.curves(best.parameters[:1], first.rows).T
+            mean = mean.clip(LEAST_MEAN, likelihood.high - LEAST_MEAN)
             weight = 1 / likelihood.with_trials(rows.points.trials).noise_sd(mean, 0 * mean)[:, 0]
         else:
             errors = first.errors(best.parameters[:1])[0] / np.sqrt(rows.weight)
@@ -165,17 +164,12 @@ def _joint_mode(
         form = replace(regression.form, formula=replace(part, centre=best.parameters[0], factor=best.factor()))
         return candidates([replace(regression, form=form)], prior, fit.spec)
 
-    values = None
+    values, origin, steps = None, np.zeros((1, size)), STEP * np.eye(size)
     for _ in range(ROUNDS):
-        marginal, (mean, sd) = (
-            (ensemble := centred(best)).regression(0).marginal,
-            (one[:, :-size] for one in ensemble.prior),
-        )
-        term, origin = cast(FormulaTerm, marginal.formula), np.zeros((1, size))
-        steps = 1e-3 * np.eye(size)
-        free = (
-            (term.effect(steps) - term.effect(-steps)).T / 2e-3 @ np.linalg.solve(term.factor, best.factor(FREEDOM**-2))
-        )
+        marginal = (ensemble := centred(best)).regression(0).marginal
+        term, (mean, sd) = cast(FormulaTerm, marginal.formula), (one[:, :-size] for one in ensemble.prior)
+        slopes = (term.effect(steps) - term.effect(-steps)).T / (2 * STEP)
+        free = slopes @ np.linalg.solve(term.factor, best.factor(FREEDOM**-2))
         linear = marginal._replace(
             z=marginal.z - term.effect(origin)[0],
             rest=max(marginal.rest + term.added_squares(origin)[0], 0.0),
