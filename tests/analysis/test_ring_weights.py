@@ -19,7 +19,7 @@ SAVED = Path(__file__).parents[1] / "saved"
 def weights(name, to=None):
     """A saved model, and its levels and its slopes."""
     model = load(SAVED / f"{name}.npz")
-    table = model.ring_weights(to)
+    table = ring_weights(model._fitted, to)
     return model, *(table[table["weight"] == weight].reset_index(drop=True) for weight in ("level", "slope"))
 
 

@@ -51,6 +51,7 @@ FITS = {
     "sigma": (X, T + NOISE * (1 + T / 5), {"bounds": (-5, 50)}, {"sigma": 1 + T / 5}),
     "clock": (OVENS, OVENS["t"] * 2 ** OVENS["s"] + NOISE, {}, {}),
     "counts": (X, np.random.default_rng(5).poisson(10 + 10 * T), {"likelihood": "negative_binomial"}, {}),
+    "monotone": (X, np.tanh(T / 8) + NOISE, {"monotone": "increasing", "noise": 0.05}, {}),
     "gru": (X, T + NOISE, {"recurrence": "gru", "steps": 60}, {}),
     "classes": (X, np.array(["low", "mid", "high"])[np.digitize(T + 10 * NOISE, [3, 7])], {}, {}),
 }
@@ -158,7 +159,12 @@ def check_ahead(model, fit):
     if names is not None and fit.y.ndim == 1:
         np.testing.assert_allclose(ahead["mean"], model.predict(ahead[names]))
     assert np.isfinite(ahead.select_dtypes(float)).all(axis=None)
-    life = model.life
+    life, ring_weights = model.life, model.ring_weights
+    if fit.kind == "radial":
+        with pytest.raises(ValueError, match="distances from an anchor"):
+            ring_weights()
+    else:
+        assert np.isfinite((table := ring_weights())["mu"]).all() and (table["sigma"] > 0).all()
     if fit.kind == "fleet":
         assert life(12, [0.5])["median"].item() == pytest.approx(12 / 1.03, rel=0.15)
     elif fit.kind != "panel":

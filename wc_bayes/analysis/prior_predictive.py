@@ -13,6 +13,7 @@ from wc_bayes.model.likelihoods.poisson import Poisson
 from wc_bayes.settings import Settings, check_settings
 from wc_bayes.tables.columns import Schema, as_frame, typed_frame
 from wc_bayes.tables.labels import as_labels, unit_position, with_whole_labels
+from wc_bayes.tables.plates import with_plates_as_labels
 
 
 def prior_predictive(settings: Settings, table: Any, draws: int) -> Any:
@@ -23,7 +24,7 @@ def prior_predictive(settings: Settings, table: Any, draws: int) -> Any:
     if table is None:
         raise ValueError("this model is not fitted; to draw from its formula's priors, give the rows as X")
     frame, generator = as_frame(table), np.random.default_rng(settings.random_state)
-    inputs, x = _encoded(frame, settings.unit)
+    inputs, x = _encoded(with_plates_as_labels(settings.trend, frame), settings.unit)
     if not (complete := ~np.isnan(x).any(axis=1)).any():
         raise ValueError("X has no row without a missing value")
     categories = [at for at, column in enumerate(inputs.columns) if column.kind == "category"]

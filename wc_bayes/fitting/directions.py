@@ -43,7 +43,7 @@ def checked_against_rows(fitted: Fitted) -> Fitted:
     for part, value, target in zip(fitted.posterior.outputs, moved, fitted.output_names, strict=True):
         problem = (
             f"the readings of {target} go against monotone along {names}, by {value:.2g} sds of their noise, so the "
-            "intervals miss them; check the direction, or leave it unset"
+            "intervals miss them; check the direction, or leave it unset, as for a series with seasons"
         )
         check = Check("sds moved to be monotone", float(value), MOST_MOVED, problem if value > MOST_MOVED else "")
         parts.append(replace(part, record=part.record._replace(checks=(*part.record.checks, check))))

@@ -32,6 +32,7 @@ from wc_bayes.model.posterior import Posterior
 from wc_bayes.settings import Settings, check_settings, is_modal
 from wc_bayes.tables.columns import Schema
 from wc_bayes.tables.labels import warn_of_serial_numbers
+from wc_bayes.tables.plates import with_plates_as_labels
 from wc_bayes.tables.restarts import warn_of_restarts
 from wc_bayes.tables.rows import Rows, survey_rows
 from wc_bayes.tables.scaling import Scaling, anchor_is_point, choose_scaling, narrowed
@@ -125,7 +126,9 @@ def _surveyed(
     if trials is not None and not binomial:
         raise ValueError('trials are for likelihood="binomial"; set that, or leave them out')
     name, column = ("trials", trials) if binomial else ("sigma", sigma)
-    source = source_of(x, y, classes=classes, sigma=column, unit=settings.unit, name=name)
+    source = source_of(
+        with_plates_as_labels(settings.trend, x), y, classes=classes, sigma=column, unit=settings.unit, name=name
+    )
     for_amounts = settings.positive or settings.bounds is not None or settings.noise is not None or source.has_sigma
     if classes and (for_amounts or settings.censored is not None or settings.inference != "svi"):
         raise ValueError(

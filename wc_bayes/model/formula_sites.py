@@ -1,12 +1,14 @@
 """What a user's formula sees as it runs: its inputs, and the values that its sites are given."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpyro
+from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
@@ -44,6 +46,30 @@ class Inputs(dict[str, Array]):
                 'convert it with astype("category")'
             )
         return numpyro.plate(column, self.levels[column])
+
+
+class _AnyInputs(Inputs):
+    """Every name is a category of one level."""
+
+    def __missing__(self, name: str) -> Array:
+        return jnp.zeros(1, int)
+
+    def plate(self, column: str) -> Any:
+        self.levels = {**self.levels, column: 1}
+        return super().plate(column)
+
+
+def plated_columns(code: Callable[..., Any]) -> set[str]:
+    """Those of the function's plates, before the columns are known. Any error that it has is reported by its trace."""
+    inputs = _AnyInputs({}, {})
+
+    def run() -> None:
+        with handlers.block(), handlers.seed(rng_seed=0):
+            code(inputs)
+
+    with suppress(Exception):
+        jax.eval_shape(run)
+    return set(inputs.levels)
 
 
 class Renewal(NamedTuple):

@@ -47,7 +47,8 @@ def interval_title(question: Question) -> str:
 def forecasts(question: Question, x: np.ndarray, output: int) -> tuple[pd.DataFrame, np.ndarray]:
     """The forecast and its interval in words, and the forecast as a number."""
     values = mean_and_band(question.axis.fitted, x, question.level)[:, output]
-    widths = values[:, 2] - values[:, 1]
+    # The interval of a count or a share may be one value, which its mean then lies beside.
+    widths = np.where(values[:, 2] > values[:, 1], values[:, 2] - values[:, 1], 5 * np.abs(values[:, 0] - values[:, 1]))
     # The rows share their digits, unless a width is of another order.
     digits = np.maximum(np.maximum(widths.min() / 5, widths / 500), 1e-9 * np.abs(values[:, 0]))
     rows = [[number(one, within) for one in row] for row, within in zip(values, digits, strict=True)]

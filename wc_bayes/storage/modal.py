@@ -138,6 +138,7 @@ POINTS = Record(
         "unit": Key("unit", Nullable(Array("summed", int, indexes="units"))),
         "error_bar": Key("sigma", Nullable(Array("summed", low=POSITIVE))),
         "lagged": Key("lagged", Nullable(Array("summed inputs _"))),
+        "trials": Key("trials", Nullable(Array("summed", low=1)), optional=True),
     },
 )
 ROWS = Record(

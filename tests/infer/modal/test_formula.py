@@ -71,6 +71,11 @@ def test_a_wrong_formula_keeps_its_best_values_and_gets_a_wide_band():
     assert np.sqrt(later["t"]).between(band["lower"], band["upper"]).all()
 
 
+@pytest.mark.filterwarnings("error::wc_bayes.FitWarning")
+def test_rows_that_lie_exactly_on_the_formula():
+    np.testing.assert_allclose(WeightCaster(trend=line).fit(X, 1 + 2 * X["t"]).predict(AHEAD), [31, 41], rtol=1e-8)
+
+
 def test_the_prior_group_is_the_users_prior(model):
     data = model.to_arviz(400, AHEAD)
     assert float(np.log(data.prior["rate"]).std()) == pytest.approx(5, rel=0.15)

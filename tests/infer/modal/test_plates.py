@@ -1,5 +1,6 @@
 """Formulas with categories and plates, and under likelihoods for counts."""
 
+import dask.dataframe
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -123,9 +124,16 @@ def test_a_prior_predictive_needs_no_fit():
         WeightCaster(trend=growth).to_arviz()
 
 
+def test_numbered_subjects_are_a_category_in_memory_and_on_dask(model):
+    table = TABLE.assign(subject=TABLE["subject"].str[1:].astype(int) + 101)
+    for rows in (table, dask.dataframe.from_pandas(table, npartitions=2)):
+        found = WeightCaster(trend=growth, steps=STEPS).fit(rows[["subject", "hours"]], rows["y"])
+        np.testing.assert_allclose(found.predict(table), model.predict(TABLE), rtol=1e-6)
+
+
 def test_faulty_plates_are_named():
-    with pytest.raises(ValueError, match="plate over 'subject', which holds numbers; name it with unit='subject'"):
-        WeightCaster(trend=growth).fit(X.assign(subject=X["subject"].str[1:].astype(float) / 3), TABLE["y"])
+    with pytest.raises(ValueError, match="asks for 'subject', and its inputs are 'hours'.*'rat'"):
+        WeightCaster(trend=growth).fit(X.rename(columns={"subject": "rat"}).iloc[:, ::-1], TABLE["y"])
     many = pd.DataFrame({"subject": np.repeat(np.arange(1100), 2), "hours": np.tile([1.0, 2], 1100)})
     with pytest.raises(ValueError, match="1,102 parameters, and the limit is 1,000"):
         WeightCaster(trend=growth, unit="subject").fit(many, many["hours"] + np.sin(many.index))

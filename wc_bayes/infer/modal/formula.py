@@ -16,7 +16,7 @@ from wc_bayes.infer.modal.mode import Laplace, find_modes
 from wc_bayes.infer.modal.output import Searched, search_output
 from wc_bayes.infer.modal.ridge import straightening
 from wc_bayes.infer.modal.search.faults import plausible
-from wc_bayes.infer.modal.tangents import with_rows
+from wc_bayes.infer.modal.tangents import ROUNDING, with_rows
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.formula import Formula
 from wc_bayes.model.likelihoods.base import Likelihood
@@ -147,7 +147,9 @@ def _for_search(written: Written, rows: Observed, spec: Specification, best: Poi
     part = FormulaTrend(written.formula, written.inputs, likelihood.link, zero, height, at, at, factor, spread)
     y = link.standardise(spec._replace(formula=(part, link)).for_search(rows).y[:, 0])
     errors = (y - part.baseline(rows.points)) * (1 if rows.points.sigma is None else _by_error_bars(rows))
-    size = max(float(np.quantile(np.abs(errors), 0.8)) / 1.28, 1e-11 * float(np.abs(y + zero / height).max()), 1e-100)
+    size = max(
+        float(np.quantile(np.abs(errors), 0.8)) / 1.28, ROUNDING * float(np.abs(y + zero / height).max()), 1e-100
+    )
     return replace(part, unit=size * height), link._replace(scale=size)
 
 

@@ -16,6 +16,8 @@ from wc_bayes.model.modal.regression import Regression
 KEPT_TANGENTS = 12
 # A column adds nothing to the basis if less than this share of it is new.
 LEAST_NEW = 1e-4
+# The noise is at least this share of the formula's largest value.
+ROUNDING = 1e-10
 
 
 def with_rows(fit: PreliminaryFit, held: np.ndarray, *, complete: bool) -> Regression:
@@ -57,7 +59,9 @@ def with_rows(fit: PreliminaryFit, held: np.ndarray, *, complete: bool) -> Regre
         projection=forward,
         rows=_rows(fit, change, share, complete=complete),
     )
-    sums = sums._replace(xx=change.T @ sums.xx @ change, xy=sums.xy @ change, zx=sums.zx @ change)
+    # Rows that lie exactly on the formula would leave a noise so small that rounding errors decided the fit.
+    least = sums.n_rows * (ROUNDING * np.abs(part.baseline(fit.rows.points) + part.zero / part.unit).max()) ** 2
+    sums = sums._replace(xx=change.T @ sums.xx @ change, xy=sums.xy @ change, yy=sums.yy + least, zx=sums.zx @ change)
     return replace(fit.regression, form=replace(form, formula=new), statistics=sums, unit_overall=True)
 
 

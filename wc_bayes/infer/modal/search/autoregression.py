@@ -40,15 +40,18 @@ WALK_COST = 4.0
 
 def always_autoregressive(fit: PreliminaryFit) -> Form:
     """The fit's form, with the terms if it is of a high-frequency series."""
-    wanted = fit.spec.high_frequency and fit.outruns_rings and not fit.form.local
+    wanted = fit.spec.high_frequency and fit.outruns_rings and not (fit.form.local or fit.spec.monotone)
     return _with_terms(fit) if wanted else fit.form
 
 
 def autoregression(fit: PreliminaryFit) -> Iterator[Proposal]:
-    """Estimates the terms that the fit has. If it has none and its residuals are autocorrelated, proposes them."""
+    """Estimates the terms that the fit has. If it has none and its residuals are autocorrelated, proposes them.
+
+    They go both ways, so beside a monotone curve what they would explain is left to the noise.
+    """
     if fit.form.autoregressive:
         yield Proposal(with_bursts(fit, fit.form), FREE)
-    elif fit.autocorrelated:
+    elif fit.autocorrelated and not fit.spec.monotone:
         trial = fit.refit(_with_terms(fit))
         yield Proposal(with_bursts(trial, trial.form), COST)
 
