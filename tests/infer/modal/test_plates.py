@@ -11,6 +11,7 @@ import statsmodels.api as sm
 from scipy import special, stats
 
 from wc_bayes import WeightCaster, load
+from wc_bayes.infer.modal.least_squares import Precisions, Problem, descend, settle
 from wc_bayes.model.formula import Formula
 
 pytestmark = pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
@@ -67,6 +68,22 @@ def test_the_posterior_is_that_of_the_mixed_model(model, exact):
     assert model.to_arviz(20).posterior["rate"].coords["subject"].to_numpy().tolist() == NAMES
 
 
+def non_centred(x):
+    typical, spread = numpyro.sample("typical", dist.Normal(0, 10)), numpyro.sample("spread", dist.HalfNormal(1))
+    with x.plate("subject"):
+        return (typical + spread * numpyro.sample("z", dist.Normal()))[x["subject"]] * x["hours"]
+
+
+@pytest.mark.parametrize("code", [growth, non_centred])
+def test_the_engine_starts_at_the_mixed_models_mode_however_the_plate_is_written(code, exact):
+    rows = np.c_[TABLE["hours"], pd.factorize(TABLE["subject"])[0]]
+    formula, y = Formula(code, ("hours",), rows[:7], {"subject": 12}), TABLE["y"].to_numpy()
+    problem = Problem(formula, rows, "identity", np.array, y, 1e-9, len(y), np.ones(14), Precisions.of(formula))
+    typical, log_spread = settle(problem, descend(problem, np.ones((1, 14)))).parameters[0, :2]
+    assert typical == pytest.approx(np.median(exact["typical"]), abs=0.02)
+    assert np.exp(log_spread) == pytest.approx(np.median(exact["spread"]), rel=0.08)
+
+
 def test_new_units_draw_their_own_from_the_plate(model, exact):
     rows = pd.DataFrame({"subject": ["new", "new", *(f"other {at}" for at in range(13))], "hours": [4.0] + [8.0] * 14})
     reading = np.random.default_rng(2).normal(8 * exact["new"], exact["noise"])
@@ -76,6 +93,12 @@ def test_new_units_draw_their_own_from_the_plate(model, exact):
     drawn = model.sample(rows, 500, noise=False)
     assert np.std(drawn[:, 1] - 2 * drawn[:, 0]) < 0.1 * drawn[:, 1].std()
     assert np.corrcoef(drawn[:, 1:].T)[np.triu_indices(14, 1)].max() < 0.3
+
+
+def test_what_the_rings_carry_for_a_new_level_is_that_of_the_mean_level(model):
+    part = model._fitted.posterior.outputs[0].forecaster.form.formula
+    columns = part.columns(model._fitted.points(np.column_stack([np.arange(13), np.full(13, 5.0)])))
+    np.testing.assert_allclose(columns[-1], columns[:-1].mean(axis=0), atol=1e-9)
 
 
 def test_forecasts_crossings_lives_and_saving(model, exact, tmp_path):

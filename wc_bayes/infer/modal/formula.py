@@ -11,7 +11,7 @@ from wc_bayes.infer.diagnostics import went_on
 from wc_bayes.infer.modal.average import average
 from wc_bayes.infer.modal.candidates import candidates
 from wc_bayes.infer.modal.formula_checks import bend, second_mode, unfixed
-from wc_bayes.infer.modal.least_squares import TRIED, Point, Problem, Shrinkage, from_prior, settle
+from wc_bayes.infer.modal.least_squares import TRIED, Point, Problem, Precisions, from_prior, settle
 from wc_bayes.infer.modal.mode import Laplace, find_modes
 from wc_bayes.infer.modal.output import Searched, search_output
 from wc_bayes.infer.modal.ridge import straightening
@@ -118,7 +118,7 @@ def _least_squares(written: Written, rows: Observed, prior_sd: np.ndarray, weigh
         rest=1e-24 * float(target @ target) + 1e-200,
         n_rows=float(rows.weight.sum()),
         prior_sd=prior_sd,
-        shrinkage=Shrinkage.of(written.formula),
+        precisions=Precisions.of(written.formula),
     )
 
 
@@ -196,9 +196,9 @@ def _given_others(term: FormulaTerm, z: np.ndarray, lower: np.ndarray, noise: fl
         return np.concatenate([coordinates @ root.T, (white - coordinates @ rows.basis.T) / noise], axis=-1)
 
     target = np.append(solve_triangular(lower, z, lower=True), rows.residuals / noise) + mixed(term.reference)
-    shrinkage = Shrinkage.of(term.formula)
+    precisions = Precisions.of(term.formula)
     return Problem(
-        term.formula, rows.inputs, term.link, mixed, target, KNOWN_SCALE_ROWS, KNOWN_SCALE_ROWS, prior_sd, shrinkage
+        term.formula, rows.inputs, term.link, mixed, target, KNOWN_SCALE_ROWS, KNOWN_SCALE_ROWS, prior_sd, precisions
     )
 
 

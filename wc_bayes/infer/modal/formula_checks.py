@@ -3,7 +3,7 @@
 import numpy as np
 
 from wc_bayes.infer.modal.importance import quasi_normal
-from wc_bayes.infer.modal.least_squares import Point, Problem, Shrinkage
+from wc_bayes.infer.modal.least_squares import Point, Problem, Precisions
 from wc_bayes.model.posterior import Check
 from wc_bayes.names import list_names
 
@@ -51,7 +51,7 @@ def bend(problem: Problem, best: Point, generator: np.random.Generator) -> Check
     """A Gaussian fits only a short stretch of a curved ridge, where importance weights may look sound all the same."""
     normals = quasi_normal(BEND_DRAWS, best.parameters.shape[1], generator)
     drawn = np.vstack([best.parameters, best.parameters + normals @ best.factor().T])
-    at_best, *others = problem._replace(shrinkage=Shrinkage.of(problem.formula, 0.0)).misfit(drawn)
+    at_best, *others = problem._replace(precisions=Precisions.of(problem.formula, 0.0)).misfit(drawn)
     value = float(np.median(np.abs(others - at_best - np.sum(normals**2, axis=1) / 2)))
     words = "the formula's posterior is not Gaussian, as on a curved ridge"
     return Check("nats from a Gaussian", value, MOST_BEND, words if value > MOST_BEND else "")

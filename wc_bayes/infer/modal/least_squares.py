@@ -1,8 +1,9 @@
 """The best values of a formula's parameters, from however vague a prior, by Gauss-Newton steps from many starts.
 
-The joint density of a plate and its spread is infinite where all the levels agree. So what is maximised has the plates'
-sites integrated out by Laplace's method, as in a mixed model. That takes off half the log of each value's precision,
-which is the prior's plus the rows'. The prior's share of that is found by iteration.
+The joint density of a plate and its spread is infinite where all the levels agree, or if the plate is non-centred, is
+highest at far too large a spread. So what is maximised has the plates' sites integrated out by Laplace's method, as in
+a mixed model. That takes off half the log of each value's precision, which is the prior's plus the rows'. How those
+change with the other parameters is found by iteration.
 """
 
 from collections.abc import Callable
@@ -30,28 +31,34 @@ MOST_STEPS, TOLERANCE = 400, 1e-6
 ROW_SLOTS = 128
 # A prior that is flat at some point still has this much curvature there, over its variance.
 LEAST_CURVATURE = 0.25
-SHRINKAGE_ROUNDS = 4
+# The plates' precisions are found so many times, by central differences over this share of a conditional sd.
+PLATE_ROUNDS, STEP = 4, 0.05
 
 
-class Shrinkage(NamedTuple):
-    """For each site in a plate: the `share` of its precision that the prior gave, at these `log_spreads`."""
+class Precisions(NamedTuple):
+    """How the precision of each site in a plate changes as the parameters move from the `anchor`.
 
+    The prior gave this `share` of it there, and had these `log_spreads`. The rest is the rows', and its logarithm has
+    these `slopes`, (sites, parameters), in the parameters that lie in no plate.
+    """
+
+    anchor: Array
     share: Array
     log_spreads: Array
+    slopes: Array
 
     @classmethod
-    def of(cls, formula: Formula, share: float = 1.0) -> "Shrinkage":
+    def of(cls, formula: Formula, share: float = 1.0) -> "Precisions":
         """The share 1 gives the mode of the non-centred model, and 0 the joint density itself."""
-        return cls(np.full(len(formula.plated), share), np.zeros(len(formula.plated)))
+        sites, size = len(formula.plated), len(formula.owners)
+        return cls(np.zeros(size), np.full(sites, share), np.zeros(sites), np.zeros((sites, size)))
 
     def log_prior(self, formula: Formula, parameters: Array) -> Array:
         """In JAX, with those sites integrated out."""
         sizes = np.array([formula.owners.count(site) for site in formula.plated])
-        change = 2 * (self.log_spreads - formula.log_spreads(parameters)) / sizes
-        return (
-            formula.log_prior(parameters)
-            - sizes @ jnp.logaddexp(jnp.log1p(-self.share), jnp.log(self.share) + change) / 2
-        )
+        of_rows = jnp.log1p(-self.share) + self.slopes @ (parameters - self.anchor)
+        of_prior = jnp.log(self.share) + 2 * (self.log_spreads - formula.log_spreads(parameters)) / sizes
+        return formula.log_prior(parameters) - sizes @ jnp.logaddexp(of_rows, of_prior) / 2
 
 
 class Problem(NamedTuple):
@@ -69,21 +76,21 @@ class Problem(NamedTuple):
     rest: float
     n_rows: float
     prior_sd: np.ndarray
-    shrinkage: Shrinkage
+    precisions: Precisions
 
     def errors(self, parameters: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return self.target - self.mixed(linked(self.formula.curves(parameters, self.rows), self.link))
 
     def misfit(self, parameters: np.ndarray) -> np.ndarray:
-        log_prior = self.formula.by_draw(_log_priors, parameters, self.shrinkage)[0]
+        log_prior = self.formula.by_draw(_log_priors, parameters, self.precisions)[0]
         with np.errstate(all="ignore"):
             return self._misfit(self.errors(parameters), log_prior)
 
     def at(self, parameters: np.ndarray) -> "Point":
         size = len(self.rows)
         rows = self.rows[np.arange(-(-size // ROW_SLOTS) * ROW_SLOTS) % size]
-        curves, jacobian, log_prior, pull, bend = self.formula.call(_on(self.link), parameters, rows, self.shrinkage)
+        curves, jacobian, log_prior, pull, bend = self.formula.call(_on(self.link), parameters, rows, self.precisions)
         with np.errstate(all="ignore"):
             errors = self.target - self.mixed(curves[:, :size])
             misfit, jacobian = self._misfit(errors, log_prior), self.mixed(np.nan_to_num(jacobian[:, :size].mT))
@@ -136,17 +143,33 @@ def descend(problem: Problem, starts: np.ndarray) -> Point:
 
 
 def settle(problem: Problem, start: Point) -> Point:
-    """From one start, with the plates' shrinkage estimated anew. The problem's own is left unused."""
-    formula = problem.formula
-    owners = np.array(formula.owners)
-    plated = np.flatnonzero(np.isin(owners, formula.plated))
-    for _ in range(SHRINKAGE_ROUNDS if len(plated) else 1):
-        own = np.ix_(plated, plated)
-        shares = np.linalg.solve(start.curvature()[0][own], start.held[0][own]).diagonal().clip(1e-6, 1)
-        log_spreads = formula.by_draw(_log_priors, start.parameters[:1], problem.shrinkage)[1][0]
-        shrinkage = Shrinkage(np.array([shares[owners[plated] == site].mean() for site in formula.plated]), log_spreads)
-        start = descend(problem._replace(shrinkage=shrinkage), start.parameters[:1])
+    """From one start, with the plates' precisions found anew."""
+    if not problem.formula.plated:
+        return descend(problem, start.parameters[:1])
+    for _ in range(PLATE_ROUNDS):
+        start = descend(problem._replace(precisions=_precisions(problem, start)), start.parameters[:1])
     return start
+
+
+def _precisions(problem: Problem, point: Point) -> Precisions:
+    formula, anchor, curvature = problem.formula, point.parameters[0], point.curvature()[0]
+    sites = np.array(formula.plated)[:, None] == formula.owners
+    inside, outside = np.flatnonzero(sites.any(axis=0)), np.flatnonzero(~sites.any(axis=0))
+    own, sd = np.ix_(inside, inside), curvature.diagonal() ** -0.5
+    shares = np.linalg.solve(curvature[own], point.held[0][own]).diagonal().clip(1e-6, 1)
+    # A step in each other parameter, which the plates' sites follow so as to stay at their mode.
+    steps, sizes = np.zeros((len(outside), len(anchor))), STEP * sd[outside]
+    steps[:, outside] = np.diag(sizes)
+    steps[:, inside] = -np.linalg.solve(curvature[own], curvature[np.ix_(inside, outside)] * sizes).T
+    # The rows' information on a site is the squared change of the errors, as all of its values move a little.
+    centres, probes = anchor + np.array([steps, -steps])[:, :, None], STEP * sd * sites
+    ends = np.array([centres + probes, centres - probes])
+    errors = problem.errors(ends.reshape(-1, len(anchor))).reshape(*ends.shape[:-1], len(problem.target))
+    up, down = np.log(np.sum((errors[0] - errors[1]) ** 2, axis=-1) + 1e-300)
+    slopes = np.zeros(sites.shape)
+    slopes[:, outside] = np.nan_to_num(up - down).T / (2 * sizes)
+    log_spreads = formula.by_draw(_log_priors, anchor[None], problem.precisions)[1][0]
+    return Precisions(anchor, sites[:, inside] @ shares / sites.sum(axis=1), log_spreads, slopes)
 
 
 def from_prior(problem: Problem, draws: np.ndarray, generator: np.random.Generator) -> Point:
@@ -168,8 +191,8 @@ def from_prior(problem: Problem, draws: np.ndarray, generator: np.random.Generat
     return descend(problem, tried[np.argsort(misfit, kind="stable")[places % count]])
 
 
-def _log_priors(formula: Formula, parameters: Array, shrinkage: Shrinkage) -> list[Array]:
-    return [jax.vmap(partial(shrinkage.log_prior, formula))(parameters), jax.vmap(formula.log_spreads)(parameters)]
+def _log_priors(formula: Formula, parameters: Array, precisions: Precisions) -> list[Array]:
+    return [jax.vmap(partial(precisions.log_prior, formula))(parameters), jax.vmap(formula.log_spreads)(parameters)]
 
 
 @cache
@@ -178,13 +201,13 @@ def _on(link: str) -> Callable[..., tuple[Array, ...]]:
 
 
 def _derivatives(
-    link: str, formula: Formula, parameters: Array, rows: Array, shrinkage: Shrinkage
+    link: str, formula: Formula, parameters: Array, rows: Array, precisions: Precisions
 ) -> tuple[Array, ...]:
     def curve(one: Array) -> Array:
         return linked(formula.curve(one, rows), link)
 
     def of_one(one: Array) -> tuple[Array, ...]:
-        value, pull = jax.value_and_grad(partial(shrinkage.log_prior, formula))(one)
+        value, pull = jax.value_and_grad(partial(precisions.log_prior, formula))(one)
         return curve(one), jax.jacfwd(curve)(one), value, pull, jax.hessian(formula.log_prior)(one)
 
     return jax.vmap(of_one)(parameters)

@@ -22,6 +22,8 @@ from wc_bayes.model.rings import Array, Points
 ONE, FIRST_TANGENT = 1, 2
 # The step of a central difference, in posterior sds.
 STEP = 1e-3
+# The levels whose tangents stand in for a new one's.
+STANDING_IN = 24
 
 
 class Code:
@@ -110,11 +112,15 @@ class FormulaTrend(Part):
         return self.formula.renewals(self.inputs.of(points)).sum(axis=1) > 0
 
     def columns(self, points: Points) -> np.ndarray:
-        steps, found = STEP * np.vstack([self.directions.T, -self.directions.T]), np.zeros((len(points.u), self.size))
-        ends = linked(self.formula.curves(self.touching + steps, self.inputs.of(points)), self.link)
-        with np.errstate(invalid="ignore"):
-            tangents = np.subtract(*np.split(ends, 2)).T / (2 * STEP * self.unit)
-        found[:, 0], found[:, self.at_tangents] = 1, np.nan_to_num(tangents).clip(-LARGEST, LARGEST)
+        """A new level has the mean of the tangents at some of the levels that were seen."""
+        rows, found = self.inputs.of(points), np.zeros((len(points.u), self.size))
+        is_new, first = self.formula.renewals(rows) > 0, len(self.formula.names)
+        new = is_new.any(axis=1)
+        found[:, 0], found[~new, self.at_tangents] = 1, self._tangents(rows[~new])
+        for share in np.arange(STANDING_IN) / STANDING_IN if new.any() else ():
+            codes = np.where(is_new[new], np.floor(share * self.inputs.counts), rows[new, first:])
+            distinct, back = np.unique(np.hstack([rows[new, :first], codes]), axis=0, return_inverse=True)
+            found[new, self.at_tangents] += self._tangents(distinct)[back.ravel()] / STANDING_IN
         return found
 
     def baseline(self, points: Points) -> np.ndarray:
@@ -146,6 +152,12 @@ class FormulaTrend(Part):
     def check(self, place: schema.Place) -> None:
         if len(self.formula.owners) != len(self.centre):
             raise schema.Refusal("was fitted with another formula, which had another number of parameters")
+
+    def _tangents(self, rows: np.ndarray) -> np.ndarray:
+        steps = STEP * np.vstack([self.directions.T, -self.directions.T])
+        up, down = np.split(linked(self.formula.curves(self.touching + steps, rows), self.link), 2)
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num((up - down).T / (2 * STEP * self.unit)).clip(-LARGEST, LARGEST)
 
     def _checked(self, parameters: np.ndarray, points: Points, seeds: np.ndarray | int = 0) -> np.ndarray:
         """A draw at which the formula is no number takes the others' median. It is an error if most are so."""
