@@ -18,7 +18,7 @@ from inference.results import publish
 from inference.tasks import LEVELS, crps
 from wc_bayes import WeightCaster
 
-SEEDS, REFEREED = 60, 8
+SEEDS, REFEREED = 120, 8
 SUBJECTS, TYPICAL, SPREAD, NOISE = 12, -2.3, 0.4, 0.3
 # Which of Theoph's rows are held out.
 THEOPH = {

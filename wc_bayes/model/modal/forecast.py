@@ -291,6 +291,10 @@ class ModalForecaster:
         draws = guide.sample(generator.choice(len(guide.weight), count, p=guide.weight), generator)
         if prior:
             return draws._replace(values=self.forms.prior_values(draws.form, generator))
+        if guide.chains is None and self.form.formula and self.form.formula.formula.plated:
+            # A plate's spread is skewed, which the guide misses and the importance weights restore.
+            again = generator.permutation(np.resize(generator.permutation(guide.n_components), count))
+            return draws._replace(values=guide.components.values[again])
         if guide.chains is None or guide.chain_forms is None:
             return draws
         kept = np.linspace(0, guide.chains.shape[1] - 1, -(-count // len(guide.chains))).round().astype(int)
