@@ -22,8 +22,10 @@ DRAWS = 500
 TARGET_ACCEPTANCE = 0.95
 # A path along a formula's curved ridge takes many short steps, and a Gaussian's draw may lie far from that ridge.
 DEPTH, FORMULA_DEPTH, NEAR_MODE = 7, 10, 0.3
-# Chains that fail their checks are run again and thinned by up to this much, within so many gradients for each draw.
-MOST_THINNING, MOST_GRADIENTS = 6, 600
+# Even this share of divergences cuts off the ends of a ridge. Such chains are run again, with shorter steps.
+FEW_DIVERGENCES, CAREFUL_ACCEPTANCE = 0.0025, 0.995
+# They are then thinned by up to this much: by less, if the first run's would have taken over so many gradients a draw.
+MOST_THINNING, MOST_GRADIENTS = 4, 300
 
 
 def run_nuts(
@@ -32,23 +34,24 @@ def run_nuts(
     """The draws (chains, draws, hyperparameters), and which of them diverged.
 
     `bends` straightens a ridge of the last few hyperparameters, as in `modal/ridge.py`. A formula may come here with
-    no one having asked for NUTS, so its chains are lengthened without being asked, too.
+    no one having asked for NUTS, so its chains are run again without being asked, too.
     """
     arguments, keys = (
         jax.tree.map(jnp.array, (process, start, bends)),
         jax.random.split(jax.random.key(run.seed), CHAINS),
     )
 
-    def sampled(thinning: int) -> list[np.ndarray]:
+    def sampled(acceptance: float, thinning: int) -> list[np.ndarray]:
         each = tqdm(keys, "Sampling", leave=False, unit="chain", disable=not run.progress)
-        chains = [jax.device_get(_chain(key, *arguments, thinning, run.steps or DRAWS)) for key in each]
+        chains = [jax.device_get(_chain(key, *arguments, acceptance, thinning, run.steps or DRAWS)) for key in each]
         whitened, *rest = map(np.array, zip(*chains, strict=True))
         return [start.centre + _bent(whitened, bends) @ start.factor.T, *rest]
 
-    draws, diverging, gradients = sampled(1)
+    draws, diverging, gradients = sampled(TARGET_ACCEPTANCE, 1)
     thinning = min(MOST_THINNING, int(MOST_GRADIENTS / gradients.mean()))
-    if _has_formula(process) and thinning > 1 and any(check.problem for check in check_chains(draws, 0 * diverging)):
-        draws, diverging, _ = sampled(thinning)
+    failed = diverging.mean() > FEW_DIVERGENCES or any(check.problem for check in check_chains(draws, diverging))
+    if _has_formula(process) and failed and thinning:
+        draws, diverging, _ = sampled(CAREFUL_ACCEPTANCE, thinning)
     return draws, diverging
 
 
@@ -63,9 +66,15 @@ def _bent(whitened: Array, bends: Array) -> Array:
     return xp.concatenate([others, last + xp.einsum("ijk,...j,...k->...i", bends, last, last)], axis=-1)
 
 
-@quick_jit(5)
+@quick_jit(6)
 def _chain(
-    key: Array, process: Process | ModalProcess, start: Gaussian, bends: Array, thinning: int, draws: int
+    key: Array,
+    process: Process | ModalProcess,
+    start: Gaussian,
+    bends: Array,
+    acceptance: float,
+    thinning: int,
+    draws: int,
 ) -> list[Array]:
     """Each draw in the units of the Laplace approximation, whether it diverged, and the gradients that it took."""
 
@@ -78,9 +87,7 @@ def _chain(
     initialise, advance = hmc(potential, algo="NUTS")
     reach, depth = (NEAR_MODE, FORMULA_DEPTH) if _has_formula(process) else (1.0, DEPTH)
     first = reach * jax.random.normal(start_key, start.centre.shape)
-    state = initialise(
-        first, WARM_UP, step_size=0.3, target_accept_prob=TARGET_ACCEPTANCE, max_tree_depth=depth, rng_key=key
-    )
+    state = initialise(first, WARM_UP, step_size=0.3, target_accept_prob=acceptance, max_tree_depth=depth, rng_key=key)
 
     def step(state: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
         state = jax.lax.fori_loop(0, jnp.where(state.i < WARM_UP, 1, thinning), lambda _, one: advance(one), state)
