@@ -194,6 +194,8 @@ def _form_words(fitted: Fitted, form: Form, output: str) -> str:
         words += f" in {names[clock.input]}, at a rate set by {' and '.join(names[at] for at in clock.stresses)}"
     for label in (one.label for one in form.effects if one.label.name == "product"):
         words += ", and " + " times ".join(names[at] for at in label.inputs)
+    if fitted.link.logit:
+        return f"{words}, for the logit of {output}"
     return words + (
         f", for log {output}" if form.link.logged else f", for the root of {output}" * bool(form.link.rooted)
     )
@@ -247,7 +249,7 @@ def steps_table(fitted: Fitted) -> pd.DataFrame:
                 column = fitted.inputs.columns[scaling.varying_columns[steps.input]]
                 places = pd.Series(column.decode(places + scaling.low[scaling.varying[steps.input]])).tolist()
             with numerics():
-                sizes = forecaster.step_sizes() * fitted.link.scale[at]
+                sizes = forecaster.step_sizes(fitted.link.output(at))
             name = scaling.axis_names[steps.input]
             rows += [(name, *pair, fitted.output_names[at], unit) for pair in zip(places, sizes, strict=True)]
     table = pd.DataFrame(rows, columns=["input", "at", "size", "output", "unit"])

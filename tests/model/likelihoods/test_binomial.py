@@ -65,6 +65,15 @@ def test_outcomes_of_0_and_1_get_no_steps_or_cycles():
     assert_like(found, sm.GLM(1.0 * y, sm.add_constant(x), sm.families.Binomial()).fit(), ASKED)
 
 
+@pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
+def test_a_step_is_given_as_a_change_of_share():
+    x = np.arange(60.0)[:, None]
+    y = np.random.default_rng(0).binomial(2000, np.where(x[:, 0] < 30, 0.2, 0.5))
+    found = WeightCaster(likelihood="binomial").fit(x, y, trials=2000)
+    assert found.steps_["size"].tolist() == [pytest.approx(0.3, abs=0.02)]
+    assert found.forms()["form"][0].endswith("for the logit of y")
+
+
 def test_backtests_arviz_and_files_keep_the_trials(model, tmp_path):
     model.save(path := tmp_path / "model.npz")
     pd.testing.assert_frame_equal((again := load(path)).predict_frame(ASKED), model.predict_frame(ASKED))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from wc_bayes.model.forecast import Eigenmode, Labels, Moments, NoiseShape, Trace
+from wc_bayes.model.link import Link
 from wc_bayes.model.modal import curve
 from wc_bayes.model.modal.curve import Conditional, RowCache
 from wc_bayes.model.modal.draws import (
@@ -220,13 +221,13 @@ class ModalForecaster:
             total += shares_of(given, [curve.gaussians(given, rows)[0] - sum(added), *added]).sum(axis=0)
         return total / self.guide.n_components
 
-    def step_sizes(self) -> np.ndarray:
-        """What each step adds, on the standardised scale."""
+    def step_sizes(self, link: Link) -> np.ndarray:
+        """What each step adds, in the target's units."""
         steps = self.form.steps
         u = np.zeros((len(steps.at), 2, len(self.form.days)))
         u[..., steps.input] = np.array(steps.at)[:, None] + [0, 1e-11]
         sides = self.parts(self.form.probe(u.reshape(-1, u.shape[-1])))
-        return sides[1::2, 0] - sides[::2, 0]
+        return link.restore(sides[1::2, 0]) - link.restore(sides[::2, 0])
 
     @cached_property
     def _linearised_forms(self) -> np.ndarray:
