@@ -44,6 +44,7 @@ SAME = {
     "empty rows": "\n\nx,y\n\n1.5,2\n,\n3,4.25\n,\n\n",
     "empty columns": ",x,,y,,\n,1.5,,2,,\n,3,,4.25,,\n",
     "trailing separator": "x,y\n1.5,2,\n3,4.25,\n",
+    "quoted, with a trailing separator": '"x","y"\n"1.5","2",\n"3","4.25",\n',
 }
 
 
@@ -60,11 +61,17 @@ def test_forms_that_change_nothing(read, form):
         ("x,y\n1.5,2\n# paused, then resumed, at noon\n3,4.25\n", "skipped as comments"),
         ("x y\n1.5 2\n# paused\n3 4.25\n", "skipped as comments"),
         ('"x" "y"\n"1" 1.5 2\n"2" 3 4.25\n', "taken for row names"),
+        ('"x","y"\n"1",1.5,2\n"2",3,4.25\n', "taken for row names"),
+        ('"x";"y"\n"1";1,5;2\n"2";3;4,25\n', "taken for row names"),
     ],
 )
 def test_what_is_skipped_is_reported(read, text, warning):
     with pytest.warns(DataWarning, match=warning):
         assert read(text, columns=["x", "y"]) == CLEAN
+
+
+def test_decimal_commas_beside_quoted_names_are_not_taken_for_separators(read):
+    assert read('"site" "y"\n"a" 1,5\n"b" 4,25\n') == {"site": ["a", "b"], "y": [1.5, 4.25]}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])

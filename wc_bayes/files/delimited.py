@@ -50,9 +50,7 @@ class DelimitedFile:
             separator, head[0] = separator or ReadOptions(separator=declared[1]).separator, "\n"
         self.separator = separator or _find_separator(head, options.header_row, missing)
         sample = _sample(head, self.separator)
-        self._layout = find_layout(sample, options.header_row, missing)
-        if self.separator in (WHITESPACE, "\t"):
-            self._layout = _align_header(self._layout, head, warn)
+        self._layout = _align_header(find_layout(sample, options.header_row, missing), head, self.separator, warn)
         self.columns = name_columns(self._layout, sample, warn)
         header = self._layout.header
         self._named_width = self._layout.width if header is None else len(header.cells)
@@ -212,7 +210,8 @@ def _find_separator(head: Sequence[str], header_row: int | None, missing: Missin
     for separator in _SEPARATORS:
         if separator not in text + WHITESPACE + _ONE_COLUMN or not (sample := _sample(head, separator)):
             continue
-        score = _score(find_layout(sample, header_row, missing), separator)
+        layout = _align_header(find_layout(sample, header_row, missing), head, separator, lambda _: None)
+        score = _score(layout, separator)
         if score > best_score:
             best, best_score = separator, score
         if score == 2:
@@ -220,18 +219,21 @@ def _find_separator(head: Sequence[str], header_row: int | None, missing: Missin
     return best
 
 
-def _align_header(layout: Layout, head: Sequence[str], warn: Warn) -> Layout:
+def _align_header(layout: Layout, head: Sequence[str], separator: str, warn: Warn) -> Layout:
     """Mend a header whose names hold single spaces, or that R wrote without a name for its row names."""
     header = layout.header
     if header is None or not layout.first_row:
         return layout
     line, below = head[header.number - 1], head[layout.first_row - 1]
     spaced = re.split(r" {2,}", line.strip())
-    if len(header.cells) > layout.width == len(spaced) and "\t" not in line:
+    if separator == WHITESPACE and len(header.cells) > layout.width == len(spaced) and "\t" not in line:
         return replace(layout, header=Row(header.number, spaced))
-    if len(header.cells) == layout.width - 1 and line[0] == below[0] == '"' and not below.endswith("\t\n"):
+    trailing = below.endswith("\t\n" if separator == WHITESPACE else f"{separator}\n")
+    # A header that a comma does not split may stand over decimal commas.
+    split = len(header.cells) > 1 or separator != ","
+    if split and len(header.cells) == layout.width - 1 and line[0] == below[0] == '"' and not trailing:
         warn(f"row {header.number} has one name too few, so the first column was taken for row names")
-        return replace(layout, header=Row(header.number, ["", *header.cells]))
+        return replace(layout, header=Row(header.number, ["", *header.cells]), clear=bool(layout.typed))
     return layout
 
 
