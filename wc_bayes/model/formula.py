@@ -124,7 +124,9 @@ class Formula:
     def _run(self, sites: Sites, rows: Array, seed: Array = 0) -> Array:
         numbers, codes = jnp.split(jnp.asarray(rows).T, [len(self.names)])
         inputs = Inputs(
-            dict(zip((*self.names, *self.levels), (*numbers, *codes.astype(int)), strict=True)), self.levels
+            dict(zip(self.names, numbers, strict=True)),
+            dict(zip(self.levels, codes.astype(int), strict=True)),
+            self.levels,
         )
         with handlers.block(), handlers.seed(rng_seed=jax.random.key(seed)), sites:
             curve = self.code(inputs)
@@ -134,7 +136,7 @@ class Formula:
             raise FormulaError(
                 f"the formula must return one value for each row; for {len(rows)} rows it gave {what}{hint}"
             )
-        self.read = inputs.read & set(self.levels)
+        self.read = inputs.read
         return jnp.broadcast_to(curve, len(rows)).astype(float)
 
     def _trace(self) -> None:

@@ -21,22 +21,26 @@ class FormulaError(ValueError):
 
 
 class Inputs(dict[str, Array]):
-    """Each input by name. A category comes as integer codes, and `levels` has the number of its levels."""
+    """Each numeric input by name. A category gives its integer `codes`, and `levels` has the number of its levels.
 
-    def __init__(self, values: Mapping[str, Array], levels: Mapping[str, int]) -> None:
-        super().__init__(values)
-        self.levels, self.read = levels, set[str]()
+    Those must be asked for by name, so that a formula that loops over its inputs never takes codes for quantities.
+    """
 
-    def __getitem__(self, name: str) -> Array:
-        self.read.add(name)
-        return super().__getitem__(name)
+    def __init__(self, numbers: Mapping[str, Array], codes: Mapping[str, Array], levels: Mapping[str, int]) -> None:
+        super().__init__(numbers)
+        self.codes, self.levels, self.read = codes, levels, set[str]()
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name in self.codes
 
     def __missing__(self, name: str) -> Array:
-        raise FormulaError(f"the formula asks for {name!r}, and its inputs are {list_names(list(self))}")
+        if name not in self.codes:
+            raise FormulaError(f"the formula asks for {name!r}, and its inputs are {list_names([*self, *self.codes])}")
+        self.read.add(name)
+        return self.codes[name]
 
     def get(self, name: str, default: Any = None) -> Any:
-        self.read.add(name)
-        return super().get(name, default)
+        return self[name] if name in self else default  # noqa: SIM401
 
     def plate(self, column: str) -> Any:
         """A NumPyro plate over the levels of a category, in the order of their codes."""
@@ -61,7 +65,7 @@ class _AnyInputs(Inputs):
 
 def plated_columns(code: Callable[..., Any]) -> set[str]:
     """Those of the function's plates, before the columns are known. Any error that it has is reported by its trace."""
-    inputs = _AnyInputs({}, {})
+    inputs = _AnyInputs({}, {}, {})
 
     def run() -> None:
         with handlers.block(), handlers.seed(rng_seed=0):

@@ -162,6 +162,19 @@ def test_faulty_plates_are_named():
         WeightCaster(trend=growth, unit="subject").fit(many, many["hours"] + np.sin(many.index))
 
 
+def test_a_formula_that_loops_over_its_inputs_gets_only_the_numeric_ones():
+    def total(x):
+        return numpyro.sample("rate", dist.Normal(0, 10)) * sum(x.values())
+
+    def picked(x):
+        return total(x) * x.get("subject", 1.0) * ("subject" in x) * x.get("dose", 1.0)
+
+    rows = np.array([[3.0, 0], [5.0, 2]])
+    for function, expected in {total: [6, 10], picked: [0, 20]}.items():
+        formula = Formula(function, ("hours",), rows, {"subject": 3})
+        np.testing.assert_allclose(formula.curves(np.array([[2.0]]), rows)[0], expected)
+
+
 def by_diet(x):
     with x.plate("diet"):
         start = numpyro.sample("start", dist.Normal(0, 30))

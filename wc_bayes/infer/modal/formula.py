@@ -11,7 +11,7 @@ from wc_bayes.infer.diagnostics import went_on
 from wc_bayes.infer.modal.average import average
 from wc_bayes.infer.modal.candidates import candidates
 from wc_bayes.infer.modal.formula_checks import bend, second_mode, unfixed
-from wc_bayes.infer.modal.least_squares import TRIED, Point, Problem, Precisions, from_prior, settle
+from wc_bayes.infer.modal.least_squares import TRIED, Point, Precisions, Problem, from_prior, settle
 from wc_bayes.infer.modal.mode import Laplace, find_modes
 from wc_bayes.infer.modal.output import Searched, search_output
 from wc_bayes.infer.modal.ridge import straightening

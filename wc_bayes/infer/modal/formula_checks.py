@@ -3,7 +3,7 @@
 import numpy as np
 
 from wc_bayes.infer.modal.importance import quasi_normal
-from wc_bayes.infer.modal.least_squares import Point, Problem, Precisions
+from wc_bayes.infer.modal.least_squares import Point, Precisions, Problem
 from wc_bayes.model.posterior import Check
 from wc_bayes.names import list_names
 
