@@ -67,11 +67,12 @@ def laws(count: int, seed: int = 0) -> Iterator[Task]:
 def laboratory(count: int, seed: int = 1) -> Iterator[Task]:
     """Waves, dose responses and the tails of doses, of which the suite has few. The cases' own seeds are others."""
     for at in range(count):
-        for name, make in {
+        makers: dict[str, Callable[[np.random.Generator], pd.DataFrame]] = {
             "wave": wave,
             "dose_response": dose_response,
             "tail": partial(dose_tail, at % 2 == 0),
-        }.items():
+        }
+        for name, make in makers.items():
             table = make(np.random.default_rng([seed, at]))
             x, y, train = table.iloc[:, :1], table["y"].to_numpy(), table["train"].to_numpy() == 1
             unit = 2 * TOLERANCE * table["sd"][~train].mean() / np.sqrt(np.pi)
