@@ -11,6 +11,7 @@ from wc_bayes.model.modal.algebra import inverse_root
 from wc_bayes.model.modal.formula_rows import UNIT, FormulaRows
 from wc_bayes.model.modal.parts.formula_trend import FIRST_TANGENT, FormulaTrend
 from wc_bayes.model.modal.regression import Regression
+from wc_bayes.model.modal.statistics import Statistics
 
 # Where the remainder is exact, only so many tangents are kept: those that the other parts could best imitate.
 KEPT_TANGENTS = 12
@@ -61,8 +62,21 @@ def with_rows(fit: PreliminaryFit, held: np.ndarray, *, complete: bool) -> Regre
     )
     # Rows that lie exactly on the formula would leave a noise so small that rounding errors decided the fit.
     least = sums.n_rows * (ROUNDING * np.abs(part.baseline(fit.rows.points) + part.zero / part.unit).max()) ** 2
-    sums = sums._replace(xx=change.T @ sums.xx @ change, xy=sums.xy @ change, yy=sums.yy + least, zx=sums.zx @ change)
+    sums = _changed(fit.regression, change)._replace(yy=sums.yy + least)
     return replace(fit.regression, form=replace(form, formula=new), statistics=sums, unit_overall=True)
+
+
+def _changed(regression: Regression, change: np.ndarray) -> Statistics:
+    """Its statistics for its design matrix times `change`.
+
+    The tangents all but cancel some columns. In change' X'X change, the rounding errors would then pass for further
+    pseudo-observations, and take up the residuals. So the change is made to the root, which keeps its rank.
+    """
+    sums, root = regression.statistics, regression.reduced.root @ change
+    moved = sums._replace(xx=np.zeros((len(root.T),) * 2), xy=np.zeros(len(root.T)), zx=sums.zx @ change)
+    # That root is of what a local block leaves, so what the block takes is put back.
+    taken = replace(regression, statistics=moved).shared_statistics
+    return moved._replace(xx=root.T @ root - taken.xx, xy=regression.reduced.z @ root - taken.xy)
 
 
 def _excess(factor: np.ndarray, covariance: np.ndarray) -> np.ndarray:
