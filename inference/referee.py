@@ -1,4 +1,4 @@
-"""Plain NUTS on a formula alone, with noise of one size. It shares no code with the library's fit."""
+"""The posterior of a formula alone, with noise of one size. It shares no code with the library's fit."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +11,11 @@ import numpyro.distributions as dist
 import scipy.optimize
 from numpyro.diagnostics import split_gelman_rubin
 from numpyro.infer import MCMC, NUTS
+from scipy import special, stats
 
 CHAINS, WARM_UP, DRAWS = 4, 1000, 1000
+# The nodes of a quadrature along each axis, in sds.
+NODES = np.linspace(-10, 10, 401)
 
 
 def sampled(model: Callable[..., Any], *arguments: Any, seed: int = 0, **options: Any) -> dict[str, np.ndarray]:
@@ -54,3 +57,42 @@ def curve_draws(
     near = numpyro.infer.init_to_uniform(radius=0.1)
     draws = sampled(model, init_strategy=near, dense_mass=True, max_tree_depth=11)["values"]
     return best, draws.reshape(-1, len(best)), float(split_gelman_rubin(draws).max())
+
+
+def grid_draws(
+    curve: Callable[..., Any], x: np.ndarray, y: np.ndarray, start: np.ndarray, prior_sd: np.ndarray, best: np.ndarray
+) -> np.ndarray:
+    """From the same posterior by quadrature, for a curve that is its first parameter times a function of two more.
+
+    The noise and that factor are integrated out, with its prior taken as flat over its conditional spread. The grid
+    follows the ridge: for each value of the second parameter, it is centred on the third's best value.
+    """
+
+    def given(second: float, thirds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The best factor, the residual sum of squares, and the sum of squares of what that factor multiplies."""
+        shapes = np.asarray(curve(x, 1.0, second, thirds[:, None]))
+        factor = shapes @ y / (size := np.sum(shapes**2, axis=1))
+        return factor, np.sum((y - factor[:, None] * shapes) ** 2, axis=1), size
+
+    with jax.enable_x64(True):
+        if len(best) != 3 or not np.allclose(curve(x, *best), best[0] * curve(x, 1.0, *best[1:])):
+            raise ValueError("the quadrature needs a curve of three parameters that is in proportion to the first")
+        slopes = np.array(jax.jacfwd(lambda values: curve(x, *values))(best)) / np.std(y - curve(x, *best))
+        # The second's sd is its marginal one, and the third's is given the second.
+        triangle = np.linalg.qr(slopes[:, [0, 2, 1]]).R
+        third_sd, second_sd = 1 / np.abs(triangle.diagonal()[1:])
+        rows = []
+        for second in best[1] + second_sd * NODES:
+            guess = best[2] - triangle[1, 2] / triangle[1, 1] * (second - best[1])
+            centre = scipy.optimize.minimize_scalar(
+                lambda third, second=second: given(second, np.array([third]))[1][0], (guess, guess + third_sd)
+            ).x
+            thirds = centre + third_sd * NODES
+            rows.append(np.column_stack([0 * thirds + second, thirds, *given(second, thirds)]))
+    second, third, factor, squares, size = np.vstack(rows).T
+    values, freedom, random = np.column_stack([factor, second, third]), len(y) - 1, np.random.default_rng(0)
+    density = stats.norm.logpdf(values, start, prior_sd).sum(axis=1) - (freedom * np.log(squares) + np.log(size)) / 2
+    chosen = random.choice(len(values), 100_000, p=special.softmax(density))
+    draws = values[chosen]
+    draws[:, 0] += np.sqrt(squares / size / freedom)[chosen] * random.standard_t(freedom, len(chosen))
+    return draws

@@ -13,7 +13,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from inference import tasks
-from inference.referee import curve_draws
+from inference.referee import curve_draws, grid_draws
 from inference.results import publish
 from wc_bayes import FitWarning, WeightCaster
 
@@ -53,6 +53,8 @@ NIST: dict[str, tuple[Callable[..., Any], list[float]]] = {
 }
 # A vague prior is normal around the starting value, with an sd of this many times its size.
 VAGUE = 3.0
+# Over this R-hat, plain NUTS is no sound referee.
+UNSOUND = 1.05
 # Words of each warning, and what it is of.
 SAID = {
     "about as well": "a second mode",
@@ -96,13 +98,15 @@ def compared(curve: Curve) -> dict[str, Any]:
         found = WeightCaster(trend=formula).fit(pd.DataFrame({"x": curve.x}), curve.y).summary().loc[names]
     said = " ".join(str(one.message) for one in caught or () if one.category is FitWarning)
     best, draws, r_hat = curve_draws(curve.function, curve.x, curve.y, curve.start, prior_sd)
+    if r_hat > UNSOUND:
+        draws = grid_draws(curve.function, curve.x, curve.y, curve.start, prior_sd, best)
     ratios = (found["upper"] - found["lower"]) / np.ptp(np.quantile(draws, [0.05, 0.95], axis=0), axis=0)
     return {
         "Curve": curve.name,
         "Engine": "NUTS" if "went on with NUTS" in said else "SVI",
         "Held": f"{np.sum((found['lower'] <= best) & (best <= found['upper']))} of {len(names)}",
-        "Width over plain NUTS's": f"{ratios.min():.2f} to {ratios.max():.2f}",
-        "Its R-hat": f"{r_hat:.2f}",
+        "Width over the referee's": f"{ratios.min():.2f} to {ratios.max():.2f}",
+        "Referee": "Quadrature" if r_hat > UNSOUND else f"NUTS, R-hat {r_hat:.2f}",
         "Warned of": ", ".join(words for key, words in SAID.items() if key in said),
     }
 
