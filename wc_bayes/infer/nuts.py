@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from wc_bayes.infer.diagnostics import check_chains
 from wc_bayes.infer.guides import Gaussian, program_of
+from wc_bayes.infer.modal.ridge import Straightening
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.compiling import quick_jit
 from wc_bayes.model.learned.program import Process
@@ -29,7 +30,7 @@ MOST_THINNING, MOST_GRADIENTS = 4, 300
 
 
 def run_nuts(
-    process: Process | ModalProcess, start: Gaussian, run: Run, bends: np.ndarray | None = None
+    process: Process | ModalProcess, start: Gaussian, run: Run, bends: Straightening | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The draws (chains, draws, hyperparameters), and which of them diverged.
 
@@ -59,11 +60,11 @@ def _has_formula(process: Process | ModalProcess) -> bool:
     return isinstance(process, ModalProcess) and process.marginal.formula is not None
 
 
-def _bent(whitened: Array, bends: Array) -> Array:
+def _bent(whitened: Array, bends: Straightening | None) -> Array:
     if bends is None:
         return whitened
-    xp, others, last = whitened.__array_namespace__(), whitened[..., : -len(bends)], whitened[..., -len(bends) :]
-    return xp.concatenate([others, last + xp.einsum("ijk,...j,...k->...i", bends, last, last)], axis=-1)
+    xp, size = whitened.__array_namespace__(), len(bends.axis)
+    return xp.concatenate([whitened[..., :-size], bends.bent(whitened[..., -size:])], axis=-1)
 
 
 @quick_jit(6)
@@ -71,7 +72,7 @@ def _chain(
     key: Array,
     process: Process | ModalProcess,
     start: Gaussian,
-    bends: Array,
+    bends: Straightening | None,
     acceptance: float,
     thinning: int,
     draws: int,

@@ -11,6 +11,7 @@ from wc_bayes.infer.modal.candidates import candidates, laplace_approximations
 from wc_bayes.infer.modal.importance import flattened, importance_sample, log_evidence, quasi_normal
 from wc_bayes.infer.modal.mode import Laplace
 from wc_bayes.infer.modal.preliminary import PreliminaryFit
+from wc_bayes.infer.modal.ridge import Straightening
 from wc_bayes.infer.nuts import run_nuts
 from wc_bayes.infer.svi import Run, Schedule, diverged, run_svi
 from wc_bayes.model.modal.algebra import cholesky
@@ -57,7 +58,7 @@ def averaged(fits: list[PreliminaryFit], prior: Prior, run: Run, engine: str, *,
 
 
 def average(
-    ensemble: Ensemble, modes: Laplace, cap: float, run: Run, engine: str, bends: np.ndarray | None = None
+    ensemble: Ensemble, modes: Laplace, cap: float, run: Run, engine: str, bends: Straightening | None = None
 ) -> OutputFit:
     """`cap` is the prior's, and `bends` is as for `run_nuts`."""
     rough = special.softmax(log_weights(modes.evidence, ensemble.odds, cap))
@@ -112,7 +113,7 @@ def _sampled(
 
 
 def _run_engine(
-    ensemble: Ensemble, start: Gaussian, run: Run, engine: str, bends: np.ndarray | None
+    ensemble: Ensemble, start: Gaussian, run: Run, engine: str, bends: Straightening | None
 ) -> tuple[Gaussian, np.ndarray | None, EngineLog]:
     """On the first form's padded process. The padding starts at its prior, and stays there."""
     process, places = ModalProcess.for_fitting(ensemble, 0).padded()
