@@ -13,10 +13,10 @@ import pandas as pd
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from scipy import special
 from tqdm import tqdm
-from wc_bayes.infer.compiling import quick_jit
 
 from inference.results import publish
 from wc_bayes import RingsGuide, rings
+from wc_bayes.model.compiling import quick_jit
 
 ROWS, AHEAD, SEEDS = 100, 30, 20
 WARMUP, DRAWS, STEPS, LEARNING_RATE = 500, 1000, 2000, 0.01
