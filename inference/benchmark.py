@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -39,7 +40,8 @@ SIZES = [
 PEER_ROWS = {"GP": 10**3, "Engression": 10**4}
 DASK_ROWS, PARTITION_ROWS = 10**8, 10**6
 SUITE_TASKS, SUITE = 40, {"median": 0.05, "mean": 0.1}
-THIRDS = {"records": {"median": 0.12, "mean": 0.2, "slowest": 1}, "panels": {"mean": 0.6}}
+THIRDS = {"records": {"median": 0.12, "mean": 0.2, "slowest": 1}, "panels": {"mean": 0.3}}
+MANY_SERIES, DASK_SERIES, LEAST_SPEED_UP = 1000, 10_000, 1.6
 # Growth of the resident size over a hundred fits that still counts as flat, and the most that a million rows' quantiles
 # may take to count as bounded.
 FLAT_MB, BOUNDED_MB = 100, 500
@@ -125,6 +127,52 @@ def time_thirds(group: str, peer: str) -> list[Row]:
     )
 
 
+def monthly_sales(count: int, seed: int = 0) -> pd.DataFrame:
+    """Ten years of each of so many stores."""
+    generator, (unit, t) = np.random.default_rng(seed), np.divmod(np.arange(120 * count), 120)
+    size, peak = generator.lognormal(5, 1, count), generator.random(count)
+    y = size[unit] * (1 + 0.3 * np.cos(2 * np.pi * (t / 12 - peak[unit])) + generator.normal(0, 0.04, len(t)))
+    return pd.DataFrame({"month": pd.date_range("2015", periods=120, freq="MS")[t], "store": unit, "sold": y})
+
+
+def fit_stores(table: Any) -> WeightCaster:
+    return WeightCaster(unit="store", progress=False).fit(table[["month", "store"]], table["sold"])
+
+
+def time_many_series() -> list[Row]:
+    table = monthly_sales(MANY_SERIES)
+    cost = measure(lambda: fit_stores(table).forecast(12))
+    return [Row(f"First fit and forecast of {MANY_SERIES:,} monthly series of ten years", cost, 10, 2000)]
+
+
+def time_workers(gp: float) -> list[Row]:
+    import dask.dataframe
+
+    fit_stores(monthly_sales(10))
+    frame, costs = dask.dataframe.from_pandas(monthly_sales(DASK_SERIES), npartitions=4), []
+    for count in (1, 2):
+        with workers(count):
+            fit_stores(dask.dataframe.from_pandas(monthly_sales(10), npartitions=4))
+            costs.append(measure(partial(fit_stores, frame)))
+    one, two = costs
+    faster = f"On two: {one.seconds / two.seconds:.2f} times as fast, of {LEAST_SPEED_UP} asked"
+    return [
+        Row(f"A later fit of {DASK_SERIES:,} such series on one Dask worker", one),
+        Row(faster, two, one.seconds / LEAST_SPEED_UP / gp),
+    ]
+
+
+@contextmanager
+def workers(count: int) -> Iterator[None]:
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster),
+    ):
+        yield
+
+
 def time_growth(gp: float) -> list[Row]:
     def record(rows: int, seed: int) -> None:
         generator, hours = np.random.default_rng(seed), pd.date_range("2024", periods=rows, freq="h")
@@ -133,15 +181,7 @@ def time_growth(gp: float) -> list[Row]:
         WeightCaster().fit(pd.DataFrame({"hour": hours}), y).forecast(72)
 
     def panel(units: int, seed: int) -> None:
-        generator, unit, t = (
-            np.random.default_rng(seed),
-            np.repeat(np.arange(units), 120),
-            np.tile(np.arange(120), units),
-        )
-        size, peak = generator.lognormal(5, 1, units), generator.random(units)
-        y = size[unit] * (1 + 0.3 * np.cos(2 * np.pi * (t / 12 - peak[unit])) + generator.normal(0, 0.04, len(t)))
-        months = pd.date_range("2015", periods=120, freq="MS")[t]
-        WeightCaster(unit="store").fit(pd.DataFrame({"month": months, "store": unit}), y).forecast(12)
+        fit_stores(monthly_sales(units, seed)).forecast(12)
 
     rows = []
     for fit, size, what in ((record, 1000, "hourly rows"), (panel, 10, "monthly series")):
@@ -240,14 +280,10 @@ def partition(seed: int) -> pd.DataFrame:
 
 def time_dask() -> list[Row]:
     import dask.dataframe
-    from distributed import Client, LocalCluster
 
     measure(lambda: WeightCaster().fit(*simulated(1000, 1)))
     frame = dask.dataframe.from_map(partition, range(DASK_ROWS // PARTITION_ROWS))
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
-        Client(cluster),
-    ):
+    with workers(2):
         cost = measure(lambda: WeightCaster().fit(frame[["x"]], frame["y"]))
     return [Row("1e8 rows made and reduced on two Dask workers", cost)]
 
@@ -267,6 +303,8 @@ def measured_rows(air: pd.DataFrame, gp: float, only: list[str], *, slow: bool) 
             for name, needs in (("", "jax"), ("mstl", "statsforecast"), ("chronos", "chronos"))
         ),
         ("growth", "jax", partial(time_growth, gp)),
+        ("stores", "jax", time_many_series),
+        ("workers", "distributed", partial(time_workers, gp)),
         ("recipe", "jax", time_recipe),
         ("commands", "jax", partial(time_commands, air)),
     ]
@@ -315,7 +353,8 @@ def main() -> None:
     parser.add_argument(
         "air_quality", nargs="?", help="AirQualityUCI.csv; downloaded if it is not with the suite's data"
     )
-    names = ["air", "series", "ets", "tables", "large", "fleets", *THIRDS, "growth", "recipe", "commands"]
+    names = ["air", "series", "ets", "tables", "large", "fleets", *THIRDS, "growth", "stores", "workers"]
+    names += ["recipe", "commands"]
     parser.add_argument("--only", nargs="+", choices=names, default=[], help="time these parts, and only print")
     parser.add_argument("--slow", action="store_true", help="add Engression, and 1e8 rows on Dask")
     parser.add_argument("--sizes", action="store_true", help="add the table by rows and inputs")

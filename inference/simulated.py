@@ -12,6 +12,8 @@ import pandas as pd
 from numpy.random import Generator
 from scipy import signal
 
+from inference import simulated_panels as panels
+
 ZONES = {"Europe/Berlin": "2024-03-31", "America/New_York": "2023-11-05", "Australia/Sydney": "2023-10-01"}
 
 
@@ -333,6 +335,18 @@ CASES = {
     "lockdown": Case("records", 2, lockdown),
     "stores_with_their_own_seasons": Case("panels", 1.5, partial(stores, False)),
     "a_new_store": Case("panels", 1.5, partial(stores, True)),
+    "late_launches": Case("hierarchy", 1.6, panels.launches),
+    "an_unfinished_month": Case("hierarchy", 2, partial(panels.unfinished, "MS")),
+    "an_unfinished_week": Case("hierarchy", 2, partial(panels.unfinished, "7D")),
+    "own_price_effects": Case("hierarchy", 1.5, partial(panels.prices, False)),
+    "a_price_that_never_changed": Case("hierarchy", 2, partial(panels.prices, True)),
+    "items_in_stores": Case("hierarchy", 1.3, partial(panels.items, False)),
+    "an_item_in_a_new_store": Case("hierarchy", 2, partial(panels.items, True)),
+    "large_items_beside_tiny_ones": Case("hierarchy", 1.3, panels.large_and_tiny),
+    "closed_days_and_bad_readings": Case("hierarchy", 1.5, panels.closed_days),
+    "easter_in_a_young_shop": Case("hierarchy", 1.6, panels.easter, {"holidays": "DE"}),
+    "dated_wear": Case("hierarchy", 2.5, partial(panels.wear, 1)),
+    "dated_wear_that_speeds_up": Case("hierarchy", 2.5, partial(panels.wear, 2)),
     "ageing": Case("laws", 4, partial(ageing, True)),
     "ageing_at_an_untested_stress": Case("laws", 4, partial(ageing, False)),
     "a_coarse_gauge": Case("laws", 1.8, coarse_gauge),

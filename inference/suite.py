@@ -20,7 +20,7 @@ import wc_bayes
 from inference import cache
 from inference.results import publish, show
 from inference.suite_peers import LABELS, PEERS
-from inference.tasks import GROUPS, LEVELS, LISTS, Task, score, summarise
+from inference.tasks import GROUPS, LEVELS, LISTS, Task, score, summarise, summed, total_of
 from wc_bayes import FitWarning, WeightCaster
 
 HERE = Path(__file__).parent
@@ -28,19 +28,25 @@ SCORES = HERE / "scores"
 RECORDED = LISTS / "peers.csv"
 OURS = "WeightCaster"
 WORST_SHOWN = 8
+TOTAL_DRAWS = 1000
 
 
 def default(task: Task) -> np.ndarray:
     return WeightCaster(progress=False).fit(task.x_train, task.y_train).predict_quantiles(task.x_test, LEVELS)
 
 
-def default_with_mean(task: Task) -> tuple[np.ndarray, np.ndarray]:
+def default_in_full(task: Task) -> tuple[np.ndarray, ...]:
+    """The quantiles and the mean; and of a panel, the quantiles of its total, from summed paths."""
     model = WeightCaster(progress=False).fit(task.x_train, task.y_train)
-    return model.predict_quantiles(task.x_test, LEVELS), model.predict(task.x_test)
+    found = model.predict_quantiles(task.x_test, LEVELS), model.predict(task.x_test)
+    if task.family != "panel":
+        return found
+    totals = summed(task.x_test, model.sample(task.x_test, TOTAL_DRAWS).T, task)
+    return *found, np.quantile(totals, LEVELS, axis=1).T
 
 
 def attempt(forecast: Callable[[Task], Any], task: Task) -> dict[str, Any]:
-    """`forecast` gives quantiles, or those and the mean. A task that fails leaves its family without a ratio."""
+    """`forecast` gives quantiles, or what `default_in_full` does. A failed task leaves its family with no ratio."""
     start, error = time.perf_counter(), ""
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
@@ -48,15 +54,19 @@ def attempt(forecast: Callable[[Task], Any], task: Task) -> dict[str, Any]:
         except Exception as problem:
             found, error = np.full((len(task.y_test), len(LEVELS)), np.nan), repr(problem)
     seconds = time.perf_counter() - start
-    quantiles, mean = found if isinstance(found, tuple) else (found, None)
+    quantiles, mean, *total = found if isinstance(found, tuple) else (found, None)
     said = dict.fromkeys(str(warning.message) for warning in caught or () if warning.category is FitWarning)
     error = error or ("" if np.isfinite(quantiles).all() else "the quantiles are not finite")
     error = error or ("" if mean is None or np.isfinite(mean).all() else "the mean is not finite")
-    return score(task, quantiles, mean) | {"seconds": seconds, "warning": "; ".join(said), "error": error}
+    scores = score(task, quantiles, mean)
+    if total:
+        of_total = score(total_of(task), *total)
+        scores |= {f"total_{name}": of_total[name] for name in ("ratio", "cover90")}
+    return scores | {"seconds": seconds, "warning": "; ".join(said), "error": error}
 
 
 def run(method: str, tasks: list[Task], code: str, jobs: int) -> pd.DataFrame:
-    forecast = default_with_mean if method == OURS else PEERS[method].forecast
+    forecast = default_in_full if method == OURS else PEERS[method].forecast
     work = (delayed(cache.cached)(method, code, task, partial(attempt, forecast, task)) for task in tasks)
     rows = Parallel(jobs, return_as="generator")(work)
     scores = pd.DataFrame(list(tqdm(rows, method, len(tasks), leave=False, disable=None)))
@@ -124,6 +134,9 @@ def study(group: str, code: str, arguments: argparse.Namespace) -> None:
             f" The mean's RMSE over the median's is {found['mean ratio']:.3f}, is above 2 on "
             f"{found['mean over 2']:.1%} of the tasks, and is {found['worst mean']:.3g} at worst."
         )
+    if "total_ratio" in scores:
+        ratio, held = np.exp(np.log(scores["total_ratio"]).mean()), scores["total_cover90"].mean()
+        caption += f" The totals, from summed paths, score {ratio:.3f}, and their 90% interval holds {held:.1%}."
     if failed := (scores["error"] != "").sum():
         caption += f" **{failed} failed.**"
     (partial(publish, group) if record else show)(table, caption)

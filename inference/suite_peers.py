@@ -235,8 +235,8 @@ PEERS = {
     "theta": Peer(("series", "more_series"), "statsforecast", theta),
     "prophet": Peer(("series",), "prophet", prophet),
     "formulas": Peer(("curves", "more_curves"), "scipy", formulas),
-    "mstl": Peer(("records", "panels"), "statsforecast", mstl),
-    "chronos": Peer(("records", "panels"), "chronos", chronos),
+    "mstl": Peer(("records", "panels", "more_panels"), "statsforecast", mstl),
+    "chronos": Peer(("records", "panels", "more_panels"), "chronos", chronos),
     "field": Peer(("surfaces",), "scipy", field),
     "mixed": Peer(("fleets",), "statsmodels", mixed),
 }

@@ -107,12 +107,25 @@ def records() -> Iterator[Task]:
         yield from _windows(name, family, rows.drop(columns=["family", "name"]).dropna(axis=1, how="all"))
 
 
-def panels() -> Iterator[Task]:
+def panels(file: str = "panels.parquet") -> Iterator[Task]:
     """Long tables of several dated series."""
-    if not _present("panels.parquet"):
+    if not _present(file):
         return
-    for name, rows in pd.read_parquet(DATA / "panels.parquet").groupby("name", sort=False):
+    for name, rows in pd.read_parquet(DATA / file).groupby("name", sort=False):
         yield from _windows(name, "panel", rows[["date", "unit", "y"]])
+
+
+def total_of(task: Task) -> Task:
+    """A panel's sum over its series, on the dates that all of them have."""
+    train, test = (summed(x, y, task) for x, y in ((task.x_train, task.y_train), (task.x_test, task.y_test)))
+    dates = (one.index.to_frame(index=False) for one in (train, test))
+    return Task(task.name, "total", next(dates), train[0].to_numpy(), next(dates), test[0].to_numpy())
+
+
+def summed(x: pd.DataFrame, values: np.ndarray, task: Task) -> pd.DataFrame:
+    """The same sum of each column of `values`, which has a row for each of x's."""
+    by_date = pd.DataFrame(values, pd.Index(x["date"])).groupby("date")
+    return by_date.sum(min_count=task.x_test["unit"].nunique()).dropna()
 
 
 def surfaces() -> Iterator[Task]:
@@ -132,6 +145,7 @@ GROUPS: dict[str, Callable[[], Iterator[Task]]] = {
     "more_curves": partial(curves, "more_curves.csv"),
     "records": records,
     "panels": panels,
+    "more_panels": partial(panels, "more_panels.parquet"),
     "surfaces": surfaces,
 }
 

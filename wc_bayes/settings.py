@@ -92,7 +92,9 @@ class Settings:
     progress: bool | None = _setting(
         None, "show a bar for long fits; by default on a terminal or in a notebook", choices=(None, *_FLAG)
     )
-    unit: str | int | None = _setting(None, "the column that names each unit or series, whatever its type")
+    unit: Any = _setting(
+        None, "the column that names each unit or series, whatever its type, or a list of such columns"
+    )
     periods: Any = _setting(
         None, "known periods in place of the search: a list, [] for none, or a dict by input", only=MODAL
     )

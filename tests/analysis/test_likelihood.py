@@ -82,7 +82,7 @@ def test_a_panels_units_are_judged_with_their_own_noise():
     )
     law = stats.norm(np.repeat([100, 200, 300], 60), sds)
     model = WeightCaster().fit(x, y := law.rvs(random_state=generator))
-    assert model._fitted.posterior.outputs[0].members
+    assert model._fitted.posterior.outputs[0].panel
     assert np.abs((left_out(model) - law.logpdf(y)).reshape(3, 60).mean(axis=1)).max() < 0.15
 
 

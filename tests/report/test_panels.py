@@ -39,14 +39,15 @@ def test_one_units_failure_is_named_though_the_fleet_holds(model):
         (24 * unit + at, origin, at - origin) for origin in range(12, 23) for unit in range(13) for at in (origin + 1,)
     ]
     rows = pd.DataFrame(hidden, columns=["row", "origin", "distance"]).set_index("row")
-    rows = rows.assign(input="month", side="upper", y=1, lower=0, crps=1.0, line_crps=1.0)
+    rows = rows.assign(input="month", side="upper", y=1, mean=0.9, lower=0, crps=1.0, line_crps=1.0)
     rows["pit"] = generator.uniform(0.06, 0.94, len(rows))
     assert judge(fitted, Backtest(rows, rows, 0.9, ()), "sold").status == "held"
     rows.loc[rows.index // 24 == 2, ["pit", "crps"]] = 0.99, 5
     verdict = judge(fitted, Backtest(rows, rows, 0.9, ()), "sold")
     assert verdict.status == "failed"
-    assert verdict.headline.startswith(
-        "The model failed in the backtests for store c. For the other units, the intervals held"
+    assert verdict.headline == (
+        "Forecasts of sold can be relied on up to 1 day ahead for 12 of the 13 series; a typical forecast was off "
+        "by 10%. Do not rely on store c, which failed in the backtests."
     )
     assert any("store c, a straight line did far better" in one and "5.0 times" in one for one in verdict.sentences)
     assert [verdict.finding(Axis.named(fitted, None), 0, 1, unit) for unit in (1, 2)] == ["held", "failed"]

@@ -11,6 +11,7 @@ import pytest
 from wc_bayes import load
 
 SAVED = Path(__file__).parents[1] / "saved"
+NAMES = ["far", "months", "identity", "censored", "apart", "corner", "fleet", "daily", "counts", "shares"]
 
 
 def by_unit(x):
@@ -21,9 +22,7 @@ def by_unit(x):
 
 
 @pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
-@pytest.mark.parametrize(
-    "name", ["far", "months", "identity", "censored", "apart", "corner", "fleet", "daily", "counts", "shares", "plate"]
-)
+@pytest.mark.parametrize("name", [*NAMES, "plate", "panel"])
 def test_predictions_are_kept(name):
     model = load(SAVED / f"format4_{name}.npz", trend=by_unit if name == "plate" else None)
     expected = pd.read_csv(SAVED / f"format4_{name}.csv")

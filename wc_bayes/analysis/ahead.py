@@ -51,14 +51,12 @@ def held_rows(axis: Axis, *, new_unit: bool = False) -> np.ndarray:
 
     A category that never changes within a unit is the unit's own, and every other input must be held.
     """
-    fitted, unit, rows = axis.fitted, axis.fitted.unit, axis.rows(axis.typical(), np.array([axis.high]))
-    known = {axis.at, unit, *axis.held, *(set(fitted.inputs.numeric) - set(fitted.scaling.varying_columns))}
-    if unit is not None and not new_unit:
-        rows = last_rows(axis)
-        count = len(np.unique(fitted.x[:, unit]))
-        known |= {
-            at for at in fitted.scaling.offset_columns if len(np.unique(fitted.x[:, [unit, at]], axis=0)) == count
-        }
+    fitted, unit, rows = axis.fitted, axis.fitted.unit_columns, axis.rows(axis.typical(), np.array([axis.high]))
+    known = {axis.at, *unit, *axis.held, *(set(fitted.inputs.numeric) - set(fitted.scaling.varying_columns))}
+    if unit and not new_unit:
+        rows, count = last_rows(axis), len(np.unique(fitted.unit_of(fitted.x)))
+        categories = set(range(rows.shape[1])) - set(fitted.inputs.numeric) - known
+        known |= {at for at in categories if len(np.unique(fitted.x[:, [*unit, at]], axis=0)) == count}
     if missing := [name for at, name in enumerate(fitted.inputs.names) if at not in known]:
         raise ValueError(
             f"the answer depends on {list_names(missing)}; give a value for each, as at={{{missing[0]!r}: ...}} or "
@@ -68,11 +66,11 @@ def held_rows(axis: Axis, *, new_unit: bool = False) -> np.ndarray:
 
 
 def last_rows(axis: Axis) -> np.ndarray:
-    """Each unit's last row, with the held inputs at their values. If the unit is held, only that one's."""
+    """Each unit's last row, with the held inputs at their values. A held unit or group has only its own."""
     fitted = axis.fitted
     rows = fitted.x[end_rows(fitted, axis.at)[1]]
-    if fitted.unit is not None and fitted.unit in axis.held:
-        rows = rows[rows[:, fitted.unit] == axis.held[fitted.unit]]
+    for at in set(fitted.scaling.groups or fitted.unit_columns) & set(axis.held):
+        rows = rows[rows[:, at] == axis.held[at]]
         if not len(rows):
             raise ValueError("the unit given in at (--at) had no complete row in training")
     rows[:, list(axis.held)] = list(axis.held.values())
@@ -87,10 +85,10 @@ def rows_ahead(axis: Axis, last: np.ndarray, steps: int | None, to: Any) -> np.n
     if steps is not None and not (isinstance(steps, numbers.Integral) and steps is not True and 1 <= steps <= most):
         raise ValueError(f"steps must be a whole number from 1 to {most:,}, not {steps!r}")
     end, fitted = None if to is None else axis.encode(to, "to"), axis.fitted
-    own = {} if fitted.unit is None else axis.sequel.of_units(fitted.x[:, axis.at], fitted.x[:, fitted.unit])
+    own = axis.sequel.of_units(fitted.x[:, axis.at], fitted.unit_of(fitted.x)) if fitted.units else {}
     found, values = [], dict[tuple[Sequel, float], np.ndarray]()
-    for row in last:
-        sequel = axis.sequel if fitted.unit is None else own[row[fitted.unit]]
+    for row, unit in zip(last, fitted.unit_of(last).tolist(), strict=True):
+        sequel = own.get(unit, axis.sequel)
         if (key := (sequel, edge := float(row[axis.at]))) not in values:
             values[key] = (
                 sequel.next(edge, int(steps or 0))

@@ -183,7 +183,39 @@ class Axis:
                 row.append(float(np.bincount(x.astype(int)).argmax()))
             else:
                 row.append(np.quantile(x, 0.5, method="lower") if Axis(fitted, at).seasonal else np.median(x))
-        return np.array([row], float)
+        found = np.array([row], float)
+        if len(columns := list(fitted.scaling.groups or fitted.unit_columns)) > 1:
+            # The commonest levels of several columns may never occur together.
+            held = [at for at in columns if at in self.held]
+            x = fitted.x[(fitted.x[:, held] == found[:, held]).all(axis=1)]
+            if len(x):
+                codes = fitted.unit_of(x)
+                found[:, columns] = x[np.argmax(codes == np.bincount(codes).argmax()), columns]
+        return found
+
+    def of_new_unit(self, rows: np.ndarray) -> np.ndarray:
+        """These encoded rows, for a unit that was not seen, and that in a panel is in none of the groups."""
+        fitted, rows = self.fitted, rows.copy()
+        for at in fitted.scaling.groups or fitted.unit_columns:
+            rows[:, at] = len(fitted.inputs.columns[at].levels)
+        return self.at_usual_values(rows)
+
+    @cached_property
+    def usual_values(self) -> dict[int, np.ndarray]:
+        """For each driver that a panel takes relative to a series' usual value: those, and last a new series'."""
+        if (panel := self.fitted.posterior.outputs[0].panel) is None:
+            return {}
+        scaling = (self.fitted.apart or [self.fitted])[0].scaling
+        each = zip(scaling.varying_columns, (panel.drivers.usual * scaling.axis_ranges).T, strict=True)
+        return {at: usual for at, usual in each if np.ptp(usual)}
+
+    def at_usual_values(self, rows: np.ndarray) -> np.ndarray:
+        """These encoded rows with those drivers there, unless held. No one price suits tea and televisions."""
+        rows = rows.copy()
+        for at, usual in self.usual_values.items():
+            if at != self.at and at not in self.held:
+                rows[:, at] = usual[np.minimum(self.fitted.unit_of(rows), len(usual) - 1)]
+        return rows
 
     def spaced(self, first: float, last: float, count: int) -> np.ndarray:
         return (np.geomspace if self.logarithmic and min(first, last) > 0 else np.linspace)(first, last, count)

@@ -186,7 +186,7 @@ def rolling_backtest(model: Any, axis: Axis, sides: Sequence[str], level: float)
     fitted = fitted_state(model)
     quick = (
         len(fitted.x) <= MANY_ROWS
-        and fitted.unit is None
+        and fitted.units is None
         and axis.continuous
         and fitted.posterior.outputs[0].guide.chains is None
     )
@@ -219,7 +219,10 @@ def _positions(fitted: Fitted) -> dict[str, np.ndarray]:
     scaling = fitted.scaling
     if scaling.radial and len(scaling.varying) > 1:
         return {"distance": scaling.distance(fitted.x)}
-    return {fitted.inputs.names[at]: fitted.x[:, at] for at in scaling.varying_columns}
+    # A large panel keeps some series whole, and only the last row of the others. Those are in no cut.
+    codes = fitted.unit_of(fitted.x)
+    lone = (np.bincount(codes)[codes] == 1) & bool(scaling.groups) & (len(codes) < fitted.n_rows)
+    return {fitted.inputs.names[at]: np.where(lone, np.nan, fitted.x[:, at]) for at in scaling.varying_columns}
 
 
 def _plan(fitted: Fitted, cuts: Sequence[float] | None, sides: Sequence[str]) -> Iterator[_Step]:
@@ -242,11 +245,10 @@ def _distinct(fitted: Fitted, position: np.ndarray, shares: Any, sides: Sequence
 def _thinned(fitted: Fitted, step: _Step, stride: int) -> _Step:
     """A unit's rows are put together, so that the verdict sees how they miss together."""
     test, generator = step.cut.test, np.random.default_rng(len(step.cut.test))
-    count = max(SCORED_ROWS, 0 if fitted.unit is None else UNIT_ROWS * len(fitted.inputs.columns[fitted.unit].levels))
+    count = max(SCORED_ROWS, UNIT_ROWS * min(fitted.units.count, len(test)) if fitted.units else 0)
     blocks = np.split(test, max(stride, count) * 2 ** np.arange(6))
     test = np.concatenate([block[np.sort(generator.permutation(len(block))[:count])] for block in blocks])
-    if (unit := fitted.unit) is not None:
-        test = test[np.argsort(fitted.x[test, unit], kind="stable")]
+    test = test[np.argsort(fitted.unit_of(fitted.x[test]), kind="stable")]
     return step._replace(cut=step.cut._replace(test=test))
 
 
@@ -292,10 +294,10 @@ def _run(template: Any, fitted: Fitted, step: _Step, level: float) -> dict[str, 
 
 def _line_scores(fitted: Fitted, train: np.ndarray, test: np.ndarray) -> np.ndarray:
     """One output after another. Each level of a category has its own offset, and each unit its own line."""
-    x, unit = fitted.x, fitted.unit
+    x, unit = fitted.x, fitted.unit_columns
     terms = [x[:, fitted.scaling.varying_columns]]
-    terms += [x[:, [at]] == np.arange(len(c.levels)) for at, c in enumerate(fitted.inputs.columns) if at != unit]
-    units = None if unit is None else x[:, unit]
+    terms += [x[:, [at]] == np.arange(len(c.levels)) for at, c in enumerate(fitted.inputs.columns) if at not in unit]
+    units = fitted.unit_of(x) if unit else None
     return np.concatenate(
         [line_crps(np.hstack(terms), y, train, test, units) for y in fitted.bounds.as_read(fitted.y).T]
     )

@@ -109,7 +109,7 @@ def crossing(
     columns = {name: axis.decode(values) for name, values in zip(Found._fields[:3], quantiles.T, strict=True)}
     beyond = np.where(np.isinf(each.median), np.inf, fitted.beyond(x))
     table = pd.DataFrame(columns).assign(probability=each.probability, beyond=beyond).set_axis(index)
-    read = np.full(len(x), np.nan) if fitted.unit is None else last_values(fitted, axis.at, x[:, fitted.unit])
+    read = np.full(len(x), np.nan) if fitted.units is None else last_values(fitted, axis.at, fitted.unit_of(x))
     return Crossing(table, quantiles, paths.output, paths.limit, last, each.side, past, each.earlier, read, lower_start)
 
 
@@ -195,9 +195,8 @@ def _target_unit(fitted: Fitted, name: str | None) -> str | None:
 def _whose(fitted: Fitted, x: np.ndarray, index: pd.Index, which: np.ndarray) -> str:
     """How a warning about some of the rows begins: with their units' names, or else with their labels."""
     names = list(index[which])
-    if fitted.unit is not None:
-        levels = fitted.inputs.columns[fitted.unit].levels
-        codes = x[which, fitted.unit].astype(int)
+    if fitted.units is not None:
+        levels, codes = fitted.units.labels, fitted.unit_of(x[which])
         names = [levels[code] if code < len(levels) else f"row {name}" for code, name in zip(codes, names, strict=True)]
     return f"for {list_names(list(dict.fromkeys(names)))}, " if len(index) > 1 else ""
 
@@ -230,7 +229,7 @@ def rows_seen(axis: Axis) -> tuple[np.ndarray, pd.Index]:
     """A row for each level, or each combination of levels, in training. Any other input must be fixed within it."""
     fitted, inputs = axis.fitted, axis.fitted.inputs
     groups = [at for at in range(len(inputs.columns)) if at not in inputs.numeric]
-    x = last_rows(axis) if fitted.unit in axis.held else fitted.x
+    x = last_rows(axis) if set(fitted.scaling.groups or fitted.unit_columns) & set(axis.held) else fitted.x
     x = axis.rows(x, np.array([axis.low]))
     x[:, list(axis.held)] = list(axis.held.values())
     x = np.unique(x, axis=0)
@@ -274,14 +273,15 @@ class Life(NamedTuple):
 def life(fitted: Fitted, limit: Any, shares: Any, held: Held, level: float, stop: Any = None) -> Life:
     """See `WeightCaster.life`. Within one draw the new units share a curve, and their lives have its quantiles."""
     fitted, level, shares = limited(fitted, limit), checked_level(level), _checked_shares(shares)
-    if fitted.unit is None:
+    if fitted.units is None:
         raise ValueError("life is that of a population, and this model has no units; name them with unit= or --unit")
-    if fitted.unit in held:
+    if set(fitted.unit_columns) <= set(held):
         raise ValueError("life is that of all such units, so at (--at) cannot name one; ask for its crossing instead")
     axis, (output, value) = free_axis(fitted, held, Axis.named(fitted, None).at), read_limit(fitted, limit)
-    seen, rarest = len(fitted.inputs.columns[fitted.unit].levels), min(shares.min(), 1 - shares.max())
+    seen, rarest = fitted.units.count, min(shares.min(), 1 - shares.max())
     count = int(np.clip(max(PER_UNIT * seen, IN_SHARE / rarest), *NEW_UNITS))
-    x = Axis(fitted, fitted.unit).rows(held_rows(axis, new_unit=True), seen + np.arange(count))
+    x = fitted.units.rows(held_rows(axis, new_unit=True), seen + np.arange(count))
+    x[:, list(held)] = list(held.values())
     paths = Paths(axis, output, value, False, np.random.default_rng(fitted.seed))
     with numerics():
         last = paths.default_stop(axis.low) if stop is None else axis.encode(stop, "stop")

@@ -129,7 +129,9 @@ class Paths:
             found[rows, 3] = np.isfinite(passage).mean(axis=0)
         fitted = self.axis.fitted
         safe = (
-            np.sign(sides[0].sum()) if fitted.unit is None else safe_side(fitted, self.axis.at, self.output, self.limit)
+            np.sign(sides[0].sum())
+            if fitted.units is None
+            else safe_side(fitted, self.axis.at, self.output, self.limit)
         )
         return Found._make([*found.T, sides[1], np.full(len(x), safe), *np.full((2, len(x)), np.nan)])
 
@@ -158,7 +160,7 @@ class Paths:
         """
         axis, edges, restart = self.axis, self._edges(x), found.restart.copy()
         within, coarse = np.flatnonzero(found.median <= edges), self._coarse_grid(self.axis.low, stop)
-        recovered = (found.side != found.safe) & (axis.fitted.unit is not None)
+        recovered = (found.side != found.safe) & (axis.fitted.units is not None)
         for rows in (within[at : at + BLOCK_ROWS] for at in range(0, len(within), BLOCK_ROWS)):
             grid = self._merged(axis.low, stop, coarse, edges[rows], axis.seen[-SEEN_POINTS:])
             shares = np.mean(found.side[rows, None] * self._gaps(x[rows], grid, PILOT_DRAWS) > 0, axis=0)
@@ -174,7 +176,7 @@ class Paths:
         for start in np.unique(found.restart[np.isfinite(found.restart)]):
             rows = found.restart == start
             again = self.summarise(x[rows], start, stop, level)
-            safe = again.side if self.axis.fitted.unit is None else again.safe
+            safe = again.side if self.axis.fitted.units is None else again.safe
             table[rows] = np.column_stack(again._replace(safe=safe, earlier=found.median[rows]))
         return Found(*table.T)
 
@@ -227,9 +229,9 @@ class Paths:
     def _edges(self, x: np.ndarray) -> np.ndarray:
         """Where each row's data end. A unit that was not seen has none."""
         fitted = self.axis.fitted
-        if (unit := fitted.unit) is None:
+        if fitted.units is None:
             return np.full(len(x), self.axis.high)
-        return np.nan_to_num(last_values(fitted, self.axis.at, x[:, unit]), nan=-np.inf)
+        return np.nan_to_num(last_values(fitted, self.axis.at, fitted.unit_of(x)), nan=-np.inf)
 
     @cached_property
     def _resolution(self) -> float:

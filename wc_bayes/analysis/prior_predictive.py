@@ -12,7 +12,7 @@ from wc_bayes.model.formula import Formula
 from wc_bayes.model.likelihoods.poisson import Poisson
 from wc_bayes.settings import Settings, check_settings
 from wc_bayes.tables.columns import Schema, as_frame, typed_frame
-from wc_bayes.tables.labels import as_labels, unit_position, with_whole_labels
+from wc_bayes.tables.labels import as_labels, unit_positions, with_whole_labels
 from wc_bayes.tables.plates import with_plates_as_labels
 
 
@@ -52,11 +52,11 @@ def prior_predictive(settings: Settings, table: Any, draws: int) -> Any:
 
 
 def _encoded(frame: Any, unit: Any) -> tuple[Schema, np.ndarray]:
-    frame = typed_frame(as_labels(frame, at := unit_position(unit, frame)))
+    frame = typed_frame(as_labels(frame, at := unit_positions(unit, frame)))
     inputs = Schema.of(frame, "x")
     columns = inputs.with_levels(inputs.levels_in(frame)).columns
     inputs = Schema(
-        tuple(with_whole_labels(one) if own == at else one for own, one in enumerate(columns)), inputs.named
+        tuple(with_whole_labels(one) if own in at else one for own, one in enumerate(columns)), inputs.named
     )
     return inputs, inputs.encode(frame)
 

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.tracing import traces
+from wc_bayes.analysis.panels import grouping_names, panel_of
+from wc_bayes.analysis.tracing import labelled, traces
+from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.model.forecast import Moments, Trace
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.posterior import join
@@ -43,13 +45,11 @@ class Probes(NamedTuple):
 
     @classmethod
     def of(cls, axis: Axis, *, units: bool = True) -> "Probes":
-        fitted, unit = axis.fitted, axis.fitted.unit
+        fitted, known = axis.fitted, axis.fitted.units
         # A learned recurrence has a model for each ring, and the last one ends at the edge.
         shares = np.array([0.01, 1]) if axis.continuous else np.array([-0.01, -1])
         ahead = axis.rows(axis.typical(), axis.high + JUST_PAST * (axis.high - axis.low) * shares)
-        levels = [] if unit is None else list(fitted.inputs.columns[unit].levels)
-        if unit is not None:
-            ahead[:, unit] = len(levels)
+        levels, ahead = known.labels if known else [], axis.of_new_unit(ahead)
         pairs = []
         for other in (Axis(fitted, at) for at in fitted.scaling.varying_columns):
             middle = ahead[0, other.at]
@@ -57,7 +57,9 @@ class Probes(NamedTuple):
             ends = np.clip([middle - reach, middle + reach], min(other.low, middle), max(other.high, middle))
             pairs.append(ahead if other.at == axis.at else other.rows(ahead[:1], ends))
         codes = range(0, len(levels), 1 if units else 1 + len(levels) // FEW_UNITS)
-        pairs += [np.where(np.arange(ahead.shape[1]) == unit, code, ahead) for code in codes]
+        if known:
+            each = axis.at_usual_values(known.rows(ahead, codes)).reshape(2, len(codes), -1)
+            pairs.append(each.swapaxes(0, 1).reshape(2 * len(codes), -1))
         return cls(axis, np.vstack([ahead[:1], *pairs]), levels if units else [])
 
     def quantities(self, found: list[Trace]) -> dict[str, Quantity]:
@@ -68,11 +70,12 @@ class Probes(NamedTuple):
         noise = fitted.likelihood.noise_sd(y, np.sqrt(moments.noise) * moments.warp.slope(z) * fitted.link.slope(y))
         slopes = (y[:, 2::2] - y[:, 1::2]) / np.sum(self.x[2::2] - self.x[1::2], axis=1)[:, None]
         # In a panel each unit has its own.
-        noise = noise[:, :1] if fitted.unit is None else noise[:, 1 + 2 * len(moving) :]
+        noise = noise[:, :1] if fitted.units is None else noise[:, 1 + 2 * len(moving) :]
         inputs, edge = {"input": [fitted.inputs.names[at] for at in moving]}, "where {lead} ends"
         forecaster = fitted.posterior.outputs[0].forecaster
         if isinstance(forecaster, ModalForecaster) and (part := forecaster.form.formula) and part.has_unit_plate:
             edge += ", for a new unit"
+        edge += ", for a typical series" * bool(fitted.scaling.groups)
         named = {
             "noise": Quantity(
                 np.median(noise, axis=1), {}, f"the sd of a reading of {{output}} around its curve, {edge}"
@@ -88,7 +91,24 @@ class Probes(NamedTuple):
             name: Quantity(one.values if outputs else one.values[..., 0], one.coords | outputs, one.words)
             for name, one in named.items()
         }
-        return named | formula_quantities(found[0].sites, found[0].site_axes, fitted.inputs)
+        return named | _shares(fitted, found) | formula_quantities(found[0].sites, found[0].site_axes, fitted.inputs)
+
+
+def _shares(fitted: Fitted, found: list[Trace]) -> dict[str, Quantity]:
+    """For a panel. With several targets, a part is labelled by its own."""
+    each = [(at, part, draws) for at, trace in enumerate(found) for part, draws in trace.shares.items()]
+    if not each or (panel := panel_of(fitted)) is None:
+        return {}
+    parts, values = {"part": [labelled(fitted, *one[:2]) for one in each]}, np.stack([one[2] for one in each], axis=1)
+    named = {
+        "shared": Quantity(
+            values[..., 0], parts, "the share of the variance of the {part} that all series have in common"
+        )
+    }
+    if panel.groupings:
+        words = "the further share of it that the series of one {grouping} have in common"
+        named["shared_within"] = Quantity(values[..., 1:], parts | {"grouping": grouping_names(fitted, panel)}, words)
+    return named
 
 
 def formula_quantities(

@@ -14,6 +14,7 @@ from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.lasting import LastingForecaster
 from wc_bayes.model.modal.positions import positions
 from wc_bayes.model.modal.rings import ON_BORDER, Rings, at_positions
+from wc_bayes.model.panel.forecast import LastingPanel, PanelForecaster
 from wc_bayes.model.posterior import OutputFit
 from wc_bayes.model.rings import EDGE
 from wc_bayes.names import quote
@@ -77,9 +78,7 @@ def weights_along(axis: Axis, end: float | None) -> RingWeights:
 
 def _moments(axis: Axis, lasting: Fitted, borders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The level is the curve at a ring's middle, and the slope is its rise across the ring over the ring's width."""
-    others, unit = axis.typical(), lasting.unit
-    if unit is not None:
-        others[:, unit] = len(lasting.inputs.columns[unit].levels)
+    others = axis.of_new_unit(axis.typical())
     # A learned recurrence jumps at each border, so its rings are read just inside theirs.
     inset = 0.0 if axis.continuous else ON_BORDER * np.diff(borders)
     places = np.stack([borders[:-1] + inset, (borders[:-1] + borders[1:]) / 2, borders[1:] - inset])
@@ -95,6 +94,8 @@ class _LastingFit(OutputFit):
     @cached_property
     def forecaster(self) -> Forecaster:
         whole = OutputFit(*(getattr(self, one.name) for one in fields(self))).forecaster
+        if isinstance(whole, PanelForecaster):
+            return LastingPanel(whole.forms, whole.guide, whole.panel)
         return LastingForecaster(whole) if isinstance(whole, ModalForecaster) else whole
 
 

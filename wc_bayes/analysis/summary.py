@@ -2,24 +2,26 @@
 
 import html
 from collections import Counter
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from wc_bayes.analysis.wording import in_words
+from wc_bayes.analysis.panels import panel_of, sharing_in_words, to_look_at, warnings_of
+from wc_bayes.analysis.wording import in_words, units_named
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.steps import leading_input
 from wc_bayes.infer.diagnostics import why_passed
 from wc_bayes.model.forecast import Eigenmode
+from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.calendar import CLOCKS
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.form import Form
-from wc_bayes.model.modal.parts.coefficients import Steps
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.trends import TRENDS
+from wc_bayes.model.panel.panel import LOG, ROOT
 from wc_bayes.model.posterior import OutputFit
 from wc_bayes.model.rings import EDGE
 
@@ -35,14 +37,14 @@ def chosen(fitted: Fitted) -> dict[str, Any]:
     scaling, parts = fitted.scaling, fitted.posterior.outputs
     columns = [fitted.inputs.columns[at] for at in fitted.inputs.numeric]
     anchor = [pd.Series(column.decode(scaling.anchor[[at]])).tolist()[0] for at, column in enumerate(columns)]
-    found = {
+    found: dict[str, Any] = {
         "anchor": {column.name: value for column, value in zip(columns, anchor, strict=True)},
         "metric": scaling.radial.metric if scaling.radial else None,
         "n_rings": dict(zip(scaling.axis_names, parts[0].forecaster.n_rings, strict=True)),
     }
-    if fitted.unit is not None:
-        names = fitted.inputs.names
-        found |= {"unit": names[fitted.unit], "units_differ_along": names[leading_input(scaling, fitted.posterior)]}
+    if fitted.units is not None:
+        names, along = fitted.units.names, fitted.inputs.names[leading_input(scaling, fitted.posterior)]
+        found |= {"unit": names if len(names) > 1 else names[0], "units_differ_along": along}
     each = [_chosen_modes(fitted, part) for part in parts]
     for key in each[0]:
         values = [one[key] for one in each]
@@ -66,9 +68,11 @@ def modes_table(fitted: Fitted, level: float) -> pd.DataFrame:
 
 def forms_table(fitted: Fitted) -> pd.DataFrame:
     rows, several = [], len(fitted.posterior.outputs) > 1
-    for output, forecaster in zip(fitted.output_names, _modal(fitted, "forms"), strict=True):
+    for number, (output, forecaster) in enumerate(zip(fitted.output_names, _modal(fitted, "forms"), strict=True)):
         for at in forecaster.ranking:
             form = forecaster.forms.forms[at]
+            if panel := panel_of(fitted, number):
+                form = replace(form, link=Warp(logged=panel.power == LOG, rooted=panel.power == ROOT))
             row = {"form": _form_words(fitted, form, output), "weight": forecaster.guide.weight[at]}
             row |= {
                 "trend": "formula" if form.formula else form.trend,
@@ -115,11 +119,13 @@ def facts(fitted: Fitted) -> dict[str, str]:
         "rows": rows,
     }
     settled = {name: in_words(value) for name, value in chosen(fitted).items() if value is not None}
-    if fitted.unit is not None:
-        count = len(fitted.inputs.columns[fitted.unit].levels)
-        found["units"] = f"{count:,} of {settled.pop('unit')}, which differ along {settled.pop('units_differ_along')}"
-        if own := {member.unit for output in fitted.posterior.outputs for member in output.members}:
-            found["units"] += f"; {len(own):,} have forms of their own"
+    if fitted.units is not None:
+        del settled["unit"]
+        along = settled.pop("units_differ_along")
+        found["units"] = f"{fitted.units.count:,} of {fitted.units.name}, which differ along {along}"
+        for at, name in enumerate(fitted.output_names if fitted.scaling.groups else ()):
+            whose, odd = f"{name}: " * fitted.several_targets, "; ".join(to_look_at(fitted, at))
+            found |= {f"{whose}shared": sharing_in_words(fitted, at)} | ({f"{whose}look at": odd} if odd else {})
     if settled.pop("trend", None):
         table = forms_table(fitted)
         heavy = table[table["weight"] >= min(SHOWN_WEIGHT, table["weight"].max())]
@@ -130,7 +136,8 @@ def facts(fitted: Fitted) -> dict[str, str]:
         each = [one.cycles for one in _modal(fitted, "")]
         seasons = [cycle.name(cycles) for cycles in each for cycle in cycles]
         found |= {"seasons": ", ".join(dict.fromkeys(filter(None, seasons)))} if any(seasons) else {}
-    return found | fault_facts(fitted) | settled
+    left_out = {name: text for name, text in warnings_of(fitted) if name.endswith(("launched", "unfinished"))}
+    return found | left_out | fault_facts(fitted) | settled
 
 
 def quantities_in_words(table: pd.DataFrame) -> pd.DataFrame:
@@ -194,6 +201,8 @@ def _form_words(fitted: Fitted, form: Form, output: str) -> str:
         words += f" in {names[clock.input]}, at a rate set by {' and '.join(names[at] for at in clock.stresses)}"
     for label in (one.label for one in form.effects if one.label.name == "product"):
         words += ", and " + " times ".join(names[at] for at in label.inputs)
+    if fitted.scaling.groups and fitted.units:
+        words += f", shared by the {fitted.units.count:,} series"
     if fitted.link.logit:
         return f"{words}, for the logit of {output}"
     return words + (
@@ -239,45 +248,33 @@ def set_aside_table(fitted: Fitted) -> pd.DataFrame:
 
 
 def steps_table(fitted: Fitted) -> pd.DataFrame:
-    """A step lies half way between the rows on either side of it. In a panel, one with no `unit` is the fleet's."""
+    """A step lies half way between the rows on either side of it. In a panel, one with no `unit` is shared by all."""
     rows, outputs = [], fitted.posterior.outputs
     for at, output in enumerate(outputs):
         scaling, own = (fitted.apart[at].scaling, output.alone) if fitted.apart else (fitted.scaling, output)
-        for unit, steps, forecaster in _stepping(fitted, own):
-            places = (np.array(steps.at) + EDGE) * scaling.axis_ranges[steps.input]
+        with numerics():
+            found = own.forecaster.steps(fitted.link.output(at)) if isinstance(own.forecaster, ModalForecaster) else []
+        for step in found:
+            place: Any = (step.at + EDGE) * scaling.axis_ranges[step.input]
             if not scaling.radial:
-                column = fitted.inputs.columns[scaling.varying_columns[steps.input]]
-                places = pd.Series(column.decode(places + scaling.low[scaling.varying[steps.input]])).tolist()
-            with numerics():
-                sizes = forecaster.step_sizes(fitted.link.output(at))
-            name = scaling.axis_names[steps.input]
-            rows += [(name, *pair, fitted.output_names[at], unit) for pair in zip(places, sizes, strict=True)]
+                column = fitted.inputs.columns[scaling.varying_columns[step.input]]
+                place = pd.Series(column.decode(place + scaling.low[scaling.varying[[step.input]]])).tolist()[0]
+            unit = None if step.unit is None or fitted.units is None else fitted.units.labels[step.unit]
+            rows.append((scaling.axis_names[step.input], place, step.size, fitted.output_names[at], unit))
     table = pd.DataFrame(rows, columns=["input", "at", "size", "output", "unit"])
     return table.drop(
-        columns=["output"] * (not fitted.several_targets) + ["unit"] * (not any(one.members for one in outputs))
+        columns=["output"] * (not fitted.several_targets) + ["unit"] * (not any(one.by_series for one in outputs))
     )
 
 
-def _stepping(fitted: Fitted, output: OutputFit) -> Iterator[tuple[Any, Steps, ModalForecaster]]:
-    """Each fit that has steps and mostly makes some unit's forecast, with that unit and the steps in the whole u."""
-    own = [member for member in output.members if member.share > 0.5]
-    levels = fitted.inputs.columns[fitted.unit or 0].levels
-    if isinstance(shared := output.forecaster, ModalForecaster) and not 0 < len(own) == len(levels):
-        yield from [(None, shared.form.steps, shared)] * bool(shared.form.steps.at)
-    for member in own:
-        if (steps := member.forms.regressions[0].form.steps).at:
-            low, span = (part[steps.input] for part in member.window)
-            placed = Steps(steps.input, tuple(low + span * (at + EDGE) for at in steps.at))
-            yield levels[member.unit], placed, ModalForecaster(member.forms.lean(), member.guide)
-
-
 def faults_in_words(fitted: Fitted) -> list[str]:
-    """A sentence for the bad readings and one for the steps, where there are any."""
+    """A sentence for the bad readings, one for the steps, and one for each thing that a panel's fit has left out."""
     lines = {
         "set aside": "set aside {}; set_aside_ lists them",
         "steps": "took as steps in the level: {}; steps_ lists them",
     }
-    return [lines[name].format(text) for name, text in fault_facts(fitted).items()]
+    faults = [lines[name].format(text) for name, text in fault_facts(fitted).items()]
+    return [text for _, text in warnings_of(fitted)] + faults
 
 
 def fault_facts(fitted: Fitted) -> dict[str, str]:
@@ -290,10 +287,15 @@ def fault_facts(fitted: Fitted) -> dict[str, str]:
             f"{in_words(value)} at {fitted.inputs.names[at]} = {in_words(x)}"
             for value, x in zip(values, places, strict=False)
         ]
+        if fitted.scaling.groups:
+            named = [f"{one} for {units_named(fitted, fitted.unit_of(bad.rows[[at]]))}" for at, one in enumerate(named)]
         count = "1 bad reading" if bad.total == 1 else f"{bad.total:,} bad readings"
         found["set aside"] = f"{count} of {fitted.n_rows:,} ({_listed(named, bad.total)})"
     if len(steps := steps_table(fitted)):
         named = [f"{step.size:+.3g} at {step.input} = {in_words(step.at)}" for step in steps[:NAMED].itertuples()]
+        if "unit" in steps:
+            whose = ["every series" if pd.isna(unit) else unit for unit in steps["unit"][:NAMED]]
+            named = [f"{one} for {unit}" for one, unit in zip(named, whose, strict=True)]
         found["steps"] = _listed(named, len(steps))
     return found
 

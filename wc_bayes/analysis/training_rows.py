@@ -23,7 +23,7 @@ def sorted_rows(fitted: Fitted, *keys: np.ndarray) -> np.ndarray:
 
 def end_rows(fitted: Fitted, at: int) -> tuple[np.ndarray, np.ndarray]:
     """The positions of each unit's first and last row along an input, in the order of the units' codes."""
-    units = fitted.x[:, fitted.unit]
+    units = fitted.unit_of(fitted.x)
     # A fit that keeps only a sample puts each unit's last row after it.
     if len(units) < fitted.n_rows and not np.array_equal(codes := np.unique(units), units[-len(codes) :]):
         warn_data(
@@ -38,7 +38,7 @@ def end_rows(fitted: Fitted, at: int) -> tuple[np.ndarray, np.ndarray]:
 def last_values(fitted: Fitted, at: int, codes: np.ndarray) -> np.ndarray:
     """Where the rows of these units end along an input. NaN for a unit that has none."""
     last = fitted.x[end_rows(fitted, at)[1]]
-    return pd.Series(last[:, at], last[:, fitted.unit]).reindex(codes).to_numpy()
+    return pd.Series(last[:, at], fitted.unit_of(last)).reindex(codes).to_numpy()
 
 
 def safe_side(fitted: Fitted, at: int, output: int, limit: float) -> int:
@@ -55,7 +55,7 @@ def safe_side(fitted: Fitted, at: int, output: int, limit: float) -> int:
 
 def _drifts(fitted: Fitted, at: int, output: int) -> np.ndarray:
     """For each unit, Spearman's correlation of an output with an input, as a normal score."""
-    units = fitted.x[:, fitted.unit].astype(int)
+    units = fitted.unit_of(fitted.x)
     ranks = pd.DataFrame({"x": fitted.x[:, at], "y": fitted.y[:, output]}).groupby(units).rank()
     x, y = (ranks - ranks.groupby(units).transform("mean")).to_numpy().T
     squares = np.bincount(units, x * x) * np.bincount(units, y * y)

@@ -11,6 +11,7 @@ from scipy import special
 from wc_bayes.analysis import wording
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.backtests import Backtest
+from wc_bayes.analysis.panels import sharing_in_words, to_look_at
 from wc_bayes.analysis.scores import covered
 from wc_bayes.fitting.fitted import Fitted
 
@@ -179,7 +180,7 @@ def judge(fitted: Fitted, test: Backtest, output: str) -> Verdict:
     failing = [code for code, end in units.items() if end.failure]
     # Where only a few units failed, the others are judged by their own rows.
     if apart := 0 < len(failing) < len(units) / 2:
-        ends = _ends(fitted, rows[~np.isin(fitted.x[rows.index, fitted.unit], failing)], test.level, main[0])
+        ends = _ends(fitted, rows[~np.isin(fitted.unit_of(fitted.x[rows.index]), failing)], test.level, main[0])
         main = [end for end in ends if end.name == ends[0].name]
     sentences = [
         f"We hid the outer rows, fitted the model again without them, and predicted them, "
@@ -191,7 +192,11 @@ def judge(fitted: Fitted, test: Backtest, output: str) -> Verdict:
         "No backtest can see a change that has left no trace in the data.",
     ]
     status, headline = _headline(ends)
-    if failing:
+    if fitted.scaling.groups:
+        status = "failed" if failing else status
+        headline = _of_panel(fitted, rows, output, ends, len(units), failing, apart)
+        sentences[-1:-1] = _panel_sentences(fitted, fitted.output_names.index(output))
+    elif failing:
         others = (
             f" For the other units, {headline[0].lower()}{headline[1:].replace(' in the backtests', '', 1)}" * apart
         )
@@ -223,24 +228,62 @@ def _headline(ends: list[End]) -> tuple[str, str]:
     return "unclear", "The backtests do not settle whether the intervals hold."
 
 
+def _of_panel(
+    fitted: Fitted, rows: pd.DataFrame, output: str, ends: list[End], judged: int, failing: list[int], apart: bool
+) -> str:
+    """How far ahead the forecasts can be used, for how many series, and how far off they were."""
+    end, named = ends[0], failing and wording.units_named(fitted, failing)
+    reach = (end.held or end.bands[:1])[-1].distance
+    rows = rows[(rows["input"] == end.name) & (rows["side"] == end.side) & (rows["distance"] <= 1.001 * reach)]
+    sums = pd.DataFrame({"error": (rows["y"] - rows["mean"]).abs(), "y": rows["y"].abs()})
+    sums = sums.groupby(fitted.unit_of(fitted.x[rows.index])).mean()
+    if (fitted.y >= 0).all() and sums["y"].any():
+        share = float((sums["error"] / sums["y"])[sums["y"] > 0].median())
+        off = f"{share:.0%}" if share >= 0.01 else "under 1%"
+    else:
+        off = wording.number(float(f"{sums['error'].median():.2g}"))
+    typical = f"a typical forecast was off by {off}"
+    if failing and not apart:
+        return f"Do not rely on these forecasts of {output}: they failed in the backtests for {named}."
+    but = f" Do not rely on {named}, which failed in the backtests." if failing else ""
+    if end.held:
+        count = f"{judged - len(failing):,} of the {judged:,}" if failing else f"all {judged:,}"
+        tested = " that were tested" * bool(fitted.units and judged < fitted.units.count)
+        farther = ", and farther out they failed" * bool(end.failure)
+        return (
+            f"Forecasts of {output} can be relied on up to {_out_to(end, reach)} for {count} series{tested}; "
+            f"{typical}{farther}.{but}"
+        )
+    if end.failure:
+        return f"Do not rely on the intervals for {output}: they failed in the backtests, where {typical}."
+    return f"Up to {_out_to(end, reach)}, {typical}, but the backtests are too few to vouch for the intervals.{but}"
+
+
+def _panel_sentences(fitted: Fitted, output: int) -> list[str]:
+    odd = to_look_at(fitted, output)
+    shared = f"The series have this much of each part in common: {sharing_in_words(fitted, output)}."
+    return [shared, *[f"Worth a look: {'; '.join(odd)}."] * bool(odd)]
+
+
 def _by_unit(fitted: Fitted, rows: pd.DataFrame, end: End, level: float) -> dict[int, End]:
-    if fitted.unit is None:
+    if fitted.units is None:
         return {}
     rows = rows[(rows["input"] == end.name) & (rows["side"] == end.side)]
-    codes = fitted.x[rows.index, fitted.unit].astype(int)
+    codes = fitted.unit_of(fitted.x[rows.index])
     return {
         code: weigh_end(rows[codes == code], end.axis, level, len(set(codes))) for code in sorted(set(codes.tolist()))
     }
 
 
 def _unit_sentences(fitted: Fitted, units: Mapping[int, End]) -> list[str]:
-    if not units:
+    if not (units and fitted.units):
         return []
     failing = sum(end.failure is not None for end in units.values())
-    unjudged = len(fitted.inputs.columns[fitted.unit or 0].levels) - len(units)
+    unjudged = fitted.units.count - len(units)
+    lacking = "were not tested" if fitted.scaling.groups and len(fitted.x) < fitted.n_rows else "had no rows to hide"
     sentences = [
         f"Judged one by one, {f'{failing:,}' if failing else 'none'} of the {len(units):,} units failed"
-        + f", and {unjudged:,} more had no rows to hide" * bool(unjudged)
+        + f", and {unjudged:,} more {lacking}" * bool(unjudged)
         + "."
     ]
     if worse := sorted(
@@ -267,7 +310,7 @@ def _reach(ends: list[End]) -> str:
     first, axis = ends[0], ends[0].axis
     if axis is None or axis.column.kind != "number":
         return f"up to {_out_to(first, first.held[-1].distance)}"
-    if axis.fitted.unit is not None and first.side == "upper":
+    if axis.fitted.units is not None and first.side == "upper":
         past = "row" if wording.counted_in(axis) else axis.column.name
         return f"up to {distance_in_words(first, first.held[-1].distance)} past a unit's last {past}"
     reached = [
@@ -309,7 +352,7 @@ def _account(end: End, level: float) -> str:
 
 
 def _against_line(ratio: float, fitted: Fitted) -> str:
-    line = "a straight line" + " for each unit" * (fitted.unit is not None)
+    line = "a straight line" + " for each unit" * (fitted.units is not None)
     if 0.9 < ratio < 1.1:
         return f"Its forecasts were about as good as those of {line}."
     if ratio < 1:

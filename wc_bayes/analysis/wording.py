@@ -66,12 +66,14 @@ def amount(axis: "Axis", text: str) -> str:
 
 
 def units_named(fitted: Fitted, codes: Any) -> str:
-    """Such as "pump 7, 9 and 12". Labels that begin with the column's name need no more."""
-    column = fitted.inputs.columns[fitted.unit or 0]
-    labels = [str(column.levels[int(code)]) for code in codes[:UNITS_NAMED]]
+    """Such as "pump 7, 9 and 12". Labels that begin with the column's name, or join several, need no more."""
+    units = fitted.units
+    assert units is not None
+    labels = [str(units.labels[int(code)]) for code in codes[:UNITS_NAMED]]
     labels += [f"{len(codes) - UNITS_NAMED:,} more"] * (len(codes) > UNITS_NAMED)
     text = " and ".join(filter(None, [", ".join(labels[:-1]), labels[-1]]))
-    return text if text.casefold().startswith(column.name.casefold()) else f"{column.name} {text}"
+    is_plain = len(units.columns) > 1 or text.casefold().startswith(units.name.casefold())
+    return text if is_plain else f"{units.name} {text}"
 
 
 def time_unit(days: float) -> tuple[str, float]:

@@ -160,7 +160,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser, out: str, out_help: str)
         metavar="COLUMN",
         help="a column to predict from (the obvious one); repeatable",
     )
-    add("--unit", metavar="COLUMN", help="the column that names each unit or series, whatever its type")
+    add("--unit", metavar="COLUMN", action="append", help="a column that names the units or series; repeatable")
     add("--sigma", metavar="COLUMN", help="each row's error bar")
     add("--trials", metavar="COLUMN", help="each row's number of trials, of which the target counts the successes")
     add("--out", required=True, metavar=out, help=out_help)

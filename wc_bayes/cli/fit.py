@@ -15,6 +15,7 @@ from wc_bayes.fitting.fitted import fitted_state
 from wc_bayes.fitting.steps import wants_progress
 from wc_bayes.names import list_names, match_name
 from wc_bayes.settings import NAMES, check_settings, read_recipe
+from wc_bayes.tables.labels import unit_list
 from wc_bayes.tables.sources import Streamed
 
 
@@ -47,8 +48,10 @@ def fit_file(arguments: Namespace, *, classes: bool) -> Any:
         sigma = None if beside is None else table.resolve(beside)
         taken = targets if sigma is None else [*targets, sigma]
         inputs = [table.resolve(name) for name in arguments.input or []]
-        unit = [] if model.unit is None else [table.resolve(str(model.unit))]
-        if inputs in ([], unit):
+        unit = [table.resolve(str(name)) for name in unit_list(model.unit)]
+        if len(set(unit)) < len(unit):
+            raise ValueError("--unit names a column more than once")
+        if set(inputs) <= set(unit):
             inputs.append(table.choose_input(*taken, *unit))
         inputs += [name for name in unit if name not in inputs]
         if repeated := [name for name in dict.fromkeys(inputs + taken) if (inputs + taken).count(name) > 1]:
@@ -58,8 +61,8 @@ def fit_file(arguments: Namespace, *, classes: bool) -> Any:
         if classes:
             # Rows that were never classified are common, so NA is no class just because it recurs.
             table.expect_levels(targets[0], ())
-        at, progress = inputs.index(unit[0]) if unit else None, wants_progress(model.progress)
-        model.set_params(unit=unit[0] if unit else None)
+        at, progress = tuple(map(inputs.index, unit)), wants_progress(model.progress)
+        model.set_params(unit=unit if len(unit) > 1 else unit[0] if unit else None)
         return model.fit(Streamed(table, inputs, targets, classes, progress, sigma, at), None)
 
 

@@ -88,7 +88,7 @@ def _written(axis: Axis, found: Crossing, *, life_left: bool) -> pd.DataFrame:
     """A fleet also has each unit's last reading and the life left from there, in days for dates and durations."""
     table = found.table.reset_index(drop=True).assign(**_rounded(axis, found.quantiles))
     table = table.round({"probability": 4, "beyond": 3})
-    if life_left and axis.fitted.unit is not None:
+    if life_left and axis.fitted.units is not None:
         left = np.where(found.past[:, None], 0, found.quantiles - found.last[:, None]).clip(0)
         left = to_within(left, _within(axis, found.quantiles)[:, None])
         table["last"] = axis.decode(found.last)

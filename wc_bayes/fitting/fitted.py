@@ -34,6 +34,7 @@ from wc_bayes.tables.columns import Schema, as_frame, typed_frame
 from wc_bayes.tables.rows import shares
 from wc_bayes.tables.scaling import Scaling
 from wc_bayes.tables.sources import in_memory, with_column
+from wc_bayes.tables.units import Units
 
 # Rows predicted at once, which bounds the memory that a prediction takes.
 CHUNK_ROWS = 2048
@@ -111,9 +112,17 @@ class Fitted:
         ]
 
     @property
-    def unit(self) -> int | None:
-        """The position among the inputs of a fleet's unit."""
-        return self.scaling.unit
+    def units(self) -> Units | None:
+        return self.scaling.units
+
+    @property
+    def unit_columns(self) -> tuple[int, ...]:
+        """The positions of the inputs that name the units, if there are any."""
+        return self.units.columns if self.units else ()
+
+    def unit_of(self, x: np.ndarray) -> np.ndarray:
+        """The code of each encoded row's unit. Without units, all the rows are of one."""
+        return self.units.codes(x) if self.units else np.zeros(len(x), int)
 
     @property
     def inputs(self) -> Schema:
@@ -163,9 +172,9 @@ class Fitted:
         found = self.monotone.moments(points, self.posterior.moments)
         return found if method == "svi" else found.matched()
 
-    def paths(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
+    def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
         if self.monotone is None or not len(points.u):
-            return self.posterior.paths(points, draws, generator)
+            return self.posterior.paths(points, draws, generator, noisy=noisy)
         grid = self.monotone.grid(points, draws)
         return grid.projected(self.posterior.paths(grid.points, draws, generator), self.free_at(grid.points))
 
@@ -259,9 +268,8 @@ class Fitted:
         """(draws, rows, outputs), joint over complete rows."""
         points = self.points(x)
         with numerics():
-            return self.drawn(
-                self.paths(points, draws, generator), self.bounds.at(points.u), generator if noise else None
-            )
+            paths = self.paths(points, draws, generator, noisy=noise)
+            return self.drawn(paths, self.bounds.at(points.u), generator if noise else None)
 
     def drawn(
         self,
@@ -313,8 +321,8 @@ class Fitted:
     def map_rows(self, x: np.ndarray, compute: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Stack `compute(row numbers)` over chunks of nearby rows. A row with a missing input gives NaN."""
         complete = np.flatnonzero(~np.isnan(x).any(axis=1))
-        # A panel's units each have their own weights, which are found once if their rows come together.
-        by_unit = [self.unit] if self.unit is not None and any(one.members for one in self.posterior.outputs) else []
+        # Each of a panel's series is solved by itself, and only once if its rows come together.
+        by_unit = self.unit_columns * any(one.by_series for one in self.posterior.outputs)
         order = complete[np.lexsort(x[complete][:, [self.scaling.varying_columns[0], *by_unit]].T)]
         # The first chunk is small, as it runs alone to fill the caches. The threads share the rest.
         size = int(np.clip(len(order) // (2 * MOST_THREADS), CHUNK_ROWS // 8, CHUNK_ROWS))

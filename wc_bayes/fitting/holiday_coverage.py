@@ -54,14 +54,7 @@ class Coverage(NamedTuple):
 def kept_holidays(posterior: Posterior) -> Dates | None:
     """The dates that a model was given, with each holiday as its own kind."""
     forecaster = posterior.outputs[0].forecaster
-    effects = forecaster.form.effects if isinstance(forecaster, ModalForecaster) else ()
-    found = [
-        one
-        for effect in effects
-        for one in getattr(effect, "factors", ())
-        if isinstance(one, Dates) and not one.shifts.any()
-    ]
-    return max(found, key=lambda dates: dates.size, default=None)
+    return forecaster.holidays if isinstance(forecaster, ModalForecaster) else None
 
 
 def extent(dates: Dates) -> str:

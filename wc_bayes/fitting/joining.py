@@ -8,7 +8,7 @@ from wc_bayes.fitting.bounds import Bounds
 from wc_bayes.fitting.fitted import Fitted, OwnRows
 from wc_bayes.fitting.set_aside import SetAside
 from wc_bayes.model.link import Link
-from wc_bayes.model.modal.panel import Window
+from wc_bayes.model.modal.windows import Window
 from wc_bayes.model.posterior import Posterior, pairwise_correlation
 from wc_bayes.tables.rows import Rows
 from wc_bayes.tables.scaling import Scaling

@@ -21,7 +21,7 @@ from wc_bayes.model.modal.formula_rows import UNIT, FormulaInputs
 from wc_bayes.model.modal.specification import LATEST, Specification
 from wc_bayes.names import list_names, match_name
 from wc_bayes.settings import Settings
-from wc_bayes.tables.scaling import Scaling
+from wc_bayes.tables.scaling import MOST_OFFSETS, Scaling
 from wc_bayes.tables.training import ScaledRows
 
 # An input's logarithm is offered where it spans at least this factor, and at most as much as u can resolve.
@@ -58,7 +58,7 @@ def specify(settings: Settings, training: ScaledRows) -> Specification:
         n_rows=survey.n_rows,
         zeros=zeros,
         starts=np.zeros(1) if scaling.radial else np.array([_start(training, at) for at in scaling.varying_columns]),
-        n_units=0 if scaling.unit is None else len(scaling.inputs.columns[scaling.unit].levels),
+        n_units=scaling.units.count if scaling.units else 0,
         lead=lead,
         timed=timed,
         step=step,
@@ -71,6 +71,8 @@ def specify(settings: Settings, training: ScaledRows) -> Specification:
         censored=limits_of(settings, training),
         beta=float(settings.beta or 0),
     )
+    if scaling.groups:
+        spec = spec._replace(lead=scaling.varying_columns.index(survey.lead or 0))
     if (direction := directions(settings, scaling, scaling.likeliest_time)) is not None:
         spec = _monotone(settings, spec, direction != 0)
     if not spec.trends:
@@ -113,6 +115,11 @@ def written(settings: Settings, training: ScaledRows) -> Written | None:
         raise ValueError(
             "a formula gives one curve, in the units of one target, from the inputs by name; it cannot go with "
             "classes, several targets or radial rings"
+        )
+    if scaling.combined and set(scaling.combined.columns) - set(scaling.offset_columns):
+        raise ValueError(
+            f"with a formula, each of several columns that name the units may have at most {MOST_OFFSETS} levels; "
+            "join them in one column"
         )
     columns = [scaling.inputs.columns[at] for at in scaling.inputs.numeric]
     lowest = scaling.low * [column.kind != "date" for column in columns]

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from wc_bayes.errors import FitWarning
-from wc_bayes.fitting.bounds import Bounds, are_counts, declared, floored, pair
+from wc_bayes.fitting.bounds import SMALL_COUNT, Bounds, are_counts, declared, floored, pair
 from wc_bayes.fitting.censoring import warn_of_piles
 from wc_bayes.fitting.directions import checked_against_rows, directions
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.joining import joined
 from wc_bayes.fitting.numerics import numerics
+from wc_bayes.fitting.panels import may_be_panel, panel_posterior, whole_series
 from wc_bayes.fitting.set_aside import SetAside, list_set_aside
 from wc_bayes.fitting.specifying import specify, written
 from wc_bayes.infer.diagnostics import WENT_ON
@@ -73,7 +74,7 @@ def _fit_apart(settings: Settings, rows: Rows, scaling: Scaling, run: Run) -> Fi
     for at, own in enumerate(rows.apart):
         training = scale_rows(own, narrowed(scaling, own, settings.anchor), robust=True)
         each.append(_fit_rows(settings, training, run._replace(seed=(run.seed + at) % 2**32), classes=False))
-    return joined(each, rows, scaling, _kept_rows(rows, scaling.unit, leading_input(scaling, each[0].posterior)))
+    return joined(each, rows, scaling, _kept_rows(rows, scaling, leading_input(scaling, each[0].posterior)))
 
 
 def _fit_rows(settings: Settings, training: ScaledRows, run: Run, *, classes: bool) -> Fitted:
@@ -83,15 +84,18 @@ def _fit_rows(settings: Settings, training: ScaledRows, run: Run, *, classes: bo
     if limits is None and is_modal(settings) and not classes and settings.likelihood == "normal":
         warn_of_piles(training, ends)
     asides: list[Aside] = []
+    table = training.everything() if scaling.groups else None
     if not is_modal(settings):
         noise = None if link is None or settings.noise is None else settings.noise / link.scale
         posterior = fit_learned(training, settings, run, scaling.standardised_anchor, noise, classes=classes)
+    elif table is not None:
+        posterior, asides = panel_posterior(training, table, specify(settings, training), run, settings.inference)
     elif (formula := written(settings, training)) is None and classes:
         posterior = fit_classes(training, specify(settings, training), run)
     else:
         posterior, asides = fit_modal(training, specify(settings, training), run, settings.inference, formula)
     count, survey, set_aside = len(posterior.correlation), rows.survey, list_set_aside(training, asides)
-    kept = _kept_rows(rows, scaling.unit, leading_input(scaling, posterior))
+    kept = _kept_rows(rows, scaling, leading_input(scaling, posterior), table)
     bounds = bounds_of(training, ends, limits, asides, set_aside)
     if likelihood := posterior.likelihood:
         bounds = Bounds.closed(np.full(1, likelihood.low), np.full(1, likelihood.high), len(scaling.axis_names))
@@ -156,7 +160,9 @@ def _surveyed(
     rows, anchor = survey_rows(source, classes=classes, together=together, trials=binomial), settings.anchor
     if anchor is None and not modal:
         anchor = default_anchor(settings, rows.survey.rows[:, rows.encoder.inputs.numeric])
-    scaling = choose_scaling(rows, anchor, settings.metric, modal=modal)
+    scaling = choose_scaling(
+        rows, anchor, settings.metric, modal=modal, panel=may_be_panel(settings, rows.survey.n_rows)
+    )
     if settings.monotone is not None:
         # With a driver's lags, two rows that differ in one input would differ in their histories too.
         scaling = replace(scaling, history=None)
@@ -218,6 +224,11 @@ def bounds_of(
     honest = ~np.any([aside.in_sample for aside in asides], axis=0)
     stays = bool(asides) and (bounds.low == 0).all() and not bounds.open.any() and high == np.round(high)
     whole = bool(stays) and are_counts(rows[honest, first : first + count], weight[honest])
+    if stays and (units := training.scaler.scaling.units) and training.scaler.scaling.groups:
+        # In a panel, the small series are counts even if most are large.
+        y, codes = rows[honest, first : first + count], units.codes(rows[honest])
+        small = (np.bincount(codes, y.min(axis=1)) <= SMALL_COUNT * np.bincount(codes))[codes]
+        whole = bool((y == np.round(y)).all()) and are_counts(y[small], weight[honest][small])
     return bounds._replace(whole=whole, censored=limits)
 
 
@@ -227,12 +238,17 @@ def wants_progress(progress: bool | None) -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def _kept_rows(rows: Rows, unit: int | None, along: int) -> np.ndarray:
-    """All, or a systematic resample, so that rows which repeat keep their share; and after it, each unit's last."""
+def _kept_rows(rows: Rows, scaling: Scaling, along: int, table: np.ndarray | None = None) -> np.ndarray:
+    """All, or a systematic resample, so that rows which repeat keep their share; and after it, each unit's last.
+
+    Of a panel, whose whole `table` is at hand, they are whole series.
+    """
     if rows.survey.ordered is not None:
         return rows.survey.ordered
+    if (units := scaling.units) and table is not None:
+        return whole_series(table, units, along)
     sample, weight = rows.survey.sample()
-    last = sample[:0] if unit is None else rows.last_of_each(unit, along)
+    last = rows.last_of_each(units.columns, along) if units else sample[:0]
     if not rows.survey.complete and len(last):
         others = ~pd.DataFrame(np.vstack([last, sample])).duplicated().to_numpy()[len(last) :]
         sample, weight = (sample[others], weight[others]) if others.any() else (sample, weight)

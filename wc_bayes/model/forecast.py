@@ -80,7 +80,8 @@ class Trace(NamedTuple):
     `at_probes` has the curve without seasons or innovations. `forms` has each draw's, by rank, and `sites` a
     formula's own, with the category along each of their axes in `site_axes`. `ahead` has paths at further rows, as
     `paths` would draw them. `left_out` has each point's distribution given all the other rows and the draw's
-    hyperparameters, as a mixture with each part's share of each point.
+    hyperparameters, as a mixture with each part's share of each point. `shares` says how much of each part a panel's
+    series have in common, and then how much each of its groupings' have.
     """
 
     u: np.ndarray
@@ -95,6 +96,7 @@ class Trace(NamedTuple):
     site_axes: dict[str, tuple[str, ...]] = {}
     ahead: Moments | None = None
     left_out: tuple[tuple[np.ndarray, Moments], ...] = ()
+    shares: dict[str, np.ndarray] = {}
 
 
 class Eigenmode(NamedTuple):
@@ -129,8 +131,8 @@ class Forecaster(Protocol):
     def covariance(self, points: Points) -> np.ndarray:
         """The linearised covariance of the curve between outputs, (rows, outputs, outputs)."""
 
-    def paths(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
-        """Draws of the curve, joint over the rows."""
+    def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
+        """Draws of the curve, joint over the rows. For `noisy` readings, they have any noise that rows share."""
 
     def trace(
         self,

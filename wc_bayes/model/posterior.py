@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 from scipy import special
@@ -14,8 +14,9 @@ from wc_bayes.model.likelihoods.base import Likelihood
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.ensemble import Forms, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
-from wc_bayes.model.modal.panel import Member, PanelForecaster, Window
-from wc_bayes.model.modal.windows import CensoredForecaster, WindowedForecaster
+from wc_bayes.model.modal.windows import CensoredForecaster, Window, WindowedForecaster
+from wc_bayes.model.panel.forecast import PanelForecaster
+from wc_bayes.model.panel.panel import Panel
 from wc_bayes.model.rings import Points
 
 
@@ -36,11 +37,17 @@ class EngineLog(NamedTuple):
     diverging: np.ndarray | None = None
 
 
+class Members(Protocol):
+    """What a panel that was saved in format 3 has besides its fleet."""
+
+    def forecaster(self, forms: Forms, guide: Mixture) -> ModalForecaster: ...
+
+
 @dataclass(frozen=True)
 class OutputFit:
     """One run of the NumPyro model. The modal recurrence has one for each output, and the others one in all.
 
-    In a panel, `members` are the units that have forms of their own as well. Where some readings are censored,
+    In a panel, that run is of the shared curve, and `panel` has the rest. Where some readings are censored,
     `values` is the stretch of the inputs that the others span. Where the targets were read on different rows,
     `window` is the stretch that this one's span, and all else is in the u of that stretch.
     """
@@ -48,9 +55,15 @@ class OutputFit:
     process: Forms | LearnedProcess
     guide: Mixture | Guide
     record: EngineLog
-    members: tuple[Member, ...] = ()
+    members: Members | None = None
     values: Window | None = None
     window: Window | None = None
+    panel: Panel | None = None
+
+    @property
+    def by_series(self) -> bool:
+        """Whether its units may each have steps and noise of their own."""
+        return bool(self.panel or self.members)
 
     @cached_property
     def alone(self) -> "OutputFit":
@@ -61,8 +74,10 @@ class OutputFit:
     def forecaster(self) -> Forecaster:
         if self.window is not None:
             return WindowedForecaster(cast(ModalForecaster, self.alone.forecaster), self.window)
+        if isinstance(self.guide, Mixture) and self.panel is not None:
+            return PanelForecaster(cast(Forms, self.process), self.guide, self.panel)
         if isinstance(self.guide, Mixture) and self.members:
-            return PanelForecaster(cast(Forms, self.process), self.guide, self.members)
+            return self.members.forecaster(cast(Forms, self.process), self.guide)
         if isinstance(self.guide, Mixture) and self.values is not None:
             return CensoredForecaster(cast(Forms, self.process), self.guide, self.values)
         if isinstance(self.guide, Mixture):
@@ -70,7 +85,7 @@ class OutputFit:
         return LearnedForecaster(cast(LearnedProcess, self.process), self.guide)
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return OutputFit, (self.process, self.guide, self.record, self.members, self.values, self.window)
+        return OutputFit, (self.process, self.guide, self.record, self.members, self.values, self.window, self.panel)
 
 
 @dataclass(frozen=True)
@@ -96,8 +111,8 @@ class Posterior:
             total[:, own, own] += part.forecaster.covariance(points)
         return mean[0], total
 
-    def paths(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
-        return join([part.forecaster.paths(points, draws, generator) for part in self.outputs])
+    def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
+        return join([part.forecaster.paths(points, draws, generator, noisy=noisy) for part in self.outputs])
 
     def add_noise(self, paths: Moments, generator: np.random.Generator) -> np.ndarray:
         """On the standardised scale. The outputs' kinds of noise are correlated as the noise itself is."""

@@ -1,7 +1,7 @@
 """Rings: distances from the anchor, ring borders, and interpolating between those."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -30,7 +30,8 @@ class Points(NamedTuple):
 
     `clock` (rows, inputs) has the local time of each date, in days since 1970. `unit` has a fleet's codes.
     `sigma` has the rows' error bars, up to a common factor. `lagged` (rows, inputs, lives) has running means of each u
-    over the rows before, less the row's own. `trials` has those of each binomial reading.
+    over the rows before, less the row's own. `trials` has those of each binomial reading. `groups` (rows, groupings)
+    has the codes of the categories that a panel's series belong to.
     """
 
     u: np.ndarray
@@ -40,6 +41,7 @@ class Points(NamedTuple):
     sigma: np.ndarray | None = None
     lagged: np.ndarray | None = None
     trials: np.ndarray | None = None
+    groups: np.ndarray | None = None
 
     def days(self, input: int) -> np.ndarray:
         assert self.clock is not None
@@ -79,6 +81,9 @@ class Training(Protocol):
 
     def gather(self) -> Observed:
         """All the rows at once."""
+
+    def map(self, work: Callable[[Any, Any], T], common: Any, jobs: Sequence[Any]) -> Iterable[T]:
+        """`work(common, job)` for each job, in order: on Dask's workers if the rows are there, or else on each core."""
 
 
 def distance(x: np.ndarray, anchor: np.ndarray, metric: str | Metric, whitening: np.ndarray) -> np.ndarray:

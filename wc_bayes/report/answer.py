@@ -135,7 +135,7 @@ def _forecasts(question: Question, output: int, verdict: Verdict) -> Answer:
     if len(x) == 1:
         text = f"{lead}, the forecast of {name} is {low} ({table.columns[1]}: {table.iloc[0, 1]})."
     table.insert(0, axis.column.name, [position(axis, end) for end in ends], allow_duplicates=True)
-    failed = np.array([verdict.has_failed(code) for code in x[:, axis.fitted.unit]])
+    failed = np.array([verdict.has_failed(code) for code in axis.fitted.unit_of(x)])
     farthest = int(np.lexsort((question.edges - ends, failed))[0])
     what = "forecast" if np.ptp(ends - question.edges) == 0 else "farthest forecast"
     what = f"For those, the {what}" if verdict.apart and not failed.all() else f"The {what}"
@@ -200,12 +200,12 @@ def _life(question: Question, left: float, within: float) -> str:
 
 
 def _labels(question: Question) -> pd.DataFrame:
-    return phrases.input_values(question, question.rows, [question.axis.fitted.unit or 0])
+    return phrases.input_values(question, question.rows, list(question.axis.fitted.unit_columns))
 
 
 def _named(question: Question, which: np.ndarray) -> str:
     fitted = question.axis.fitted
-    return units_named(fitted, question.rows[which, fitted.unit])
+    return units_named(fitted, fitted.unit_of(question.rows[which]))
 
 
 def _have(question: Question, which: np.ndarray) -> str:

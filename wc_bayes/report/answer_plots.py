@@ -35,13 +35,13 @@ def plot_answer(model: Any, question: Question, verdict: Verdict, output: int, *
     if passage and question.is_fleet and not question.noise:
         left = passage.quantiles[:, 1] - question.edges
         order = np.argsort(left, kind="stable")
-        running = question.rows[order[left[order] > 0], fitted.unit]
+        running = fitted.unit_of(question.rows[order[left[order] > 0]])
     featured = dict(zip(("least life left: ", "most: "), running[[0, -1]], strict=True)) if len(running) > 1 else None
     plot_along(model, axis, output, axis.ranges(first, last), question.level, featured=featured, ax=ax)
     values = np.hstack([line.get_ydata() for line in ax.lines if line.get_linestyle() != ":"])
     if len(running) and not question.others:
         # What a fleet's units do past the limit does not matter.
-        values = fitted.y[np.isin(fitted.x[:, fitted.unit], running), output]
+        values = fitted.y[np.isin(fitted.unit_of(fitted.x), running), output]
     _keep_to(ax, values, question, output)
     if passage and not question.is_fleet and first <= passage.quantiles[0, 1] <= last:
         at = shown(axis, passage.quantiles[0].clip(first, last))
@@ -80,10 +80,10 @@ def plot_own_rows(question: Question, verdict: Verdict, output: int, at: int, *,
     label_axis(ax, axis)
     ax.set_ylabel(plain(fitted.output_names[output]))
     _keep_to(ax, np.append(y, mean), question, output)
-    if fitted.unit is None:
+    if fitted.units is None:
         legend(ax)
         return
-    code = int(question.rows[at, fitted.unit])
+    code = int(fitted.unit_of(question.rows[[at]])[0])
     failed = verdict.has_failed(code)
     title = plain(units_named(fitted, [code])) + ": backtests failed" * failed
     ax.set_title(title, loc="left", fontsize="medium", color=RED if failed else "black")

@@ -15,6 +15,7 @@ from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted, fitted_state, models_apart
 from wc_bayes.names import match_name
 from wc_bayes.report.rendering import COLOURS, GREY, RED, axes, legend, plain
+from wc_bayes.tables.units import Units
 
 # Points along a curve: the fewest, and the most that cycles or a calendar may ask for.
 GRID_POINTS = (300, 3000)
@@ -76,7 +77,7 @@ def plot_along(
 
     `featured` has the codes of the units of a large fleet that get a band, under what the legend calls them.
     """
-    fitted, unit, ax = axis.fitted, axis.fitted.unit, axes(ax)
+    fitted, unit, ax = axis.fitted, axis.fitted.units, axes(ax)
     first, last = axis.past(*np.broadcast_to((0.5 * (unit is None), 0.5) if beyond is None else beyond, 2))
     canvas = _Canvas(ax, axis, which, first, last, level, method)
     if fitted.classes:
@@ -91,7 +92,7 @@ def plot_along(
             canvas.dots(*held_out, COLOURS[1] if unit is None else "black", "held-out rows")
         canvas.scale_y()
         canvas.marks(model)
-    others = len(fitted.inputs.columns) - (unit is not None and not fitted.classes) > 1
+    others = len(fitted.inputs.columns) - len(fitted.scaling.groups or fitted.unit_columns) > 1
     label_axis(ax, axis, " (other inputs held fixed)" * others)
     legend(ax)
     return ax
@@ -178,22 +179,23 @@ class _Canvas:
         style: dict[str, Any] = {"ms": size, "mew": 0, "alpha": alpha, "rasterized": True, "zorder": 2.5}
         self.ax.plot(at, values, "o", color=colour, label=label, **style)
 
-    def fleet(self, unit: int, featured: Mapping[str, float] | None) -> None:
-        fitted, units = self.fitted, Axis(self.fitted, unit)
-        codes = np.unique(self.axis.held.get(unit, fitted.x[:, unit]))
+    def fleet(self, units: Units, featured: Mapping[str, float] | None) -> None:
+        fitted, owners = self.fitted, units.codes(self.fitted.x)
+        held = [at for at in fitted.scaling.groups or units.columns if at in self.axis.held]
+        codes = np.unique(owners[(fitted.x[:, held] == [self.axis.held[at] for at in held]).all(axis=1)])
         colours: Sequence[str] = COLOURS
-        roles = [f"{units.column.name} "] * len(codes)
+        roles = [f"{units.name} " * (len(units.columns) == 1)] * len(codes)
         if len(codes) > COLOURED_UNITS:
-            ends = self._means(self.axis.rows(units.rows(self.axis.typical(), codes), self.grid[-1:]))
+            ends = self._means(self.axis.rows(self._of_units(units, codes), self.grid[-1:]))
             ranked = codes[np.argsort(ends)]
             self._threads(units, ranked[np.unique(np.linspace(0, len(codes) - 1, MOST_UNITS).round().astype(int))])
             featured = featured or {"highest: ": ranked[-1], "middle: ": ranked[len(codes) // 2], "lowest: ": ranked[0]}
             codes, colours, roles = np.array(list(featured.values())), COLOURS[1:], list(featured)
         for code, colour, role in zip(codes, colours, roles, strict=False):
-            own = fitted.x[:, unit] == code
+            own = owners == code
             first = min(fitted.x[own, self.axis.at].min(), self.first if self.first < self.axis.low else np.inf)
-            name = plain(f"{role}{units.column.levels[int(code)]}")
-            self.curve(units.rows(self.axis.typical(), np.array([code])), first, colour, name)
+            name = plain(f"{role}{units.labels[int(code)]}")
+            self.curve(self._of_units(units, np.array([code])), first, colour, name)
             self.dots(fitted.x[own], fitted.y[own], colour, None)
 
     def scale_y(self) -> None:
@@ -215,18 +217,18 @@ class _Canvas:
         for order, value in enumerate(shown(self.axis, at[(self.first <= at) & (at <= self.last)])):
             self.ax.axvline(value, color=RED, ls=":", lw=1.2, label=None if order else "step")
 
-    def _threads(self, units: Axis, codes: np.ndarray) -> None:
+    def _threads(self, units: Units, codes: np.ndarray) -> None:
         """Each unit's rows in grey, and its forecast from the last of them."""
         fitted, axis = self.fitted, self.axis
         order = np.argsort(fitted.x[:, axis.at], kind="stable")
         order = order[(self.first <= fitted.x[order, axis.at]) & (fitted.x[order, axis.at] <= self.last)]
         x, points = fitted.x[order], np.column_stack(self._placed(fitted.x[order], fitted.y[order]))
-        owned = [x[:, units.at] == code for code in codes]
+        owned = list(codes[:, None] == units.codes(x))
         values = np.array(
             [axis.spaced(x[own, axis.at].max(initial=self.first), self.last, UNIT_POINTS) for own in owned]
         )
         values = axis.snapped(values)
-        rows = np.repeat(units.rows(axis.typical(), codes), UNIT_POINTS, axis=0)
+        rows = np.repeat(self._of_units(units, codes), UNIT_POINTS, axis=0)
         rows[:, axis.at] = values.ravel()
         ahead = np.stack([shown(axis, values), self._means(rows).reshape(values.shape)], axis=-1)
         style: dict[str, Any] = {"linewidths": 0.6, "alpha": float(np.clip(4 / len(codes) ** 0.5, 0.15, 0.7))}
@@ -235,13 +237,16 @@ class _Canvas:
 
     def _placed(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows in view, less the effect of the inputs that are held fixed."""
-        slack, unit = 1e-9 * (self.last - self.first), self.fitted.unit
+        slack, unit = 1e-9 * (self.last - self.first), self.fitted.scaling.groups or self.fitted.unit_columns
         in_view = (self.first - slack <= x[:, self.axis.at]) & (x[:, self.axis.at] <= self.last + slack)
-        x, values, free = x[in_view], y[in_view, self.output], [at for at in (self.axis.at, unit) if at is not None]
+        x, values, free = x[in_view], y[in_view, self.output], [self.axis.at, *unit]
         if x.shape[1] > len(free) and len(x):
             fixed = np.where(np.isin(np.arange(x.shape[1]), free), x, self.axis.typical())
-            values = values - self._means(x) + self._means(fixed)
+            values = values - self._means(x) + self._means(self.axis.at_usual_values(fixed))
         return shown(self.axis, x[:, self.axis.at]), values
+
+    def _of_units(self, units: Units, codes: np.ndarray) -> np.ndarray:
+        return self.axis.at_usual_values(units.rows(self.axis.typical(), codes))
 
     def _means(self, x: np.ndarray) -> np.ndarray:
         return self.fitted.map_rows(x, lambda rows: self.fitted.predictive(x[rows]).summary()[:, self.output, 0])

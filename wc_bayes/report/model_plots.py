@@ -14,6 +14,7 @@ from wc_bayes.fitting.fitted import fitted_state
 from wc_bayes.model.rings import EDGE
 from wc_bayes.names import match_name
 from wc_bayes.report.forecast_plots import grid, label_axis, output_number, shown
+from wc_bayes.report.panel_plots import draw_series, driver_range
 from wc_bayes.report.rendering import COLOURS, GREY, SQUARE, WIDE, axes, legend, plain
 
 # A season is shown for at most this many of its periods, half of them before the end of the data.
@@ -31,7 +32,8 @@ def plot_parts(
     """The trend, and below it each season and the holidays around the end of the data. They add up to the curve.
 
     Other inputs are held at their median or commonest level. Beside a date or a duration they are drivers, and each
-    has a plot of what it adds at other values. Returns the Axes of each part.
+    has a plot of what it adds at other values. A panel has the shared parts, with those of its series beside them.
+    Returns the Axes of each part.
 
     Args:
         input, output: Which to draw, by name. The first by default.
@@ -44,6 +46,10 @@ def plot_parts(
     which = output_number(fitted, output)
     if fitted.apart:
         fitted, which = fitted.apart[which], 0
+    if fitted.scaling.groups and Axis.named(fitted, input).at != fitted.inputs.lead:
+        raise ValueError(
+            "a panel's parts are along its dates, and each other input has a plot there; leave input unset"
+        )
     return draw_parts(Axis.named(fitted, input), which, beyond, ax=ax)
 
 
@@ -52,33 +58,46 @@ def draw_parts(axis: Axis, output: int, beyond: float = 0.25, *, drivers: bool =
     for name, period in seasons(axis, output).items():
         half = min(PERIODS_SHOWN / 2 * period, axis.high - axis.low)
         spans[name] = (axis.high - half, axis.high + half)
-    curves = []
-    for name, span in spans.items():
-        values = grid(axis, output, *span)
-        curves.append((name, axis, values, parts(fitted, axis.rows(axis.typical(), values))[name][:, output]))
+    curves = [(name, axis, grid(axis, output, *span)) for name, span in spans.items()]
     others = [Axis(fitted, at) for at in fitted.scaling.varying_columns if at != axis.at]
     for other in others if drivers and axis.column.kind != "number" else ():
-        row = axis.rows(axis.typical(), np.array([axis.high]))
-        values = other.spaced(other.low, other.high, DRIVER_POINTS)
-        level = sum(parts(fitted, np.vstack([row, other.rows(row, values)])).values())[:, output]  # type: ignore[index]
-        curves.append((f"what {plain(other.column.name)} adds at once", other, values, level[1:] - level[0]))
-    if (unit := fitted.unit) is not None:
-        whose = fitted.inputs.columns[unit].levels[int(axis.typical()[0, unit])]
-        curves[0] = (plain(f"trend, for {fitted.inputs.names[unit]} {whose}"), *curves[0][1:])
+        values = other.spaced(*driver_range(axis, other), DRIVER_POINTS)
+        curves.append((f"what {plain(other.column.name)} adds at once", other, values))
+    of_panel = bool(fitted.scaling.groups)
     panels = _divided(axes(ax, (WIDE[0], 1 + PANEL_HEIGHT * len(curves))), len(curves))
-    for panel, (name, along, values, curve) in zip(panels, curves, strict=True):
+    for panel, (name, along, values) in zip(panels, curves, strict=True):
         at = shown(along, values)
         if along.logarithmic and at[0] > 0:
             panel.set_xscale("log")
-        panel.axvspan(at[0], float(shown(along, [along.high])[0]), color="#eeeeee", zorder=0)
-        panel.plot(at, curve, color=COLOURS[0], lw=1.2)
+        panel.axvspan(
+            at[0], float(shown(along, [along.high])[0] if along is axis else at[-1]), color="#eeeeee", zorder=0
+        )
+        if of_panel:
+            draw_series(panel, name, axis, along, values, output)
+        else:
+            panel.plot(at, _part(name, axis, along, values)[:, output], color=COLOURS[0], lw=1.2)
+            panel.set_ylabel(plain(fitted.output_names[output]))
+        if (units := fitted.units) and panel is panels[0] and not of_panel:
+            name = plain(f"trend, for {units.name} {units.labels[units.codes(axis.typical())[0]]}")
         panel.set_title(name, loc="left", fontsize="medium")
-        panel.set_ylabel(plain(fitted.output_names[output]))
         panel.margins(x=0.01)
-        label_axis(panel, along)
+        label_axis(panel, along, ", as % of the series' usual" * (along.at in axis.usual_values))
         if along is axis and panel is not panels[len(spans) - 1]:
             panel.set_xlabel("")
+    if of_panel:
+        panels[0].legend(
+            loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize="small", borderpad=0
+        )
     return panels
+
+
+def _part(name: str, axis: Axis, along: Axis, values: np.ndarray) -> np.ndarray:
+    """At these values along the axis; or else what the driver `along` adds at them, at the end of the data."""
+    if along is axis:
+        return parts(axis.fitted, axis.rows(axis.typical(), values))[name]
+    row = axis.rows(axis.typical(), np.array([axis.high]))
+    level = np.sum(list(parts(axis.fitted, np.vstack([row, along.rows(row, values)])).values()), axis=0)
+    return level[1:] - level[0]
 
 
 def seasons(axis: Axis, output: int) -> dict[str, float]:

@@ -163,9 +163,9 @@ def _output(model: Any, question: Question, test: Backtest, at: int) -> dict[str
 def _unit_sections(question: Question, verdict: Verdict, found: Answer, output: int) -> dict[str, Any]:
     """A panel has a small plot for each unit, and another fleet for those that failed in the backtests."""
     fitted = question.axis.fitted
-    if fitted.unit is None:
+    if fitted.units is None:
         return {"panel": [], "unplotted": 0, "failing": [], "by_unit": None}
-    codes = question.rows[:, fitted.unit].astype(int)
+    codes = fitted.unit_of(question.rows)
     order = [*found.table.index, *([] if found.reached is None else found.reached.index)]
     failing = [at for at in order if verdict.has_failed(codes[at])]
     is_panel = question.axis.column.kind == "date" or question.given
@@ -174,10 +174,9 @@ def _unit_sections(question: Question, verdict: Verdict, found: Answer, output: 
         picture(units_named(fitted, [codes[at]]), plot_own_rows, question, verdict, output, at, size=SMALL)
         for at in wanted[:MOST_PLOTS]
     ]
-    column = fitted.inputs.columns[fitted.unit]
     rows = [
         (
-            str(column.levels[code]),
+            str(fitted.units.labels[code]),
             end.rows,
             f"{np.average([band.coverage for band in end.bands], weights=[band.checks for band in end.bands]):.0%}",
             f"{end.line_ratio:,.2f} times",
@@ -185,7 +184,7 @@ def _unit_sections(question: Question, verdict: Verdict, found: Answer, output: 
         )
         for code, end in sorted(verdict.units.items(), key=lambda pair: (not pair[1].failure, -pair[1].line_ratio))
     ]
-    titles = [column.name, "rows hidden", "intervals held", "error, against its straight line's", "finding"]
+    titles = [fitted.units.name, "rows hidden", "intervals held", "error, against its straight line's", "finding"]
     return {
         "panel": plots if is_panel else [],
         "unplotted": len(wanted) - len(plots),

@@ -111,8 +111,8 @@ def values_used(question: Question) -> list[str]:
 
 def finding(question: Question, verdict: Verdict, at: int, value: float) -> str:
     """What the backtests say of a forecast at this value, for the question's row `at`."""
-    axis, edge, unit = question.axis, question.edges[at], question.axis.fitted.unit
-    code = None if unit is None else int(question.rows[at, unit])
+    axis, edge = question.axis, question.edges[at]
+    code = int(axis.fitted.unit_of(question.rows[[at]])[0]) if question.is_fleet else None
     found = INSIDE if axis.low <= value <= edge else verdict.finding(axis, np.clip(value, axis.low, edge), value, code)
     return UNCHECKED if question.strays and found != FAILED else found
 
@@ -151,6 +151,8 @@ def findings(model: Any, axis: Axis, output: str) -> list[Finding]:
             position(axis, axis.encode(at, "at")) if mine else at for at, mine in zip(steps["at"], own, strict=True)
         ]
         shown = pd.DataFrame({"along": steps["input"], "at about": places, "size": steps["size"].map(number)})
+        if "unit" in steps:
+            shown.insert(0, "series", steps["unit"].map(lambda unit: "all" if pd.isna(unit) else str(unit)))
         count = "once" if len(steps) == 1 else f"{len(steps)} times"
         found.append(Finding(f"The level stepped {count}. The forecast goes on from the new level.", table(shown)))
     return found

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from wc_bayes.analysis.ahead import Held, free_axis, last_rows, rows_ahead
 from wc_bayes.analysis.axis import Axis
@@ -81,13 +82,13 @@ class Question:
         if noise and limit is None:
             raise ValueError("noise says that the limit is one noisy reading, so it needs a limit")
         fitted, passage, before, ahead = axis.fitted, None, None, None
-        rows = axis.rows(axis.typical(), np.array([axis.high])) if fitted.unit is None else last_rows(axis)
+        rows = axis.rows(axis.typical(), np.array([axis.high])) if fitted.units is None else last_rows(axis)
         end = None if to is None else axis.encode(to, "to")
         if steps is not None or future is not None:
             ahead = rows_ahead(axis, rows, steps, None) if future is None else _future_rows(axis, future, rows)
             ahead = ahead[np.argsort(ahead[:, axis.at], kind="stable")]
             end = float(ahead[-1, axis.at])
-            rows = rows if fitted.unit is None else rows[np.isin(rows[:, fitted.unit], ahead[:, fitted.unit])]
+            rows = rows if fitted.units is None else rows[np.isin(fitted.unit_of(rows), fitted.unit_of(ahead))]
         if end is not None and axis.logarithmic and end <= 0:
             raise ValueError(f"to must be above zero, as {axis.column.name!r} is on a logarithmic scale")
         if limit is not None:
@@ -96,13 +97,13 @@ class Question:
             # A unit that starts past the limit has no life left, whenever it may come back.
             passage.quantiles[passage.past & (not noise)] = axis.low
             starts = passage.lower_start[np.isfinite(passage.lower_start)]
-            if len(starts) and (noise or fitted.unit is None):
+            if len(starts) and (noise or fitted.units is None):
                 start = axis.decode([starts.min()])[0]
                 before = crossing(fitted, limit, table, along=axis.at, start=start, level=level, noise=noise)
             if before and noise:
                 passage, before = before, None
                 # The page then shows the end of the curve at which the reading lies.
-                if end is None and fitted.unit is None and (starts.min() > 0 or not axis.logarithmic):
+                if end is None and fitted.units is None and (starts.min() > 0 or not axis.logarithmic):
                     end = float(starts.min())
         end = _default_end(axis, passage) if end is None else end
         fitted.warn_of_holidays(axis.rows(rows[:1], np.linspace(axis.high, end, 1000)))
@@ -110,13 +111,16 @@ class Question:
 
     @property
     def is_fleet(self) -> bool:
-        return self.axis.fitted.unit is not None
+        return self.axis.fitted.units is not None
 
     @property
     def others(self) -> list[int]:
         """The positions of the inputs that matter besides the axis and the unit."""
         fitted = self.axis.fitted
-        matter = {*fitted.scaling.varying_columns, *fitted.scaling.offset_columns} - {self.axis.at}
+        matter = {*fitted.scaling.varying_columns, *fitted.scaling.offset_columns} - {
+            self.axis.at,
+            *fitted.unit_columns,
+        }
         return [at for at in by_name(fitted) if at in matter]
 
     @cached_property
@@ -135,8 +139,8 @@ class Question:
 
     def own(self, rows: np.ndarray, at: int) -> np.ndarray:
         """Those of the rows that are of the same unit as the one at this position in `rows`."""
-        unit = self.axis.fitted.unit
-        return rows if unit is None else rows[rows[:, unit] == self.rows[at, unit]]
+        unit = list(self.axis.fitted.unit_columns)
+        return rows[(rows[:, unit] == self.rows[at, unit]).all(axis=1)]
 
     def passage_of(self, output: int) -> Crossing | None:
         return self.passage if self.passage and self.passage.output == output else None
@@ -148,15 +152,21 @@ def _future_rows(axis: Axis, table: Any, known: np.ndarray) -> np.ndarray:
     if not len(x):
         raise ValueError("future has no rows")
     for at, column in enumerate(axis.fitted.inputs.columns):
-        seen = known[:, at] if at == axis.fitted.unit else np.arange(len(column.levels))
         if (missing := np.isnan(x[:, at])).any():
             raise ValueError(f"future has no {quote(column.name)} in row {index[missing.argmax()]}; fill it in")
-        if column.levels and (new := ~np.isin(x[:, at], seen)).any():
-            raise ValueError(
-                f"future has a new {quote(column.name)} in row {index[new.argmax()]}, which no backtest can speak "
-                "for; leave it out here, and use predict for it"
-            )
+        if column.levels:
+            _refuse_new(quote(column.name), index[x[:, at] >= len(column.levels)])
+    if units := axis.fitted.units:
+        _refuse_new(quote(units.name), index[~np.isin(units.codes(x), units.codes(known))])
     return x
+
+
+def _refuse_new(what: str, rows: pd.Index) -> None:
+    if len(rows):
+        raise ValueError(
+            f"future has a new {what} in row {rows[0]}, which no backtest can speak for; leave it out here, and use "
+            "predict for it"
+        )
 
 
 def _default_end(axis: Axis, passage: Crossing | None) -> float:

@@ -15,7 +15,7 @@ from wc_bayes.model.posterior import Check, EngineLog, OutputFit, Posterior
 from wc_bayes.schema import POSITIVE, Array, Flag, Key, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
 from wc_bayes.storage.format1.schema import OLD_MODAL
 from wc_bayes.storage.learned import LEARNED
-from wc_bayes.storage.modal import ENSEMBLE, MEMBER, MIXTURE, WINDOW
+from wc_bayes.storage.modal import ENSEMBLE, MEMBER, MIXTURE, PANEL, WINDOW, ManyMembers
 from wc_bayes.storage.settings import SettingValues
 from wc_bayes.storage.tables import COLUMNS, LINK, SCALING
 
@@ -37,6 +37,9 @@ def _check_posterior(posterior: Posterior, place: Place) -> None:
 def _check_part(part: OutputFit, place: Place) -> None:
     outputs = place.lengths["parts"] * place.lengths["part_outputs"]
     place.require(outputs == place.lengths["outputs"], "have its share of the outputs")
+    place.require(
+        bool(part.panel) == bool(place.lengths["series"]), "have a panel if, and only if, its inputs have groups"
+    )
     is_learned = isinstance(part.process, LearnedProcess)
     place.require(isinstance(part.guide, Guide) == is_learned, "have the guide that goes with its recurrence")
     place.require(len(part.guide.components) if is_learned else place.lengths["draws"], "have at least one draw")
@@ -147,9 +150,10 @@ def content_schema(modal: dict[str, Record], mixture: dict[str, Record], member:
             "recurrence": Key("process", OneOf({**modal, "modal_1": OLD_MODAL, "learned": LEARNED})),
             "dynamics": Key("guide", OneOf({**mixture, "gaussian": GUIDE})),
             "engine": Key("record", ENGINE),
-            "members": Key("members", Many(member), optional=True),
+            "members": Key("members", ManyMembers(member), optional=True),
             "uncensored": Key("values", Nullable(WINDOW), optional=True),
             "window": Key("window", Nullable(WINDOW), optional=True),
+            "panel": Key("panel", Nullable(PANEL), optional=True),
         },
         _check_part,
     )

@@ -10,7 +10,6 @@ from wc_bayes.model.modal.autoregressive import Autoregressive
 from wc_bayes.model.modal.ensemble import NORMALS, Draws, Ensemble, Mixture
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.noise import Noise
-from wc_bayes.model.modal.panel import Member, Window
 from wc_bayes.model.modal.parts import kinds_of_part
 from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets, Steps
 from wc_bayes.model.modal.parts.cycle import Cycle
@@ -25,8 +24,11 @@ from wc_bayes.model.modal.positions import KNOTS
 from wc_bayes.model.modal.priors import FUTURE, Normal
 from wc_bayes.model.modal.regression import Regression
 from wc_bayes.model.modal.statistics import Statistics, Weighted
+from wc_bayes.model.modal.windows import Window
+from wc_bayes.model.panel.panel import Panel
 from wc_bayes.model.rings import Points
 from wc_bayes.schema import POSITIVE, Array, Flag, Key, Many, Nullable, Number, OneOf, Place, Record, Text, Whole
+from wc_bayes.storage.format3.members import Member, Members
 from wc_bayes.storage.format3.units import UnitsOfFormat3
 
 
@@ -139,6 +141,7 @@ POINTS = Record(
         "error_bar": Key("sigma", Nullable(Array("summed", low=POSITIVE))),
         "lagged": Key("lagged", Nullable(Array("summed inputs _"))),
         "trials": Key("trials", Nullable(Array("summed", low=1)), optional=True),
+        "groups": Key("groups", Nullable(Array("summed _", int, low=0)), optional=True),
     },
 )
 ROWS = Record(
@@ -219,3 +222,24 @@ MEMBER = Alone(
         "dynamics": Key("guide", MIXTURE),
     },
 )
+
+
+class ManyMembers(Many):
+    def write(self, value: Any, place: Place) -> list:
+        return super().write(value or (), place)
+
+    def read(self, stored: Any, place: Place) -> Any:
+        return Members(super().read(stored, place)) or None
+
+
+class WithFeatures(Record):
+    """A panel's features belong to its series' terms, and its shared form has none."""
+
+    def read(self, stored: Any, place: Place) -> Any:
+        place.require("panel_features" in place.lengths, "be absent, as the inputs have no groups")
+        return super().read(
+            stored, replace(place, lengths=place.lengths | {"features": place.lengths["panel_features"]})
+        )
+
+
+PANEL = WithFeatures.of(Panel)

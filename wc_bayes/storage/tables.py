@@ -22,7 +22,7 @@ from wc_bayes.schema import (
 )
 from wc_bayes.storage.archive import Refusal
 from wc_bayes.tables.columns import MAX_INPUTS, Column, Schema
-from wc_bayes.tables.scaling import Radial, Scaling
+from wc_bayes.tables.scaling import Combined, Radial, Scaling
 
 
 def _check_column(column: Column, place: Place) -> None:
@@ -49,10 +49,22 @@ def _check_scaling(scaling: Scaling, place: Place) -> None:
     if scaling.history is not None:
         times = scaling.history[:, scaling.inputs.numeric.index(scaling.inputs.lead or 0)]
         place.require(len(times) > 1 and (np.diff(times) >= 0).all(), "have its history in order of time")
-    place.bind("units", 0 if scaling.unit is None else categories[scaling.unit])
+    if scaling.combined:
+        columns, codes = scaling.combined
+        place.require(columns[0] == scaling.unit and set(columns) <= set(categories), "combine its unit's categories")
+        is_known = (codes < [categories[at] for at in columns]).all()
+        place.require(
+            is_known and 0 < len(np.unique(codes, axis=0)) == len(codes), "have distinct units of known levels"
+        )
+    if scaling.groups is not None:
+        named = set(scaling.units.columns if scaling.units else [-1])
+        place.require(named <= set(scaling.groups) <= set(categories), "have its unit's categories among its groups")
+        place.bind("groupings", len(scaling.groups))
+    place.bind("series" if scaling.groups else "units", scaling.units.count if scaling.units else 0)
+    place.bind("units" if scaling.groups else "series", 0)
     place.bind("inputs", len(scaling.axis_names))
     place.bind("slopes", scaling.n_slopes)
-    place.bind("features", len(scaling.feature_names))
+    place.bind("panel_features" if scaling.groups else "features", len(scaling.feature_names))
 
 
 COLUMN = Record(
@@ -81,6 +93,13 @@ RADIAL = Record(
     },
     lambda radial, place: place.require(radial.near < radial.far and radial.whitening.any(), "span some distance"),
 )
+COMBINED = Record(
+    Combined,
+    {
+        "columns": Key("columns", Many(Whole(), 2, MAX_INPUTS, axis="unit_columns")),
+        "combinations": Key("combinations", Array("_ unit_columns", int, low=0)),
+    },
+)
 SCALING = Record(
     Scaling,
     {
@@ -94,6 +113,8 @@ SCALING = Record(
         "unseen_level": Key("spare_level", Flag()),
         "unit": Key("unit", Nullable(Whole())),
         "history": Key("history", Nullable(Array("_ numeric")), optional=True),
+        "combined": Key("combined", Nullable(COMBINED), optional=True),
+        "groups": Key("groups", Nullable(Many(Whole(), 1, MAX_INPUTS)), optional=True),
     },
     _check_scaling,
 )

@@ -47,20 +47,31 @@ def rows_up_to(
     held: Mapping[int, float] | None = None,
     holidays: Dates | None = None,
 ) -> pd.DataFrame:
-    """The rows for `predict --to`. One input of numbers, and at most one category, are not `held` at a value.
+    """The rows for `predict --to`. One input of numbers is not `held` at a value, nor are the units or one category.
 
-    Each level of that category gets its own rows, and a unit gets them on its own calendar.
+    Each unit, or each level of that category, gets its own rows, and a unit gets them on its own calendar.
     """
     inputs, held = scaling.inputs, held or {}
     free = [at for at in range(len(inputs.columns)) if at not in held]
     numeric, categories = [at for at in free if at in inputs.numeric], [at for at in free if at not in inputs.numeric]
-    if len(numeric) != 1 or len(categories) > 1:
+    named = list(scaling.groups or (scaling.units.columns if scaling.units else ()))
+    of_units = len(named) > 1 and set(categories) <= set(named)
+    if len(numeric) != 1 or (len(categories) > 1 and not of_units):
         names = [inputs.names[at] for at in free]
         raise ValueError(
             f"--to needs a model of one input; hold all but one of {list_names(names)} with --at COLUMN=VALUE, "
             "or give a file with those columns"
         )
-    levels = len(inputs.columns[categories[0]].levels) if categories else 1
+    if of_units:
+        chosen = [at for at in named if at in held]
+        first = x[(x[:, chosen] == [held[at] for at in chosen]).all(axis=1)]
+        first = first[np.unique(first[:, named], axis=0, return_index=True)[1]] if len(first) else first
+        if not len(first):
+            raise ValueError("the unit given in --at had no complete row in training")
+    else:
+        first = np.arange(len(inputs.columns[categories[0]].levels) if categories else 1.0)
+        first = np.repeat(first[:, None] * 1.0, len(inputs.columns), axis=1)
+    first[:, list(held)], levels, units = list(held.values()), len(first), scaling.units
     most = min(MOST_ROWS, MOST_TOTAL_ROWS // levels)
     if count is not None and not 1 <= count <= most:
         raise ValueError(f"--rows must be from 1 to {most:,}")
@@ -68,14 +79,13 @@ def rows_up_to(
     column, ends = inputs.columns[at], [limits[inputs.numeric.index(at)] for limits in (scaling.low, scaling.high)]
     end = read_value(column, text, "--to", date_order)
     shared = Sequel(column, np.union1d(x[:, at], ends), len(x) >= SAMPLE_ROWS, seasonal, holidays)
-    own = shared.of_units(x[:, at], x[:, scaling.unit]) if scaling.unit is not None and column.kind == "date" else {}
+    own = shared.of_units(x[:, at], units.codes(x)) if units and column.kind == "date" else {}
     own = {unit: sequel for unit, sequel in own.items() if sequel.calendar is not None}
-    units = [held[scaling.unit]] * levels if scaling.unit is not None and scaling.unit in held else range(levels)
-    sequels, edge = [own.get(unit, shared) for unit in units], float(np.clip(end, *ends))
+    codes = units.codes(first).tolist() if units else [0] * levels
+    sequels, edge = [own.get(unit, shared) for unit in codes], float(np.clip(end, *ends))
     values = {one: one.up_to(edge, end, count, min(MOST_SPACED_ROWS, MOST_ROWS // levels)) for one in set(sequels)}
-    codes = np.repeat(np.arange(levels, dtype=float), [len(values[one]) for one in sequels])
-    rows = codes[:, None].repeat(len(inputs.columns), axis=1)
-    rows[:, at], rows[:, list(held)] = np.concatenate([values[one] for one in sequels]), list(held.values())
+    rows = np.repeat(first, [len(values[one]) for one in sequels], axis=0)
+    rows[:, at] = np.concatenate([values[one] for one in sequels])
     return inputs.decode(rows).set_axis(inputs.names, axis=1)
 
 

@@ -1,4 +1,4 @@
-"""Columns that name things: the one given as `unit`, and warnings for those that may have been misread."""
+"""Columns that name things: those given as `unit`, and warnings for those that may have been misread."""
 
 import numbers
 import re
@@ -24,24 +24,35 @@ HIGH_START, YEARS = 100, (1800, 2200)
 CLEAR_RATIO, SMOOTH_SHARE = 4, 0.8
 
 
-def unit_position(unit: Any, x: pd.DataFrame) -> int | None:
+def unit_list(unit: Any) -> list[Any]:
+    """The setting `unit`, as a list of names or positions."""
+    if isinstance(unit, list | tuple | np.ndarray | pd.Index):
+        if not len(unit):
+            raise ValueError("unit is an empty list; name at least one column, or leave it unset")
+        return list(unit)
+    return [] if unit is None else [unit]
+
+
+def unit_positions(unit: Any, x: pd.DataFrame) -> tuple[int, ...]:
     """Which of X's columns the setting `unit` names."""
-    if unit is None:
-        return None
-    names = Schema.of(x, "x").names
-    if isinstance(unit, str):
-        return names.index(match_name(unit, names, what="input"))
-    if not isinstance(unit, numbers.Integral) or isinstance(unit, bool) or not 0 <= int(unit) < len(names):
-        raise ValueError(f"unit takes the name or the position of one of {list_names(names)}, not {unit!r}")
-    return int(unit)
+    found = []
+    for one in unit_list(unit):
+        names = Schema.of(x, "x").names
+        if isinstance(one, str):
+            one = names.index(match_name(one, names, what="input"))
+        if not isinstance(one, numbers.Integral) or isinstance(one, bool) or not 0 <= int(one) < len(names):
+            raise ValueError(f"unit takes the name or the position of one of {list_names(names)}, not {one!r}")
+        if one in found:
+            raise ValueError(f"unit names the column {quote(names[int(one)])} more than once")
+        found.append(int(one))
+    return tuple(found)
 
 
-def as_labels(x: pd.DataFrame, at: int | None) -> pd.DataFrame:
-    """The table with that column as a category, whatever its type."""
-    if at is None:
-        return x
-    x = x.copy(deep=False)
-    x.isetitem(at, x.iloc[:, at].astype("category"))
+def as_labels(x: pd.DataFrame, columns: tuple[int, ...]) -> pd.DataFrame:
+    """The table with those columns as categories, whatever their type."""
+    x = x.copy(deep=False) if columns else x
+    for at in columns:
+        x.isetitem(at, x.iloc[:, at].astype("category"))
     return x
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from wc_bayes.files.kinds import Plan, Profile, needed_inputs
 from wc_bayes.tables.cells import converted, has_values, is_text, set_column, text_plan, text_profile
 from wc_bayes.tables.columns import is_dask, paired, typed_frame
-from wc_bayes.tables.labels import as_labels, unit_position
+from wc_bayes.tables.labels import as_labels, unit_positions
 
 T = TypeVar("T")
 
@@ -27,7 +27,7 @@ class _Splitter:
     x_names: pd.Index
     y_names: pd.Index
     labels: int
-    unit: int | None = None
+    units: tuple[int, ...] = ()
     plans: dict[int, Plan] = field(default_factory=dict)
 
     def __call__(self, part: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -36,7 +36,7 @@ class _Splitter:
             set_column(part, at, converted(part.iloc[:, at], plan))
         for at in range(count, count + self.labels):
             part.isetitem(at, part.iloc[:, at].astype("category"))
-        return as_labels(part.iloc[:, :count], self.unit), part.iloc[:, count:]
+        return as_labels(part.iloc[:, :count], self.units), part.iloc[:, count:]
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Partitioned:
                 raise ValueError(_ONE_FRAME + f"; {name} may also be one number")
             bars = [sigma.to_frame(name) if is_dask(sigma) else y.assign(**{name: sigma})[[name]]]
         y_names = y.columns.append([part.columns for part in bars])
-        split = _Splitter(x.columns, y_names, len(y.columns) * classes, unit_position(unit, x._meta))
+        split = _Splitter(x.columns, y_names, len(y.columns) * classes, unit_positions(unit, x._meta))
         source = cls(_joined(x, y, *bars), split, sigma is not None)
         # Text is read by what the whole column shows, as it is in memory.
         columns = [values for part in source._head() for _, values in part.items()]
@@ -74,8 +74,8 @@ class Partitioned:
         return replace(source, split=split)
 
     @property
-    def unit(self) -> int | None:
-        return self.split.unit
+    def units(self) -> tuple[int, ...]:
+        return self.split.units
 
     def head(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         x, y = (part.astype({name: "category" for name, v in part.items() if is_text(v)}) for part in self._head())

@@ -90,8 +90,8 @@ class Rows:
             return summarise(*self.survey.sample())
         return self.source.reduce(partial(_summarise, self.encoder, summarise), merge)
 
-    def last_of_each(self, unit: int, along: int) -> np.ndarray:
-        """Each unit's last row along an input."""
+    def last_of_each(self, unit: tuple[int, ...], along: int) -> np.ndarray:
+        """The last row along an input, for each combination of the columns that name the `unit`."""
         return self.reduce(partial(_last_rows, unit, along), partial(_later_rows, unit, along))
 
 
@@ -113,7 +113,7 @@ def survey_rows(source: Source, *, classes: bool, together: str = "", trials: bo
         found = source.reduce(partial(_levels, both), operator.or_)
         warn_of_spellings(inputs, found)
         columns = both.with_levels(found).columns
-        columns = tuple(with_whole_labels(one) if at == source.unit else one for at, one in enumerate(columns))
+        columns = tuple(with_whole_labels(one) if at in source.units else one for at, one in enumerate(columns))
         inputs = replace(inputs, columns=columns[: x.shape[1]])
         targets = replace(targets, columns=columns[x.shape[1] :])
     encoder = Encoder(inputs, targets, has_sigma=source.has_sigma, gaps=not classes, trials=trials)
@@ -183,14 +183,14 @@ def _warn_of_codes(encoder: Encoder, survey: Survey) -> None:
             warn_data(f"column {quote(column.name)}: {code:.15g} looks like a missing code; if so, make it NaN")
 
 
-def _last_rows(unit: int, along: int, rows: np.ndarray, _: np.ndarray | None = None) -> np.ndarray:
+def _last_rows(unit: tuple[int, ...], along: int, rows: np.ndarray, _: np.ndarray | None = None) -> np.ndarray:
     """Of rows that tie, their own values decide, so that their order does not."""
-    latest = pd.Series(rows[:, along]).groupby(rows[:, unit]).transform("max").to_numpy()
+    latest = pd.Series(rows[:, along]).groupby(list(rows[:, unit].T)).transform("max").to_numpy()
     rows = np.unique(rows[rows[:, along] == latest], axis=0)
-    return rows[np.unique(rows[:, unit], return_index=True)[1]]
+    return rows[np.unique(rows[:, unit], axis=0, return_index=True)[1]]
 
 
-def _later_rows(unit: int, along: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _later_rows(unit: tuple[int, ...], along: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return _last_rows(unit, along, np.vstack([first, second]))
 
 

@@ -1,8 +1,8 @@
 """From encoded inputs to the ring coordinates and features that the model sees."""
 
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from wc_bayes.tables.columns import Column, Schema
 from wc_bayes.tables.lags import continued, lagged
 from wc_bayes.tables.rows import Rows
 from wc_bayes.tables.survey import LAST_ROWS
+from wc_bayes.tables.units import Units, find_units
 
 # Differences this small beside the values themselves are rounding, and no evidence that an input varies.
 ROUNDING = 1e-15
@@ -33,13 +34,21 @@ class Radial:
     far: float = 1.0
 
 
+class Combined(NamedTuple):
+    """As in `Units`."""
+
+    columns: tuple[int, ...]
+    combinations: np.ndarray
+
+
 @dataclass(frozen=True)
 class Scaling:
     """Arrays have one value for each numeric input. Without `radial`, each varying one has its own rings.
 
     `spare_level` gives each categorical input a feature for unseen levels; otherwise they get the mean offset.
-    `unit` is the position of the category whose levels are a fleet's units. It has codes, and no features;
-    each code past its levels is a new unit of its own. `history` has the numeric inputs of a series with drivers, in
+    `unit` is the position of the category whose levels are the units, or of the first of several that are `combined`.
+    The units are a panel if they have `groups`: the positions of the categories that do not change within a unit.
+    Those, and a lone `unit`, have codes and no features. `history` has the numeric inputs of a series with drivers, in
     order of time.
     """
 
@@ -53,6 +62,14 @@ class Scaling:
     spare_level: bool
     unit: int | None = None
     history: np.ndarray | None = None
+    combined: Combined | None = None
+    groups: tuple[int, ...] | None = None
+
+    @cached_property
+    def units(self) -> Units | None:
+        if self.unit is None:
+            return None
+        return Units(self.inputs, *self.combined) if self.combined else Units.of_column(self.inputs, self.unit)
 
     @property
     def varying(self) -> np.ndarray:
@@ -77,7 +94,11 @@ class Scaling:
     @property
     def offset_columns(self) -> dict[int, Column]:
         """The categories that have features, by position."""
-        return {at: column for at, column in enumerate(self.inputs.columns) if column.levels and at != self.unit}
+        coded = self.groups or (self.unit,)
+        if self.combined and not self.groups:
+            # In a fleet, each of the columns that name the units also has offsets, unless those would be too many.
+            coded = tuple(at for at in self.combined.columns if len(self.inputs.columns[at].levels) > MOST_OFFSETS)
+        return {at: column for at, column in enumerate(self.inputs.columns) if column.levels and at not in coded}
 
     @property
     def feature_names(self) -> list[str]:
@@ -115,9 +136,8 @@ class Scaling:
             count = len(column.levels)
             table = np.eye(count + 1) if self.spare_level else np.vstack([np.eye(count), [1 / count] * count])
             features.append(table[np.minimum(x[:, at], count).astype(int)])
-        points = Points(
-            u, np.hstack(features), self.clock(x), None if self.unit is None else x[:, self.unit].astype(int)
-        )
+        points = Points(u, np.hstack(features), self.clock(x), None if self.units is None else self.units.codes(x))
+        points = points if self.groups is None else points._replace(groups=x[:, self.groups].astype(int))
         if (history := self.following(x).history) is None:
             return points
         step = float(
@@ -162,11 +182,11 @@ class Scaling:
         return (numeric - self.low)[:, self.varying] / self.axis_ranges - EDGE
 
 
-def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, modal: bool) -> Scaling:
+def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, modal: bool, panel: bool = True) -> Scaling:
     """The scaling for the settings `anchor` and `metric`, from the training rows alone.
 
-    In a modal regression, a fleet's unit is the column that was named so. Or else it is the category with the most
-    levels, unless the rows are one series of dates, whose categories are flags.
+    A modal regression has units, unless none was named and the rows are one series of dates, whose categories are
+    flags. Without `panel`, dated units are a fleet like any other.
     """
     survey, inputs = rows.survey, rows.encoder.inputs
     numeric, (sample, weight) = inputs.numeric, survey.sample()
@@ -178,15 +198,13 @@ def choose_scaling(rows: Rows, anchor: Any, metric: str | Metric | None, *, moda
     scaling = Scaling(inputs, low, high, mean, np.where(sd > 0, sd, high - low), point, None, modal)
     _check_varying(scaling)
     several = len(scaling.varying) > 1
-    chained, counts = modal and metric is None and not (is_point and several), [len(c.levels) for c in inputs.columns]
-    if (unit := rows.source.unit) is not None:
-        if not chained:
-            raise ValueError(
-                "unit cannot go with radial rings, which an anchor that is a point in several inputs gives"
-            )
-        scaling = replace(scaling, unit=unit if counts[unit] > 1 else None)
-    elif chained and max(counts) > 1 and not rows.encoder.targets.columns[0].levels and not _one_series(rows):
-        scaling = replace(scaling, unit=int(np.argmax(counts)))
+    chained = modal and metric is None and not (is_point and several)
+    if rows.source.units and not chained:
+        raise ValueError("unit cannot go with radial rings, which an anchor that is a point in several inputs gives")
+    if rows.source.units or (chained and not rows.encoder.targets.columns[0].levels and not _one_series(rows)):
+        units, groups = find_units(rows, panel=panel and inputs.lead in scaling.varying_columns)
+        combined = Combined(units.columns, units.combinations) if units and len(units.columns) > 1 else None
+        scaling = replace(scaling, unit=units.columns[0] if units else None, combined=combined, groups=groups)
     _check_offsets(scaling)
     if chained and several and scaling.unit is None and survey.complete and _one_series(rows):
         return replace(scaling, history=sample[np.argsort(sample[:, inputs.lead], kind="stable")][:, numeric])

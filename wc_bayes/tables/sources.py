@@ -12,7 +12,7 @@ from tqdm import tqdm
 from wc_bayes.files.reader import Table
 from wc_bayes.tables.cells import inputs_needed
 from wc_bayes.tables.columns import as_frame, is_dask, paired, typed_frame
-from wc_bayes.tables.labels import as_labels, unit_position
+from wc_bayes.tables.labels import as_labels, unit_positions
 from wc_bayes.tables.partitions import Partitioned, computed
 
 T = TypeVar("T")
@@ -27,8 +27,8 @@ class Source(Protocol):
         """Whether each chunk of y ends in a column of error bars, or under a binomial likelihood of trials."""
 
     @property
-    def unit(self) -> int | None:
-        """The position of the input that was named as the unit, which comes as a category."""
+    def units(self) -> tuple[int, ...]:
+        """The positions of the inputs that were named as the unit, which come as categories."""
 
     def head(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Some rows of X and y, or none, that show the columns' names and types."""
@@ -42,7 +42,7 @@ class InMemory:
     x: pd.DataFrame
     y: pd.DataFrame
     has_sigma: bool = False
-    unit: int | None = None
+    units: tuple[int, ...] = ()
 
     def head(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         return self.x, self.y
@@ -64,7 +64,7 @@ class Streamed:
     classes: bool = False
     progress: bool = False
     sigma: str | None = None
-    unit: int | None = None
+    units: tuple[int, ...] = ()
 
     @property
     def has_sigma(self) -> bool:
@@ -80,12 +80,12 @@ class Streamed:
 
     @functools.cached_property
     def _needed(self) -> list[str]:
-        return self.table.needed_inputs([name for at, name in enumerate(self.inputs) if at != self.unit])
+        return self.table.needed_inputs([name for at, name in enumerate(self.inputs) if at not in self.units])
 
     def _chunks(self) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         sigma = [] if self.sigma is None else [self.sigma]
         kinds = dict.fromkeys(self.targets, "category" if self.classes else "number") | dict.fromkeys(sigma, "number")
-        kinds |= {} if self.unit is None else {self.inputs[self.unit]: "category"}
+        kinds |= {self.inputs[at]: "category" for at in self.units}
         kinds |= dict.fromkeys(self._needed, "number")
         options = {"unit": "B", "unit_scale": True, "leave": False, "delay": 1, "disable": not self.progress}
         with tqdm(desc="Reading", total=self.table.size, **options) as bar:
@@ -107,7 +107,7 @@ def source_of(x: Any, y: Any, *, classes: bool, sigma: Any = None, unit: Any = N
         return Partitioned.of(x, y, sigma, classes=classes, unit=unit, name=name)
     x, y = paired(as_frame(x), as_frame(y, "y"))
     y = y.astype("category") if classes else typed_frame(y, range(y.shape[1]))
-    at = unit_position(unit, x)
+    at = unit_positions(unit, x)
     x = as_labels(x, at)
     x = typed_frame(x, inputs_needed(x))
     return InMemory(x, y if sigma is None else with_column(x, y, sigma, name), sigma is not None, at)

@@ -1,10 +1,10 @@
 """Scaled training rows: what `infer` sees of a user's data."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
@@ -17,6 +17,8 @@ from wc_bayes.tables.rows import Rows
 from wc_bayes.tables.scaling import Scaling
 from wc_bayes.tables.sources import Partitioned
 from wc_bayes.tables.survey import Survey
+from wc_bayes.tables.units import Units
+from wc_bayes.tables.workers import on_cores, on_workers
 
 T = TypeVar("T")
 MAX_CLASSES = 20
@@ -64,14 +66,14 @@ class ScaledRows:
     def unscaled(self) -> tuple[np.ndarray, np.ndarray]:
         """The sample in the user's units, and its weights."""
         rows, weight = self.rows.survey.sample(ends=self.with_ends)
-        if (unit := self.scaler.scaling.unit) is None or self.complete:
+        if (units := self.scaler.scaling.units) is None or self.complete:
             return rows, weight
-        counts = np.bincount(rows[:, unit].astype(int), minlength=len(self.scaler.scaling.inputs.columns[unit].levels))
+        counts = np.bincount(units.codes(rows), minlength=units.count)
         if not 0 < len(rare := np.flatnonzero(counts < RARE_ROWS)) <= MOST_RARE:
             return rows, weight
         # The sample all but misses a rare unit, which would then be taken for bad readings.
-        found = self.rows.reduce(partial(_of_units, unit, rare), Survey.merge).sample()
-        others = ~np.isin(rows[:, unit], rare)
+        found = self.rows.reduce(partial(_of_units, units, rare), Survey.merge).sample()
+        others = ~np.isin(units.codes(rows), rare)
         return np.vstack([rows[others], found[0]]), np.append(weight[others], found[1])
 
     @cached_property
@@ -87,9 +89,16 @@ class ScaledRows:
                 "this model trains on rows and not on ring sums, so it cannot take a Dask DataFrame; "
                 "use a linear base model without batch_size, or pass a sample in memory"
             )
+        return self.scaler(rows := self.everything(), np.ones(len(rows)))
+
+    def everything(self) -> np.ndarray:
+        """All the rows in the user's units, sorted."""
         rows, weight = (np.concatenate(part) for part in zip(*self.rows.reduce(_listed, operator.add), strict=True))
         rows = np.repeat(rows, weight.astype(int), axis=0)
-        return self.scaler(rows[np.lexsort(rows.T[::-1])], np.ones(len(rows)))
+        return rows[np.lexsort(rows.T[::-1])]
+
+    def map(self, work: Callable[[Any, Any], T], common: Any, jobs: Sequence[Any]) -> Iterable[T]:
+        return (on_workers if isinstance(self.rows.source, Partitioned) else on_cores)(work, common, jobs)
 
 
 def scale_rows(rows: Rows, scaling: Scaling, *, robust: bool) -> ScaledRows:
@@ -125,8 +134,8 @@ def _summarise(scaler: Scaler, summarise: Callable[[Observed], T], rows: np.ndar
     return summarise(scaler(rows, weight))
 
 
-def _of_units(unit: int, codes: np.ndarray, rows: np.ndarray, weight: np.ndarray) -> Survey:
-    return Survey.of(rows[np.isin(rows[:, unit], codes)], 0)
+def _of_units(units: Units, codes: np.ndarray, rows: np.ndarray, weight: np.ndarray) -> Survey:
+    return Survey.of(rows[np.isin(units.codes(rows), codes)], 0)
 
 
 def _listed(rows: np.ndarray, weight: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

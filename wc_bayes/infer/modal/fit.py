@@ -8,12 +8,11 @@ from wc_bayes.infer.diagnostics import check_scatter
 from wc_bayes.infer.modal.average import averaged
 from wc_bayes.infer.modal.formula import Written, fit_formula
 from wc_bayes.infer.modal.output import Aside, search_output
-from wc_bayes.infer.modal.panel import with_members
 from wc_bayes.infer.modal.preliminary import PreliminaryFit, best_of
 from wc_bayes.infer.modal.search.units import along_best
 from wc_bayes.infer.svi import Run
-from wc_bayes.model.modal.panel import Window
 from wc_bayes.model.modal.specification import Specification
+from wc_bayes.model.modal.windows import Window
 from wc_bayes.model.posterior import OutputFit, Posterior, noise_correlation
 from wc_bayes.model.rings import EDGE, Training
 
@@ -26,13 +25,11 @@ def fit_modal(
         if written is None:
             searched, own = search_output(training, spec, output), run._replace(seed=(run.seed + output) % 2**32)
             fit = averaged(searched.fits, searched.prior, own, engine, complete=training.complete)
-            fit, aside = with_members(training, spec, output, fit, searched.aside, own, engine)
             fit = fit if spec.censored is None else replace(fit, values=_spanned(searched.found.faults.fit))
         else:
             fit, searched = fit_formula(training, spec, written, run, engine)
-            aside = searched.aside
         outputs.append(_with_scatter(fit, best_of(searched.fits)))
-        asides.append(aside)
+        asides.append(searched.aside)
         scores.append(searched.scores)
     likelihood = best_of(searched.fits).spec.likelihood if spec.likelihood.name else None
     return Posterior(tuple(outputs), noise_correlation(np.array(scores).T, training.sample.weight), likelihood), asides

@@ -102,7 +102,7 @@ def _form(rows: Observed, spec: Specification, rings: list[Rings], log_spans: np
         drivers=tuple(
             Driver(Rings(at, _on_steps(rows.points.u[:, at], DRIVER_RINGS)), bool(formula)) for at in spec.drivers
         ),
-        effects=() if spec.holidays is None else _holidays(spec.holidays, spec),
+        effects=() if spec.holidays is None else holiday_effects(spec.holidays, spec),
         formula=formula,
     )
 
@@ -125,7 +125,7 @@ def clocked_form(rows: Observed, spec: Specification, clock: Clock, link: Warp) 
     )
 
 
-def _holidays(each: Dates, spec: Specification) -> tuple[Effect, ...]:
+def holiday_effects(each: Dates, spec: Specification) -> tuple[Effect, ...]:
     """What they all share, what each does beyond that, and the same for the days around them."""
     every, around = each._replace(kinds=0 * each.kinds), np.array([-2, -1, 1, 2] if each.span == 1 else [-1, 1])
     found: dict[str, tuple[Basis, ...]]

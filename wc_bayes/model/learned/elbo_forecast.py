@@ -74,7 +74,7 @@ class ElboForecaster:
     def covariance(self, points: Points) -> np.ndarray:
         return self._linearise(*self._rings(points), points.features)[1]
 
-    def paths(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
+    def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
         """The same generator gives the same curves, whatever the rows."""
         rings, which = self._rings(points)
         picked = generator.permutation(np.resize(generator.permutation(len(self._components)), draws))

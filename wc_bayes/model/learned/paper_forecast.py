@@ -35,7 +35,7 @@ class PaperForecaster:
     def covariance(self, points: Points) -> np.ndarray:
         return self._linearise(points)[1]
 
-    def paths(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
+    def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
         """Rows of one ring share their weights, and the guide's rings are independent."""
         rings, which = self._rings(points)
         return self._paths(self._draw(rings, draws, generator, self.guide.centre), which, points)

@@ -27,9 +27,39 @@ class Waves(NamedTuple):
         return 2 * self.count
 
     def columns(self, points: Points) -> np.ndarray:
-        order = np.arange(1.0, self.count + 1)
-        angles, sd = 2 * np.pi * turns(self.clock, points.days(self.input))[:, None] * order, order**-self.falling
-        return np.hstack([np.cos(angles) * sd, np.sin(angles) * sd]) / np.linalg.norm(sd)
+        return _waves(turns(self.clock, points.days(self.input)), self.count, self.falling)
+
+
+class Harmonics(NamedTuple):
+    """The same for a cycle that is not the calendar's, with this `frequency` in u."""
+
+    input: Input
+    frequency: Annotated[float, schema.Number(low=schema.POSITIVE)]
+    count: Annotated[int, schema.Whole(1, 200)]  # type: ignore[assignment]
+    falling: Annotated[float, schema.Number(0, 4)] = 0.5
+
+    @property
+    def size(self) -> int:
+        return 2 * self.count
+
+    def columns(self, points: Points) -> np.ndarray:
+        return _waves(self.frequency * points.u[:, self.input], self.count, self.falling)
+
+
+class TradingDays(NamedTuple):
+    """How many more of each weekday than usual a row's month has, and whether it is a February of 29 days."""
+
+    input: Input
+
+    @property
+    def size(self) -> int:
+        return 8
+
+    def columns(self, points: Points) -> np.ndarray:
+        days = points.days(self.input)
+        date, length = days_of_month(days)
+        extra = (np.arange(7) - weekdays(days - date + 1)[:, None]) % 7 < (length - 28)[:, None]
+        return np.column_stack([extra - extra.mean(axis=1, keepdims=True), length == 29])
 
 
 class Weekdays(NamedTuple):
@@ -197,12 +227,14 @@ class Levels(NamedTuple):
         return points.features - self.shares
 
 
-Basis = Waves | Weekdays | MonthDays | YearDays | Dates | Value | Lags | Ramps | Smooth | Levels
+Basis = (
+    Waves | Harmonics | TradingDays | Weekdays | MonthDays | YearDays | Dates | Value | Lags | Ramps | Smooth | Levels
+)
 # Those that are a function of an input's value, and are named with it.
 OF_VALUE = (Value, Lags, Smooth)
 # Those that mark special days, and all those that come and go with the date.
-OF_DAYS = (MonthDays, YearDays, Dates)
-OF_DATE = (*OF_DAYS, Waves, Weekdays, Lags)
+OF_DAYS = (MonthDays, YearDays, Dates, TradingDays)
+OF_DATE = (*OF_DAYS, Waves, Harmonics, Weekdays, Lags)
 KINDS = schema.OneOf({kind.__name__.lower(): schema.Record.of(kind) for kind in Basis.__args__})
 Factors = Annotated[tuple[Basis, ...], schema.Many(KINDS, 1, 3)]
 
@@ -215,3 +247,9 @@ def product(factors: tuple[Basis, ...], points: Points) -> np.ndarray:
             len(found), found.shape[1] * factor.size
         )
     return found
+
+
+def _waves(turned: np.ndarray, count: int, falling: float) -> np.ndarray:
+    order = np.arange(1.0, count + 1)
+    angles, sd = 2 * np.pi * turned[:, None] * order, order**-falling
+    return np.hstack([np.cos(angles) * sd, np.sin(angles) * sd]) / np.linalg.norm(sd)

@@ -1,7 +1,8 @@
 """Predictions of the default model: a Gaussian for each posterior draw, inside the data and past it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,6 +10,7 @@ from scipy import special
 from wc_bayes.model.forecast import Eigenmode, Labels, Moments, NoiseShape, Trace
 from wc_bayes.model.link import Link
 from wc_bayes.model.modal import curve
+from wc_bayes.model.modal.bases import Dates
 from wc_bayes.model.modal.curve import Conditional, RowCache
 from wc_bayes.model.modal.draws import (
     N_KINDS,
@@ -37,6 +39,15 @@ SPECTRUM_DRAWS = 200
 BLOCK_DRAWS = 64
 
 
+class Step(NamedTuple):
+    """The level jumps by `size`, in the target's units, `at` this value of an input's u: for one `unit`, or for all."""
+
+    input: int
+    at: float
+    size: float
+    unit: int | None = None
+
+
 class ModalForecaster:
     """Implements `Forecaster` in NumPy, so a saved model predicts without compiling."""
 
@@ -50,7 +61,7 @@ class ModalForecaster:
 
     @property
     def n_rings(self) -> list[int]:
-        return _n_rings(self.form)
+        return list(_n_rings(self.form).values())
 
     @cached_property
     def cycles(self) -> list[Cycle]:
@@ -59,6 +70,13 @@ class ModalForecaster:
     @property
     def marks_days(self) -> bool:
         return any(part.label.special_days for part in self.form.parts)
+
+    @property
+    def holidays(self) -> Dates | None:
+        """The dates that it was given, with each holiday as its own kind."""
+        factors = (one for effect in self.form.effects for one in getattr(effect, "factors", ()))
+        found = [one for one in factors if isinstance(one, Dates) and not one.shifts.any()]
+        return max(found, key=lambda dates: dates.size, default=None)
 
     @property
     def shortest_wave(self) -> float:
@@ -95,7 +113,7 @@ class ModalForecaster:
     def covariance(self, points: Points) -> np.ndarray:
         return self.moments(points, "linearised").curve[0, :, :, None]
 
-    def paths(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
+    def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
         chosen = generator.permutation(np.arange(draws) + generator.random()) * self.guide.n_components // draws
         found, cache = [], RowCache(points)
         for given in self._given("svi", points):
@@ -129,7 +147,46 @@ class ModalForecaster:
 
         With the `readings` at the points, the curve at each is drawn as if that one had been left out of the fit.
         """
-        count, n_inputs = count or max(self.n_rings), len(self.form.days)
+        at_points, without, at_probes, at_ahead = [], [], [], []
+        cache, probed = RowCache(points), probes and RowCache(probes)
+        paths_ahead = ahead and self._winsorised_paths(ahead, generator)
+        posterior = self._sample(draws, generator, prior=prior)
+
+        def with_rows() -> Iterator[tuple[Conditional, np.ndarray]]:
+            """Each block of draws is used once, for the rings and then for the rows, so that few are held at a time."""
+            for given, weights in self._with_weights(posterior, generator, prior=prior):
+                yield given, weights
+                which = np.arange(len(weights))
+                if readings is None:
+                    path = curve.paths(given, which, weights, cache[given], generator)
+                    drawn = with_noise(given, which, points, path)
+                else:
+                    gaussians, drawn = left_out(given, weights, cache, readings, generator)
+                    without.append((given.draws, gaussians))
+                at_points.append((given.draws, drawn))
+                if probed:
+                    at_probes.append((given.draws, lasting_curve(given, which, weights, probed, generator)))
+                if paths_ahead:
+                    at_ahead.append((given.draws, paths_ahead(given, weights)))
+
+        return self._of_rings(posterior, with_rows(), generator, labels, past, count)._replace(
+            at_points=in_order(at_points),
+            at_probes=in_order(at_probes) if at_probes else None,
+            ahead=in_order(at_ahead) if at_ahead else None,
+            left_out=((np.ones(len(points.u)), in_order(without)),) if without else (),
+        )
+
+    def _of_rings(
+        self,
+        posterior: Draws,
+        drawn: Iterable[tuple[Conditional, np.ndarray]],
+        generator: np.random.Generator,
+        labels: Labels,
+        past: float,
+        count: int | None,
+    ) -> Trace:
+        """The trace of these draws and their weights, without anything at rows."""
+        count, n_inputs, draws = count or max(self.n_rings), len(self.form.days), len(posterior.form)
         extra, two_sided = round(past * count), any(trend.anchor > -EDGE for trend in self.form.trends)
         u = np.arange(-extra * two_sided, count + 1 + extra) / count - EDGE
         borders = RowCache(self.form.probe(np.repeat(u[:, None], n_inputs, axis=1)))
@@ -137,39 +194,22 @@ class ModalForecaster:
         shares, offsets = np.empty((draws, len(u), len(names))), np.empty((len(labels.features), draws))
         named: Named = {}
         sites: Named = {}
-        at_points, without, at_probes, at_ahead = [], [], [], []
-        cache, probed = RowCache(points), probes and RowCache(probes)
-        paths_ahead = ahead and self._winsorised_paths(ahead, generator)
-        posterior = self._sample(draws, generator, prior=prior)
-        for given, weights in self._with_weights(posterior, generator, prior=prior):
+        for given, weights in drawn:
             which, form, masks = np.arange(len(weights)), given.form, _terms(given.form, labels)
             added = [curve.paths(given, which, weights, borders[given], generator, masks[name]) for name in names]
             shares[given.draws] = shares_of(given, added)
-            if readings is None:
-                drawn = with_noise(given, which, points, curve.paths(given, which, weights, cache[given], generator))
-            else:
-                gaussians, drawn = left_out(given, weights, cache, readings, generator)
-                without.append((given.draws, gaussians))
-            at_points.append((given.draws, drawn))
             offsets[:, given.draws] = (weights[:, form.feature_columns()] * typical_slope(given)).T
             for name, values in _quantities(given, weights, labels).items():
                 named.setdefault(name, np.zeros(draws))[given.draws] = values
             if form.formula:
                 for name, values in form.formula.formula.described(given.states[form.formula]["parameters"])[1].items():
                     sites.setdefault(name, np.zeros((draws, *values.shape[1:])))[given.draws] = values
-            if probed:
-                at_probes.append((given.draws, lasting_curve(given, which, weights, probed, generator)))
-            if paths_ahead:
-                at_ahead.append((given.draws, paths_ahead(given, weights)))
         named = {name: values for name, values in named.items() if np.ptp(values) > 0 or draws == 1}
-        found = Trace(u, shares, names, named, dict(zip(labels.features, offsets, strict=True)), in_order(at_points))
-        return found._replace(
-            at_probes=in_order(at_probes) if at_probes else None,
+        nothing = Moments(*np.zeros((3, draws, 0, 1)))
+        return Trace(u, shares, names, named, dict(zip(labels.features, offsets, strict=True)), nothing)._replace(
             forms=np.argsort(self.ranking)[posterior.form],
             sites=sites,
             site_axes=self.form.formula.formula.axes if self.form.formula else {},
-            ahead=in_order(at_ahead) if at_ahead else None,
-            left_out=((np.ones(len(points.u)), in_order(without)),) if without else (),
         )
 
     def left_out(self, points: Points, readings: Readings, draws: int, generator: np.random.Generator) -> list[Moments]:
@@ -221,13 +261,15 @@ class ModalForecaster:
             total += shares_of(given, [curve.gaussians(given, rows)[0] - sum(added), *added]).sum(axis=0)
         return total / self.guide.n_components
 
-    def step_sizes(self, link: Link) -> np.ndarray:
-        """What each step adds, in the target's units."""
-        steps = self.form.steps
+    def steps(self, link: Link) -> list[Step]:
+        """`link` takes the standardised scale to the target's units."""
+        if not (steps := self.form.steps).at:
+            return []
         u = np.zeros((len(steps.at), 2, len(self.form.days)))
         u[..., steps.input] = np.array(steps.at)[:, None] + [0, 1e-11]
         sides = self.parts(self.form.probe(u.reshape(-1, u.shape[-1])))
-        return link.restore(sides[1::2, 0]) - link.restore(sides[::2, 0])
+        sizes = link.restore(sides[1::2, 0]) - link.restore(sides[::2, 0])
+        return [Step(steps.input, *pair) for pair in zip(steps.at, sizes.tolist(), strict=True)]
 
     @cached_property
     def _linearised_forms(self) -> np.ndarray:
@@ -313,10 +355,10 @@ class ModalForecaster:
                 yield given._replace(draws=block[given.draws]), weights
 
 
-def _n_rings(form: Form) -> list[int]:
+def _n_rings(form: Form) -> dict[int, int]:
     """Along each input."""
     rings = [*(trend.rings for trend in form.trends), *(driver.rings for driver in form.drivers)]
-    return [len(own.borders) - 1 for own in sorted(rings, key=lambda own: own.input)]
+    return {own.input: len(own.borders) - 1 for own in sorted(rings, key=lambda own: own.input)}
 
 
 def _terms(form: Form, labels: Labels) -> dict[str, np.ndarray]:
@@ -326,8 +368,8 @@ def _terms(form: Form, labels: Labels) -> dict[str, np.ndarray]:
         inputs[form.weights_of(part)] = part.label.inputs[0]
     if form.intercept:
         inputs[form.weights_of(form.intercept).start] = 0
-    for at, name in enumerate(labels.inputs):
-        found[f"trend({name})"] = inputs == at
+    for at in _n_rings(form):
+        found[f"trend({labels.inputs[at]})"] = inputs == at
     for number, cycle in enumerate(form.cycles, 1):
         for name, mask in cycle.by_harmonic().items():
             found.setdefault(f"cycle {number}, {name}", np.zeros(form.n_weights, bool))[form.weights_of(cycle)] = mask

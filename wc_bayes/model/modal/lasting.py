@@ -25,7 +25,7 @@ class LastingForecaster(ModalForecaster):
         super().__init__(whole.forms, whole.guide)
         self.whole = whole
 
-    def paths(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
+    def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
         """Each of the components needs some dozens of the draws, since it is winsorised by their mean and sd."""
         if points.lagged is not None:
             # The drivers are taken to have always been where they are in these rows.

@@ -95,6 +95,16 @@ SEARCHED_SHIFT_SD, GIVEN_SHIFT_SD = 1.5, 0.1
 # BEND_SHARE of the rate plus LEAST_BEND as its sd. On a plain scale its mean is ARRHENIUS times the rate, as in that
 # law.
 CLOCK_POWER, CLOCK_RATE_SD, BEND_SHARE, LEAST_BEND, ARRHENIUS = Normal(-0.3, 0.7), 3.0, 0.12, 0.05, -0.05
+# A panel's scales have their priors in panel_priors.toml. Each series' log scales are drawn around the panel's, with
+# about this sd, and a group's scales are about this share of a series'. A series' level is vague, and its multiple of
+# the shared curve is known to within this share.
+SERIES_SPREAD, GROUP_SHARE, LEVEL_SD, MULTIPLE_SD = 0.7, 0.6, 5.0, 0.5
+# Those of its shared form that are not a high-frequency series'. `noise_change` acts on all of a series' errors.
+PANEL_FORM_PRIORS = {
+    "trend": Normal(-1.8, 1.0),
+    "noise_change": Normal(0.05, 0.33),
+    "volatility_change": Normal(0.1, 0.25),
+}
 
 # A saved model keeps the priors above as numbers. It does not keep those below, so they are part of the file format.
 
@@ -248,3 +258,9 @@ def log_weights(evidence: Array, odds: Array, cap: Array) -> Array:
 def ruled_out(cap: float) -> float:
     """How many nats behind the best a form must be for its weight to be negligible."""
     return float(cap * np.expm1(min(NEGLIGIBLE_NATS / cap, 50)))
+
+
+@cache
+def panel_table() -> dict[str, dict[str, Normal]]:
+    text = (resources.files(__package__) / "panel_priors.toml").read_text("utf-8")
+    return {group: {name: Normal(*pair) for name, pair in rows.items()} for group, rows in tomllib.loads(text).items()}

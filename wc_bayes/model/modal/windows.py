@@ -2,16 +2,26 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wc_bayes.model.forecast import Eigenmode, Moments, Trace
+from wc_bayes.model.modal.bases import Dates
 from wc_bayes.model.modal.ensemble import Forms, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
-from wc_bayes.model.modal.panel import Window
 from wc_bayes.model.modal.parts.cycle import Cycle
-from wc_bayes.model.rings import Points
+from wc_bayes.model.rings import EDGE, Points
+
+
+class Window(NamedTuple):
+    """The stretch of each input's u that some rows span, and which their own rings cover."""
+
+    low: np.ndarray
+    span: np.ndarray
+
+    def seen(self, points: Points) -> Points:
+        return points._replace(u=(points.u - self.low) / self.span - EDGE)
 
 
 class CensoredForecaster(ModalForecaster):
@@ -48,6 +58,14 @@ class WindowedForecaster(ModalForecaster):
         return self.own.marks_days
 
     @property
+    def holidays(self) -> Dates | None:
+        return self.own.holidays
+
+    @property
+    def n_rings(self) -> list[int]:
+        return self.own.n_rings
+
+    @property
     def shortest_wave(self) -> float:
         return self.own.shortest_wave * float(self.window.span.min())
 
@@ -57,8 +75,8 @@ class WindowedForecaster(ModalForecaster):
     def components(self, points: Points) -> Moments:
         return self.own.components(self._seen(points))
 
-    def paths(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
-        return self.own.paths(self._seen(points), draws, generator)
+    def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
+        return self.own.paths(self._seen(points), draws, generator, noisy=noisy)
 
     def lasting(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
         return self.own.lasting(self._seen(points), draws, generator)

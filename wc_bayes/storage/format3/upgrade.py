@@ -13,7 +13,6 @@ import numpy as np
 from wc_bayes.model.modal.autoregressive import Autoregressive
 from wc_bayes.model.modal.ensemble import NORMALS, Draws, Ensemble, Mixture
 from wc_bayes.model.modal.form import Form
-from wc_bayes.model.modal.panel import Member
 from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets, Steps
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.driver import Driver
@@ -28,6 +27,7 @@ from wc_bayes.model.modal.regression import Regression
 from wc_bayes.model.modal.rings import N_EDGES
 from wc_bayes.model.rings import EDGE
 from wc_bayes.storage.format3.formula import OldFormula
+from wc_bayes.storage.format3.members import Member, Members
 from wc_bayes.storage.format3.schema import N_EXTRAS, N_UNSEEN, OldChain, OldSwings, OldUnits
 from wc_bayes.storage.format3.units import UnitsOfFormat3
 
@@ -46,11 +46,13 @@ class Translated(NamedTuple):
 def upgraded_output(output: Any) -> Any:
     if not isinstance(output.guide, Old):
         return output
-    members = (Member(one.unit, one.share, one.window, *_modal(one.recurrence, one.dynamics)) for one in output.members)
+    members = (
+        Member(one.unit, one.share, one.window, *_modal(one.recurrence, one.dynamics)) for one in output.members or ()
+    )
     process, guide = (
         _modal(output.process, output.guide) if isinstance(output.process, Old) else _opened_from_format_1(output)
     )
-    return replace(output, process=process, guide=guide, members=tuple(members))
+    return replace(output, process=process, guide=guide, members=Members(members) or None)
 
 
 def _opened_from_format_1(output: Any) -> tuple[Any, Mixture]:

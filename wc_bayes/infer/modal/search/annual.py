@@ -29,7 +29,7 @@ def special_dates(fit: PreliminaryFit) -> Iterator[Proposal]:
     left -= running_median(left, WINDOW)
     dates = dates_of_year(fit.rows.points.days(spec.lead))[order]
     sd = stats.median_abs_deviation(left, scale="normal")
-    found = np.array([date for date in np.unique(dates) if _agreed(left[dates == date]) > STANDING_OUT * sd], int)
+    found = np.array([date for date in np.unique(dates) if agreed(left[dates == date]) > STANDING_OUT * sd], int)
     if len(found):
         season = "year" * any(cycle.clock == "year" for cycle in fit.form.cycles)
         part = Effect((YearDays(spec.lead, found),), SPECIAL_DATES, "holiday", season)
@@ -43,7 +43,7 @@ def n_special_dates(fit: PreliminaryFit) -> int:
     return sum(part.size for part in fit.form.effects if part.label.name == SPECIAL_DATES)
 
 
-def _agreed(departures: np.ndarray) -> float:
+def agreed(departures: np.ndarray) -> float:
     """How far more than half of the years go one way, times the root of their number. One year says nothing."""
     ordered, count = np.sort(departures), len(departures)
     return float(max(ordered[(count - 1) // 2], -ordered[count // 2]) * np.sqrt(count) * (count > 1))

@@ -1,4 +1,4 @@
-"""Dated series in one table, whose units may have forms of their own."""
+"""Dated series in one table, as one hierarchical model."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,7 @@ import pytest
 
 from inference.cases import judge
 from inference.simulated import CASES
-from wc_bayes import WeightCaster, load
+from wc_bayes import DataWarning, WeightCaster, load
 
 pytestmark = pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
 
@@ -62,7 +62,26 @@ def test_a_new_store_borrows_the_season():
     assert judge(case.make(np.random.default_rng(7)), {})[0] < case.limit
 
 
-def test_units_keep_their_sums_and_none_of_the_larger_matrices_made_from_those(shops):
-    shops.predict(X[~SEEN])
-    kept = [one for member in shops._fitted.posterior.outputs[0].members for one in member.forms.regressions]
-    assert kept and not any({"marginal", "kernels"} & set(vars(one)) for one in kept)
+def test_a_dask_clients_workers_solve_the_series(shops):
+    distributed, frames = pytest.importorskip("distributed"), pytest.importorskip("dask.dataframe")
+    lazy = frames.from_pandas(X.assign(y=Y)[SEEN], npartitions=2)
+    with (
+        distributed.Client(processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None),
+        distributed.get_task_stream() as stream,
+    ):
+        model = WeightCaster().fit(lazy[list(X)], lazy["y"])
+    assert any("_on_one_thread" in str(task["key"]) for task in stream.data)
+    pd.testing.assert_frame_equal(model.predict_frame(X[~SEEN]), shops.predict_frame(X[~SEEN]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("walks", [False, True])
+def test_a_run_is_of_bad_readings_unless_it_ends_a_random_walk(walks):
+    (unit, t), errors = np.divmod(np.arange(6 * 48), 48), np.random.default_rng(0).standard_normal((6, 48))
+    x = pd.DataFrame({"month": pd.date_range("2020", periods=48, freq="MS")[t], "shop": np.take([*"abcdef"], unit)})
+    y = 200 + 2 * (errors.cumsum(axis=1) if walks else errors).ravel()
+    middle, end = (unit == 0) & (t >= 20) & (t < 24), (unit == 1) & (t >= 45)
+    with pytest.warns(DataWarning) as caught:
+        model = WeightCaster().fit(x, y + 100 * (middle | end))
+    assert model.set_aside_.index.tolist() == np.flatnonzero(middle | (end & (not walks))).tolist()
+    assert not any("had no rows" in str(one.message) for one in caught)
+    np.testing.assert_allclose(model.forecast(1)["mean"], y[t == 47] + 100 * walks * end[t == 47], rtol=0.04)

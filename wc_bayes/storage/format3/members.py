@@ -1,7 +1,6 @@
-"""A panel: a fleet of dated series, each of which may also have a form of its own.
+"""A panel as format 3 has it: a fleet, some of whose units have forms of their own too. No new fit is of this kind.
 
-At one end lies the fleet, whose units share their noise, seasons and drivers' slopes. At the other, a unit shares
-nothing. Each unit's draws come from both, in the share that its own rows support.
+Each such unit's draws come from its own forms and from the fleet's, in a share that was saved with them.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,24 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wc_bayes.model.forecast import Moments, NoiseShape, Trace
-from wc_bayes.model.link import Warp
+from wc_bayes.model.link import Link, Warp
 from wc_bayes.model.modal.ensemble import Ensemble, Forms, Mixture
-from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.modal.forecast import ModalForecaster, Step
 from wc_bayes.model.modal.parts.cycle import Cycle
+from wc_bayes.model.modal.windows import Window
 from wc_bayes.model.rings import EDGE, Points
 
 # Units whose smoothed weights are kept between predictions. Each takes a few megabytes.
 KEPT_UNITS = 16
-
-
-class Window(NamedTuple):
-    """The stretch of each input's u that a unit's rows span, and which its own rings cover."""
-
-    low: np.ndarray
-    span: np.ndarray
-
-    def seen(self, points: Points) -> Points:
-        return points._replace(u=(points.u - self.low) / self.span - EDGE, unit=None)
 
 
 class Member(NamedTuple):
@@ -42,7 +32,14 @@ class Member(NamedTuple):
     guide: Mixture
 
 
-class PanelForecaster(ModalForecaster):
+class Members(tuple[Member, ...]):
+    """Implements the protocol of that name."""
+
+    def forecaster(self, forms: Forms, guide: Mixture) -> ModalForecaster:
+        return MixedForecaster(forms, guide, self)
+
+
+class MixedForecaster(ModalForecaster):
     """Its forms, eigenmodes and ring weights are the fleet's, which also serve any unit that is no member."""
 
     def __init__(self, forms: Forms, guide: Mixture, members: tuple[Member, ...]) -> None:
@@ -71,7 +68,7 @@ class PanelForecaster(ModalForecaster):
     def moments(self, points: Points, method: str) -> Moments:
         return self._overlaid(super().moments(points, method), points, lambda own, at: own.moments(at, method))
 
-    def paths(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
+    def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
         shared = super().paths(points, draws, generator)
         return self._overlaid(shared, points, lambda own, at: own.paths(at, draws, generator))
 
@@ -113,13 +110,23 @@ class PanelForecaster(ModalForecaster):
             found[rows] += member.share * (own.parts(seen) @ places - found[rows])
         return found
 
+    def steps(self, link: Link) -> list[Step]:
+        """Those of each fit that mostly makes some unit's forecast."""
+        own = [member for member in self.members.values() if member.share > 0.5]
+        every = self.form.per_unit is not None and len(own) == self.form.per_unit.count
+        found = [] if every else ModalForecaster(self.forms, self.guide).steps(link)
+        for unit, _, (low, span), forms, _ in own:
+            for step in self.own(unit).steps(link) if forms.regressions[0].form.steps.at else ():
+                found.append(step._replace(at=low[step.input] + span[step.input] * (step.at + EDGE), unit=unit))
+        return found
+
     def _members_at(self, points: Points) -> Iterator[tuple[Member, np.ndarray, Points]]:
         assert points.unit is not None
         order = np.argsort(points.unit, kind="stable")
         units, starts = np.unique(points.unit[order], return_index=True)
         for unit, rows in zip(units.tolist(), np.split(order, starts[1:]), strict=False):
             if member := self.members.get(unit):
-                yield member, rows, member.window.seen(points.take(rows))
+                yield member, rows, member.window.seen(points.take(rows))._replace(unit=None)
 
     def _overlaid(
         self, shared: Moments, points: Points, compute: Callable[[ModalForecaster, Points], Moments]
