@@ -133,3 +133,9 @@ def interpolation(position: np.ndarray, borders: np.ndarray) -> tuple[np.ndarray
 def add_fields(first: T, second: T) -> T:
     """Merge two tuples of sums."""
     return type(first)(*(mine + theirs for mine, theirs in zip(first, second, strict=True)))  # type: ignore[call-overload]
+
+
+def share_left_by_cubic(x: np.ndarray, y: np.ndarray) -> float:
+    """Of the variance of y. It is small for a smooth curve."""
+    powers = np.vander((x - x.mean()) / (np.ptp(x) or 1), 4)
+    return float(np.var(y - powers @ np.linalg.lstsq(powers, y)[0]) / y.var()) if np.ptp(y) else 0.0

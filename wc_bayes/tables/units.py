@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from wc_bayes.model.rings import ROWS_PER_VALUE
+from wc_bayes.model.rings import ROWS_PER_VALUE, share_left_by_cubic
 from wc_bayes.names import list_names
 from wc_bayes.tables.columns import MAX_LEVELS, Schema
 from wc_bayes.tables.rows import Rows
@@ -159,8 +159,7 @@ def _age_alike(rows: Rows, units: Units, long: np.ndarray) -> bool:
     for _, own in pd.DataFrame(table).groupby(list(units.columns)):
         x, y = own[[units.inputs.lead, len(units.inputs.columns)]].dropna().to_numpy().T
         if len(y) >= FEWEST_DATES and np.ptp(x) and np.ptp(y):
-            powers = np.vander((x - x.mean()) / np.ptp(x), 4)
-            shares.append(np.var(y - powers @ np.linalg.lstsq(powers, y)[0]) / y.var())
+            shares.append(share_left_by_cubic(x, y))
             sizes.append(np.log(np.abs(y).max()))
     return bool(shares and np.median(shares) < SMOOTH and np.std(sizes) < ALIKE)
 

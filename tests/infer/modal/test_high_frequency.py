@@ -135,3 +135,38 @@ def test_a_record_of_durations_offers_each_form_once():
 def test_a_record_of_zeros_with_one_event_is_forecast_as_zero():
     hours = pd.DataFrame({"hour": pd.date_range("2024", periods=400, freq="h")})
     assert WeightCaster().fit(hours, 1.0 * (np.arange(400) == 200)).forecast(3)["median"].max() < 0.01
+
+
+def test_zeros_before_a_launch_are_set_aside():
+    y = (100 + 3 * persistent(0, 500)) * (np.arange(500) >= 200)
+    model = WeightCaster().fit(DAYS[:500], y)
+    assert model.set_aside_.index.tolist() == list(range(200))
+    ends = model.predict_quantiles(DAYS[-1:], [0.05, 0.95])[0]
+    np.testing.assert_allclose(ends, stats.norm(100, 3).ppf([0.05, 0.95]), atol=1.5)
+
+
+def test_a_few_weeks_of_swings_return_to_their_level():
+    errors = np.append(persistent(0.6, 77), [3, 4, 5])
+    frame = WeightCaster().fit(DAYS[:80], 100 + errors).predict_frame(DAYS[80:101])
+    assert frame["mean"].iloc[0] == pytest.approx(103, abs=1) and frame["mean"].iloc[-1] == pytest.approx(100, abs=1)
+
+
+def test_a_season_that_was_seen_only_once_and_a_bit_is_carried_on():
+    truth = 50 - 20 * np.cos(2 * np.pi * np.arange(528) / 365.25)
+    model = WeightCaster().fit(DAYS[:460], truth[:460] + 2 * persistent(0.6, 460))
+    np.testing.assert_allclose(model.predict(DAYS[460:]), truth[460:], atol=4)
+
+
+def test_working_days_stay_quiet_until_the_new_year():
+    hours = pd.date_range("2022-11-21", "2023-01-06 23:00", freq="h")
+    working = (hours.day_of_week < 5) & ((hours < "2022-12-24") | (hours >= "2023-01-02"))
+    truth, seen = 100 + 40 * working * np.sin(hours.hour.to_numpy() * np.pi / 24) ** 2, hours < "2022-12-29"
+    model = WeightCaster().fit(hours[seen].to_frame(), (truth + persistent(0.5, len(hours)))[seen])
+    noons = (hours.hour == 12) & ~seen
+    np.testing.assert_allclose(model.predict(hours[noons].to_frame()), truth[noons], atol=8)
+
+
+def test_a_short_series_keeps_a_sharp_cycle_that_is_not_the_calendars():
+    truth = 100 + 20 * np.isin(np.arange(90) % 12, (5, 6))
+    model = WeightCaster().fit(DAYS[:60], truth[:60] + 0.3 * persistent(0, 60))
+    np.testing.assert_allclose(model.predict(DAYS[60:90]), truth[60:], atol=1.5)

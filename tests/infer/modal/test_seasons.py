@@ -89,3 +89,12 @@ def test_monthly_readings_a_few_days_around_the_first_keep_their_phase():
     x, truth = pd.DataFrame({"date": dates}), 30 + 8 * np.cos(2 * np.pi * dates.day_of_year.to_numpy() / 365.25)
     model = WeightCaster().fit(x[:84], truth[:84] + generator.normal(0, 0.2, 84))
     np.testing.assert_allclose(model.predict(x[84:]), truth[84:], atol=0.8)
+
+
+def test_a_month_with_more_saturdays_sells_more():
+    days = pd.Series(1.0, pd.date_range("2015", "2024-12-31"))
+    truth = (100 * days + 200 * (days.index.day_of_week == 5)).resample("MS").sum()
+    y = truth.to_numpy() + np.random.default_rng(0).normal(0, 20, 120)
+    model = WeightCaster().fit(truth.index[:108].to_frame(), y[:108])
+    # A season alone is off by about 100, which is half of what one more Saturday brings.
+    np.testing.assert_allclose(model.predict(truth.index[108:].to_frame()), truth[108:], atol=50)

@@ -14,7 +14,7 @@ from wc_bayes.infer.modal.passes import over_all_rows
 from wc_bayes.infer.modal.preliminary import PreliminaryFit, best_of
 from wc_bayes.infer.modal.search.order import Found, search
 from wc_bayes.infer.modal.search.timetable import find_timetable
-from wc_bayes.infer.modal.traits import traits_of
+from wc_bayes.infer.modal.traits import is_irregular, traits_of
 from wc_bayes.model.forecast import GAUSSIAN
 from wc_bayes.model.likelihoods.censored import Censored
 from wc_bayes.model.modal.algebra import cholesky
@@ -69,7 +69,12 @@ def search_output(training: Training, spec: Specification, output: int) -> Searc
     if table is not None and not is_open.all():
         spec = spec._replace(n_rows=round(training.reduce(partial(_open_weight, table), operator.add)))
     seen, spec = is_open & searched, spec._replace(n_rows=spec.n_rows - round(rows.weight @ ~searched))
-    found = search(spec.for_search(rows).take(seen), spec, zero, table)
+    found = search(shown := spec.for_search(rows).take(seen), spec, zero, table)
+    if (
+        not spec.high_frequency
+        and (irregular := spec._replace(irregular=is_irregular(found.faults.fit))).high_frequency
+    ):
+        found = search(shown, irregular, zero, table)
     lead, bad, scores = found.faults.fit, np.zeros(len(seen), bool), np.zeros(len(seen))
     # What looks like a bad reading under Gaussian noise may be an ordinary one under another likelihood.
     bad[seen], scores[seen] = ~lead.keep & (not likelihood.known_scale), lead.scores * lead.keep

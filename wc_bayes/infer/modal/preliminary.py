@@ -185,10 +185,15 @@ class PreliminaryFit:
         return order[self.keep[order]]
 
     @cached_property
-    def outruns_rings(self) -> bool:
-        """Whether the rows follow each other along one curve, more closely than its rings do."""
+    def one_row_each(self) -> bool:
+        """Whether the rows follow each other along one curve, with about one at each value."""
         u, lone = self.sample.u, self.trend.alone and not self.spec.n_units
-        return lone and len(np.unique(u)) > max(len(u) / ROWS_PER_VALUE, len(self.trend.rings.borders))
+        return lone and len(np.unique(u)) > len(u) / ROWS_PER_VALUE
+
+    @cached_property
+    def outruns_rings(self) -> bool:
+        """Whether they do so more closely than its rings do."""
+        return self.one_row_each and len(np.unique(self.sample.u)) > len(self.trend.rings.borders)
 
     @cached_property
     def autocorrelated(self) -> bool:

@@ -1,13 +1,14 @@
 """The traits of a data set on which its learned priors depend, from its best preliminary fit."""
 
 import numpy as np
+from scipy import stats
 
 from wc_bayes.infer.modal.layout import series_steps
 from wc_bayes.infer.modal.noise import steadiness
 from wc_bayes.infer.modal.preliminary import PreliminaryFit
 from wc_bayes.model.modal.positions import positions
 from wc_bayes.model.modal.priors import Traits
-from wc_bayes.model.rings import EDGE
+from wc_bayes.model.rings import EDGE, share_left_by_cubic
 
 # Values that lie this much nearer to even steps as logarithms, in ranges, are plainly spread by factors.
 UNEVEN = 0.25
@@ -15,6 +16,8 @@ UNEVEN = 0.25
 DECADES = (1.0, 2.0)
 # The same for having fallen toward zero: the factor from its peak to the LATE share of the range, at the upper end.
 FALLS, LATE = (2.0, 4.0), 0.2
+# A short series is irregular if a cubic leaves this share of its ranks' variance, and it has at least so many rows.
+IRREGULAR, FEWEST_IRREGULAR = 0.3, 28
 
 
 def traits_of(fit: PreliminaryFit) -> Traits:
@@ -38,6 +41,15 @@ def traits_of(fit: PreliminaryFit) -> Traits:
         steady=steady_errors(fit) if stepped or high_frequency else 0.0,
         fall=_fall(fit.rows.points.u[fit.keep, spec.lead], fit.rows.y[fit.keep, 0] - fit.sample.zero) * alone,
     )
+
+
+def is_irregular(fit: PreliminaryFit) -> bool:
+    """Whether it is of sales or weather, say, and not of a smooth curve or of a cycle or step that was searched for."""
+    spec, form = fit.spec, fit.form
+    explained = spec.monotone or spec.formula or form.steps.at or any(not cycle.clock for cycle in form.cycles)
+    if explained or not (spec.timed and spec.years) or fit.keep.sum() < FEWEST_IRREGULAR:
+        return False
+    return share_left_by_cubic(fit.sample.u[fit.keep], stats.rankdata(fit.rows.y[fit.keep, 0])) > IRREGULAR
 
 
 def steady_errors(fit: PreliminaryFit) -> float:

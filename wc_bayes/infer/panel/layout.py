@@ -21,7 +21,15 @@ from wc_bayes.model.modal.bases import (
     YearDays,
 )
 from wc_bayes.model.modal.calendar import CLOCKS, MONTH, MONTHLY, SEASON_NAMES, YEAR
-from wc_bayes.model.modal.parts.effects import EACH_DAY, FEWEST_MONTHS, MONTH_DAYS, WEEKEND
+from wc_bayes.model.modal.parts.effects import (
+    DETAIL,
+    EACH_DAY,
+    FEWEST_MONTHS,
+    MONTH_DAYS,
+    OUTLINE,
+    WEEKEND,
+    YEAR_DAYS,
+)
 from wc_bayes.model.modal.positions import N_TERMS
 from wc_bayes.model.modal.specification import LATEST, Specification
 from wc_bayes.model.panel.panel import Drivers
@@ -37,10 +45,8 @@ WIDE_RINGS = 110
 SCATTERED = 3.0
 # The steps in which the autoregressive terms decay, and the days in which a slope does.
 LIVES, SLOPE_DAYS = (2, 8, 40), 3000.0
-# A year is offered once the dates span this many days. The series lend each other what a lone one would lack.
-YEAR_DAYS = 400
-# The harmonics of the year's outline and of its detail, and the most that any other cycle has.
-OUTLINE, DETAIL, MOST_HARMONICS = 3, 18, 12
+# The most harmonics that a cycle other than the year has.
+MOST_HARMONICS = 12
 # A season's shape returns to the usual one in about so many of its periods, and its outline in so many.
 SHAPE_PERIODS, OUTLINE_PERIODS = 10, 3
 # A grouping has the calendar's terms that are at most this wide.

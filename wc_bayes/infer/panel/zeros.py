@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from wc_bayes.infer.modal.search.faults import FAR_ABOVE
 from wc_bayes.infer.modal.search.timetable import CLOSED_NATS
 from wc_bayes.infer.panel import by_series
 from wc_bayes.model.modal.calendar import year_numbers
@@ -11,9 +12,9 @@ from wc_bayes.model.rings import Points
 
 # A run of zeros at an end is a launch or a stop only if it is this many times as long as any between the readings.
 LONGER = 2.0
-# Zeros are lost readings if they are at most this share of a series, whose others seldom fall under this share of
-# their median. A count must also be this large, or it could be zero by chance.
-FEW_ZEROS, FAR_ABOVE, LARGE_COUNT = 0.05, 0.3, 15
+# Zeros are lost readings if they are at most this share of a series, whose others are nearly all far above zero.
+# A count must also be this large, or it could be zero by chance.
+FEW_ZEROS, LARGE_COUNT = 0.05, 15
 # The kinds of occasion that come once a year, and so must have been closed in two.
 YEARLY = (3, 4)
 

@@ -107,6 +107,21 @@ class YearDays(NamedTuple):
         return 1.0 * (dates_of_year(points.days(self.input))[:, None] == self.dates)
 
 
+class YearEnd(NamedTuple):
+    """The days from Christmas Eve to New Year's Day, and a hump over the three weeks around them."""
+
+    input: Input
+
+    @property
+    def size(self) -> int:
+        return 2
+
+    def columns(self, points: Points) -> np.ndarray:
+        month, date = np.divmod(dates_of_year(points.days(self.input)), 100)
+        away = np.abs(np.select([month == 12, month == 1], [date - 28, date + 3], np.inf))
+        return np.column_stack([away <= 4, np.maximum(1 - away / 12, 0)])
+
+
 class Dates(NamedTuple):
     """A column for each of the `kinds` of date and each of the `shifts`.
 
@@ -228,12 +243,24 @@ class Levels(NamedTuple):
 
 
 Basis = (
-    Waves | Harmonics | TradingDays | Weekdays | MonthDays | YearDays | Dates | Value | Lags | Ramps | Smooth | Levels
+    Waves
+    | Harmonics
+    | TradingDays
+    | Weekdays
+    | MonthDays
+    | YearDays
+    | YearEnd
+    | Dates
+    | Value
+    | Lags
+    | Ramps
+    | Smooth
+    | Levels
 )
 # Those that are a function of an input's value, and are named with it.
 OF_VALUE = (Value, Lags, Smooth)
 # Those that mark special days, and all those that come and go with the date.
-OF_DAYS = (MonthDays, YearDays, Dates, TradingDays)
+OF_DAYS = (MonthDays, YearDays, YearEnd, Dates, TradingDays)
 OF_DATE = (*OF_DAYS, Waves, Harmonics, Weekdays, Lags)
 KINDS = schema.OneOf({kind.__name__.lower(): schema.Record.of(kind) for kind in Basis.__args__})
 Factors = Annotated[tuple[Basis, ...], schema.Many(KINDS, 1, 3)]

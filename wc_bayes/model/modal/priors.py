@@ -34,6 +34,8 @@ FIXED_PRIORS = {
     "smooth": Normal(-1.0, 1.3),
     "sharp": Normal(-2.0, 2.0),
     "effect": Normal(-2.5, 1.5),
+    "faint": Normal(-2.3, 1.1),
+    "trading_days": Normal(-3.0, 1.2),
     "effect_drift": Normal(-2.5, 1.2),
     "holiday": Normal(-1.0, 1.3),
     "change": Normal(-1.0, 1.3),
@@ -140,6 +142,8 @@ STEADY_SD = 0.25
 MANY_ROWS = 4500
 # Data count as wholly clean where the noise is this share of the target's sd, and as of usual size at this many rows.
 CLEAN_NOISE, USUAL_ROWS = 0.01, 50
+# A series of this many years has half of the allowance `few_years` for its errors to come.
+FEW_YEARS = 4.0
 # A form whose log weight is this far below the best one's does not matter.
 NEGLIGIBLE_NATS = 9.0
 
@@ -231,14 +235,15 @@ def prior_for(table: PriorTable, traits: Traits) -> Prior:
     peaked = traits.decades * odds.pop("wave_by_decades")
     odds |= {name: odds[name] + peaked for name in ("wave", "turning")}
     odds["tail"] += traits.fall * odds.pop("tail_by_fall")
-    # Only a high-frequency series has a ring for each step of its walk. Other walks are underestimated, and need their
-    # allowance even where the errors are steady.
+    # A short series has not yet shown all that it can do. Only a high-frequency series has a ring for each step of its
+    # walk. Other walks are underestimated, and need their allowance even where the errors are steady.
+    unseen = mean.pop("few_years") * FEW_YEARS / (FEW_YEARS + traits.years)
     for name, share in {
         "noise_change": 1,
         "autoregressive_change": 1,
         "volatility_change": traits.high_frequency,
     }.items():
-        mean[name] *= 1 - share * traits.steady
+        mean[name] = (mean[name] + unseen) * (1 - share * traits.steady)
         sd[name] *= 1 - share * traits.steady * (1 - STEADY_SD)
     normals = {name: Normal(mean.get(name, zero), sd[name]) for name in sd}
     normals |= {name: Normal(zero + own.mean, zero + own.sd) for name, own in FIXED_PRIORS.items()}

@@ -35,6 +35,7 @@ class Specification(NamedTuple):
         zeros: For each output, where zero lies on the standardised scale; NaN where no logarithm is offered.
         lead: The input along which the rows follow each other, and a fleet's units differ.
         timed: Whether that is a date or a duration, with about one row at each time. Other inputs are then drivers.
+        irregular: Whether the output in hand is plainly more than a smooth curve along it.
         step, step_days: The usual gap between the latest rows along it, in u, and in days if it is a time.
         holidays: Each as its own kind.
         monotone: Whether the curve was declared to be so along the leading input.
@@ -57,6 +58,7 @@ class Specification(NamedTuple):
     n_units: int = 0
     lead: int = 0
     timed: bool = False
+    irregular: bool = False
     step: float = 1.0
     step_days: float = 0.0
     holidays: Dates | None = None
@@ -111,8 +113,8 @@ class Specification(NamedTuple):
 
     @property
     def high_frequency(self) -> bool:
-        """Whether the rows are times, finer than months, and too many for a ring each."""
-        return bool(self.timed and self.step_days < MONTHLY and self.n_rows > SERIES_RINGS + 1)
+        """Whether the rows are times, finer than months, and either `irregular` or too many for a ring each."""
+        return bool(self.timed and self.step_days < MONTHLY and (self.irregular or self.n_rows > SERIES_RINGS + 1))
 
     @property
     def trends(self) -> list[Trend]:

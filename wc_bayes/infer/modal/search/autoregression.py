@@ -30,6 +30,8 @@ APART, MOST_TERMS = 4.5, 6
 # In a high-frequency series, the slowest lasts this share of the range, or this many steps. Elsewhere it lasts this
 # many of the widest rings.
 SLOWEST_SHARE, SLOWEST_STEPS, SLOWEST_RINGS = 0.04, 40.0, 2.0
+# With several rows a day it lasts only this much as long, or their smoothness would pass for a long memory.
+WITHIN_DAYS = 0.625
 # With the random walk among the terms, the local trend holds only smooth curves, and needs few rings.
 SMOOTH_RINGS = 16
 # Over more rows than the sample holds, they have at most this many rings, each this much wider than the next.
@@ -40,7 +42,7 @@ WALK_COST = 4.0
 
 def always_autoregressive(fit: PreliminaryFit) -> Form:
     """The fit's form, with the terms if it is of a high-frequency series."""
-    wanted = fit.spec.high_frequency and fit.outruns_rings and not (fit.form.local or fit.spec.monotone)
+    wanted = fit.spec.high_frequency and fit.one_row_each and not (fit.form.local or fit.spec.monotone)
     return _with_terms(fit) if wanted else fit.form
 
 
@@ -103,7 +105,8 @@ def _with_terms(fit: PreliminaryFit) -> Form:
     spec, trend, n_steps = fit.spec, fit.trend, 1 / fit.spec.step
     slowest = SLOWEST_RINGS * n_steps * np.diff(trend.rings.borders).max()
     if spec.high_frequency:
-        slowest, borders = max(SLOWEST_SHARE * n_steps, SLOWEST_STEPS), np.linspace(-EDGE, EDGE, SMOOTH_RINGS + 1)
+        slowest = max(SLOWEST_SHARE * n_steps, SLOWEST_STEPS) * (WITHIN_DAYS if spec.step_days < 0.75 else 1)
+        borders = np.linspace(-EDGE, EDGE, SMOOTH_RINGS + 1)
         trend = replace(trend, rings=trend.rings if spec.n_rings else Rings(spec.lead, borders), walks=False)
     count = int(np.clip(round(np.log(slowest / QUICKEST) / np.log(APART)) + 1, 1, MOST_TERMS))
     rates = np.append(1 / np.geomspace(QUICKEST, slowest, count), [0.0] * spec.high_frequency)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from wc_bayes.infer.modal.noise import tail_limits
-from wc_bayes.infer.modal.preliminary import MOSTLY_INNOVATIONS, PreliminaryFit
+from wc_bayes.infer.modal.preliminary import MOSTLY_INNOVATIONS, PreliminaryFit, Sample
 from wc_bayes.infer.modal.search.loop import FREE, Proposal, always, grow
 from wc_bayes.infer.modal.search.noise import with_noise
 from wc_bayes.infer.modal.search.residuals import left_by, running_median
@@ -37,6 +37,8 @@ SUSPECT, STANDING_OUT = 4.5, 1.5
 BAD_READING_COST = 5.0
 # A level that lasts at most this share of the rows, or at either end at most END_RUN rows, is a run of bad readings.
 RUN_SHARE, END_RUN = 0.1, 5
+# Readings that stay over this share of their median are far above zero.
+FAR_ABOVE = 0.3
 # The name of the effect that may follow a step, and goes when the steps do.
 DISRUPTION = "a disruption"
 
@@ -71,6 +73,18 @@ def plausible(y: np.ndarray) -> np.ndarray:
     low, high = np.quantile(y, [0.1, 0.9])
     reach = GROSS * (high - low) if len(y) >= FEWEST_ROWS and high > low else np.inf
     return (low - reach <= y) & (y <= high + reach)
+
+
+def without_launch(sample: Sample) -> Sample:
+    """With any zeros set aside that come before a series starts at its full height, and never return."""
+    above, u = sample.rows.y[:, 0] - sample.zero, sample.u
+    if (above > 0).sum() < FEWEST_ROWS or not (above >= 0).all():
+        return sample
+    early = u < (first := u[above > 0].min())
+    opening = above[u >= first][np.argsort(u[u >= first])]
+    if early.sum() <= END_RUN or opening[:FEWEST_ROWS].min() < FAR_ABOVE * np.median(opening) or not opening.all():
+        return sample
+    return sample._replace(keep=sample.keep & ~early, runs=((-np.inf, float(first + u[early].max()) / 2),))
 
 
 def find_faults(fit: PreliminaryFit) -> Faults:

@@ -35,8 +35,8 @@ def offered_parts(fit: PreliminaryFit) -> Iterator[Proposal]:
 
 
 def idle_effects(fit: PreliminaryFit) -> Iterator[Proposal]:
-    """A holiday's stay, since a user has named it."""
-    effects = [part for part in fit.form.effects if part.priors and "holiday" not in part.priors.values()]
+    """A holiday's stay, since a user has named it, and so do those that are expected to be too faint to show."""
+    effects = [part for part in fit.form.effects if part.priors and not {"holiday", "faint"} & {*part.priors.values()}]
     if dropped := idle(fit, effects, IDLE):
         kept = tuple(part for part in fit.form.effects if part not in dropped)
         yield Proposal(fit.refit(replace(fit.form, effects=kept)), FREE)

@@ -13,7 +13,15 @@ from wc_bayes.infer.modal.search.autoregression import walk_instead
 from wc_bayes.infer.modal.search.changes import disruption, new_weekends
 from wc_bayes.infer.modal.search.copies import without_copies
 from wc_bayes.infer.modal.search.cycles import cycles, idle_season, sharper_seasons, tuned
-from wc_bayes.infer.modal.search.faults import Faults, find_faults, has_faults, plausible, without_faults
+from wc_bayes.infer.modal.search.faults import (
+    Faults,
+    find_faults,
+    has_faults,
+    plausible,
+    within,
+    without_faults,
+    without_launch,
+)
 from wc_bayes.infer.modal.search.loop import Proposal, always, grow
 from wc_bayes.infer.modal.search.noise import with_noise
 from wc_bayes.infer.modal.search.offers import idle_effects
@@ -50,6 +58,8 @@ def search(rows: Observed, spec: Specification, zero: float, timetable: Timetabl
     """For one output, with `zero` as in `Specification.zeros`. None of the rows is closed."""
     rows = without_copies(rows) if rows.weight.sum() == spec.n_rows else rows
     sample, plain = Sample(rows, spec, zero, plausible(rows.y[:, 0])), first_forms(rows, spec)
+    # Elsewhere a launch is found as a step, which bursts would hide here.
+    sample = without_launch(sample) if spec.high_frequency else sample
     plain = [replace(form, noise=form.noise._replace(timetable=timetable)) for form in plain]
     first = [with_spread(fit_sample(sample, form)) for form in _scales(plain, sample)]
     if spec.high_frequency:
@@ -118,7 +128,7 @@ def _examine(fit: PreliminaryFit) -> Faults:
 
 
 def _seasonal(fit: PreliminaryFit) -> PreliminaryFit:
-    seasonal, everything = grow(fit, [cycles]), fit.possible
+    seasonal, everything = grow(fit, [cycles]), fit.possible & ~within(fit.sample.u, fit.sample.runs)
     if np.sum(everything & ~fit.keep) <= 1:
         return seasonal
     # Implausible rows that recur are a season's peak.

@@ -17,12 +17,14 @@ from wc_bayes.model.modal.bases import (
     Lags,
     Levels,
     MonthDays,
+    TradingDays,
     Value,
     Waves,
     Weekdays,
+    YearEnd,
     product,
 )
-from wc_bayes.model.modal.calendar import CLOCKS
+from wc_bayes.model.modal.calendar import CLOCKS, MONTH, YEAR
 from wc_bayes.model.modal.innovations import Innovations
 from wc_bayes.model.modal.parts.base import Input, Label, Named, Part, Transition
 from wc_bayes.model.modal.rings import past
@@ -37,6 +39,8 @@ WEEKEND, EACH_DAY = np.array([[0.0, 0, 0, 0, 0, 1, 1]]), np.eye(7)
 MONTH_DAYS, FEWEST_MONTHS = np.r_[1:17, -14:0], 4
 # Harmonics of the day in a smooth effect, in a driver's, and in a sharp one.
 SMOOTH, DRIVEN, SHARP = 2, 3, 12
+# A year is offered once the dates span this many days, with so many harmonics in its outline and in its detail.
+YEAR_DAYS, OUTLINE, DETAIL = 400, 3, 18
 MOST_RINGS = 48
 
 
@@ -50,7 +54,7 @@ class Lifetime(NamedTuple):
 
 # In days, but a driver's slope is in steps.
 OF_OUTLINE, OF_SHAPE, OF_WEEKDAYS = Lifetime(3, 1, 1.6), Lifetime(7, 3, 1.6), Lifetime(56, 14, 1.35)
-OF_SLOPE = Lifetime(100, 100 / 6, 1.25)
+OF_SLOPE = Lifetime(300, 50, 1.25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +74,15 @@ class Effect(Part):
 
     @classmethod
     def offered(cls, form: "Form", spec: "Specification", points: Points) -> Iterator[tuple[Part, str]]:
-        """To a high-frequency series: the day on each weekday, the days of the month, and what its drivers may do."""
+        """To a monthly series, trading days. To a high-frequency one: the day on each weekday, special days, the year,
+        and what its drivers may do."""
+        lead, known = spec.lead, {cycle.clock for cycle in form.cycles}
+        # Readings that scatter around the 1st, and so make the months turn early, do not stand for one month each.
+        by_month = any(cycle.clock == "months" and not cycle.early for cycle in form.cycles)
+        if by_month and spec.frequencies is None and 0 < spec.step_days < 1.5 * MONTH:
+            yield cls((TradingDays(lead),), "trading days", "trading_days", ""), "all"
         if not spec.high_frequency:
             return
-        lead, known = spec.lead, {cycle.clock for cycle in form.cycles}
         found: list[tuple[str, str, tuple[Basis, ...]]] = []
         if "day" in known and np.ptp(spec.days[lead]) > 1.5 * CLOCKS["week"]:
             shown = "week" if "week" in known else "day"
@@ -90,6 +99,9 @@ class Effect(Part):
                 found.append(("the day, times", "", (_day(spec, SHARP if is_flag else DRIVEN), value)))
         if "day" in known and 0 < spec.n_offsets <= 4:
             found.append(("the day by level", "", (_day(spec, SHARP // 2), Levels(points.features.mean(axis=0)))))
+        if spec.frequencies is None and spec.years:
+            found += [(name, "", factors) for name, factors in _turn_of_the_year(spec, known, points)]
+            yield from ((cls((waves,), name, "faint", shown), "all") for name, shown, waves in _year(spec, known))
         yield from ((cls(factors, name, "effect", shown), "all") for name, shown, factors in found)
 
     @property
@@ -181,6 +193,28 @@ class Drift(Effect):
 
     def check(self, place: schema.Place) -> None:
         place.require(len(self.borders) > 1 and (np.diff(self.borders) > 0).all(), "have rising borders")
+
+
+def _year(spec: "Specification", known: set[str]) -> Iterator[tuple[str, str, Waves]]:
+    """What the search found no clear evidence for. A year or two cannot rule it out either, so it is only shrunk."""
+    if spec.years * YEAR > YEAR_DAYS:
+        if "year" not in known:
+            yield "a faint yearly season", "", Waves(spec.lead, "year", OUTLINE, 1.0)
+        count = min(int(YEAR / spec.step_days / 2), DETAIL)
+        yield "the detail of the year", "year" * ("year" in known), Waves(spec.lead, "year", count, 0.25)
+
+
+def _turn_of_the_year(
+    spec: "Specification", known: set[str], points: Points
+) -> Iterator[tuple[str, tuple[Basis, ...]]]:
+    """Much that people do changes then, above all on working days. `known` has the calendar's cycles that are there."""
+    end, working = YearEnd(spec.lead), Weekdays(spec.lead, 1 - WEEKEND, centred=False)
+    if spec.step_days < 1.5 and end.columns(points).all(axis=1).any():
+        yield "the turn of the year", (end,)
+        if known & {"week", "day"}:
+            yield "working days at the turn of the year", (end, working)
+        if "day" in known:
+            yield "the day at the turn of the year", (end, working, _day(spec, DRIVEN))
 
 
 def _standardised(input: int, points: Points) -> Value:
