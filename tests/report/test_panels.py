@@ -12,6 +12,7 @@ from wc_bayes.analysis.backtests import Backtest
 from wc_bayes.analysis.verdict import Verdict, judge
 from wc_bayes.analysis.wording import exactly
 from wc_bayes.cli import main
+from wc_bayes.report import plot_parts
 from wc_bayes.report.answer import answer
 from wc_bayes.report.question import Question
 
@@ -101,3 +102,11 @@ def test_a_panel_has_a_plot_for_each_unit_and_takes_its_future_from_a_file(tmp_p
     forecasts = re.findall("<td>Feb 2022</td><td>(.*?)</td>", page)
     np.testing.assert_allclose(list(map(float, forecasts)), [60, 50, 40], atol=0.3)
     assert main([*command.split(), "--out", "plan.csv"]) == 1
+
+
+def test_the_parts_of_a_panel_show_the_shared_curve_and_each_series(model):
+    trend, price = plot_parts(model)
+    assert [len(ax.collections[-1].get_segments()) for ax in (trend, price)] == [13, 13]
+    x, y = price.lines[0].get_data()
+    # A unit of price costs 2 of a typical store's 95 or so.
+    assert np.polyfit(x, y, 1)[0] == pytest.approx(-2 / 0.95, rel=0.2)

@@ -249,10 +249,10 @@ def _of_panel(
     if end.held:
         count = f"{judged - len(failing):,} of the {judged:,}" if failing else f"all {judged:,}"
         tested = " that were tested" * bool(fitted.units and judged < fitted.units.count)
-        farther = ", and farther out they failed" * bool(end.failure)
+        farther = ", but no farther" * bool(end.failure)
         return (
-            f"Forecasts of {output} can be relied on up to {_out_to(end, reach)} for {count} series{tested}; "
-            f"{typical}{farther}.{but}"
+            f"Forecasts of {output} can be relied on up to {_out_to(end, reach)} for {count} series{tested}"
+            f"{farther}; {typical}.{but}"
         )
     if end.failure:
         return f"Do not rely on the intervals for {output}: they failed in the backtests, where {typical}."

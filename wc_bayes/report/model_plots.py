@@ -79,15 +79,15 @@ def draw_parts(axis: Axis, output: int, beyond: float = 0.25, *, drivers: bool =
             panel.set_ylabel(plain(fitted.output_names[output]))
         if (units := fitted.units) and panel is panels[0] and not of_panel:
             name = plain(f"trend, for {units.name} {units.labels[units.codes(axis.typical())[0]]}")
-        panel.set_title(name, loc="left", fontsize="medium")
+        panel.set_title(name, loc="right" if of_panel else "left", fontsize="medium")
         panel.margins(x=0.01)
         label_axis(panel, along, ", as % of the series' usual" * (along.at in axis.usual_values))
+        if along.at in axis.usual_values:
+            panel.set_xscale("linear")
         if along is axis and panel is not panels[len(spans) - 1]:
             panel.set_xlabel("")
     if of_panel:
-        panels[0].legend(
-            loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize="small", borderpad=0
-        )
+        legend(panels[0], 2)
     return panels
 
 

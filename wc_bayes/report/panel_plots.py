@@ -45,7 +45,7 @@ def draw_series(ax: Axes, name: str, axis: Axis, along: Axis, values: np.ndarray
     if panel.population.positive:
         curves = 100 * curves / np.where(level > 0, level, np.nan)
     if along is axis:
-        began = panel.rings.times[np.argmax(panel.series.precision[codes] > 0, axis=1)] - panel.rings.step
+        began = panel.rings.times[np.argmax(panel.series.precision[codes] > 0, axis=1)] - 1e-9
         curves[1:][(values - axis.high) / (axis.high - axis.low) < began[:, None]] = np.nan
     at = shown(along, values)
     label = "each series" if len(codes) == len(live) else f"{len(codes)} of the {len(live):,} series"

@@ -142,7 +142,8 @@ STEADY_SD = 0.25
 MANY_ROWS = 4500
 # Data count as wholly clean where the noise is this share of the target's sd, and as of usual size at this many rows.
 CLEAN_NOISE, USUAL_ROWS = 0.01, 50
-# A series of this many years has half of the allowance `few_years` for its errors to come.
+# A series of this many years has half of the allowance `few_years` for its errors to come. Finer dates than months
+# count as months there.
 FEW_YEARS = 4.0
 # A form whose log weight is this far below the best one's does not matter.
 NEGLIGIBLE_NATS = 9.0
@@ -237,7 +238,7 @@ def prior_for(table: PriorTable, traits: Traits) -> Prior:
     odds["tail"] += traits.fall * odds.pop("tail_by_fall")
     # A short series has not yet shown all that it can do. Only a high-frequency series has a ring for each step of its
     # walk. Other walks are underestimated, and need their allowance even where the errors are steady.
-    unseen = mean.pop("few_years") * FEW_YEARS / (FEW_YEARS + traits.years)
+    unseen = mean.pop("few_years") * FEW_YEARS / (FEW_YEARS + xp.maximum(traits.years, traits.rows / 12))
     for name, share in {
         "noise_change": 1,
         "autoregressive_change": 1,
