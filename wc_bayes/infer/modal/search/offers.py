@@ -16,8 +16,8 @@ from wc_bayes.model.modal.priors import FIXED_PRIORS
 
 P = TypeVar("P", bound=Part)
 
-# An effect is dropped, which makes the rest of the fit quicker, if the likelihood loses fewer nats than this.
-IDLE = 0.5
+# An effect is dropped, which makes the rest of the fit quicker, unless the likelihood is better for it.
+IDLE = 0.0
 
 
 def offered_parts(fit: PreliminaryFit) -> Iterator[Proposal]:
