@@ -55,3 +55,14 @@ def test_dated_units_that_wear_alike_are_a_fleet_and_so_are_short_ones():
         for rows in ((table, wear), (table[short], y[short]))
     ]
     assert panels == [None, None]
+
+
+@pytest.mark.parametrize("name", ["month", "angle"])
+def test_a_given_period_is_followed_in_the_date_or_in_another_input(name):
+    table, y = sales()
+    table = table[["month", "store", "item"]].assign(angle=np.random.default_rng(1).uniform(0, 720, len(y)))
+    turns = {"month": (table["month"] - table["month"][0]).dt.days / 200, "angle": table["angle"] / 360}[name]
+    y += 30 * np.sin(2 * np.pi * turns)
+    model = WeightCaster(periods={name: [200 if name == "month" else 360]}).fit(table, y)
+    assert model.chosen_["periods"][name] == [pytest.approx(200 if name == "month" else 360, rel=0.02)]
+    assert np.std(model.predict(table) - y) < 4

@@ -160,9 +160,7 @@ def _surveyed(
     rows, anchor = survey_rows(source, classes=classes, together=together, trials=binomial), settings.anchor
     if anchor is None and not modal:
         anchor = default_anchor(settings, rows.survey.rows[:, rows.encoder.inputs.numeric])
-    scaling = choose_scaling(
-        rows, anchor, settings.metric, modal=modal, panel=may_be_panel(settings, rows.survey.n_rows)
-    )
+    scaling = choose_scaling(rows, anchor, settings.metric, modal=modal, panel=may_be_panel(settings, rows))
     if settings.monotone is not None:
         # With a driver's lags, two rows that differ in one input would differ in their histories too.
         scaling = replace(scaling, history=None)

@@ -113,9 +113,7 @@ def _seasons(rings: DateRings, spec: Specification) -> Iterator[Term]:
     yearly = calendar.clock_of(YEAR, days)
     if spec.frequencies is None and span > YEAR_DAYS and calendar.highest_harmonic(yearly, days):
         clocks[yearly] = calendar.highest_harmonic(yearly, days)
-    for input, frequency in spec.frequencies or ():
-        if input != lead:
-            raise ValueError("in a panel, periods are of its dates; give the other input's cycle as columns of its own")
+    for _, frequency in spec.frequencies or ():
         if clock := calendar.clock_of(span / frequency, days):
             clocks[clock] = max(calendar.highest_harmonic(clock, days), 1)
             continue
