@@ -8,6 +8,7 @@ from wc_bayes.infer.panel.prepared import Origins
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.modal.specification import Specification
 from wc_bayes.model.posterior import Posterior
+from wc_bayes.names import match_name
 from wc_bayes.settings import Settings
 from wc_bayes.tables.rows import Rows
 from wc_bayes.tables.survey import SAMPLE_ROWS
@@ -22,8 +23,10 @@ def may_be_panel(settings: Settings, rows: Rows) -> bool:
     """A formula, and a likelihood that accounts for all the scatter, are on one scale for all the units. A panel's
     cycles are all of its dates."""
     inputs, periods = rows.encoder.inputs, settings.periods if isinstance(settings.periods, dict) else {}
-    cyclic = {str(name) for name, own in periods.items() if np.size(own)}
-    if cyclic - {inputs.names[inputs.lead or 0]}:
+    try:
+        for name in (name for name, own in periods.items() if np.size(own)):
+            match_name(str(name), [inputs.names[inputs.lead or 0]])
+    except ValueError:
         return False
     return rows.survey.n_rows <= MOST_ROWS and settings.likelihood == "normal" and not callable(settings.trend)
 
