@@ -49,7 +49,8 @@ def is_irregular(fit: PreliminaryFit) -> bool:
     explained = spec.monotone or spec.formula or form.steps.at or any(not cycle.clock for cycle in form.cycles)
     if explained or not (spec.timed and spec.years) or fit.keep.sum() < FEWEST_IRREGULAR:
         return False
-    return share_left_by_cubic(fit.sample.u[fit.keep], stats.rankdata(fit.rows.y[fit.keep, 0])) > IRREGULAR
+    y = fit.weighted.y - sum(fit.columns_of(driver) @ fit.mean_of(driver) for driver in form.drivers)
+    return share_left_by_cubic(fit.sample.u[fit.keep], stats.rankdata(y[fit.keep])) > IRREGULAR
 
 
 def steady_errors(fit: PreliminaryFit) -> float:
