@@ -22,6 +22,7 @@ from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.local_trend import LocalTrend
 from wc_bayes.model.modal.parts.trends import TRENDS
 from wc_bayes.model.modal.priors import (
+    FIXED_PANEL_PRIORS,
     FUTURE,
     KNOWN_NOISE_SD,
     PANEL_FORM_PRIORS,
@@ -29,7 +30,6 @@ from wc_bayes.model.modal.priors import (
     Normal,
     Traits,
     learned_table,
-    panel_table,
     prior_for,
 )
 from wc_bayes.model.modal.regression import Regression
@@ -76,7 +76,8 @@ def fit_form(
     regression = Regression(form, sums, known_scale=True)
 
     prior = prior_for(learned_table(), Traits(float(len(values)), 0.3, 0.5, 1.0, 1.0, 1.0, 0.0, 1.0, spec.years))
-    normals = prior.normals | PANEL_FORM_PRIORS | {"slope_beside_autoregression": panel_table()["shared"][slope.prior]}
+    normals = prior.normals | PANEL_FORM_PRIORS
+    normals["slope_beside_autoregression"] = FIXED_PANEL_PRIORS["shared"][slope.prior]
     for name in ("noise_change", "volatility_change"):
         normals[name] = Normal(normals[name].mean * (1 - steady), normals[name].sd * (1 - steady * (1 - STEADY_SD)))
     normals |= {"noise": Normal(0.0, KNOWN_NOISE_SD)} | ({"noise_change": Normal(0.0, 0.0)} if known else {})

@@ -16,9 +16,18 @@ from wc_bayes.infer.panel.prepared import Prepared
 from wc_bayes.infer.panel.readings import DOUBTFUL
 from wc_bayes.infer.panel.shared import SharedFit, fit_shared, with_faults
 from wc_bayes.infer.panel.unfinished import is_unfinished
-from wc_bayes.model.modal.priors import GROUP_SHARE, LEVEL_SD, MULTIPLE_SD, SERIES_SPREAD, Normal, panel_table
+from wc_bayes.model.modal.priors import (
+    FIXED_PANEL_PRIORS,
+    GROUP_SHARE,
+    LEVEL_SD,
+    MULTIPLE_SD,
+    SERIES_SPREAD,
+    Normal,
+    panel_table,
+)
 from wc_bayes.model.panel.given import grouped_columns, ring_places, weight_terms
 from wc_bayes.model.panel.panel import PLAIN, SLOTS
+from wc_bayes.model.panel.terms import SHOCK
 from wc_bayes.model.rings import Training, add_fields
 
 # The first passes take each series by itself, and choose the link. Then come at least and at most so many more.
@@ -29,6 +38,8 @@ SETTLED = 0.5
 EARLY_LEEWAY = 4.0
 # A series has at most so many steps. One that gains under this share of its cost is taken away again.
 MOST_STEPS, IDLE_STEP = 4, 0.8
+# A move lasts as far as it is still there after so many steps.
+RUN_STEPS = 10
 # The jobs that a pass is cut into. Each has series worth at least so many numbers of covariance.
 MOST_JOBS, JOB_SIZE = 16, 2**18
 # A multiple is kept this far from zero, so that it can be divided by.
@@ -43,9 +54,11 @@ class Passes:
 
     def __init__(self, prepared: Prepared, training: Training) -> None:
         self.prepared, self.training, self.unfinished = prepared, training, False
-        terms, (count, n_rings), table = prepared.terms, prepared.readings.shape, panel_table()
-        self.own_prior = Normal.stacked(table["own"][term.prior] for term in terms[1:])
-        self.shared_prior = Normal.stacked(table["shared"][term.prior] for term in terms[1:])
+        terms, (count, n_rings) = prepared.terms, prepared.readings.shape
+        self.own_prior, self.shared_prior = (
+            Normal.stacked((panel_table()[scope] | FIXED_PANEL_PRIORS[scope])[term.prior] for term in terms[1:])
+            for scope in ("own", "shared")
+        )
         self.group_prior = Normal(self.own_prior.mean + np.log(GROUP_SHARE), self.own_prior.sd)
         self.of_group_weight, places = weight_terms(terms, prepared.grouped) - 1, ring_places(prepared.rings, terms)
         width = len(self.of_group_weight)
@@ -191,9 +204,12 @@ class Passes:
         dates, ring = np.append(0, np.cumsum(sizes)), np.arange(len(sizes))
         variances, latest = np.median(self.scales[self.live], axis=0) ** 2, self.common.kernels[:, -2:, -2:]
         terms, changes = self.prepared.terms[: len(latest)], variances[: len(latest)] * (latest @ [1, -1] @ [1, -1])
-        # The steady smoother's gain, from what lasts of a typical series' change in one step, and what does not.
-        lasting, rest = changes @ [one.lasting for one in terms], changes @ [not one.factors for one in terms]
-        leverage = np.sqrt(lasting / (2 * rest - lasting))
+        # The steady smoother's gain, from what outlasts a run in a typical series' change in one step, and what does
+        # not. Over a few years, the slowest autoregression and a walk pass for each other.
+        plain, step = np.array([not one.factors for one in terms]), self.prepared.rings.step
+        kept = [(one.kind != SHOCK) * np.exp(-RUN_STEPS * one.rate * step * (not one.lasting)) for one in terms]
+        lasting = changes @ (plain * kept)
+        leverage = np.sqrt(lasting / (2 * changes @ plain - lasting))
         returns = (seen & (ring >= stop[:, None])).any(axis=1)
         return (dates[stop] - dates[start] == stop - start) & (returns | (leverage <= MOSTLY_INNOVATIONS))
 

@@ -101,6 +101,22 @@ CLOCK_POWER, CLOCK_RATE_SD, BEND_SHARE, LEAST_BEND, ARRHENIUS = Normal(-0.3, 0.7
 # about this sd, and a group's scales are about this share of a series'. A series' level is vague, and its multiple of
 # the shared curve is known to within this share.
 SERIES_SPREAD, GROUP_SHARE, LEVEL_SD, MULTIPLE_SD = 0.7, 0.6, 5.0, 0.5
+# The panels that those priors are learned from have no drivers. The slopes are held lower than their evidence would put
+# them: a slope that is free to follow a few months' momentum carries it on for years.
+FIXED_PANEL_PRIORS = {
+    "own": {
+        "slope": Normal(-1.0, 0.8),
+        "fine_slope": Normal(-1.9, 0.8),
+        "driver": Normal(-1.5, 1.5),
+        "driver_bend": Normal(-2.0, 1.2),
+    },
+    "shared": {
+        "slope": Normal(-1.0, 0.8),
+        "fine_slope": Normal(-2.3, 0.8),
+        "driver": Normal(-0.5, 1.5),
+        "driver_bend": Normal(-1.5, 1.3),
+    },
+}
 # Those of its shared form that are not a high-frequency series'. `noise_change` acts on all of a series' errors.
 PANEL_FORM_PRIORS = {
     "trend": Normal(-1.8, 1.0),
