@@ -12,6 +12,7 @@ from wc_bayes.analysis.panels import panel_of, sharing_in_words, to_look_at, war
 from wc_bayes.analysis.wording import in_words, units_named
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
+from wc_bayes.fitting.set_aside import SetAside
 from wc_bayes.fitting.steps import leading_input
 from wc_bayes.infer.diagnostics import why_passed
 from wc_bayes.model.forecast import Eigenmode
@@ -291,6 +292,7 @@ def fault_facts(fitted: Fitted) -> dict[str, str]:
             named = [f"{one} for {units_named(fitted, fitted.unit_of(bad.rows[[at]]))}" for at, one in enumerate(named)]
         count = "1 bad reading" if bad.total == 1 else f"{bad.total:,} bad readings"
         found["set aside"] = f"{count} of {fitted.n_rows:,} ({_listed(named, bad.total)})"
+        found["set aside"] += "; the last period looks unfinished" * _ends_short(fitted, bad)
     if len(steps := steps_table(fitted)):
         named = [f"{step.size:+.3g} at {step.input} = {in_words(step.at)}" for step in steps[:NAMED].itertuples()]
         if "unit" in steps:
@@ -298,6 +300,16 @@ def fault_facts(fitted: Fitted) -> dict[str, str]:
             named = [f"{one} for {unit}" for one, unit in zip(named, whose, strict=True)]
         found["steps"] = _listed(named, len(steps))
     return found
+
+
+def _ends_short(fitted: Fitted, bad: SetAside) -> bool:
+    """Whether a lone series' last date was set aside, as lower than the one before, which was kept."""
+    lead, first = fitted.scaling.likeliest_time, len(fitted.inputs.columns)
+    if fitted.units is not None or fitted.inputs.columns[lead].kind != "date":
+        return False
+    before, last = fitted.rows[np.argsort(fitted.rows[:, lead])[-2:]]
+    short = first + bad.output[bad.rows[:, lead] == last[lead]]
+    return before[lead] not in bad.rows[:, lead] and bool(((last > 0) & (last < before))[short].any())
 
 
 def _listed(named: list[str], count: int) -> str:

@@ -231,6 +231,11 @@ class PreliminaryFit:
         errors = self.scores[self.order] * np.exp(np.interp(position, KNOTS, self.form.noise.profile))
         return position, errors, self.rows.weight[self.order]
 
+    def even_scores(self) -> np.ndarray:
+        """The kept rows' scores, in order, as they would be if the noise had no profile and no bursts."""
+        scores, terms = self.along_noise()[1], self.form.autoregressive
+        return scores * np.exp(terms.burst(self.rows.points)[0][self.order]) if terms else scores
+
     def profiled(self) -> Noise:
         """The noise, changing across the data as these residuals do, unless it is known."""
         if self.spec.noise is not None:

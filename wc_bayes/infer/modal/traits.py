@@ -54,9 +54,7 @@ def is_irregular(fit: PreliminaryFit) -> bool:
 
 
 def steady_errors(fit: PreliminaryFit) -> float:
-    """The `steadiness` of the kept rows' scores, as they would be if the noise had no profile and no bursts."""
-    scores, terms = fit.along_noise()[1], fit.form.autoregressive
-    return steadiness(scores * np.exp(terms.burst(fit.rows.points)[0][fit.order]) if terms else scores)
+    return steadiness(fit.even_scores())
 
 
 def _decades(above: np.ndarray) -> float:

@@ -3,12 +3,13 @@
 import numpy as np
 from scipy import stats
 
+from wc_bayes.infer.modal.search.faults import SHORTFALL, UNUSUAL
 from wc_bayes.infer.panel.prepared import Prepared
 from wc_bayes.infer.panel.readings import Cavities, Readings
 from wc_bayes.model.panel.panel import Links
 
-# The series together fall short by this share, and by so many sds of what they do on other dates. So do most of them.
-SHORTFALL, UNUSUAL, MOST = 0.15, 5.0, 0.75
+# The series together fall short as a lone one would. This share of them must be under what was due.
+MOST = 0.75
 
 
 def is_unfinished(readings: Readings, cavities: Cavities, links: Links, prepared: Prepared) -> bool:

@@ -39,6 +39,8 @@ BAD_READING_COST = 5.0
 RUN_SHARE, END_RUN = 0.1, 5
 # Readings that stay over this share of their median are far above zero.
 FAR_ABOVE = 0.3
+# A last period that is not over falls short by this share, and by so many sds. In a lone series it lasts so many days.
+SHORTFALL, UNUSUAL, PERIOD_DAYS = 0.15, 5.0, 6.5
 # The name of the effect that may follow a step, and goes when the steps do.
 DISRUPTION = "a disruption"
 
@@ -77,14 +79,26 @@ def plausible(y: np.ndarray) -> np.ndarray:
 
 def without_launch(sample: Sample) -> Sample:
     """With any zeros set aside that come before a series starts at its full height, and never return."""
-    above, u = sample.rows.y[:, 0] - sample.zero, sample.u
-    if (above > 0).sum() < FEWEST_ROWS or not (above >= 0).all():
+    if (at := _end_of_zeros(sample, sample.u)) is None:
         return sample
+    return sample._replace(keep=sample.keep & (sample.u > at), runs=((-np.inf, at),))
+
+
+def with_stop(form: Form, sample: Sample) -> Form:
+    """With a step where a series falls from its full height to zero, and stays there."""
+    at = _end_of_zeros(sample, -sample.u)
+    return form if at is None else _stepping(form, [-at])
+
+
+def _end_of_zeros(sample: Sample, u: np.ndarray) -> float | None:
+    above = sample.rows.y[:, 0] - sample.zero
+    if (above > 0).sum() < FEWEST_ROWS or not (above >= 0).all():
+        return None
     early = u < (first := u[above > 0].min())
     opening = above[u >= first][np.argsort(u[u >= first])]
     if early.sum() <= END_RUN or opening[:FEWEST_ROWS].min() < FAR_ABOVE * np.median(opening) or not opening.all():
-        return sample
-    return sample._replace(keep=sample.keep & ~early, runs=((-np.inf, float(first + u[early].max()) / 2),))
+        return None
+    return float(first + u[early].max()) / 2
 
 
 def find_faults(fit: PreliminaryFit) -> Faults:
@@ -132,15 +146,34 @@ def _judge(fit: PreliminaryFit) -> tuple[np.ndarray, np.ndarray, float]:
     # Where the curve is mostly a random walk, a jump in its last row is likely to last.
     at_end = (u <= u[keep].min()) | (u >= u[keep].max())
     bad = scores / sizes > np.where(at_end & (fit.leverage > MOSTLY_INNOVATIONS), end_limit, limit)
+    bad[u.argmax()] |= _is_unfinished(fit, sizes)
     ties = np.bincount(np.unique(rows.y[:, 0], return_inverse=True)[1], rows.weight).max() / rows.weight.sum()
     if ties > TIED_SHARE or rows.weight @ (bad | ~keep) > MOST_BAD * rows.weight.sum():
         return sizes, ~keep & (scores / sizes > GROSS * end_limit), np.inf
     return sizes, bad, limit * typical
 
 
+def _is_unfinished(fit: PreliminaryFit, sizes: np.ndarray) -> bool:
+    """Whether the last week, month or year, once left out, falls as far short as one that is still running does."""
+    spec, last, link = fit.spec, fit.sample.u.argmax(), fit.form.link
+    above, scores = fit.rows.y[:, 0] - fit.sample.zero, fit.scores / sizes
+    if fit.keep[last] or not (spec.timed and spec.years and spec.step_days > PERIOD_DAYS and (above >= 0).all()):
+        return False
+    due = link.restore(link.standardise(fit.rows.y[[last]]) - fit.residuals.values[last]).item() - fit.sample.zero
+    return bool(scores[last] < min(-UNUSUAL, scores[fit.keep].min()) and above[last] < (1 - SHORTFALL) * due)
+
+
 def _standing_out(fit: PreliminaryFit, sizes: np.ndarray) -> np.ndarray:
     """A bad row can spoil a fit enough to pass for a heavy tail. So one far above the rest is left out on trial."""
-    scores = np.abs(fit.scores) * fit.keep / sizes
+    found = _far_above_the_rest(np.abs(fit.scores) * fit.keep / sizes)
+    if fit.spec.timed and fit.order[-1] == fit.sample.u.argmax():
+        # The last row has nothing after it, so the noise can rise to meet it.
+        scores = np.abs(fit.even_scores())
+        found[fit.order[-1]] |= _far_above_the_rest(scores / max(np.quantile(scores, 0.7) / 1.036, 1e-3))[-1]
+    return found
+
+
+def _far_above_the_rest(scores: np.ndarray) -> np.ndarray:
     return (scores == scores.max()) & (scores > max(SUSPECT, STANDING_OUT * np.partition(scores, -3)[-3]))
 
 

@@ -18,6 +18,7 @@ from wc_bayes.infer.modal.search.faults import (
     find_faults,
     has_faults,
     plausible,
+    with_stop,
     within,
     without_faults,
     without_launch,
@@ -58,8 +59,9 @@ def search(rows: Observed, spec: Specification, zero: float, timetable: Timetabl
     """For one output, with `zero` as in `Specification.zeros`. None of the rows is closed."""
     rows = without_copies(rows) if rows.weight.sum() == spec.n_rows else rows
     sample, plain = Sample(rows, spec, zero, plausible(rows.y[:, 0])), first_forms(rows, spec)
-    # Elsewhere a launch is found as a step, which bursts would hide here.
-    sample = without_launch(sample) if spec.high_frequency else sample
+    if spec.high_frequency:
+        # Elsewhere a launch or a stop is found by the search for steps, from which bursts would hide it here.
+        sample, plain = without_launch(sample), [with_stop(form, sample) for form in plain]
     plain = [replace(form, noise=form.noise._replace(timetable=timetable)) for form in plain]
     first = [with_spread(fit_sample(sample, form)) for form in _scales(plain, sample)]
     if spec.high_frequency:
