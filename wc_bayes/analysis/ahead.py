@@ -69,7 +69,7 @@ def last_rows(axis: Axis) -> np.ndarray:
     """Each unit's last row, with the held inputs at their values. A held unit or group has only its own."""
     fitted = axis.fitted
     rows = fitted.x[end_rows(fitted, axis.at)[1]]
-    for at in set(fitted.scaling.groups or fitted.unit_columns) & set(axis.held):
+    for at in set(fitted.scaling.label_columns) & set(axis.held):
         rows = rows[rows[:, at] == axis.held[at]]
         if not len(rows):
             raise ValueError("the unit given in at (--at) had no complete row in training")

@@ -184,7 +184,7 @@ class Axis:
             else:
                 row.append(np.quantile(x, 0.5, method="lower") if Axis(fitted, at).seasonal else np.median(x))
         found = np.array([row], float)
-        if len(columns := list(fitted.scaling.groups or fitted.unit_columns)) > 1:
+        if len(columns := list(fitted.scaling.label_columns)) > 1:
             # The commonest levels of several columns may never occur together.
             held = [at for at in columns if at in self.held]
             x = fitted.x[(fitted.x[:, held] == found[:, held]).all(axis=1)]
@@ -196,7 +196,7 @@ class Axis:
     def of_new_unit(self, rows: np.ndarray) -> np.ndarray:
         """These encoded rows, for a unit that was not seen, and that in a panel is in none of the groups."""
         fitted, rows = self.fitted, rows.copy()
-        for at in fitted.scaling.groups or fitted.unit_columns:
+        for at in fitted.scaling.label_columns:
             rows[:, at] = len(fitted.inputs.columns[at].levels)
         return self.at_usual_values(rows)
 

@@ -229,7 +229,7 @@ def rows_seen(axis: Axis) -> tuple[np.ndarray, pd.Index]:
     """A row for each level, or each combination of levels, in training. Any other input must be fixed within it."""
     fitted, inputs = axis.fitted, axis.fitted.inputs
     groups = [at for at in range(len(inputs.columns)) if at not in inputs.numeric]
-    x = last_rows(axis) if set(fitted.scaling.groups or fitted.unit_columns) & set(axis.held) else fitted.x
+    x = last_rows(axis) if set(fitted.scaling.label_columns) & set(axis.held) else fitted.x
     x = axis.rows(x, np.array([axis.low]))
     x[:, list(axis.held)] = list(axis.held.values())
     x = np.unique(x, axis=0)

@@ -92,7 +92,7 @@ def plot_along(
             canvas.dots(*held_out, COLOURS[1] if unit is None else "black", "held-out rows")
         canvas.scale_y()
         canvas.marks(model)
-    others = len(fitted.inputs.columns) - len(fitted.scaling.groups or fitted.unit_columns) > 1
+    others = len(fitted.inputs.columns) - len(fitted.scaling.label_columns) > 1
     label_axis(ax, axis, " (other inputs held fixed)" * others)
     legend(ax)
     return ax
@@ -181,7 +181,7 @@ class _Canvas:
 
     def fleet(self, units: Units, featured: Mapping[str, float] | None) -> None:
         fitted, owners = self.fitted, units.codes(self.fitted.x)
-        held = [at for at in fitted.scaling.groups or units.columns if at in self.axis.held]
+        held = [at for at in fitted.scaling.label_columns if at in self.axis.held]
         codes = np.unique(owners[(fitted.x[:, held] == [self.axis.held[at] for at in held]).all(axis=1)])
         colours: Sequence[str] = COLOURS
         roles = [f"{units.name} " * (len(units.columns) == 1)] * len(codes)
@@ -237,7 +237,7 @@ class _Canvas:
 
     def _placed(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows in view, less the effect of the inputs that are held fixed."""
-        slack, unit = 1e-9 * (self.last - self.first), self.fitted.scaling.groups or self.fitted.unit_columns
+        slack, unit = 1e-9 * (self.last - self.first), self.fitted.scaling.label_columns
         in_view = (self.first - slack <= x[:, self.axis.at]) & (x[:, self.axis.at] <= self.last + slack)
         x, values, free = x[in_view], y[in_view, self.output], [self.axis.at, *unit]
         if x.shape[1] > len(free) and len(x):

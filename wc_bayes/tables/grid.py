@@ -54,7 +54,7 @@ def rows_up_to(
     inputs, held = scaling.inputs, held or {}
     free = [at for at in range(len(inputs.columns)) if at not in held]
     numeric, categories = [at for at in free if at in inputs.numeric], [at for at in free if at not in inputs.numeric]
-    named = list(scaling.groups or (scaling.units.columns if scaling.units else ()))
+    named = list(scaling.label_columns)
     of_units = len(named) > 1 and set(categories) <= set(named)
     if len(numeric) != 1 or (len(categories) > 1 and not of_units):
         names = [inputs.names[at] for at in free]

@@ -72,6 +72,11 @@ class Scaling:
         return Units(self.inputs, *self.combined) if self.combined else Units.of_column(self.inputs, self.unit)
 
     @property
+    def label_columns(self) -> tuple[int, ...]:
+        """The positions of the categories that name a unit, and in a panel its groups."""
+        return self.groups or (self.units.columns if self.units else ())
+
+    @property
     def varying(self) -> np.ndarray:
         """Positions among the numeric inputs."""
         return np.flatnonzero(self.high - self.low > ROUNDING * np.abs(self.high))

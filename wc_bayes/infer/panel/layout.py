@@ -162,13 +162,17 @@ def _special_days(rings: DateRings, spec: Specification, dates: np.ndarray) -> I
         yield Term(SPECIAL_DATES, "holiday", factors=(YearDays(lead, dates),))
 
 
+def still_inputs(points: Points, spec: Specification) -> np.ndarray:
+    """Marks the inputs other than the date that never change within a series."""
+    sds = by_series.sds(np.asarray(points.unit), points.u, spec.n_units)
+    return (sds.max(axis=0) <= 1e-12) & (np.arange(points.u.shape[1]) != spec.lead)
+
+
 def driver_terms(points: Points, spec: Specification, zero: np.ndarray, daily: bool) -> tuple[list[Term], Drivers]:
     """`zero` is where each input's lies, in u. The centres of the columns are left for the caller to fill in."""
     series, count = np.asarray(points.unit), spec.n_units
     usual, rows = np.ones((count + 1, len(zero))), np.bincount(series, minlength=count)
-    moving = [
-        at for at in range(len(zero)) if at != spec.lead and by_series.sds(series, points.u[:, at], count).max() > 1e-12
-    ]
+    moving = [at for at in np.flatnonzero(~still_inputs(points, spec)).tolist() if at != spec.lead]
     for at in (at for at in moving if (points.u[:, at] > zero[at]).all()):
         level, spread = (of(series, points.u[:, at] - zero[at], count) for of in (by_series.means, by_series.sds))
         known = spread > 1e-12

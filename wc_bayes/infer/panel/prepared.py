@@ -153,9 +153,6 @@ def prepare(rows: Observed, spec: Specification, origins: Origins) -> Prepared:
     groups = np.zeros((count, 0 if rows.points.groups is None else rows.points.groups.shape[1]), int)
     groups[every] = rows.points.groups
     group_columns = [at for at, codes in enumerate(groups.T) if 1 < len(np.unique(codes)) < len(np.unique(every))]
-    still = np.array(
-        [at != spec.lead and by_series.sds(series, u, count).max() <= 1e-12 for at, u in enumerate(points.u.T)]
-    )
     return Prepared(
         rings=rings,
         terms=terms,
@@ -171,7 +168,7 @@ def prepare(rows: Observed, spec: Specification, origins: Origins) -> Prepared:
         row_columns=columns[:, slopes.astype(bool)],
         members=[groups[:, at] for at in group_columns],
         group_columns=group_columns,
-        constants=by_series.means(series, points.u, count) * still,
+        constants=by_series.means(series, points.u, count) * layout.still_inputs(points, spec),
         bars=bars,
         zero=zero,
         ordinary=(rings.sizes == 1) & (rings.means(1.0 * special) == 0),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,15 @@ from wc_bayes.model.rings import Points
 N_KINDS = 3
 # How exactly a closed row is zero, on the standardised scale.
 CLOSED = 1e-9
+
+
+class Drawn(NamedTuple):
+    """The `weights` of some paths, which have these `places` among all, and come from the draws `which` of `given`."""
+
+    given: Conditional
+    which: np.ndarray
+    places: np.ndarray
+    weights: np.ndarray
 
 
 def draw_weights(given: Conditional, which: np.ndarray, generator: np.random.Generator) -> np.ndarray:

@@ -14,6 +14,7 @@ from wc_bayes.model.modal.bases import Dates
 from wc_bayes.model.modal.curve import Conditional, RowCache
 from wc_bayes.model.modal.draws import (
     N_KINDS,
+    Drawn,
     draw_weights,
     in_order,
     lasting_curve,
@@ -100,8 +101,8 @@ class ModalForecaster:
         centre = np.tensordot(share, z[:, :1], 1)
         variance = variance[:, :1] + np.sum(slopes**2, axis=1, keepdims=True) + (z[:, :1] - centre) ** 2
         found = Moments(centre, np.tensordot(share, variance, 1), np.tensordot(share, noise[:, :1], 1))
-        if self.form.formula and (new := self.form.formula.has_new_levels(points)).any():
-            # A new level's parameters are no part of the guide, so there the Gaussian has the moments of the draws.
+        if (new := self._outside_guide(points)).any():
+            # There the Gaussian has the moments of the draws.
             for own, drawn in zip(found[:3], self.moments(points.take(new), "svi").matched(), strict=False):
                 own[:, new] = drawn
         return found
@@ -114,19 +115,15 @@ class ModalForecaster:
         return self.moments(points, "linearised").curve[0, :, :, None]
 
     def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
-        chosen = generator.permutation(np.arange(draws) + generator.random()) * self.guide.n_components // draws
-        found, cache = [], RowCache(points)
-        for given in self._given("svi", points):
-            paths = np.flatnonzero(np.isin(chosen, given.draws))
-            if len(paths):
-                which = np.searchsorted(given.draws, chosen[paths])
-                values = curve.paths(given, which, draw_weights(given, which, generator), cache[given], generator)
-                found.append((paths, with_noise(given, which, points, values)))
+        chosen, found, cache = self._components_of_paths(draws, generator), [], RowCache(points)
+        for given, which, places, weights in self._drawn(chosen, points, generator):
+            values = curve.paths(given, which, weights, cache[given], generator)
+            found.append((places, with_noise(given, which, points, values)))
         drawn, tight = in_order(found), self._tightness(points)
         if len(far := np.flatnonzero(tight)):
             free = self.components(points.take(far))
             winsoriser = Winsoriser.of(free, tight[far], self.forms.limits)
-            drawn.mean[:, far] = winsoriser.paths(drawn.mean[:, far], free, chosen.astype(int))
+            drawn.mean[:, far] = winsoriser.paths(drawn.mean[:, far], free, chosen)
         return drawn
 
     def trace(
@@ -223,14 +220,11 @@ class ModalForecaster:
 
     def lasting(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
         """As `Trace.at_probes`, from the draws that predictions mix."""
-        chosen, found, cache = generator.integers(self.guide.n_components, size=draws), [], RowCache(points)
-        for given in self._given("svi", points):
-            if len(paths := np.flatnonzero(np.isin(chosen, given.draws))):
-                which = np.searchsorted(given.draws, chosen[paths])
-                found.append(
-                    (paths, lasting_curve(given, which, draw_weights(given, which, generator), cache, generator))
-                )
-        return in_order(found)
+        chosen, cache = generator.integers(self.guide.n_components, size=draws), RowCache(points)
+        return in_order(
+            (places, lasting_curve(given, which, weights, cache, generator))
+            for given, which, places, weights in self._drawn(chosen, points, generator)
+        )
 
     def spectrum(self, generator: np.random.Generator) -> list[Eigenmode]:
         """Of the heaviest form. phi is block-diagonal, so each part's eigenvalues are read off."""
@@ -275,6 +269,22 @@ class ModalForecaster:
     def _linearised_forms(self) -> np.ndarray:
         heaviest = self.ranking[:LINEARISED_FORMS]
         return heaviest[self.guide.weight[heaviest] >= LEAST_WEIGHT * self.guide.weight.max()]
+
+    def _outside_guide(self, points: Points) -> np.ndarray:
+        """Marks the rows that depend on something which is no part of the guide, as a new level's parameters are."""
+        return self.form.formula.has_new_levels(points) if self.form.formula else np.zeros(len(points.u), bool)
+
+    def _components_of_paths(self, draws: int, generator: np.random.Generator) -> np.ndarray:
+        """A systematic sample, in random order."""
+        spread = generator.permutation(np.arange(draws) + generator.random())
+        return (spread * self.guide.n_components // draws).astype(int)
+
+    def _drawn(self, chosen: np.ndarray, points: Points, generator: np.random.Generator) -> Iterator[Drawn]:
+        """The weights of a path from each of the `chosen` components, as far as these rows need them."""
+        for given in self._given("svi", points):
+            if len(places := np.flatnonzero(np.isin(chosen, given.draws))):
+                which = np.searchsorted(given.draws, chosen[places])
+                yield Drawn(given, which, places, draw_weights(given, which, generator))
 
     def _tightness(self, points: Points) -> np.ndarray:
         return tightness(points.u) * np.isfinite(self.forms.limits[0])

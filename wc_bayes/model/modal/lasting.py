@@ -7,7 +7,7 @@ import numpy as np
 from wc_bayes.model.forecast import Moments
 from wc_bayes.model.modal.autoregressive import AutoregressiveRows
 from wc_bayes.model.modal.curve import Conditional, RowCache, Rows
-from wc_bayes.model.modal.draws import draw_weights, in_order, lasting_curve
+from wc_bayes.model.modal.draws import in_order, lasting_curve
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.innovations import Innovations
@@ -34,13 +34,11 @@ class LastingForecaster(ModalForecaster):
             return self.whole.paths(points, draws, generator)
         count = self.guide.n_components
         chosen, cache, found = np.arange(draws) % count, RowCache(points), []
-        for given in self._given("svi", points):
-            paths = np.flatnonzero(np.isin(chosen, given.draws))
-            which = np.searchsorted(given.draws, chosen[paths])
-            drawn = lasting_curve(given, which, draw_weights(given, which, generator), cache, generator)
+        for given, which, places, weights in self._drawn(chosen, points, generator):
+            drawn = lasting_curve(given, which, weights, cache, generator)
             for one in _lasting_innovations(given, which, cache[given]):
                 drawn.mean[:, one.rows, 0] += one.sample(generator)
-            found.append((paths, drawn))
+            found.append((places, drawn))
         drawn, tight = in_order(found), self.whole._tightness(points)
         if tight.any():
             each = [drawn.mean[chosen == at] for at in range(count)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -12,7 +12,7 @@ from wc_bayes.model.link import Link, Warp
 from wc_bayes.model.modal import curve
 from wc_bayes.model.modal.bases import OF_DAYS, Dates, Harmonics
 from wc_bayes.model.modal.curve import Conditional, Rows
-from wc_bayes.model.modal.draws import CLOSED, N_KINDS, draw_weights
+from wc_bayes.model.modal.draws import CLOSED, N_KINDS, Drawn
 from wc_bayes.model.modal.ensemble import Forms, Mixture
 from wc_bayes.model.modal.forecast import SPECTRUM_DRAWS, ModalForecaster, Step
 from wc_bayes.model.modal.parts.cycle import Cycle
@@ -27,15 +27,6 @@ from wc_bayes.model.rings import Points
 # Each component has one size for a new series. This share of that size's sd is left to its Gaussian, to smooth them.
 SMOOTHING = 0.25
 GOLDEN = (np.sqrt(5) - 1) / 2
-
-
-class Drawn(NamedTuple):
-    """The `weights` of some paths, which have these `places` among all, and come from the draws `which` of `given`."""
-
-    given: Conditional
-    which: np.ndarray
-    places: np.ndarray
-    weights: np.ndarray
 
 
 class PanelForecaster(ModalForecaster):
@@ -66,22 +57,16 @@ class PanelForecaster(ModalForecaster):
     def holidays(self) -> Dates | None:
         return self.panel.closures.holidays
 
-    def moments(self, points: Points, method: str) -> Moments:
-        found = super().moments(points, method)
-        if method != "svi" and (new := self.given.series_of(points) == self.panel.count).any():
-            # A new series' size is no part of the guide, so there the Gaussian has the moments of the draws.
-            for own, drawn in zip(found[:3], self.moments(points.take(new), "svi").matched(), strict=False):
-                own[:, new] = drawn
-        return found
-
     def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
-        chosen, drawn = self._drawn(draws, generator)
+        chosen = self._components_of_paths(draws, generator)
+        drawn = list(self._drawn(chosen, points, generator))
         found = self._paths(drawn, points, self.whole, generator)
         found = self._winsorised(found, points, chosen)
         return self._with_shocks(found, drawn, points, generator) if noisy else found
 
     def lasting(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
-        return self._paths(self._drawn(draws, generator)[1], points, self.lasts._replace(still=True), generator)
+        drawn = self._weights_of_paths(draws, points, generator)
+        return self._paths(drawn, points, self.lasts._replace(still=True), generator)
 
     def trace(
         self,
@@ -199,17 +184,12 @@ class PanelForecaster(ModalForecaster):
         variance = multiple**2 * variance + factor**2 * added.variance + smoothing
         return self._moments(points, added.mean + multiple * mean, variance, factor, warp)
 
-    def _drawn(self, draws: int, generator: np.random.Generator) -> tuple[np.ndarray, list[Drawn]]:
-        """The component of each path, and its weights."""
-        chosen = (
-            generator.permutation(np.arange(draws) + generator.random()) * self.guide.n_components // draws
-        ).astype(int)
-        found = []
-        for given in self._given("svi", self.form.probe(np.zeros((0, len(self.form.days))))):
-            if len(places := np.flatnonzero(np.isin(chosen, given.draws))):
-                which = np.searchsorted(given.draws, chosen[places])
-                found.append(Drawn(given, which, places, draw_weights(given, which, generator)))
-        return chosen, found
+    def _outside_guide(self, points: Points) -> np.ndarray:
+        """A new series' size is no part of it."""
+        return self.given.series_of(points) == self.panel.count
+
+    def _weights_of_paths(self, draws: int, points: Points, generator: np.random.Generator) -> list[Drawn]:
+        return list(self._drawn(self._components_of_paths(draws, generator), points, generator))
 
     def _paths(self, drawn: list[Drawn], points: Points, wanted: Wanted, generator: np.random.Generator) -> Moments:
         count, multiple = sum(len(one.places) for one in drawn), self._multiple(points)
@@ -338,7 +318,7 @@ class LastingPanel(PanelForecaster):
     """Its paths are of the lasting curve, with the innovations. A new series stands for the typical one."""
 
     def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
-        return self._paths(self._drawn(draws, generator)[1], points, self.lasts, generator)
+        return self._paths(self._weights_of_paths(draws, points, generator), points, self.lasts, generator)
 
 
 def _is_of(term: Term, cycle: Cycle) -> bool:

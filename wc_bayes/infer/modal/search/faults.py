@@ -156,8 +156,10 @@ def _judge(fit: PreliminaryFit) -> tuple[np.ndarray, np.ndarray, float]:
 def _is_unfinished(fit: PreliminaryFit, sizes: np.ndarray) -> bool:
     """Whether the last week, month or year, once left out, falls as far short as one that is still running does."""
     spec, last, link = fit.spec, fit.sample.u.argmax(), fit.form.link
+    if fit.keep[last] or not (spec.timed and spec.years and spec.step_days > PERIOD_DAYS):
+        return False
     above, scores = fit.rows.y[:, 0] - fit.sample.zero, fit.scores / sizes
-    if fit.keep[last] or not (spec.timed and spec.years and spec.step_days > PERIOD_DAYS and (above >= 0).all()):
+    if not (above >= 0).all():
         return False
     due = link.restore(link.standardise(fit.rows.y[[last]]) - fit.residuals.values[last]).item() - fit.sample.zero
     return bool(scores[last] < min(-UNUSUAL, scores[fit.keep].min()) and above[last] < (1 - SHORTFALL) * due)
