@@ -1,4 +1,4 @@
-"""Files in format 4 give what they gave when tests/saved/write_format4.py wrote them."""
+"""Files in format 4 give what they gave when the scripts tests/saved/write_format4*.py wrote them."""
 
 from pathlib import Path
 
