@@ -88,15 +88,15 @@ def fleets(path: Path = LISTS / "fleets.csv") -> Iterator[Task]:
         else:
             table = measured[measured["name"] == row["item"]]
         table = table[[row["input"], row["unit"], row["target"]]].dropna().set_axis(["x", "unit", "y"], axis=1)
-        table = table.astype({"x": float, "unit": str, "y": float}).assign(unit=lambda t: "u" + t["unit"])
-        units = table["unit"].unique()
-        units = units[np.linspace(0, len(units) - 1, min(len(units), MAX_UNITS)).astype(int)]
-        table = table[table["unit"].isin(units)]
-        on_test = table["x"] <= table["x"].quantile(0.6)
-        in_service = (table["x"] <= table["x"].quantile(0.5)) | ~table["unit"].isin(units[::3])
-        for family, train in {"on test": on_test, "in service": in_service}.items():
-            enough = table["unit"].map(table[train].groupby("unit")["x"].nunique()) >= 3
-            yield _split(f"{row['name']}, {family}", family, table[enough], train[enough])
+        yield from _ages(row["name"], table)
+
+
+def more_fleets() -> Iterator[Task]:
+    """Eleven more fleets, split in the same two ways."""
+    if not _present("more_fleets.csv"):
+        return
+    for name, rows in pd.read_csv(DATA / "more_fleets.csv", dtype={"unit": str}).groupby("name", sort=False):
+        yield from _ages(str(name), rows[["x", "unit", "y"]])
 
 
 def records() -> Iterator[Task]:
@@ -143,6 +143,7 @@ GROUPS: dict[str, Callable[[], Iterator[Task]]] = {
     "fleets": fleets,
     "more_series": partial(series, LISTS / "more_series.csv"),
     "more_curves": partial(curves, "more_curves.csv"),
+    "more_fleets": more_fleets,
     "records": records,
     "panels": panels,
     "more_panels": partial(panels, "more_panels.parquet"),
@@ -205,6 +206,19 @@ def _present(name: str) -> bool:
 def _rows(path: Path) -> list[dict[str, str]]:
     with path.open(newline="") as file:
         return list(csv.DictReader(file))
+
+
+def _ages(name: str, table: pd.DataFrame) -> Iterator[Task]:
+    """A task for each way of cutting a fleet's units short."""
+    table = table.astype({"x": float, "unit": str, "y": float}).assign(unit=lambda t: "u" + t["unit"])
+    units = table["unit"].unique()
+    units = units[np.linspace(0, len(units) - 1, min(len(units), MAX_UNITS)).astype(int)]
+    table = table[table["unit"].isin(units)]
+    on_test = table["x"] <= table["x"].quantile(0.6)
+    in_service = (table["x"] <= table["x"].quantile(0.5)) | ~table["unit"].isin(units[::3])
+    for family, train in {"on test": on_test, "in service": in_service}.items():
+        enough = table["unit"].map(table[train].groupby("unit")["x"].nunique()) >= 3
+        yield _split(f"{name}, {family}", family, table[enough], train[enough])
 
 
 def _windows(name: str, family: str, table: pd.DataFrame) -> Iterator[Task]:
