@@ -7,6 +7,7 @@ import numpy as np
 
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.autoregressive import Autoregressive
+from wc_bayes.model.modal.covariates import Treatments
 from wc_bayes.model.modal.ensemble import NORMALS, Draws, Ensemble, Mixture
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.noise import Noise
@@ -44,9 +45,9 @@ def _check_form(form: Form, place: Place) -> None:
     place.require(has_units, "have units if, and only if, its inputs have")
     if units := form.per_unit:
         shared = [trend.rings.borders for trend in form.trends if trend.rings.input == units.input]
-        own = (part.rings.borders for part in units.parts if hasattr(part, "rings"))
         place.require(
-            shared and all(np.array_equal(shared[0], one) for one in own), "have its units on a trend's rings"
+            shared and (not form.lines or np.array_equal(shared[0], form.lines.rings.borders)),
+            "have its units on a trend's rings",
         )
     place.require(bool(form.noise.clock) == bool(form.pace), "have a pace if, and only if, it has a clock")
     n_sds = len(KNOTS) + (len(form.local.scales) if form.local else 0)
@@ -55,6 +56,9 @@ def _check_form(form: Form, place: Place) -> None:
         "features", (form.intercept.tilts if form.intercept else 0) + (form.offsets.count if form.offsets else 0)
     )
     place.bind("weights", form.n_weights)
+    for one in (*form.by_covariate, *(form.timing.shifts if form.timing else ())):
+        marks = one.covariates.features if isinstance(one.covariates, Treatments) else np.zeros(0)
+        place.require(form.lines and (marks < place.lengths["features"]).all(), "have units for its covariates")
     if (part := form.formula) and part.rows:
         widths = {part.projection.shape[1], part.rows.shifts.shape[1]}
         place.require(widths == {form.n_weights}, "have its formula's projection and shifts for each weight")
@@ -67,7 +71,7 @@ def _check_ensemble(ensemble: Ensemble, place: Place) -> None:
         place.require(
             all(TRENDS[one.trend].n_shapes <= one.n_states for one in form.trends), "have room for its trends"
         )
-        size = len(form.hyperparameters) + (form.pace.size if form.pace else 0)
+        size = len(form.hyperparameters) + form.n_clock_normals
         place.require(size <= place.lengths["values"], "have priors for all its hyperparameters")
     place.bind("normals", ensemble.n_normals)
     place.bind("part_outputs", 1)

@@ -57,7 +57,7 @@ def candidates(regressions: list[Regression], prior: Prior, spec: Specification)
 
 def prior_names(forms: tuple[Form, ...]) -> list[list[str]]:
     """Those of each form's `Draws.values`. A clock's normals and the padding have standard ones."""
-    width = max(len(form.hyperparameters) + (form.pace.size if form.pace else 0) for form in forms)
+    width = max(len(form.hyperparameters) + form.n_clock_normals for form in forms)
     return [
         [one.prior for one in form.hyperparameters] + ["standard"] * (width - len(form.hyperparameters))
         for form in forms

@@ -121,7 +121,11 @@ def clocked_form(rows: Observed, spec: Specification, clock: Clock, link: Warp) 
         steps=Steps(spec.lead),
         intercept=Intercept(),
         offsets=Offsets(spec.n_offsets) if spec.n_offsets else None,
-        drivers=tuple(Driver(Rings(at, _on_steps(u[:, at], STRESS_RINGS)), True) for at in clock.stresses.tolist()),
+        drivers=tuple(
+            Driver(Rings(at, _on_steps(u[:, at], STRESS_RINGS)), at in clock.stresses)
+            for at in range(u.shape[1])
+            if at != clock.input
+        ),
     )
 
 

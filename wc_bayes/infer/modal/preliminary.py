@@ -14,6 +14,7 @@ from wc_bayes.infer.modal.layout import PRELIMINARY_TREND, check_size
 from wc_bayes.infer.modal.mode import find_local_mode, find_modes
 from wc_bayes.infer.modal.noise import fit_profile
 from wc_bayes.model.link import mean_and_sd
+from wc_bayes.model.modal.covariates import Repairs
 from wc_bayes.model.modal.form import NOISE, Form
 from wc_bayes.model.modal.marginal import Hyperparameters, trend_codes
 from wc_bayes.model.modal.noise import FLAT, Noise
@@ -56,6 +57,7 @@ class Sample(NamedTuple):
     keep: np.ndarray
     runs: tuple[tuple[float, float], ...] = ()
     pseudo: PseudoObservations | None = None
+    repairs: Repairs | None = None
 
     @property
     def u(self) -> np.ndarray:

@@ -92,6 +92,7 @@ class Rows:
     def fitted_local(self, given: Conditional) -> Added:
         """What the local block adds to training rows, for each draw."""
         mean, gain, variance, _ = self._as_fitted
+        mean = mean + (self.form.lines.baseline(self.points) if self.form.lines else 0.0)
         return Added(np.tile(mean, (len(given.mean), 1)), gain, given.noise["sd"] ** 2 * variance)
 
     @cached_property
@@ -108,9 +109,8 @@ class RowCache:
 
     def __getitem__(self, given: Conditional) -> Rows:
         if pace := given.form.pace:
-            return Rows(
-                given, self.points._replace(u=pace.clock.retimed(self.points.u, given.states[pace]["rates"][0]))
-            )
+            moved = pace.clock.retimed(self.points.u, given.states[pace]["rates"][0])
+            return Rows(given, self.points._replace(u=moved, unmoved=self.points.u))
         return self.unmoved(given)
 
     def unmoved(self, given: Conditional) -> Rows:

@@ -14,15 +14,18 @@ from wc_bayes.model.modal.autoregressive import Autoregressive
 from wc_bayes.model.modal.local import Local
 from wc_bayes.model.modal.noise import Noise
 from wc_bayes.model.modal.parts.base import Named, Part
+from wc_bayes.model.modal.parts.by_covariate import ByCovariate
 from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets, Steps
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.driver import Driver
 from wc_bayes.model.modal.parts.formula_trend import FormulaTrend
 from wc_bayes.model.modal.parts.local_trend import LocalTrend
 from wc_bayes.model.modal.parts.pace import Pace
+from wc_bayes.model.modal.parts.unit_lines import UnitLines
 from wc_bayes.model.modal.per_group import PerGroup
 from wc_bayes.model.modal.per_unit import PerUnit
 from wc_bayes.model.modal.statistics import Statistics, Weighted, block_design, row_blocks
+from wc_bayes.model.modal.timing import TIMING, Timing
 from wc_bayes.model.rings import EDGE, Observed, Points
 
 # The place of the noise among a form's hyperparameters.
@@ -78,6 +81,24 @@ class Form:
         return self.per_unit or self.autoregressive
 
     @property
+    def lines(self) -> UnitLines | None:
+        parts = self.per_unit.parts if self.per_unit else ()
+        return next((part for part in parts if isinstance(part, UnitLines)), None)
+
+    @property
+    def timing(self) -> Timing | None:
+        return self.lines.rings.timing if self.lines else None
+
+    @property
+    def by_covariate(self) -> list[ByCovariate]:
+        return [part for part in self.effects if isinstance(part, ByCovariate)]
+
+    @property
+    def n_clock_normals(self) -> int:
+        """Those that a draw needs: for the rates of a clock, and then for the start and the pace of a new unit."""
+        return (self.pace.size if self.pace else 0) + len(TIMING) * bool(self.timing)
+
+    @property
     def trend(self) -> str:
         """A key of TRENDS."""
         return self.trends[0].trend
@@ -109,7 +130,7 @@ class Form:
     @cached_property
     def for_prediction(self) -> "Form":
         """Without the columns that only stood for a clock in the statistics."""
-        return replace(self, pace=self.pace and replace(self.pace, slopes=np.zeros(1)))
+        return replace(self, pace=self.pace and replace(self.pace, slopes=np.zeros(1), lines=None))
 
     def numbered(self) -> Iterator[tuple[Part, int]]:
         """Each part, with its number among the trends or among the cycles, from 1."""
@@ -164,7 +185,7 @@ class Form:
         """The names of the prior odds that apply to it."""
         log_x, log_y = bool(self.noise.log_spans.any()), bool(self.link.logged)
         present = {self.trend: self.trend != "linear", "log_x": log_x, "log_y": log_y, "power_law": log_x and log_y}
-        present |= {"root_y": bool(self.link.rooted), "clock": self.pace is not None}
+        present |= {"root_y": bool(self.link.rooted), "clock": self.pace is not None, "timing": bool(self.timing)}
         present["product"] = any(part.label.name == "product" for part in self.effects)
         return [name for name, counts in present.items() if counts]
 
@@ -185,7 +206,8 @@ class Form:
     def baseline(self, points: Points) -> np.ndarray | float:
         """The curve at training rows when all the weights are zero."""
         of_pace = self.pace.first_order(self.pace.centres, points) if self.pace else 0.0
-        return of_pace + (self.formula.baseline(points) if self.formula else 0.0)
+        of_timing = self.lines.baseline(points) if self.lines else 0.0
+        return of_pace + of_timing + (self.formula.baseline(points) if self.formula else 0.0)
 
     def weigh(self, rows: Observed) -> Weighted:
         z = rows.y[:, 0]

@@ -6,7 +6,7 @@ Given that curve the units are independent, so each is integrated out by itself.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,16 +14,13 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from wc_bayes.model.modal.algebra import cholesky, root
-from wc_bayes.model.modal.innovations import Innovations
 from wc_bayes.model.modal.local import Added
 from wc_bayes.model.modal.noise import Noise
-from wc_bayes.model.modal.parts.base import FIXED, Future, Named, Part, Transition
+from wc_bayes.model.modal.parts.base import FIXED, Future, Named, Part
 from wc_bayes.model.modal.priors import FIXED_PRIORS, PRELIMINARY_PRIORS, SKEWED, Normal
 from wc_bayes.model.modal.statistics import Statistics, block_design
+from wc_bayes.model.modal.unit_rows import UnitRows
 from wc_bayes.model.rings import Array, Points
-
-if TYPE_CHECKING:
-    from wc_bayes.model.modal.curve import Conditional
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +160,7 @@ class SolvedUnits:
         mean, gain, factor = self.through(block_design(*self.units.touched(points), self.units.count + 1))
         return Added(mean, gain, np.sum(factor**2, axis=1))
 
-    def at(self, points: Points, *, lasting: bool = False) -> "UnitRows":
+    def at(self, points: Points, *, lasting: bool = False) -> UnitRows:
         return UnitRows(self, points, lasting)
 
     @cached_property
@@ -179,84 +176,3 @@ class SolvedUnits:
         for precision in precisions:
             precision[...] = lapack.dtrtri(cholesky(precision), lower=1, overwrite_c=1)[0]
         return np.tensordot(precisions, prior, 1), -2 * np.log(diagonals).sum()
-
-
-class UnitRows:
-    """Implements `AtRows`. A row's loadings on its unit's weights are a vector that all the draws share, plus a
-    multiple of one more vector for each weight whose transition differs between draws."""
-
-    def __init__(self, solved: SolvedUnits, points: Points, lasting: bool) -> None:
-        assert points.unit is not None
-        self.solved = solved
-        self.units = solved.units
-        self.points = points
-        self.codes = points.unit
-        self.lasting = lasting
-        self.unit, self.design = self.units.touched(points)
-        self._terms: tuple[np.ndarray, ...] | None = None
-
-    def added(self, given: "Conditional") -> Added:
-        vectors, multiples = self._loadings(given)
-        self._terms = mean, gain, grams = self._terms or self._of_vectors(vectors)
-        sds = np.hstack([given.noise["sd"], given.states[self.units]["new_sds"]])
-        variance = np.einsum("dabr,adr,bdr->dr", np.tensordot(sds**2, grams, 1), multiples, multiples)
-        for one in self._innovations(given):
-            variance[:, one.rows] += one.variance()
-        varying = list(zip(multiples[1:], gain[1:], strict=True))
-        return Added(np.einsum("ar,adr->dr", mean, multiples), gain[0], variance, varying)
-
-    def paths(
-        self, given: "Conditional", which: np.ndarray, weights: np.ndarray, generator: np.random.Generator
-    ) -> np.ndarray:
-        """With `lasting`, a new unit stands for the shared curve."""
-        (vectors, multiples), smoothed = self._loadings(given), self.solved.smoothed
-        found, order = np.zeros((len(which), len(self.unit))), np.argsort(self.codes, kind="stable")
-        for rows in np.split(order, 1 + np.flatnonzero(np.diff(self.codes[order]))) if len(order) else ():
-            if (unit := self.unit[rows[0]]) < self.units.count:
-                sds, factors = given.noise["sd"], [smoothed.factor[unit]]
-            else:
-                sds, factors = given.states[self.units]["new_sds"] * (not self.lasting), self.solved.roots
-            own = smoothed.mean[unit] - weights @ smoothed.gain[unit].T
-            for sd, factor in zip(sds[which].T, factors, strict=True):
-                own += sd[:, None] * generator.standard_normal((len(which), factor.shape[1])) @ factor.T
-            found[:, rows] = np.sum(own @ vectors[:, rows].mT * multiples[:, :, rows][:, which], axis=0)
-        for one in () if self.lasting else self._innovations(given, which):
-            found[:, one.rows] += one.within(self.codes).sample(generator)
-        return found
-
-    def _loadings(self, given: "Conditional") -> tuple[np.ndarray, np.ndarray]:
-        """The vectors, (vectors, rows, places), and each draw's multiples of them, (vectors, draws, rows)."""
-        shape, varying = (len(given.mean), len(self.unit)), dict[int, np.ndarray]()
-        shared = self.design.copy()
-        for rows, columns, coefficients in self._transitions(given):
-            if coefficients.ndim == 2:
-                shared[rows[:, None], columns] += coefficients.T
-            else:
-                for column, own in zip(columns.tolist(), coefficients.swapaxes(0, 1), strict=True):
-                    varying.setdefault(column, np.zeros(shape))[:, rows] += own
-        picked = np.eye(shared.shape[1])[list(varying), None] + 0 * shared
-        return np.concatenate([shared[None], picked]), np.array([np.ones(shape), *varying.values()])
-
-    def _of_vectors(self, vectors: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Their means and gains, their covariances for a known unit, and those under each kernel for a new one."""
-        each = (self.solved.through(block_design(self.unit, one, self.units.count + 1)) for one in vectors)
-        (mean, gain, factor), new = map(np.array, zip(*each, strict=True)), self.unit == self.units.count
-        grams = np.zeros((1 + len(self.solved.roots), len(vectors), *mean.shape))
-        grams[0] = np.einsum("arq,brq->abr", factor, factor)
-        for gram, kernel in zip(grams[1:], self.solved.kernels, strict=True):
-            gram[..., new] = np.einsum("arq,brq->abr", vectors[:, new] @ kernel, vectors[:, new])
-        return mean, gain, grams
-
-    def _transitions(self, given: "Conditional") -> Iterator[Transition]:
-        """A unit's part is also told the shared trend's levels, and what that trend gains past the data."""
-        trend = given.form.trend_along(self.units.input)
-        mean, change = given.mean[:, given.form.weights_of(trend)], np.zeros((len(given.mean), len(self.unit)))
-        for rows, columns, coefficients in trend.transitions(given.states[trend], self.points):
-            change[:, rows] += (mean[:, None, columns] @ coefficients)[:, 0]
-        shared = {"shared_levels": mean[:, trend.levels], "shared_change": change}
-        for part, start in self.units.placed():
-            for one in part.transitions(given.states[part] | shared, self.points):
-                yield one._replace(columns=start + one.columns)
-
-    def _innovations(self, given: "Conditional", draws: np.ndarray | None = None) -> Iterator[Innovations]:
-        return (one for part in self.units.parts for one in part.innovations(given.state_of(part, draws), self.points))

@@ -55,8 +55,18 @@ FIXED_PRIORS = {
     "unit_offset": Normal(-1.2, 1.5),
     "unit_rate": Normal(-1.8, 1.5),
     "unit_multiple": Normal(-2.3, 1.2),
+    "unit_start": Normal(-3.0, 1.2),
+    "unit_pace": Normal(-2.3, 1.0),
     "unit_walk": Normal(-3.0, 1.5),
     "unit_damped_slope": Normal(-2.0, 1.5),
+    # A treatment may do about as much as sets units apart. A repair mostly sets its unit's own time back.
+    "treatment_rate": Normal(-1.8, 1.5),
+    "treatment_multiple": Normal(-2.3, 1.2),
+    "treatment_start": Normal(-3.0, 1.2),
+    "treatment_pace": Normal(-2.3, 1.0),
+    "repair_offset": Normal(-1.0, 1.5),
+    "repair_rate": Normal(-2.3, 1.5),
+    "repair_start": Normal(-0.7, 0.7),
 }
 # The learned priors depend on the traits that a preliminary fit finds, so that fit has these broad ones.
 PRELIMINARY_PRIORS = {

@@ -10,6 +10,7 @@ from wc_bayes import schema
 from wc_bayes.model.modal.clock import Clocked
 from wc_bayes.model.modal.innovations import Innovations
 from wc_bayes.model.modal.positions import KNOTS, between_knots, positions
+from wc_bayes.model.modal.timing import Timed
 from wc_bayes.model.rings import EDGE, PAST, Array, Points, interpolation
 
 # A row within this share of a ring from its border is on it.
@@ -43,7 +44,7 @@ class Rings(NamedTuple):
     """`borders` are positions: u itself where `log_span` is 0, and otherwise the logarithm, which spans that much.
 
     With `on_rows`, every training row lies on a border, so the noise holds nothing of the walk inside a ring.
-    With a `clock`, the positions are its readings.
+    With a `clock`, the positions are its readings. With a `timing`, each unit then moves them to its own time.
     """
 
     input: Annotated[int, schema.Whole(indexes="inputs")]
@@ -51,8 +52,16 @@ class Rings(NamedTuple):
     log_span: Annotated[float, schema.Number(0, 100)] = 0.0
     on_rows: Annotated[bool, schema.Flag()] = False
     clock: Clocked = None
+    timing: Timed = None
 
     def positions(self, points: Points) -> np.ndarray:
+        return np.add(*self.own_time(points)) if self.timing else self.shared_positions(points)
+
+    def own_time(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        assert self.timing is not None
+        return self.timing.own_time(self.shared_positions(points), points)
+
+    def shared_positions(self, points: Points) -> np.ndarray:
         return self.clock.positions(points.u) if self.clock else positions(points.u[:, self.input], self.log_span)
 
     def columns(self, points: Points) -> np.ndarray:
@@ -60,6 +69,11 @@ class Rings(NamedTuple):
         found = np.zeros((len(points.u), len(self.borders)))
         np.put_along_axis(found, *interpolation(self.positions(points), self.borders), axis=1)
         return found
+
+    def interpolated(self, levels: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """At these positions, as the `columns` give it from these `levels` at the borders."""
+        nearest, weights = interpolation(position, self.borders)
+        return np.sum(levels[nearest] * weights, axis=1)
 
     def past(self, points: Points) -> Iterator[Past]:
         return past(self.positions(points), self.borders[0], self.borders[-1])

@@ -34,6 +34,7 @@ class Specification(NamedTuple):
         n_rows: All the rows, of which the search sees a sample.
         zeros: For each output, where zero lies on the standardised scale; NaN where no logarithm is offered.
         lead: The input along which the rows follow each other, and a fleet's units differ.
+        fixed_inputs, fixed_features: Those that never change within a unit. Such inputs are drivers.
         timed: Whether that is a date or a duration, with about one row at each time. Other inputs are then drivers.
         irregular: Whether the output in hand is plainly more than a smooth curve along it.
         step, step_days: The usual gap between the latest rows along it, in u, and in days if it is a time.
@@ -57,6 +58,8 @@ class Specification(NamedTuple):
     starts: np.ndarray
     n_units: int = 0
     lead: int = 0
+    fixed_inputs: tuple[int, ...] = ()
+    fixed_features: tuple[int, ...] = ()
     timed: bool = False
     irregular: bool = False
     step: float = 1.0
@@ -105,11 +108,15 @@ class Specification(NamedTuple):
     @property
     def with_rings(self) -> list[int]:
         """The inputs that have a local trend."""
-        return [self.lead] if self.timed else list(range(len(self.anchors)))
+        return [self.lead] if self.timed else [at for at in range(len(self.anchors)) if at not in self.fixed_inputs]
 
     @property
     def drivers(self) -> list[int]:
         return [at for at in range(len(self.anchors)) if at not in self.with_rings]
+
+    def stresses_beside(self, time: int) -> list[int]:
+        """The inputs that may set the pace of a clock along this one."""
+        return list(self.fixed_inputs) or [at for at in range(len(self.anchors)) if at != time]
 
     @property
     def high_frequency(self) -> bool:

@@ -9,6 +9,7 @@ import scipy.linalg
 from wc_bayes.infer.modal.layout import clocked_form
 from wc_bayes.infer.modal.preliminary import PreliminaryFit, fit_sample
 from wc_bayes.infer.modal.search.noise import with_noise
+from wc_bayes.infer.modal.search.pacing import paced
 from wc_bayes.infer.modal.search.products import MIXES
 from wc_bayes.infer.modal.search.units import with_spread
 from wc_bayes.infer.optimiser import maximise
@@ -16,9 +17,8 @@ from wc_bayes.model.modal.bases import Smooth
 from wc_bayes.model.modal.clock import Clock
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.parts.effects import Effect
-from wc_bayes.model.modal.parts.pace import Pace
-from wc_bayes.model.modal.positions import BENDS, N_TERMS, positions
-from wc_bayes.model.modal.priors import ARRHENIUS, BEND_SHARE, CLOCK_POWER, CLOCK_RATE_SD, LEAST_BEND
+from wc_bayes.model.modal.positions import N_TERMS, positions
+from wc_bayes.model.modal.priors import CLOCK_POWER, CLOCK_RATE_SD
 from wc_bayes.model.modal.specification import Specification
 
 MOST_INPUTS, SCREENED_ROWS = 4, 300
@@ -34,7 +34,6 @@ LATEST_START, TRIED = 0.5, 2
 EARLY = 0.01
 # How far past the data, in ranges, a departure from the one curve goes on.
 HORIZON = 1.0
-TUNINGS, LONGEST_STEP, SETTLED = 6, 1.0, 0.02
 DIFFERENCE_STEP = 1e-6
 
 
@@ -48,12 +47,13 @@ class Screened(NamedTuple):
 def clocked(fit: PreliminaryFit) -> PreliminaryFit | None:
     """A fit with the same rows and link, and one curve along a clock; or None if no clock shows promise."""
     spec, u = fit.spec, fit.rows.points.u
-    if u.shape[1] > MOST_INPUTS or not (times := _times(fit)):
+    if 1 + len(spec.stresses_beside(spec.lead)) > MOST_INPUTS or not (times := _times(fit)):
         return None
     kept = np.flatnonzero(fit.keep)
     kept = kept[np.argsort(fit.weighted.y[kept], kind="stable")][:: -(-len(kept) // SCREENED_ROWS)]
     points, y = fit.rows.points.take(kept), fit.weighted.y[kept]
-    others = np.column_stack([np.ones(len(y)), points.features])
+    beside = np.delete(points.u, [spec.lead, *spec.stresses_beside(spec.lead)], axis=1)
+    others = np.column_stack([np.ones(len(y)), points.features, beside])
     places = positions(points.u, fit.form.noise.log_spans)
     added = _misfit(_left(np.hstack([others, places, places**2]), y), 2 * u.shape[1])
     found = [_screened(_still(fit, at), points.u, y, others) for at in times]
@@ -62,45 +62,13 @@ def clocked(fit: PreliminaryFit) -> PreliminaryFit | None:
     if not (trials := [paced(with_spread(fit_sample(fit.sample, form))) for form in forms]):
         return None
     best = max(trials, key=lambda one: one.evidence - np.log(EARLY + _clock(one.form).start))
-    return paced(with_noise(best.refit(replace(best.form, effects=_departures(_clock(best.form), spec)))))
-
-
-def paced(fit: PreliminaryFit) -> PreliminaryFit:
-    """Gauss-Newton on the clock's rates, which the model holds only to first order."""
-    fit, reach = fit.refit(_paced(fit, _clock(fit.form))), 1.0
-    for _ in range(TUNINGS):
-        pace = fit.form.pace
-        assert pace is not None
-        step = pace.centres + fit.mean_of(pace) - pace.clock.rates
-        if np.abs(step).max() * reach < SETTLED:
-            break
-        step *= reach / max(np.abs(step).max() / LONGEST_STEP, 1)
-        clock = pace.clock._replace(rates=pace.clock.rates + step).spanning(fit.rows.points.u)
-        trial = fit.refit(_paced(fit, clock))
-        fit, reach = (trial, reach) if trial.evidence > fit.evidence - 1 else (fit, reach / 3)
-    return with_spread(fit)
+    effects = *best.form.effects, *_departures(_clock(best.form), spec)
+    return paced(with_noise(best.refit(replace(best.form, effects=effects))))
 
 
 def _clock(form: Form) -> Clock:
     assert form.noise.clock is not None
     return form.noise.clock
-
-
-def _paced(fit: PreliminaryFit, clock: Clock) -> Form:
-    """The fit's form on this clock, with the slopes that its curve has at the rows."""
-    form, trend = fit.form, fit.trend
-    borders, rings = trend.rings.borders, trend.rings._replace(clock=clock)
-    slopes = np.gradient(fit.mean_of(trend)[trend.levels], borders)
-    rate = clock.rates[1::N_TERMS, None]
-    centres = np.hstack([0 * rate, np.tile(ARRHENIUS * rate * (clock.log_spans[:, None] == 0), len(BENDS))])
-    sds = np.hstack([0 * rate + CLOCK_RATE_SD, np.tile(BEND_SHARE * np.abs(rate) + LEAST_BEND, len(BENDS))])
-    pace = Pace(clock, np.append(CLOCK_POWER.mean, centres), np.append(CLOCK_POWER.sd, sds), slopes)
-    if units := form.per_unit:
-        # A unit's line and its local trend run along the same clock.
-        on_clock = (replace(part, rings=rings) for part in units.parts[:2])  # type: ignore[call-arg]
-        units = replace(units, parts=(*on_clock, *units.parts[2:]))
-    noise = form.noise._replace(clock=clock)
-    return replace(form, noise=noise, trends=(replace(trend, rings=rings),), pace=pace, per_unit=units)
 
 
 def _times(fit: PreliminaryFit) -> list[int]:
@@ -109,7 +77,7 @@ def _times(fit: PreliminaryFit) -> list[int]:
     spec, levels = fit.spec, np.array([len(np.unique(own)) for own in fit.rows.points.u.T])
     held = (levels <= min(len(fit.keep) / LEVEL_ROWS, max(MOST_LEVELS, spec.n_units))) | (fit.roughness < CLEAN)
     early = [spec.lead] if spec.n_units else np.flatnonzero(spec.starts < LATEST_START).tolist()
-    return [at for at in early if levels[at] > 2 and np.delete(held, at).all()]
+    return [at for at in early if levels[at] > 2 and held[spec.stresses_beside(at)].all()]
 
 
 def _departures(clock: Clock, spec: Specification) -> tuple[Effect, ...]:
@@ -122,7 +90,7 @@ def _departures(clock: Clock, spec: Specification) -> tuple[Effect, ...]:
 def _still(fit: PreliminaryFit, time: int) -> Clock:
     """A clock along this input that no stress changes."""
     spec = fit.spec
-    stresses = np.delete(np.arange(len(spec.anchors)), time)
+    stresses = np.array(spec.stresses_beside(time))
     return Clock(
         time, float(spec.starts[time]), stresses, spec.log_spans[stresses], np.zeros(1 + N_TERMS * len(stresses))
     )

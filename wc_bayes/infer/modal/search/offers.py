@@ -37,6 +37,7 @@ def offered_parts(fit: PreliminaryFit) -> Iterator[Proposal]:
 def idle_effects(fit: PreliminaryFit) -> Iterator[Proposal]:
     """A holiday's stay, since a user has named it, and so do those that are expected to be too faint to show."""
     effects = [part for part in fit.form.effects if part.priors and not {"holiday", "faint"} & {*part.priors.values()}]
+    effects = [part for part in effects if part not in fit.form.by_covariate]
     if dropped := idle(fit, effects, IDLE):
         kept = tuple(part for part in fit.form.effects if part not in dropped)
         yield Proposal(fit.refit(replace(fit.form, effects=kept)), FREE)

@@ -27,6 +27,7 @@ from wc_bayes.infer.modal.search.loop import Proposal, always, grow
 from wc_bayes.infer.modal.search.noise import with_noise
 from wc_bayes.infer.modal.search.offers import idle_effects
 from wc_bayes.infer.modal.search.surfaces import interacting, own_logarithms
+from wc_bayes.infer.modal.search.timing import with_own_timing
 from wc_bayes.infer.modal.search.units import with_spread
 from wc_bayes.infer.modal.traits import steady_errors
 from wc_bayes.model.link import Warp
@@ -80,14 +81,14 @@ def search(rows: Observed, spec: Specification, zero: float, timetable: Timetabl
         if (has_faults(account.fit) or has_faults(faults.fit)) and account.evidence() > faults.evidence():
             faults = account
     fits = fits if faults is found else on_each_scale()
-    if len(spec.with_rings) == 1 or spec.trend is not None:
-        return Found(fits, faults)
+    if len(spec.anchors) == 1 or spec.timed or spec.trend is not None:
+        return Found(with_own_timing(fits), faults)
     best = best_of(fits)
     if (spans := own_logarithms(best)).any() and (spans != spec.log_spans).any():
         mixed = first_forms(rows, spec, spans)[1]
         mixed = replace(mixed, link=best.form.link, noise=mixed.noise._replace(timetable=timetable))
         fits.append(_like(faults.fit, mixed, []))
-    return Found(interacting(fits), faults)
+    return Found(with_own_timing(interacting(fits)), faults)
 
 
 def _of_high_frequency(fit: PreliminaryFit, plain: list[Form]) -> Found:

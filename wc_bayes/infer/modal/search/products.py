@@ -35,7 +35,7 @@ RAMPS = 6
 
 def products(fit: PreliminaryFit, left: int = MOST_PRODUCTS) -> Iterator[Proposal]:
     """For the pair that the residuals favour most: its own two effects multiplied, and departures from that."""
-    if not left:
+    if not left or len(fit.form.trends) == 1:
         return
     trends, known = fit.form.trends, {part.label for part in fit.form.parts}
     shapes = [_shape(fit, trend) for trend in trends]

@@ -7,9 +7,11 @@ import numpy as np
 from wc_bayes.infer.modal.layout import first_forms
 from wc_bayes.infer.modal.preliminary import PreliminaryFit, Sample, fit_sample, optimised
 from wc_bayes.infer.modal.search.faults import plausible
-from wc_bayes.model.modal.form import NOISE
+from wc_bayes.model.modal.covariates import Treatments
+from wc_bayes.model.modal.form import NOISE, Form
+from wc_bayes.model.modal.parts.by_covariate import ByCovariate
 from wc_bayes.model.modal.parts.local_trend import LocalTrend
-from wc_bayes.model.modal.parts.unit_lines import UnitLines
+from wc_bayes.model.modal.parts.unit_lines import KINDS, MULTIPLE, RATE, UnitLines
 from wc_bayes.model.modal.per_unit import PerUnit
 from wc_bayes.model.modal.specification import Specification
 from wc_bayes.model.rings import EDGE, Observed
@@ -18,6 +20,8 @@ from wc_bayes.model.rings import EDGE, Observed
 SHAPE_ROUNDS, SHAPE_SETTLED = 5, 0.003
 # Units may differ along any of so many inputs that move within them, if by this share of the most that one does.
 MOST_TRIED, LEAST_WITHIN = 6, 0.05
+# A column is constant within the units if under this share of its variance is left there, by rounding.
+FIXED = 1e-20
 # The log prior odds that it is a date, where there is one.
 DATE_NATS = 20.0
 # Nats that the units' own parts must gain beside a formula's plate, for their scales, which are not integrated over.
@@ -27,10 +31,12 @@ BESIDE_PLATE = 4.0
 def along_best(rows: Observed, spec: Specification) -> Specification:
     """With the input along which the units differ that the evidence favours, among those that move most within them."""
     unit, u = rows.points.unit, rows.points.u
-    if unit is None or u.shape[1] == 1:
+    if unit is None:
         return spec
-    count = np.maximum(np.bincount(unit), 1)
-    within = np.array([np.var(own - (np.bincount(unit, own) / count)[unit]) / np.var(own) for own in u.T])
+    within = _within(u, unit)
+    if within.max() > FIXED and spec.trend is None:
+        fixed = (np.flatnonzero(one <= FIXED).tolist() for one in (within, _within(rows.points.features, unit)))
+        spec = spec._replace(fixed_inputs=tuple(next(fixed)), fixed_features=tuple(next(fixed)))
     candidates = [at for at in np.argsort(-within)[:MOST_TRIED].tolist() if within[at] >= LEAST_WITHIN * within.max()]
 
     def evidence(lead: int) -> float:
@@ -41,6 +47,13 @@ def along_best(rows: Observed, spec: Specification) -> Specification:
         return total
 
     return spec._replace(lead=max(candidates, key=evidence) if len(candidates) > 1 else candidates[0])
+
+
+def _within(columns: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """The share of each column's variance that lies within the units."""
+    count = np.maximum(np.bincount(unit), 1)
+    left = [np.var(own - (np.bincount(unit, own) / count)[unit]) for own in columns.T]
+    return np.array(left) / np.maximum(columns.var(axis=0), 1e-300)
 
 
 def with_spread(fit: PreliminaryFit) -> PreliminaryFit:
@@ -59,24 +72,42 @@ def with_spread(fit: PreliminaryFit) -> PreliminaryFit:
 
 def _with_units(fit: PreliminaryFit) -> PreliminaryFit:
     trend, old = fit.trend, fit.form.per_unit
-    own = UnitLines(trend.rings, _shape(fit)), LocalTrend(trend.rings, -EDGE, trend.reversion)
+    lines, own = UnitLines(trend.rings, shared_shape(fit)), LocalTrend(trend.rings, -EDGE, trend.reversion)
     if old is None:
-        units = PerUnit(fit.spec.n_units, trend.rings.input, own, np.zeros(0))
+        units = PerUnit(fit.spec.n_units, trend.rings.input, (lines, own), np.zeros(0))
         # Until the units are known they pass for noise, so they start larger beside it than their priors are.
         units = replace(units, scales=np.exp(units.prior.mean - fit.values[NOISE] + 1))
     else:
-        units = replace(old, parts=own + old.parts[len(own) :])
-    fit = fit.refit(replace(fit.form, per_unit=units), local=True)
+        units = replace(old, parts=(lines, own, *old.parts[2:]))
+    fit = first = fit.refit(with_lines(replace(fit.form, per_unit=units), lines, fit.sample), local=True)
     # The shape depends on the units' multiples of it, most of all where only slow units are old.
-    lines, first = own[0], fit
     for _ in range(SHAPE_ROUNDS):
-        if np.ptp((shape := _shape(fit)) - lines.shape) <= SHAPE_SETTLED * np.ptp(shape):
+        if np.ptp((shape := shared_shape(fit)) - lines.shape) <= SHAPE_SETTLED * np.ptp(shape):
             break
-        fit = _with_lines(fit, lines := replace(lines, shape=shape))
+        fit = _summed_again(fit, with_lines(fit.form, lines := replace(lines, shape=shape), fit.sample))
     return fit if fit is first else optimised(fit)
 
 
-def _shape(fit: PreliminaryFit) -> np.ndarray:
+def with_lines(form: Form, lines: UnitLines, sample: Sample) -> Form:
+    """With these as the units' lines, and as those on which any treatments, repairs and shared rates act."""
+    units, old, timed = form.per_unit, form.lines, bool(lines.rings.timing)
+    assert units is not None and old is not None
+    more = replace(units, parts=(lines, *units.parts[1:]))
+    # Any new scales start at their priors' medians, beside the noise as the multiple's is.
+    added = np.exp(more.prior.mean[old.size : lines.size] - more.prior.mean[MULTIPLE]) * units.scales[:old.size].max()
+    more = replace(more, scales=np.insert(units.scales, old.size, added))
+    inputs, effects = [at for at in sample.spec.fixed_inputs if not form.noise.clock], []
+    treatments = Treatments(np.array(sample.spec.fixed_features, int), np.array(inputs, int), form.noise.log_spans[inputs])
+    if treatments.size:
+        effects.append(ByCovariate(lines, KINDS[RATE : lines.size], treatments.centred(sample.rows.points)))
+    if sample.repairs:
+        effects.append(ByCovariate(lines, ("offset", "rate", *["start"] * timed), sample.repairs))
+    others = (part for part in form.effects if part not in form.by_covariate)
+    pace = form.pace and replace(form.pace, lines=lines if timed else None)
+    return replace(form, per_unit=more, effects=(*others, *effects), pace=pace)
+
+
+def shared_shape(fit: PreliminaryFit) -> np.ndarray:
     """The shared curve at the borders of its rings."""
     form, rings = fit.form, fit.trend.rings
     written: np.ndarray | float = 0.0
@@ -85,10 +116,10 @@ def _shape(fit: PreliminaryFit) -> np.ndarray:
     return written + fit.weights()[form.weights_of(fit.trend)][fit.trend.levels]
 
 
-def _with_lines(fit: PreliminaryFit, lines: UnitLines) -> PreliminaryFit:
-    """At the same hyperparameters."""
-    units = fit.form.per_unit
-    assert units is not None
-    form = replace(fit.form, per_unit=replace(units, parts=(lines, *units.parts[1:])))
-    statistics = form.summarise(fit.weighted._replace(weight=fit.weighted.weight * fit.keep), fit.design)
-    return replace(fit, regression=replace(fit.regression, form=form, statistics=statistics))
+def _summed_again(fit: PreliminaryFit, form: Form) -> PreliminaryFit:
+    """At the same hyperparameters, for a form that differs only in the shape of its lines."""
+    design = fit.design.copy() if form.by_covariate else fit.design
+    for part in form.by_covariate:
+        design[:, form.weights_of(part)] = part.columns(fit.rows.points)
+    statistics = form.summarise(fit.weighted._replace(weight=fit.weighted.weight * fit.keep), design)
+    return replace(fit, design=design, regression=replace(fit.regression, form=form, statistics=statistics))

@@ -107,10 +107,13 @@ class LocalTrend(Part):
         }
 
     def transitions(self, state: Named, points: Points) -> Iterator[Transition]:
-        for past in self.rings.past(points):
-            yield Transition(past.rows, np.array([self.edges.start + past.upper]), past.carried(self.reversion)[None])
-            if n_shapes := TRENDS[self.trend].n_shapes:
-                yield Transition(past.rows, np.arange(n_shapes), self._continued(state, past))
+        return (one for past in self.rings.past(points) for one in self.beyond(state, past))
+
+    def beyond(self, state: Named, past: Past) -> Iterator[Transition]:
+        """The transitions to rows that lie past one edge."""
+        yield Transition(past.rows, np.array([self.edges.start + past.upper]), past.carried(self.reversion)[None])
+        if n_shapes := TRENDS[self.trend].n_shapes:
+            yield Transition(past.rows, np.arange(n_shapes), self._continued(state, past))
 
     def innovations(self, state: Named, points: Points) -> Iterator[Innovations]:
         for past in self.rings.past(points):

@@ -9,6 +9,7 @@ import numpy as np
 from wc_bayes import schema
 from wc_bayes.model.modal.clock import Clock
 from wc_bayes.model.modal.parts.base import FIXED, Future, Label, Named, Part
+from wc_bayes.model.modal.parts.unit_lines import PACE, UnitLines
 from wc_bayes.model.modal.positions import N_TERMS
 from wc_bayes.model.rings import EDGE, Array, Points
 
@@ -18,13 +19,15 @@ class Pace(Part):
     """Its weights are the rates less the `centres` of their priors, which have these `sds`.
 
     `slopes` are the curve's, at even steps between the edges, when the clock has its own rates. A forecast does not
-    use them: each draw takes rates from the posterior, and reads the curve where that clock points.
+    use them: each draw takes rates from the posterior, and reads the curve where that clock points. Where units have
+    their own timing, the rates set the mean of their paces, and the column of the pace in their `lines` serves instead.
     """
 
     clock: Annotated[Clock, schema.Record.of(Clock)]
     centres: Annotated[np.ndarray, schema.Array("rates")]
     sds: Annotated[np.ndarray, schema.Array("rates", low=schema.POSITIVE)]
     slopes: Annotated[np.ndarray, schema.Array("_")]
+    lines: Annotated[UnitLines | None, schema.Nullable(schema.Record.of(UnitLines)), schema.OPTIONAL] = None
 
     @property
     def size(self) -> int:
@@ -36,6 +39,8 @@ class Pace(Part):
 
     def columns(self, points: Points) -> np.ndarray:
         clock = self.clock
+        if self.lines:
+            return self.lines.columns(points)[:, [PACE]] * clock.terms(points.u)
         slope = np.interp(clock.positions(points.u), np.linspace(-EDGE, EDGE, len(self.slopes)), self.slopes)
         return (slope * clock.readings(points.u) / clock.span)[:, None] * clock.terms(points.u)
 
@@ -64,3 +69,4 @@ class Pace(Part):
 
     def check(self, place: schema.Place) -> None:
         place.require(len(self.slopes), "have a slope")
+        place.require(not self.lines or self.lines.rings.timing, "have lines only if those have a timing")

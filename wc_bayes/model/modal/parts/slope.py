@@ -23,7 +23,7 @@ class Slope(Part):
     @classmethod
     def offered(cls, form: "Form", spec: "Specification", points: Points) -> Iterator[tuple[Part, str]]:
         """Where there are categories and one input that is no date, since a treatment may change a rate."""
-        if form.offsets and len(spec.anchors) == 1 and not (spec.formula or spec.timed):
+        if form.offsets and len(spec.anchors) == 1 and not (spec.formula or spec.timed or spec.fixed_features):
             yield cls(spec.lead), "group"
 
     @property

@@ -1,7 +1,7 @@
-"""How a unit departs from the shared curve in a lasting way: by an offset, a rate, and a multiple of that curve."""
+"""How a unit departs from the shared curve in a lasting way: in its level, its rate, and perhaps its timing."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 import numpy as np
@@ -9,28 +9,35 @@ import numpy as np
 from wc_bayes import schema
 from wc_bayes.model.modal.parts.base import Label, Named, Part, Transition
 from wc_bayes.model.modal.rings import Rings
+from wc_bayes.model.modal.timing import TIMING, of_units
 from wc_bayes.model.rings import EDGE, Array, Points
 
-KINDS = ("offset", "rate", "multiple")
+KINDS = ("offset", "rate", "multiple", *TIMING)
+OFFSET, RATE, MULTIPLE, START, PACE = range(len(KINDS))
 # The share of the range, at an edge, over which a draw's slope is compared with that of `shape`.
 NEAR_EDGE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class UnitLines(Part):
-    """The multiple lets a young unit borrow the shape that old ones have shown.
+    """A unit's curve is offset + rate t + (1 + multiple) f(t), where f is shared and t is the unit's own time.
 
-    A multiple times the shared curve is not linear in the weights, so it is taken of `shape`, an estimate of that curve
-    at the borders. Rates and multiples fan out from the position `pivot`, where the units were new.
+    The multiple lets a young unit borrow the shape that old ones have shown. A multiple times f is not linear in the
+    weights, so it is taken of `shape`, an estimate of f at the borders. Rates and multiples fan out from the position
+    `pivot`, where the units were new. If the rings have a timing, the start and the pace are weights too. Their columns
+    are the derivatives of the unit's curve, at the `estimates` of its rate and its multiple.
     """
 
     rings: Annotated[Rings, schema.Record.of(Rings)]
     shape: Annotated[np.ndarray, schema.Array("_")]
     pivot: Annotated[float, schema.Number()] = -EDGE
+    estimates: Annotated[np.ndarray, schema.Array("_ 2"), schema.OPTIONAL] = field(
+        default_factory=lambda: np.zeros((1, 2))
+    )
 
     @property
     def size(self) -> int:
-        return len(KINDS)
+        return len(KINDS) if self.rings.timing else START
 
     @property
     def label(self) -> Label:
@@ -38,18 +45,29 @@ class UnitLines(Part):
 
     @property
     def priors(self) -> dict[str, str]:
-        return {kind: kind for kind in KINDS}
+        return {kind: kind for kind in KINDS[: self.size]}
 
     @property
     def shape_from_pivot(self) -> np.ndarray:
         return self.shape - self.shape[0] - (self.pivot + EDGE) * (self.shape[-1] - self.shape[0])
 
     def columns(self, points: Points) -> np.ndarray:
-        shape = self.rings.columns(points) @ self.shape_from_pivot
-        return np.column_stack([np.ones(len(shape)), self.rings.positions(points) - self.pivot, shape])
+        rings, position = self.rings, self.rings.positions(points)
+        found = [np.ones(len(position)), position - self.pivot, rings.interpolated(self.shape_from_pivot, position)]
+        if self.rings.timing:
+            rate, multiple = of_units(self.estimates, points).T
+            slope = rate + (1 + multiple) * rings.interpolated(np.gradient(self.shape, rings.borders), position)
+            found += [slope, slope * self.rings.own_time(points)[1]]
+        return np.column_stack(found)
+
+    def baseline(self, points: Points) -> np.ndarray | float:
+        """The rings already place each row at the estimates of its start and pace, so those are taken off again."""
+        if not (timing := self.rings.timing):
+            return 0.0
+        return -np.sum(self.columns(points)[:, START:] * timing.estimates(points), axis=1)
 
     def kernels(self, profile: Array) -> dict[str, Array]:
-        return dict(zip(KINDS, map(np.diag, np.eye(len(KINDS))), strict=True))
+        return dict(zip(self.priors, map(np.diag, np.eye(self.size)), strict=True))
 
     def transitions(self, state: Named, points: Points) -> Iterator[Transition]:
         """The shape goes on as each draw's shared curve does, plus any slope that the draw lacks at the edge."""
@@ -58,8 +76,13 @@ class UnitLines(Part):
             edge = -past.upper
             inner = np.argmin(np.abs(np.abs(borders - borders[edge]) - NEAR_EDGE) + (borders == borders[edge]))
             slope = (lacking[:, edge] - lacking[:, inner]) / abs(borders[edge] - borders[inner])
-            gained = state["shared_change"][:, past.rows] + slope[:, None] * past.span
-            yield Transition(past.rows, np.array([KINDS.index("multiple")]), gained[:, None])
+            gained = [state["shared_change"][:, past.rows] + slope[:, None] * past.span]
+            if self.rings.timing:
+                own = points.take(past.rows)
+                steeper = state["shared_slope_change"][:, past.rows] * (1 + of_units(self.estimates, own)[:, 1])
+                gained += [steeper, steeper * self.rings.own_time(own)[1]]
+            yield Transition(past.rows, np.arange(MULTIPLE, self.size), np.stack(gained, axis=1))
 
     def check(self, place: schema.Place) -> None:
         place.require(len(self.shape) == len(self.rings.borders), "have the shared shape at each border")
+        place.require(len(self.estimates), "have estimates")

@@ -1,0 +1,139 @@
+"""Gauss-Newton on a clock: its shared rates, and each unit's start and pace. The model holds them to first order."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from wc_bayes.infer.modal.preliminary import PreliminaryFit
+from wc_bayes.infer.modal.search.units import shared_shape, with_lines, with_spread
+from wc_bayes.model.modal.clock import Clock
+from wc_bayes.model.modal.form import Form
+from wc_bayes.model.modal.parts.pace import Pace
+from wc_bayes.model.modal.parts.unit_lines import MULTIPLE, RATE, START, UnitLines
+from wc_bayes.model.modal.positions import BENDS, N_TERMS
+from wc_bayes.model.modal.priors import ARRHENIUS, BEND_SHARE, CLOCK_POWER, CLOCK_RATE_SD, LEAST_BEND
+from wc_bayes.model.modal.rings import Rings
+from wc_bayes.model.modal.timing import Shift, Timing
+
+# The most steps, the most that one may change a rate, and the change at which they stop.
+TUNINGS, LONGEST_STEP, SETTLED = 6, 1.0, 0.02
+# The same for units, whose steps are limited in their starts and paces, and stop when they gain few nats.
+UNIT_TUNINGS, LONGEST_START, LONGEST_PACE, SETTLED_NATS = 12, 0.15, 0.4, 0.5
+TIMED_RINGS = 24
+PER_READING = 1
+
+
+def paced(fit: PreliminaryFit) -> PreliminaryFit:
+    """With the clock's shared rates at their mode."""
+    assert fit.form.noise.clock is not None
+    fit, reach = fit.refit(_on_clock(fit, fit.form.noise.clock)), 1.0
+    for _ in range(TUNINGS):
+        if np.abs(_rates_step(fit)).max() * reach < SETTLED:
+            break
+        trial = fit.refit(_with_rates(fit, reach))
+        fit, reach = (trial, reach) if trial.evidence > fit.evidence - 1 else (fit, reach / 3)
+    return with_spread(fit)
+
+
+def tuned_timing(fit: PreliminaryFit) -> PreliminaryFit:
+    """With the units' starts and paces at their mode, and any shared rates too."""
+    reach = 1.0
+    for _ in range(UNIT_TUNINGS):
+        trial = fit.refit(_stepped(fit, reach), local=True)
+        gain = trial.evidence - fit.evidence
+        fit, reach = (trial, reach) if gain > -1 else (fit, reach / 3)
+        if abs(gain) < SETTLED_NATS or reach < 0.1:
+            break
+    return fit
+
+
+def with_timing(fit: PreliminaryFit, form: Form, timing: Timing, estimates: np.ndarray) -> Form:
+    """The `form` on rings that span the units' own times. `estimates` are as in `UnitLines`."""
+    old, rings = fit.trend.rings.borders, form.trend_along(fit.trend.rings.input).rings._replace(timing=timing)
+    position, shape = rings.positions(fit.rows.points), shared_shape(fit)
+    borders = np.linspace(position.min(), position.max(), (fit.spec.n_rings or _n_rings(fit)) + 1)
+    inside = np.clip(borders, old[0], old[-1])
+    shape = Rings(0, old).interpolated(shape, inside) + (borders - inside) * np.interp(inside, old, np.gradient(shape, old))
+    rings = rings._replace(borders=borders, on_rows=False)
+    trends = tuple(replace(one, rings=rings) if one.rings.input == rings.input else one for one in form.trends)
+    return with_lines(replace(form, trends=trends), UnitLines(rings, shape, estimates=estimates), fit.sample)
+
+
+def _n_rings(fit: PreliminaryFit) -> int:
+    """Rings finer than a unit's readings would let the curve zigzag, and small changes of timing then fit the noise."""
+    points = fit.rows.points
+    distinct = np.unique(np.column_stack([points.unit, points.u[:, fit.spec.lead]]), axis=0)[:, 0]
+    return int(np.clip(np.quantile(np.bincount(distinct.astype(int))[distinct.astype(int)], 0.75) * PER_READING - 1, 2, TIMED_RINGS))
+
+
+def unit_means(fit: PreliminaryFit) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The posterior means of each unit's lines, (units, kinds), and of the effects in each of `by_covariate`."""
+    form, weights = fit.form, fit.weights()
+    assert form.lines and fit.regression.local
+    own = fit.regression.local.means(fit.regression.statistics.zy[..., None] - fit.regression.statistics.zx @ weights[:, None])
+    return own[:, : form.lines.size, 0], [part.effects(weights[form.weights_of(part)]) for part in form.by_covariate]
+
+
+def line_estimates(fit: PreliminaryFit, own: np.ndarray, effects: list[np.ndarray]) -> np.ndarray:
+    """Each unit's rate and multiple, with what its treatments add."""
+    points, found = fit.rows.points, own[:, [RATE, MULTIPLE]]
+    units, first = np.unique(points.unit, return_index=True)  # type: ignore[call-overload]
+    for part, effect in zip(fit.form.by_covariate, effects, strict=True):
+        if part.covariates is not fit.sample.repairs:
+            found[units] += part.covariates.values(points.take(first)) @ effect[:, [RATE, MULTIPLE]]
+    return found
+
+
+def _stepped(fit: PreliminaryFit, reach: float) -> Form:
+    """The form after this share of a Gauss-Newton step."""
+    timing, (own, effects) = fit.form.timing, unit_means(fit)
+    assert timing is not None
+    longest = np.array([LONGEST_START, LONGEST_PACE])
+
+    def moved(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        step = new[:, START:] - old
+        return old + reach * step / np.maximum(np.abs(step / longest).max(axis=1, keepdims=True), 1)
+
+    of = {part.covariates.name: effect for part, effect in zip(fit.form.by_covariate, effects, strict=True)}
+    shifts = tuple(Shift(one.covariates, moved(one.effects, of[one.covariates.name])) for one in timing.shifts)
+    form = _with_rates(fit, reach) if fit.form.pace else fit.form
+    timing = Timing(origin_of(form), moved(timing.units, own), shifts)
+    return with_timing(fit, form, timing, line_estimates(fit, own, effects))
+
+
+def origin_of(form: Form) -> float:
+    """The position at which the units were new."""
+    clock = form.noise.clock
+    return -0.5 - (clock.low / clock.span if clock else 0.0)
+
+
+def _rates_step(fit: PreliminaryFit) -> np.ndarray:
+    pace = fit.form.pace
+    assert pace is not None
+    return pace.centres + fit.mean_of(pace) - pace.clock.rates
+
+
+def _with_rates(fit: PreliminaryFit, reach: float) -> Form:
+    step, clock = _rates_step(fit), fit.form.noise.clock
+    assert clock is not None
+    step *= reach / max(np.abs(step).max() / LONGEST_STEP, 1)
+    return _on_clock(fit, clock._replace(rates=clock.rates + step).spanning(fit.rows.points.u))
+
+
+def _on_clock(fit: PreliminaryFit, clock: Clock) -> Form:
+    """The fit's form on this clock, with the slopes that its curve has at the rows."""
+    form, trend = fit.form, fit.trend
+    borders, rings = trend.rings.borders, trend.rings._replace(clock=clock)
+    slopes = np.gradient(fit.mean_of(trend)[trend.levels], borders)
+    rate = clock.rates[1::N_TERMS, None]
+    centres = np.hstack([0 * rate, np.tile(ARRHENIUS * rate * (clock.log_spans[:, None] == 0), len(BENDS))])
+    sds = np.hstack([0 * rate + CLOCK_RATE_SD, np.tile(BEND_SHARE * np.abs(rate) + LEAST_BEND, len(BENDS))])
+    pace = Pace(clock, np.append(CLOCK_POWER.mean, centres), np.append(CLOCK_POWER.sd, sds), slopes)
+    form = replace(form, noise=form.noise._replace(clock=clock), trends=(replace(trend, rings=rings),), pace=pace)
+    if not (form.per_unit and form.lines):
+        return form
+    # A unit's local trend runs along the same clock.
+    lines, own, *others = form.per_unit.parts
+    own = replace(own, rings=own.rings._replace(clock=clock))  # type: ignore[call-arg, attr-defined]
+    form = replace(form, per_unit=replace(form.per_unit, parts=(lines, own, *others)))
+    return with_lines(form, replace(form.lines, rings=rings), fit.sample)  # type: ignore[type-var]
