@@ -98,6 +98,7 @@ PER_UNIT = Record(
         "parts": Key("parts", Many(PART, 1, 64)),
         "scales": Key("scales", Array("_", low=0)),
         "uncertain": Key("uncertain", Flag()),
+        "centred": Key("centred", Flag(), optional=True),
     },
     _check_units,
 )

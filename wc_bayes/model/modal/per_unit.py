@@ -17,6 +17,7 @@ from wc_bayes.model.modal.algebra import cholesky, root
 from wc_bayes.model.modal.local import Added
 from wc_bayes.model.modal.noise import Noise
 from wc_bayes.model.modal.parts.base import FIXED, Future, Named, Part
+from wc_bayes.model.modal.parts.unit_lines import MULTIPLE
 from wc_bayes.model.modal.priors import FIXED_PRIORS, PRELIMINARY_PRIORS, SKEWED, Normal
 from wc_bayes.model.modal.statistics import Statistics, block_design
 from wc_bayes.model.modal.unit_rows import UnitRows
@@ -31,6 +32,8 @@ class PerUnit:
         input: The input along which the units differ.
         scales: One for each kernel of each of the `parts`, all of which must have a scale.
         uncertain: Whether a new unit allows for how roughly the units' spread is known.
+        centred: Whether the multiples sum to zero, so that the shared curve is that of the average unit seen. Free
+            multiples could all stand in for that curve, and would then be given its shape at no cost in evidence.
     """
 
     count: int
@@ -38,6 +41,7 @@ class PerUnit:
     parts: tuple[Part, ...]
     scales: np.ndarray
     uncertain: bool = True
+    centred: bool = False
 
     prior_by_noise = False
 
@@ -86,8 +90,13 @@ class PerUnit:
         covariance = jnp.tensordot(scales**2, self.kernels(noise.follow * profile), 1)
         sums = jnp.concatenate([statistics.zx, statistics.zy[..., None]], axis=-1)
         total = jnp.eye(len(covariance)) + statistics.zz @ covariance
-        explained = jnp.einsum("upi,upj->ij", sums, covariance @ jnp.linalg.solve(total, sums))
-        return statistics.less((explained + explained.T) / 2, jnp.linalg.slogdet(total)[1].sum())
+        means, log_determinant = covariance @ jnp.linalg.solve(total, sums), jnp.linalg.slogdet(total)[1].sum()
+        explained = jnp.einsum("upi,upj->ij", sums, means)
+        if self.centred:
+            mean, variance = means[:, MULTIPLE].sum(axis=0), (covariance @ jnp.linalg.inv(total))[:, MULTIPLE, MULTIPLE]
+            explained -= jnp.outer(mean, mean) / variance.sum()
+            log_determinant += jnp.log(variance.mean() / scales[MULTIPLE] ** 2)
+        return statistics.less((explained + explained.T) / 2, log_determinant)
 
     def forecast_states(self, future: Future, factors: np.ndarray) -> dict[object, Named]:
         """`new_sds` are those of the weights of a unit that was never seen."""
@@ -131,19 +140,29 @@ class SolvedUnits:
 
     @cached_property
     def statistics(self) -> Statistics:
-        halves, log_determinant = self._posterior
-        white = (halves @ self.given.z_both).reshape(-1, len(self.given.xy) + 1)
+        white, log_determinant = self._whitened(self.given.z_both).reshape(-1, len(self.given.xy) + 1), self._posterior[1]
+        if self.units.centred:
+            variance = np.sum(self._posterior[0][..., MULTIPLE] ** 2) / self.units.count
+            log_determinant += np.log(variance / self.units.scales[MULTIPLE] ** 2)
         return self.given.less(white.T @ white, log_determinant)
 
     def means(self, sums: np.ndarray) -> np.ndarray:
-        return self._posterior[0].mT @ (self._posterior[0] @ sums)
+        return self._posterior[0].mT @ self._whitened(sums)
 
     def derivatives_times(self, vector: np.ndarray) -> np.ndarray:
-        return 2 * self.units.scales**2 * np.tensordot(vector, self.kernels.T, 1)
+        found = 2 * self.units.scales**2 * np.tensordot(vector, self.kernels.T, 1)
+        if self.units.centred:
+            found[:, MULTIPLE, MULTIPLE] -= found[:, MULTIPLE, MULTIPLE].mean()
+        return found
 
     def traces(self, less: np.ndarray) -> np.ndarray:
-        factors = (one.reshape(-1, less.shape[1]) for one in (self._posterior[0] @ self.given.zz, less.mT))
-        precision = self.given.zz.sum(axis=0) - sum(one.T @ one for one in factors)
+        zz, white = self.given.zz, self._posterior[0] @ self.given.zz
+        precision = zz.sum(axis=0) - sum(one.T @ one for one in (own.reshape(-1, less.shape[1]) for own in (white, less.mT)))
+        if self.units.centred:
+            regained = (self._sum_direction.mT @ white)[:, 0]
+            of_sum = zz[:, MULTIPLE, MULTIPLE].sum() - np.sum(white[..., MULTIPLE] ** 2) + regained[:, MULTIPLE].sum() ** 2
+            precision += regained.T @ regained
+            precision[MULTIPLE, MULTIPLE] -= (of_sum - np.sum(less[:, MULTIPLE].sum(axis=0) ** 2)) / self.units.count
         return 2 * self.units.scales**2 * np.sum(self.kernels * precision, axis=(1, 2))
 
     @cached_property
@@ -162,6 +181,18 @@ class SolvedUnits:
 
     def at(self, points: Points, *, lasting: bool = False) -> UnitRows:
         return UnitRows(self, points, lasting)
+
+    def _whitened(self, sums: np.ndarray) -> np.ndarray:
+        """A times the sums. Conditioning on the sum of the multiples takes one direction out of that."""
+        white = self._posterior[0] @ sums
+        if self.units.centred:
+            white -= self._sum_direction * np.tensordot(self._sum_direction[..., 0], white, 2)
+        return white
+
+    @cached_property
+    def _sum_direction(self) -> np.ndarray:
+        direction = self._posterior[0][..., [MULTIPLE]]
+        return direction / np.linalg.norm(direction)
 
     @cached_property
     def _posterior(self) -> tuple[np.ndarray, float]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from wc_bayes.infer.modal.preliminary import PreliminaryFit
-from wc_bayes.infer.modal.search.units import shared_shape, with_lines, with_spread
+from wc_bayes.infer.modal.search.units import line_estimates, unit_means, shared_shape, with_lines, with_spread
 from wc_bayes.model.modal.clock import Clock
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.parts.pace import Pace
@@ -21,6 +21,7 @@ TUNINGS, LONGEST_STEP, SETTLED = 6, 1.0, 0.02
 UNIT_TUNINGS, LONGEST_START, LONGEST_PACE, SETTLED_NATS = 12, 0.15, 0.4, 0.5
 TIMED_RINGS = 24
 PER_READING = 1
+DAMPING = 0.7
 
 
 def paced(fit: PreliminaryFit) -> PreliminaryFit:
@@ -37,12 +38,9 @@ def paced(fit: PreliminaryFit) -> PreliminaryFit:
 
 def tuned_timing(fit: PreliminaryFit) -> PreliminaryFit:
     """With the units' starts and paces at their mode, and any shared rates too."""
-    reach = 1.0
     for _ in range(UNIT_TUNINGS):
-        trial = fit.refit(_stepped(fit, reach), local=True)
-        gain = trial.evidence - fit.evidence
-        fit, reach = (trial, reach) if gain > -1 else (fit, reach / 3)
-        if abs(gain) < SETTLED_NATS or reach < 0.1:
+        old, fit = fit, fit.refit(stepped(fit, DAMPING), local=True)
+        if abs(fit.evidence - old.evidence) < SETTLED_NATS:
             break
     return fit
 
@@ -66,25 +64,7 @@ def _n_rings(fit: PreliminaryFit) -> int:
     return int(np.clip(np.quantile(np.bincount(distinct.astype(int))[distinct.astype(int)], 0.75) * PER_READING - 1, 2, TIMED_RINGS))
 
 
-def unit_means(fit: PreliminaryFit) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The posterior means of each unit's lines, (units, kinds), and of the effects in each of `by_covariate`."""
-    form, weights = fit.form, fit.weights()
-    assert form.lines and fit.regression.local
-    own = fit.regression.local.means(fit.regression.statistics.zy[..., None] - fit.regression.statistics.zx @ weights[:, None])
-    return own[:, : form.lines.size, 0], [part.effects(weights[form.weights_of(part)]) for part in form.by_covariate]
-
-
-def line_estimates(fit: PreliminaryFit, own: np.ndarray, effects: list[np.ndarray]) -> np.ndarray:
-    """Each unit's rate and multiple, with what its treatments add."""
-    points, found = fit.rows.points, own[:, [RATE, MULTIPLE]]
-    units, first = np.unique(points.unit, return_index=True)  # type: ignore[call-overload]
-    for part, effect in zip(fit.form.by_covariate, effects, strict=True):
-        if part.covariates is not fit.sample.repairs:
-            found[units] += part.covariates.values(points.take(first)) @ effect[:, [RATE, MULTIPLE]]
-    return found
-
-
-def _stepped(fit: PreliminaryFit, reach: float) -> Form:
+def stepped(fit: PreliminaryFit, reach: float) -> Form:
     """The form after this share of a Gauss-Newton step."""
     timing, (own, effects) = fit.form.timing, unit_means(fit)
     assert timing is not None

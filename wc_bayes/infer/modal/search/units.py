@@ -22,6 +22,7 @@ SHAPE_ROUNDS, SHAPE_SETTLED = 5, 0.003
 MOST_TRIED, LEAST_WITHIN = 6, 0.05
 # A column is constant within the units if under this share of its variance is left there, by rounding.
 FIXED = 1e-20
+AVERAGE = 0
 # The log prior odds that it is a date, where there is one.
 DATE_NATS = 20.0
 # Nats that the units' own parts must gain beside a formula's plate, for their scales, which are not integrated over.
@@ -74,7 +75,7 @@ def _with_units(fit: PreliminaryFit) -> PreliminaryFit:
     trend, old = fit.trend, fit.form.per_unit
     lines, own = UnitLines(trend.rings, shared_shape(fit)), LocalTrend(trend.rings, -EDGE, trend.reversion)
     if old is None:
-        units = PerUnit(fit.spec.n_units, trend.rings.input, (lines, own), np.zeros(0))
+        units = PerUnit(fit.spec.n_units, trend.rings.input, (lines, own), np.zeros(0), centred=True)
         # Until the units are known they pass for noise, so they start larger beside it than their priors are.
         units = replace(units, scales=np.exp(units.prior.mean - fit.values[NOISE] + 1))
     else:
@@ -113,7 +114,29 @@ def shared_shape(fit: PreliminaryFit) -> np.ndarray:
     written: np.ndarray | float = 0.0
     if form.formula and not form.formula.has_unit_plate:
         written = form.baseline(form.probe(np.outer(rings.borders, np.eye(len(form.days))[rings.input])))
-    return written + fit.weights()[form.weights_of(fit.trend)][fit.trend.levels]
+    found = written + fit.weights()[form.weights_of(fit.trend)][fit.trend.levels]
+    if (lines := form.lines) and AVERAGE and lines.rings.borders is rings.borders:
+        rate, multiple = line_estimates(fit, *unit_means(fit)).mean(axis=0)
+        found = found + rate * rings.borders + multiple * lines.shape
+    return found
+
+
+def unit_means(fit: PreliminaryFit) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The posterior means of each unit's lines, (units, kinds), and of the effects in each of `by_covariate`."""
+    form, weights = fit.form, fit.weights()
+    assert form.lines and fit.regression.local
+    own = fit.regression.local.means(fit.regression.statistics.zy[..., None] - fit.regression.statistics.zx @ weights[:, None])
+    return own[:, : form.lines.size, 0], [part.effects(weights[form.weights_of(part)]) for part in form.by_covariate]
+
+
+def line_estimates(fit: PreliminaryFit, own: np.ndarray, effects: list[np.ndarray]) -> np.ndarray:
+    """Each unit's rate and multiple, with what its treatments add."""
+    points, found = fit.rows.points, own[:, [RATE, MULTIPLE]]
+    units, first = np.unique(points.unit, return_index=True)  # type: ignore[call-overload]
+    for part, effect in zip(fit.form.by_covariate, effects, strict=True):
+        if part.covariates is not fit.sample.repairs:
+            found[units] += part.covariates.values(points.take(first)) @ effect[:, [RATE, MULTIPLE]]
+    return found
 
 
 def _summed_again(fit: PreliminaryFit, form: Form) -> PreliminaryFit:
