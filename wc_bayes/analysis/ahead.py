@@ -49,14 +49,14 @@ def free_axis(fitted: Fitted, held: Held, along: str | int | None = None) -> Axi
 def held_rows(axis: Axis, *, new_unit: bool = False) -> np.ndarray:
     """One encoded row, or one for each unit, which is where its data end along the axis.
 
-    A category that never changes within a unit is the unit's own, and every other input must be held.
+    An input that never changes within a unit is the unit's own, and every other input must be held.
     """
     fitted, unit, rows = axis.fitted, axis.fitted.unit_columns, axis.rows(axis.typical(), np.array([axis.high]))
     known = {axis.at, *unit, *axis.held, *(set(fitted.inputs.numeric) - set(fitted.scaling.varying_columns))}
     if unit and not new_unit:
         rows, count = last_rows(axis), len(np.unique(fitted.unit_of(fitted.x)))
-        categories = set(range(rows.shape[1])) - set(fitted.inputs.numeric) - known
-        known |= {at for at in categories if len(np.unique(fitted.x[:, [*unit, at]], axis=0)) == count}
+        others = set(range(rows.shape[1])) - known
+        known |= {at for at in others if len(np.unique(fitted.x[:, [*unit, at]], axis=0)) == count}
     if missing := [name for at, name in enumerate(fitted.inputs.names) if at not in known]:
         raise ValueError(
             f"the answer depends on {list_names(missing)}; give a value for each, as at={{{missing[0]!r}: ...}} or "

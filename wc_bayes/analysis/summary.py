@@ -200,6 +200,7 @@ def _form_words(fitted: Fitted, form: Form, output: str) -> str:
     words += (", with log " if several else " in log ") + " and log ".join(logged) if logged else ""
     if clock := form.noise.clock:
         words += f" in {names[clock.input]}, at a rate set by {' and '.join(names[at] for at in clock.stresses)}"
+    words += ", in each unit's own time" * bool(form.timing)
     for label in (one.label for one in form.effects if one.label.name == "product"):
         words += ", and " + " times ".join(names[at] for at in label.inputs)
     if fitted.scaling.groups and fitted.units:
@@ -249,7 +250,7 @@ def set_aside_table(fitted: Fitted) -> pd.DataFrame:
 
 
 def steps_table(fitted: Fitted) -> pd.DataFrame:
-    """A step lies half way between the rows on either side of it. In a panel, one with no `unit` is shared by all."""
+    """A step lies half way between the rows on either side of it. One with no `unit` is shared by all."""
     rows, outputs = [], fitted.posterior.outputs
     for at, output in enumerate(outputs):
         scaling, own = (fitted.apart[at].scaling, output.alone) if fitted.apart else (fitted.scaling, output)
@@ -263,9 +264,8 @@ def steps_table(fitted: Fitted) -> pd.DataFrame:
             unit = None if step.unit is None or fitted.units is None else fitted.units.labels[step.unit]
             rows.append((scaling.axis_names[step.input], place, step.size, fitted.output_names[at], unit))
     table = pd.DataFrame(rows, columns=["input", "at", "size", "output", "unit"])
-    return table.drop(
-        columns=["output"] * (not fitted.several_targets) + ["unit"] * (not any(one.by_series for one in outputs))
-    )
+    by_unit = any(one.by_series for one in outputs) or table["unit"].notna().any()
+    return table.drop(columns=["output"] * (not fitted.several_targets) + ["unit"] * (not by_unit))
 
 
 def faults_in_words(fitted: Fitted) -> list[str]:
@@ -296,7 +296,8 @@ def fault_facts(fitted: Fitted) -> dict[str, str]:
     if len(steps := steps_table(fitted)):
         named = [f"{step.size:+.3g} at {step.input} = {in_words(step.at)}" for step in steps[:NAMED].itertuples()]
         if "unit" in steps:
-            whose = ["every series" if pd.isna(unit) else unit for unit in steps["unit"][:NAMED]]
+            everyone = "every series" if fitted.scaling.groups else "every unit"
+            whose = [everyone if pd.isna(unit) else unit for unit in steps["unit"][:NAMED]]
             named = [f"{one} for {unit}" for one, unit in zip(named, whose, strict=True)]
         found["steps"] = _listed(named, len(steps))
     return found

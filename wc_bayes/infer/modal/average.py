@@ -12,6 +12,7 @@ from wc_bayes.infer.modal.importance import flattened, importance_sample, log_ev
 from wc_bayes.infer.modal.mode import Laplace
 from wc_bayes.infer.modal.preliminary import PreliminaryFit
 from wc_bayes.infer.modal.ridge import Straightening
+from wc_bayes.infer.modal.search.timing import timing_odds
 from wc_bayes.infer.nuts import run_nuts
 from wc_bayes.infer.svi import Run, Schedule, diverged, run_svi
 from wc_bayes.model.modal.algebra import cholesky
@@ -46,15 +47,24 @@ Pool = tuple[np.ndarray, np.ndarray]
 def averaged(fits: list[PreliminaryFit], prior: Prior, run: Run, engine: str, *, complete: bool) -> OutputFit:
     """Over every trend on the scales of these fits. If their sample is `complete`, the heaviest form keeps its rows."""
     ensemble = candidates([fit.regression for fit in fits], prior, fits[0].spec)
-    found = average(
-        ensemble, laplace_approximations(ensemble, [fit.values for fit in fits], prior.cap), prior.cap, run, engine
-    )
+    modes = laplace_approximations(ensemble, [fit.values for fit in fits], prior.cap)
+    found = average(_with_timing_odds(ensemble, modes, prior.cap, fits), modes, prior.cap, run, engine)
     assert isinstance(found.process, Ensemble) and isinstance(found.guide, Mixture)
     ensemble = found.process
     heaviest = ensemble.regression(int(found.guide.weight.argmax()))
     rows = next(fit.weighted.take(fit.keep) for fit in fits if fit.regression is heaviest) if complete else None
     regressions = tuple(one.updated(rows=rows) if one is heaviest else one for one in ensemble.regressions)
     return replace(found, process=replace(ensemble, regressions=regressions))
+
+
+def _with_timing_odds(ensemble: Ensemble, modes: Laplace, cap: float, fits: list[PreliminaryFit]) -> Ensemble:
+    """With the prior odds of the forms that have a timing moved, so that together they get their `timing_odds`."""
+    timed = np.array([bool(form.timing) for form in ensemble.forms])
+    if timed.all() or not timed.any():
+        return ensemble
+    logs = log_weights(modes.evidence, ensemble.odds, cap)
+    lacking = timing_odds(fits) - special.logsumexp(logs[timed]) + special.logsumexp(logs[~timed])
+    return replace(ensemble, odds=ensemble.odds + lacking * timed)
 
 
 def average(

@@ -9,7 +9,7 @@ from wc_bayes.infer.modal.average import averaged
 from wc_bayes.infer.modal.formula import Written, fit_formula
 from wc_bayes.infer.modal.output import Aside, search_output
 from wc_bayes.infer.modal.preliminary import PreliminaryFit, best_of
-from wc_bayes.infer.modal.search.units import along_best
+from wc_bayes.infer.modal.search.units import along_best, with_treatments
 from wc_bayes.infer.svi import Run
 from wc_bayes.model.modal.specification import Specification
 from wc_bayes.model.modal.windows import Window
@@ -20,6 +20,8 @@ from wc_bayes.model.rings import EDGE, Training
 def fit_modal(
     training: Training, spec: Specification, run: Run, engine: str, written: Written | None = None
 ) -> tuple[Posterior, list[Aside]]:
+    # A formula says for itself what each column does.
+    spec = with_treatments(training.sample, spec) if written is None else spec
     spec, outputs, asides, scores = along_best(training.sample, spec), [], [], []
     for output in range(len(spec.zeros)):
         if written is None:

@@ -71,13 +71,25 @@ def first_forms(rows: Observed, spec: Specification, log_spans: np.ndarray | Non
     return found
 
 
+def has_room(form: Form, spec: Specification) -> bool:
+    return _n_needed(form) <= MOST_WEIGHTS and _n_unit_sums(form, spec) <= MOST_UNIT_SUMS
+
+
+def _n_needed(form: Form) -> int:
+    return form.n_weights - sum(part.size for part in (*form.cycles, *form.effects))
+
+
+def _n_unit_sums(form: Form, spec: Specification) -> int:
+    return spec.n_units and spec.n_units * form.trend_along(spec.lead).size * form.n_weights
+
+
 def check_size(form: Form, spec: Specification) -> None:
-    if (size := form.n_weights - sum(part.size for part in (*form.cycles, *form.effects))) > MOST_WEIGHTS:
+    if (size := _n_needed(form)) > MOST_WEIGHTS:
         raise ValueError(
             f"these rings, inputs and category levels need {size:,} weights, and the limit is {MOST_WEIGHTS:,}; "
             "lower n_rings, or group the levels"
         )
-    if spec.n_units and spec.n_units * form.trend_along(spec.lead).size * form.n_weights > MOST_UNIT_SUMS:
+    if _n_unit_sums(form, spec) > MOST_UNIT_SUMS:
         raise ValueError(
             f"{spec.n_units:,} units, with {form.n_weights:,} weights for their shared curve, need more than "
             f"{MOST_UNIT_SUMS:,} sums; lower n_rings, set periods=[], or fit the units in groups"

@@ -79,9 +79,11 @@ def search_output(training: Training, spec: Specification, output: int) -> Searc
     # What looks like a bad reading under Gaussian noise may be an ordinary one under another likelihood.
     bad[seen], scores[seen] = ~lead.keep & (not likelihood.known_scale), lead.scores * lead.keep
 
-    prior, best = prior_for(learned_table(), traits_of(best_of(found.fits))), best_of(found.fits).evidence
+    prior = prior_for(learned_table(), traits_of(best_of(found.fits)))
     behind = FAR_BEHIND * lead.trend.walks + ruled_out(prior.cap)
-    fits = [finished(one) for one in found.fits if (best - one.evidence) * prior.power < behind]
+    # Fits with a timing are weighed against those without by odds of their own.
+    best = {bool(one.form.timing): one.evidence for one in sorted(found.fits, key=lambda one: one.evidence)}
+    fits = [finished(one) for one in found.fits if (best[bool(one.form.timing)] - one.evidence) * prior.power < behind]
     aside = Aside(bad, round(rows.weight @ bad))
     if likelihood.approximated(rows).any():
         fits = [approximated(one, rows.take(is_open), ~bad[is_open]) for one in fits]

@@ -40,6 +40,7 @@ def traits_of(fit: PreliminaryFit) -> Traits:
         decades=_decades(fit.rows.y[fit.keep, 0] - fit.sample.zero) * alone,
         steady=steady_errors(fit) if stepped or high_frequency else 0.0,
         fall=_fall(fit.rows.points.u[fit.keep, spec.lead], fit.rows.y[fit.keep, 0] - fit.sample.zero) * alone,
+        fleet=float(fit.form.per_unit is not None),
     )
 
 

@@ -11,6 +11,7 @@ from wc_bayes.model.forecast import Eigenmode, Labels, Moments, NoiseShape, Trac
 from wc_bayes.model.link import Link
 from wc_bayes.model.modal import curve
 from wc_bayes.model.modal.bases import Dates
+from wc_bayes.model.modal.covariates import Repairs
 from wc_bayes.model.modal.curve import Conditional, RowCache
 from wc_bayes.model.modal.draws import (
     N_KINDS,
@@ -257,13 +258,28 @@ class ModalForecaster:
 
     def steps(self, link: Link) -> list[Step]:
         """`link` takes the standardised scale to the target's units."""
+        return [*self._shared_steps(link), *self._repairs(link)]
+
+    def _shared_steps(self, link: Link) -> list[Step]:
         if not (steps := self.form.steps).at:
             return []
         u = np.zeros((len(steps.at), 2, len(self.form.days)))
         u[..., steps.input] = np.array(steps.at)[:, None] + [0, 1e-11]
-        sides = self.parts(self.form.probe(u.reshape(-1, u.shape[-1])))
-        sizes = link.restore(sides[1::2, 0]) - link.restore(sides[::2, 0])
-        return [Step(steps.input, *pair) for pair in zip(steps.at, sizes.tolist(), strict=True)]
+        sizes = self._jumps(self.form.probe(u.reshape(-1, u.shape[-1])), link)
+        return [Step(steps.input, *pair) for pair in zip(steps.at, sizes, strict=True)]
+
+    def _repairs(self, link: Link) -> Iterator[Step]:
+        for repairs in (one.covariates for one in self.form.by_covariate if isinstance(one.covariates, Repairs)):
+            u = repairs.u[:, None] + np.outer([0, 1e-11], np.eye(len(self.form.days))[repairs.input])
+            sides = self.form.probe(u.reshape(-1, u.shape[-1]))
+            sides = sides._replace(features=repairs.features.repeat(2, axis=0), unit=repairs.units.repeat(2))
+            each = zip(repairs.at.tolist(), self._jumps(sides, link), repairs.units.tolist(), strict=True)
+            yield from (Step(repairs.input, *one) for one in each)
+
+    def _jumps(self, sides: Points, link: Link) -> list[float]:
+        """From the first row of each pair to the second."""
+        before, after = link.restore(self.parts(sides)[:, 0]).reshape(-1, 2).T
+        return (after - before).tolist()
 
     @cached_property
     def _linearised_forms(self) -> np.ndarray:

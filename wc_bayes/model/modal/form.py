@@ -185,7 +185,7 @@ class Form:
         """The names of the prior odds that apply to it."""
         log_x, log_y = bool(self.noise.log_spans.any()), bool(self.link.logged)
         present = {self.trend: self.trend != "linear", "log_x": log_x, "log_y": log_y, "power_law": log_x and log_y}
-        present |= {"root_y": bool(self.link.rooted), "clock": self.pace is not None, "timing": bool(self.timing)}
+        present |= {"root_y": bool(self.link.rooted), "clock": self.pace is not None}
         present["product"] = any(part.label.name == "product" for part in self.effects)
         return [name for name, counts in present.items() if counts]
 

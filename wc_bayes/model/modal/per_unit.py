@@ -140,7 +140,10 @@ class SolvedUnits:
 
     @cached_property
     def statistics(self) -> Statistics:
-        white, log_determinant = self._whitened(self.given.z_both).reshape(-1, len(self.given.xy) + 1), self._posterior[1]
+        white, log_determinant = (
+            self._whitened(self.given.z_both).reshape(-1, len(self.given.xy) + 1),
+            self._posterior[1],
+        )
         if self.units.centred:
             variance = np.sum(self._posterior[0][..., MULTIPLE] ** 2) / self.units.count
             log_determinant += np.log(variance / self.units.scales[MULTIPLE] ** 2)
@@ -157,10 +160,14 @@ class SolvedUnits:
 
     def traces(self, less: np.ndarray) -> np.ndarray:
         zz, white = self.given.zz, self._posterior[0] @ self.given.zz
-        precision = zz.sum(axis=0) - sum(one.T @ one for one in (own.reshape(-1, less.shape[1]) for own in (white, less.mT)))
+        precision = zz.sum(axis=0) - sum(
+            one.T @ one for one in (own.reshape(-1, less.shape[1]) for own in (white, less.mT))
+        )
         if self.units.centred:
             regained = (self._sum_direction.mT @ white)[:, 0]
-            of_sum = zz[:, MULTIPLE, MULTIPLE].sum() - np.sum(white[..., MULTIPLE] ** 2) + regained[:, MULTIPLE].sum() ** 2
+            of_sum = (
+                zz[:, MULTIPLE, MULTIPLE].sum() - np.sum(white[..., MULTIPLE] ** 2) + regained[:, MULTIPLE].sum() ** 2
+            )
             precision += regained.T @ regained
             precision[MULTIPLE, MULTIPLE] -= (of_sum - np.sum(less[:, MULTIPLE].sum(axis=0) ** 2)) / self.units.count
         return 2 * self.units.scales**2 * np.sum(self.kernels * precision, axis=(1, 2))

@@ -107,6 +107,9 @@ SEARCHED_SHIFT_SD, GIVEN_SHIFT_SD = 1.5, 0.1
 # BEND_SHARE of the rate plus LEAST_BEND as its sd. On a plain scale its mean is ARRHENIUS times the rate, as in that
 # law.
 CLOCK_POWER, CLOCK_RATE_SD, BEND_SHARE, LEAST_BEND, ARRHENIUS = Normal(-0.3, 0.7), 3.0, 0.12, 0.05, -0.05
+# Units' own timing: its log prior odds; the nats for each unit by which its first-order evidence is taken to flatter
+# it; and the `cap` on that evidence, as in `log_weights`, where units wander far beyond their noise and where not at all.
+TIMING_ODDS, TIMING_COST, TIMING_CAPS = -1.3, 1.0, (0.1, 6.0)
 # A panel's scales have their priors in panel_priors.toml. Each series' log scales are drawn around the panel's, with
 # about this sd, and a group's scales are about this share of a series'. A series' level is vague, and its multiple of
 # the shared curve is known to within this share.
@@ -190,6 +193,7 @@ class Traits(NamedTuple):
         decades: From 0 to 1, how plainly the target spans several decades.
         steady: From 0 to 1, how surely the errors of a series have kept one size throughout.
         fall: From 0 to 1, how plainly the target ends at a small share of its peak.
+        fleet: 1 where the curve is the average of several units.
     """
 
     rows: Array
@@ -205,6 +209,7 @@ class Traits(NamedTuple):
     decades: Array = 0.0
     steady: Array = 0.0
     fall: Array = 0.0
+    fleet: Array = 0.0
 
 
 class Prior(NamedTuple):
@@ -262,6 +267,8 @@ def prior_for(table: PriorTable, traits: Traits) -> Prior:
     peaked = traits.decades * odds.pop("wave_by_decades")
     odds |= {name: odds[name] + peaked for name in ("wave", "turning")}
     odds["tail"] += traits.fall * odds.pop("tail_by_fall")
+    for name, change in table["fleets"].items():
+        (odds if name in odds else mean)[name] += traits.fleet * change
     # A short series has not yet shown all that it can do. Only a high-frequency series has a ring for each step of its
     # walk. Other walks are underestimated, and need their allowance even where the errors are steady.
     unseen = mean.pop("few_years") * FEW_YEARS / (FEW_YEARS + xp.maximum(traits.years, traits.rows / 12))

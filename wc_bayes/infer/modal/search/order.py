@@ -26,6 +26,7 @@ from wc_bayes.infer.modal.search.faults import (
 from wc_bayes.infer.modal.search.loop import Proposal, always, grow
 from wc_bayes.infer.modal.search.noise import with_noise
 from wc_bayes.infer.modal.search.offers import idle_effects
+from wc_bayes.infer.modal.search.repairs import with_repairs
 from wc_bayes.infer.modal.search.surfaces import interacting, own_logarithms
 from wc_bayes.infer.modal.search.timing import with_own_timing
 from wc_bayes.infer.modal.search.units import with_spread
@@ -67,7 +68,7 @@ def search(rows: Observed, spec: Specification, zero: float, timetable: Timetabl
     first = [with_spread(fit_sample(sample, form)) for form in _scales(plain, sample)]
     if spec.high_frequency:
         return _of_high_frequency(best_of(first), plain)
-    found = faults = _examine(best_of(first))
+    found = faults = _examine(with_repairs(best_of(first)))
 
     def on_each_scale() -> list[PreliminaryFit]:
         return [_like(faults.fit, form, first) for form in _scales(plain, faults.fit.sample)]

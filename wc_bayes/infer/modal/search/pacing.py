@@ -4,24 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from wc_bayes.infer.modal.layout import FLEET_RINGS
 from wc_bayes.infer.modal.preliminary import PreliminaryFit
-from wc_bayes.infer.modal.search.units import line_estimates, unit_means, shared_shape, with_lines, with_spread
+from wc_bayes.infer.modal.search.units import line_estimates, shared_shape, unit_means, with_lines, with_spread
 from wc_bayes.model.modal.clock import Clock
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.parts.pace import Pace
-from wc_bayes.model.modal.parts.unit_lines import MULTIPLE, RATE, START, UnitLines
+from wc_bayes.model.modal.parts.unit_lines import START, UnitLines
 from wc_bayes.model.modal.positions import BENDS, N_TERMS
 from wc_bayes.model.modal.priors import ARRHENIUS, BEND_SHARE, CLOCK_POWER, CLOCK_RATE_SD, LEAST_BEND
 from wc_bayes.model.modal.rings import Rings
 from wc_bayes.model.modal.timing import Shift, Timing
+from wc_bayes.model.rings import EDGE
 
 # The most steps, the most that one may change a rate, and the change at which they stop.
 TUNINGS, LONGEST_STEP, SETTLED = 6, 1.0, 0.02
-# The same for units, whose steps are limited in their starts and paces, and stop when they gain few nats.
-UNIT_TUNINGS, LONGEST_START, LONGEST_PACE, SETTLED_NATS = 12, 0.15, 0.4, 0.5
-TIMED_RINGS = 24
-PER_READING = 1
-DAMPING = 0.7
+# The same for units, whose steps are this share of the full ones, and stop when the evidence changes by few nats.
+UNIT_TUNINGS, LONGEST_TIMING, DAMPING, SETTLED_NATS = 12, np.array([0.15, 0.4]), 0.7, 0.5
 
 
 def paced(fit: PreliminaryFit) -> PreliminaryFit:
@@ -37,7 +36,10 @@ def paced(fit: PreliminaryFit) -> PreliminaryFit:
 
 
 def tuned_timing(fit: PreliminaryFit) -> PreliminaryFit:
-    """With the units' starts and paces at their mode, and any shared rates too."""
+    """With the units' starts and paces at their mode, and any shared rates too.
+
+    Every step is taken. Away from the mode the first-order evidence is too high, so it cannot judge one.
+    """
     for _ in range(UNIT_TUNINGS):
         old, fit = fit, fit.refit(stepped(fit, DAMPING), local=True)
         if abs(fit.evidence - old.evidence) < SETTLED_NATS:
@@ -51,7 +53,9 @@ def with_timing(fit: PreliminaryFit, form: Form, timing: Timing, estimates: np.n
     position, shape = rings.positions(fit.rows.points), shared_shape(fit)
     borders = np.linspace(position.min(), position.max(), (fit.spec.n_rings or _n_rings(fit)) + 1)
     inside = np.clip(borders, old[0], old[-1])
-    shape = Rings(0, old).interpolated(shape, inside) + (borders - inside) * np.interp(inside, old, np.gradient(shape, old))
+    shape = Rings(0, old).interpolated(shape, inside) + (borders - inside) * np.interp(
+        inside, old, np.gradient(shape, old)
+    )
     rings = rings._replace(borders=borders, on_rows=False)
     trends = tuple(replace(one, rings=rings) if one.rings.input == rings.input else one for one in form.trends)
     return with_lines(replace(form, trends=trends), UnitLines(rings, shape, estimates=estimates), fit.sample)
@@ -61,18 +65,18 @@ def _n_rings(fit: PreliminaryFit) -> int:
     """Rings finer than a unit's readings would let the curve zigzag, and small changes of timing then fit the noise."""
     points = fit.rows.points
     distinct = np.unique(np.column_stack([points.unit, points.u[:, fit.spec.lead]]), axis=0)[:, 0]
-    return int(np.clip(np.quantile(np.bincount(distinct.astype(int))[distinct.astype(int)], 0.75) * PER_READING - 1, 2, TIMED_RINGS))
+    counts = np.unique(distinct, return_counts=True)[1]
+    return int(np.clip(np.quantile(counts, 0.75, weights=counts, method="inverted_cdf") - 1, 2, FLEET_RINGS))
 
 
 def stepped(fit: PreliminaryFit, reach: float) -> Form:
     """The form after this share of a Gauss-Newton step."""
     timing, (own, effects) = fit.form.timing, unit_means(fit)
     assert timing is not None
-    longest = np.array([LONGEST_START, LONGEST_PACE])
 
     def moved(old: np.ndarray, new: np.ndarray) -> np.ndarray:
         step = new[:, START:] - old
-        return old + reach * step / np.maximum(np.abs(step / longest).max(axis=1, keepdims=True), 1)
+        return old + reach * step / np.maximum(np.abs(step / LONGEST_TIMING).max(axis=1, keepdims=True), 1)
 
     of = {part.covariates.name: effect for part, effect in zip(fit.form.by_covariate, effects, strict=True)}
     shifts = tuple(Shift(one.covariates, moved(one.effects, of[one.covariates.name])) for one in timing.shifts)
@@ -84,7 +88,7 @@ def stepped(fit: PreliminaryFit, reach: float) -> Form:
 def origin_of(form: Form) -> float:
     """The position at which the units were new."""
     clock = form.noise.clock
-    return -0.5 - (clock.low / clock.span if clock else 0.0)
+    return -EDGE - (clock.low / clock.span if clock else 0.0)
 
 
 def _rates_step(fit: PreliminaryFit) -> np.ndarray:

@@ -1,41 +1,61 @@
-"""Forms in which each unit has its own start and pace along the shared curve. The evidence weighs them against none."""
+"""Forms in which each unit has its own start and pace along the shared curve, and their odds against the others."""
 
 import numpy as np
 
-from wc_bayes.infer.modal.preliminary import PreliminaryFit, fit_sample
+from wc_bayes.infer.modal.layout import has_room
+from wc_bayes.infer.modal.preliminary import PreliminaryFit, best_of
 from wc_bayes.infer.modal.search.noise import with_noise
-from wc_bayes.infer.modal.search.pacing import stepped, origin_of, tuned_timing, with_timing
-from wc_bayes.infer.modal.search.units import line_estimates, unit_means
-from wc_bayes.model.modal.parts.unit_lines import *
-from wc_bayes.model.modal.timing import Shift, Timing
+from wc_bayes.infer.modal.search.pacing import origin_of, stepped, tuned_timing, with_timing
+from wc_bayes.infer.modal.search.repairs import setbacks
+from wc_bayes.model.modal.covariates import Repairs
+from wc_bayes.model.modal.parts.unit_lines import KINDS, MULTIPLE, PACE, RATE, START
+from wc_bayes.model.modal.priors import TIMING_CAPS, TIMING_COST, TIMING_ODDS
+from wc_bayes.model.modal.timing import TIMING, Shift, Timing
 
-# So many scales are tried. To first order, a timing must gain these nats on its own scale to be followed up.
-ALIGNINGS, START_SD, PACE_SD, MUTED, WANDER = 4, 0.1, 0.3, 0.1, 1
-TRIED, PROMISING = 4, 0.0
+# So many of the best fits are given a timing, in so many first steps.
+TRIED, FIRST_STEPS = 2, 4
+# The scales from which the optimiser starts. In the first steps, the rates' and the multiples' are this share of that.
+FIRST_SCALES, MUTED = {RATE: 0.1, MULTIPLE: 0.1, START: 0.1, PACE: 0.3}, 0.1
 
 
 def with_own_timing(fits: list[PreliminaryFit]) -> list[PreliminaryFit]:
-    """These fits, and any with a timing that shows promise."""
-    if not fits[0].form.lines or fits[0].form.formula:
-        return fits
-    found = []
+    """These fits, and the best of them again with a timing, where that raises the evidence."""
+    found = list(fits)
     for fit in sorted(fits, key=lambda one: -one.evidence)[:TRIED]:
-        trial = _first_order(fit)
-        if trial.evidence - fit.evidence > PROMISING:
+        if (trial := _aligned(fit)) and trial.evidence > fit.evidence:
             found.append(with_noise(tuned_timing(trial)))
-    return [*fits, *found]
+    return found
 
 
-def _first_order(fit: PreliminaryFit) -> PreliminaryFit:
-    own, effects = unit_means(fit)
-    shifts = tuple(Shift(part.covariates, np.zeros((part.covariates.size, 2))) for part in fit.form.by_covariate)
-    timing = Timing(origin_of(fit.form), np.zeros((len(own), 2)), shifts)
+def timing_odds(fits: list[PreliminaryFit]) -> float:
+    """The posterior log odds of all the fits that have a timing, against all those that have none.
+
+    A timing that leaves the units nothing but noise is a law, and its evidence counts. Where they still wander far
+    beyond their noise, it is one description among others, and may fit better and yet extrapolate worse.
+    """
+    timed, others = (best_of([one for one in fits if bool(one.form.timing) == has]) for has in (True, False))
+    assert timed.form.per_unit is not None
+    walk, slope = timed.form.per_unit.scales[len(KINDS) :][:2]
+    # Over the data, a damped slope adds about a quarter as much variance as a walk of the same sd.
+    cap = np.interp(1 / (1 + walk**2 + slope**2 / 4), [0, 1], TIMING_CAPS)
+    gain = max(timed.evidence - others.evidence - TIMING_COST * timed.spec.n_units, 0)
+    return float(TIMING_ODDS + cap * np.log1p(gain / cap))
+
+
+def _aligned(fit: PreliminaryFit) -> PreliminaryFit | None:
+    """After steps in which only the timing may part the units. A free multiple would stand in for a pace, and stay."""
+    if not fit.form.lines or fit.form.formula:
+        return None
+    shifts = [Shift(one.covariates, np.zeros((one.covariates.size, len(TIMING)))) for one in fit.form.by_covariate]
+    for shift in (one for one in shifts if isinstance(one.covariates, Repairs)):
+        shift.effects[:, 0] = setbacks(fit)
+    timing = Timing(origin_of(fit.form), np.zeros((fit.spec.n_units, len(TIMING))), tuple(shifts))
     form = with_timing(fit, fit.form, timing, np.zeros((1, 2)))
+    if not (form.per_unit and has_room(form, fit.spec)):
+        return None
     free = form.per_unit.scales.copy()
-    free[[RATE, MULTIPLE, START, PACE]] = np.array([0.1, 0.1, START_SD, PACE_SD]) / fit.noise_sd
-    held = free * np.where(np.isin(np.arange(len(free)), [RATE, MULTIPLE]), MUTED, 1)
-    held[PACE + 1:] *= WANDER
-    fit = fit.refit(form.with_local_scales(held))
-    for _ in range(ALIGNINGS):
+    free[list(FIRST_SCALES)] = np.array(list(FIRST_SCALES.values())) / fit.noise_sd
+    fit = fit.refit(form.with_local_scales(free * np.where(np.isin(range(len(free)), [RATE, MULTIPLE]), MUTED, 1)))
+    for _ in range(FIRST_STEPS):
         fit = fit.refit(stepped(fit, 1.0))
     return fit.refit(fit.form.with_local_scales(free), local=True)

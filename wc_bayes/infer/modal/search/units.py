@@ -22,22 +22,29 @@ SHAPE_ROUNDS, SHAPE_SETTLED = 5, 0.003
 MOST_TRIED, LEAST_WITHIN = 6, 0.05
 # A column is constant within the units if under this share of its variance is left there, by rounding.
 FIXED = 1e-20
-AVERAGE = 0
 # The log prior odds that it is a date, where there is one.
 DATE_NATS = 20.0
 # Nats that the units' own parts must gain beside a formula's plate, for their scales, which are not integrated over.
 BESIDE_PLATE = 4.0
 
 
+def with_treatments(rows: Observed, spec: Specification) -> Specification:
+    """With the columns that never change within a unit, if any input does."""
+    unit = rows.points.unit
+    if unit is None or (within := _within(rows.points.u, unit)).max() <= FIXED:
+        return spec
+    inputs, features = (np.flatnonzero(one <= FIXED).tolist() for one in (within, _within(rows.points.features, unit)))
+    found = spec._replace(fixed_inputs=tuple(inputs), fixed_features=tuple(features))
+    # A trend that the user named may be one for several inputs.
+    return found if found.trends else found._replace(fixed_inputs=())
+
+
 def along_best(rows: Observed, spec: Specification) -> Specification:
     """With the input along which the units differ that the evidence favours, among those that move most within them."""
     unit, u = rows.points.unit, rows.points.u
-    if unit is None:
+    if unit is None or u.shape[1] == 1:
         return spec
     within = _within(u, unit)
-    if within.max() > FIXED and spec.trend is None:
-        fixed = (np.flatnonzero(one <= FIXED).tolist() for one in (within, _within(rows.points.features, unit)))
-        spec = spec._replace(fixed_inputs=tuple(next(fixed)), fixed_features=tuple(next(fixed)))
     candidates = [at for at in np.argsort(-within)[:MOST_TRIED].tolist() if within[at] >= LEAST_WITHIN * within.max()]
 
     def evidence(lead: int) -> float:
@@ -93,12 +100,12 @@ def with_lines(form: Form, lines: UnitLines, sample: Sample) -> Form:
     """With these as the units' lines, and as those on which any treatments, repairs and shared rates act."""
     units, old, timed = form.per_unit, form.lines, bool(lines.rings.timing)
     assert units is not None and old is not None
-    more = replace(units, parts=(lines, *units.parts[1:]))
-    # Any new scales start at their priors' medians, beside the noise as the multiple's is.
-    added = np.exp(more.prior.mean[old.size : lines.size] - more.prior.mean[MULTIPLE]) * units.scales[:old.size].max()
-    more = replace(more, scales=np.insert(units.scales, old.size, added))
+    scales = np.insert(units.scales, old.size, np.ones(lines.size - old.size))
+    more = replace(units, parts=(lines, *units.parts[1:]), scales=scales)
     inputs, effects = [at for at in sample.spec.fixed_inputs if not form.noise.clock], []
-    treatments = Treatments(np.array(sample.spec.fixed_features, int), np.array(inputs, int), form.noise.log_spans[inputs])
+    treatments = Treatments(
+        np.array(sample.spec.fixed_features, int), np.array(inputs, int), form.noise.log_spans[inputs]
+    )
     if treatments.size:
         effects.append(ByCovariate(lines, KINDS[RATE : lines.size], treatments.centred(sample.rows.points)))
     if sample.repairs:
@@ -114,18 +121,16 @@ def shared_shape(fit: PreliminaryFit) -> np.ndarray:
     written: np.ndarray | float = 0.0
     if form.formula and not form.formula.has_unit_plate:
         written = form.baseline(form.probe(np.outer(rings.borders, np.eye(len(form.days))[rings.input])))
-    found = written + fit.weights()[form.weights_of(fit.trend)][fit.trend.levels]
-    if (lines := form.lines) and AVERAGE and lines.rings.borders is rings.borders:
-        rate, multiple = line_estimates(fit, *unit_means(fit)).mean(axis=0)
-        found = found + rate * rings.borders + multiple * lines.shape
-    return found
+    return written + fit.weights()[form.weights_of(fit.trend)][fit.trend.levels]
 
 
 def unit_means(fit: PreliminaryFit) -> tuple[np.ndarray, list[np.ndarray]]:
     """The posterior means of each unit's lines, (units, kinds), and of the effects in each of `by_covariate`."""
     form, weights = fit.form, fit.weights()
     assert form.lines and fit.regression.local
-    own = fit.regression.local.means(fit.regression.statistics.zy[..., None] - fit.regression.statistics.zx @ weights[:, None])
+    own = fit.regression.local.means(
+        fit.regression.statistics.zy[..., None] - fit.regression.statistics.zx @ weights[:, None]
+    )
     return own[:, : form.lines.size, 0], [part.effects(weights[form.weights_of(part)]) for part in form.by_covariate]
 
 
