@@ -10,6 +10,8 @@ from wc_bayes.model.rings import Points
 
 # A number's effect is mostly straight. Its bends have this share of that line's sd.
 BEND_SHARE = 0.3
+# How far past a step, in u, a row is taken to have it.
+JUST_AFTER = 1e-11
 
 
 class Treatments(NamedTuple):
@@ -66,6 +68,12 @@ class Repairs(NamedTuple):
         assert points.unit is not None
         u = points.u if points.unmoved is None else points.unmoved
         return 1.0 * ((points.unit[:, None] == self.units) & (u[:, [self.input]] > self.at))
+
+    def sides(self, points: Points) -> Points:
+        """A row just before each repair and one just after, in turn. `points` are any rows at its `u`."""
+        both = points._replace(features=self.features, unit=self.units).take(np.arange(self.size).repeat(2))
+        both.u[1::2, self.input] += JUST_AFTER
+        return both
 
     def take(self, which: np.ndarray) -> "Repairs":
         return Repairs(self.input, self.units[which], self.u[which], self.features[which])

@@ -11,7 +11,7 @@ from wc_bayes.model.forecast import Eigenmode, Labels, Moments, NoiseShape, Trac
 from wc_bayes.model.link import Link
 from wc_bayes.model.modal import curve
 from wc_bayes.model.modal.bases import Dates
-from wc_bayes.model.modal.covariates import Repairs
+from wc_bayes.model.modal.covariates import JUST_AFTER, Repairs
 from wc_bayes.model.modal.curve import Conditional, RowCache
 from wc_bayes.model.modal.draws import (
     N_KINDS,
@@ -264,15 +264,13 @@ class ModalForecaster:
         if not (steps := self.form.steps).at:
             return []
         u = np.zeros((len(steps.at), 2, len(self.form.days)))
-        u[..., steps.input] = np.array(steps.at)[:, None] + [0, 1e-11]
+        u[..., steps.input] = np.array(steps.at)[:, None] + [0, JUST_AFTER]
         sizes = self._jumps(self.form.probe(u.reshape(-1, u.shape[-1])), link)
         return [Step(steps.input, *pair) for pair in zip(steps.at, sizes, strict=True)]
 
     def _repairs(self, link: Link) -> Iterator[Step]:
         for repairs in (one.covariates for one in self.form.by_covariate if isinstance(one.covariates, Repairs)):
-            u = repairs.u[:, None] + np.outer([0, 1e-11], np.eye(len(self.form.days))[repairs.input])
-            sides = self.form.probe(u.reshape(-1, u.shape[-1]))
-            sides = sides._replace(features=repairs.features.repeat(2, axis=0), unit=repairs.units.repeat(2))
+            sides = repairs.sides(self.form.probe(repairs.u))
             each = zip(repairs.at.tolist(), self._jumps(sides, link), repairs.units.tolist(), strict=True)
             yield from (Step(repairs.input, *one) for one in each)
 

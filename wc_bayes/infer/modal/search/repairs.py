@@ -9,7 +9,6 @@ from wc_bayes.infer.modal.preliminary import PreliminaryFit
 from wc_bayes.infer.modal.search.faults import step_cost
 from wc_bayes.infer.modal.search.units import with_spread
 from wc_bayes.model.modal.covariates import Repairs
-from wc_bayes.model.modal.parts.unit_lines import OFFSET
 
 # A jump is tried if it is so many robust sds of the changes between readings. Each repair takes three weights.
 SUSPECT, MOST_REPAIRS = 5.0, 150
@@ -49,9 +48,11 @@ def setbacks(fit: PreliminaryFit) -> np.ndarray:
 
 def _gains(fit: PreliminaryFit) -> np.ndarray:
     """The nats that each repair's jump gains, given the others."""
-    part = next(one for one in fit.form.by_covariate if isinstance(one.covariates, Repairs))
-    jumps = part.effects(np.eye(part.size))[..., OFFSET]
-    return (fit.mean_of(part) @ jumps) ** 2 / np.maximum(fit.variance_of(part) @ jumps, 1e-300) / 2
+    part, repairs = next((one, one.covariates) for one in fit.form.by_covariate if isinstance(one.covariates, Repairs))
+    columns, own = part.columns(repairs.sides(fit.form.probe(repairs.u))), fit.form.weights_of(part)
+    jumps = columns[1::2] - columns[::2]
+    variances = np.sum(jumps @ fit.residuals.covariance[own, own] * jumps, axis=1)
+    return (jumps @ fit.mean_of(part)) ** 2 / np.maximum(variances, 1e-300) / 2
 
 
 def _readings(fit: PreliminaryFit, y: np.ndarray) -> pd.DataFrame:
