@@ -12,7 +12,7 @@ from wc_bayes.model.modal.covariates import Repairs
 
 # A jump is tried if it is so many robust sds of the changes between readings. Each repair takes three weights.
 SUSPECT, MOST_REPAIRS = 5.0, 150
-# A change is compared with those of so many gaps on either side.
+# A change is compared with those of so many gaps on either side, and with the unit's usual one.
 NEAR = 2
 # The median of the absolute values of a standard normal.
 MEDIAN_SIZE = 0.6745
@@ -69,7 +69,8 @@ def _suspects(fit: PreliminaryFit) -> Repairs:
     unit, (u, y) = readings["unit"], readings[["u", "y"]].to_numpy().T
     gap, change = (readings[name].groupby(unit).diff() for name in ("u", "y"))
     slopes = (change / gap).groupby(unit)
-    jump = change - gap * pd.concat([slopes.shift(by) for by in range(-NEAR, NEAR + 1) if by], axis=1).median(axis=1)
+    near = [slopes.transform("median"), *(slopes.shift(by) for by in range(-NEAR, NEAR + 1) if by)]
+    jump = change - gap * pd.concat(near, axis=1).median(axis=1)
     size = np.maximum(jump.abs().groupby(unit).transform("median"), jump.abs().median()) / MEDIAN_SIZE
     large = (jump.abs() > SUSPECT * size + 1e-9).to_numpy()
     drift = np.sign(y - change - readings["y"].groupby(unit).transform("first"))
