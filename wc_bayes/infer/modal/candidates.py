@@ -40,13 +40,16 @@ def candidates(regressions: list[Regression], prior: Prior, spec: Specification)
         Normal.stacked(map((normals | known_noise_prior(spec, form)).__getitem__, names))
         for form, names in zip(forms, prior_names(forms), strict=True)
     ]
+    future = Normal(*(np.tile(one, (len(forms), 1)) for one in Normal.stacked(normals[name] for name in FUTURE)))
+    # Past the data, a slow clock reads what faster ones have, and the noise there has been seen.
+    future.mean[[form.pace is not None for form in forms], list(FUTURE).index("noise_change")] = 0
     return Ensemble(
         regressions=tuple(regressions),
         regression_of=np.array(places),
         trends=tuple(form.trend for form in forms),
         odds=odds[likely],
         prior=Normal(*np.array(each).swapaxes(0, 1)),
-        future=Normal(*(np.tile(one, (len(forms), 1)) for one in Normal.stacked(normals[name] for name in FUTURE))),
+        future=future,
         power=float(prior.power),
         by_smoothness=prior.by_smoothness,
         beta=spec.beta,

@@ -106,7 +106,7 @@ SEARCHED_SHIFT_SD, GIVEN_SHIFT_SD = 1.5, 0.1
 # A clock: the log of its power of time, and the sd of a stress's rate over its range. The coefficient of a bend has
 # BEND_SHARE of the rate plus LEAST_BEND as its sd. On a plain scale its mean is ARRHENIUS times the rate, as in that
 # law.
-CLOCK_POWER, CLOCK_RATE_SD, BEND_SHARE, LEAST_BEND, ARRHENIUS = Normal(-0.3, 0.7), 3.0, 0.12, 0.05, -0.05
+CLOCK_POWER, CLOCK_RATE_SD, BEND_SHARE, LEAST_BEND, ARRHENIUS = Normal(-0.3, 0.7), 3.0, 0.08, 0.05, -0.05
 # Units' own timing: its log prior odds; the nats for each unit by which its first-order evidence is taken to flatter
 # it; and the `cap` on that evidence, as in `log_weights`, where units wander far beyond their noise and where not at all.
 TIMING_ODDS, TIMING_COST, TIMING_CAPS = -1.3, 1.0, (0.1, 6.0)

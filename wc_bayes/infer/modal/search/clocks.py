@@ -44,11 +44,14 @@ class Screened(NamedTuple):
     clock: Clock
 
 
-def clocked(fit: PreliminaryFit) -> PreliminaryFit | None:
-    """A fit with the same rows and link, and one curve along a clock; or None if no clock shows promise."""
+def clocked(fit: PreliminaryFit, roughness: float) -> list[PreliminaryFit]:
+    """Fits with the same rows and link, and one curve along a clock, if any clock shows promise.
+
+    `roughness` is the least that any form has left.
+    """
     spec, u = fit.spec, fit.rows.points.u
-    if 1 + len(spec.stresses_beside(spec.lead)) > MOST_INPUTS or not (times := _times(fit)):
-        return None
+    if 1 + len(spec.stresses_beside(spec.lead)) > MOST_INPUTS or not (times := _times(fit, roughness)):
+        return []
     kept = np.flatnonzero(fit.keep)
     kept = kept[np.argsort(fit.weighted.y[kept], kind="stable")][:: -(-len(kept) // SCREENED_ROWS)]
     points, y = fit.rows.points.take(kept), fit.weighted.y[kept]
@@ -60,10 +63,18 @@ def clocked(fit: PreliminaryFit) -> PreliminaryFit | None:
     promising = [one.clock for one in sorted(found, key=lambda one: one.misfit)[:TRIED] if one.misfit < added + MARGIN]
     forms = [clocked_form(fit.rows, spec, clock.spanning(u), fit.form.link) for clock in promising]
     if not (trials := [paced(with_spread(fit_sample(fit.sample, form))) for form in forms]):
-        return None
+        return []
     best = max(trials, key=lambda one: one.evidence - np.log(EARLY + _clock(one.form).start))
     effects = *best.form.effects, *_departures(_clock(best.form), spec)
-    return paced(with_noise(best.refit(replace(best.form, effects=effects))))
+    best = paced(with_noise(best.refit(replace(best.form, effects=effects))))
+    # A few levels can hardly tell Arrhenius's law from a power law, which part beyond them. So both are kept.
+    clock, starts = _clock(best.form), spec.starts[_clock(best.form).stresses]
+    if not (plain := (clock.log_spans == 0) & (starts > 0)).any():
+        return [best]
+    spans, rates = clock.log_spans.copy(), clock.rates.copy()
+    spans[plain] = np.log1p(1 / starts[plain])
+    rates[1:].reshape(-1, N_TERMS)[plain, 1:] = 0
+    return [best, paced(best, clock._replace(log_spans=spans, rates=rates).spanning(u))]
 
 
 def _clock(form: Form) -> Clock:
@@ -71,13 +82,17 @@ def _clock(form: Form) -> Clock:
     return form.noise.clock
 
 
-def _times(fit: PreliminaryFit) -> list[int]:
+def _times(fit: PreliminaryFit, roughness: float) -> list[int]:
     """The inputs that may be time. In a test the stresses are held at a few levels. Where they are not, the readings
     must be clean: in noisy observations a clock may fit well, but runs away beyond them."""
     spec, levels = fit.spec, np.array([len(np.unique(own)) for own in fit.rows.points.u.T])
-    held = (levels <= min(len(fit.keep) / LEVEL_ROWS, max(MOST_LEVELS, spec.n_units))) | (fit.roughness < CLEAN)
+    few = levels <= min(len(fit.keep) / LEVEL_ROWS, max(MOST_LEVELS, spec.n_units))
+    held = few | (fit.roughness < CLEAN)
     early = [spec.lead] if spec.n_units else np.flatnonzero(spec.starts < LATEST_START).tolist()
-    return [at for at in early if levels[at] > 2 and held[spec.stresses_beside(at)].all()]
+    # Among clean curves at a few levels of a stress, as in a pump's chart, an input that starts late may be scaled too.
+    late = [at for at in np.flatnonzero(~few).tolist() if roughness < CLEAN and not spec.n_units and at not in early]
+    found = [at for at in early if levels[at] > 2 and held[spec.stresses_beside(at)].all()]
+    return found + [at for at in late if few[spec.stresses_beside(at)].all()]
 
 
 def _departures(clock: Clock, spec: Specification) -> tuple[Effect, ...]:
@@ -91,15 +106,16 @@ def _still(fit: PreliminaryFit, time: int) -> Clock:
     """A clock along this input that no stress changes."""
     spec = fit.spec
     stresses = np.array(spec.stresses_beside(time))
-    return Clock(
-        time, float(spec.starts[time]), stresses, spec.log_spans[stresses], np.zeros(1 + N_TERMS * len(stresses))
-    )
+    rates = np.zeros(1 + N_TERMS * len(stresses))
+    return Clock(time, float(spec.starts[time]), stresses, spec.log_spans[stresses], rates)
 
 
 def _screened(clock: Clock, u: np.ndarray, y: np.ndarray, others: np.ndarray) -> Screened:
     """By least squares, for a parabola in the readings. Each stress is tried plain and as its logarithm."""
     log_time, count = np.log(np.maximum(clock.time(u), 1e-300)), len(clock.stresses)
-    basis = scipy.linalg.orth(others)
+    # Where time starts late, the curves need not start together.
+    stresses = u[:, clock.stresses if clock.start >= LATEST_START else []]
+    basis = scipy.linalg.orth(np.hstack([others, stresses, stresses**2]))
     y = y - basis @ (y @ basis)
 
     def errors(values: np.ndarray, places: np.ndarray) -> np.ndarray:

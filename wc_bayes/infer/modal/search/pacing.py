@@ -23,10 +23,11 @@ TUNINGS, LONGEST_STEP, SETTLED = 6, 1.0, 0.02
 UNIT_TUNINGS, LONGEST_TIMING, DAMPING, SETTLED_NATS = 12, np.array([0.15, 0.4]), 0.7, 0.5
 
 
-def paced(fit: PreliminaryFit) -> PreliminaryFit:
-    """With the clock's shared rates at their mode."""
-    assert fit.form.noise.clock is not None
-    fit, reach = fit.refit(_on_clock(fit, fit.form.noise.clock)), 1.0
+def paced(fit: PreliminaryFit, start: Clock | None = None) -> PreliminaryFit:
+    """With the shared rates at their mode, from those of the fit's own clock or of another."""
+    start = start or fit.form.noise.clock
+    assert start is not None
+    fit, reach = fit.refit(_on_clock(fit, start)), 1.0
     for _ in range(TUNINGS):
         if np.abs(_rates_step(fit)).max() * reach < SETTLED:
             break

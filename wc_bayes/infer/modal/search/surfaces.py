@@ -30,8 +30,9 @@ def interacting(fits: list[PreliminaryFit]) -> list[PreliminaryFit]:
     added = best_of(fits)
     grown = [grow(one, [products]) for one in sorted(fits, key=lambda one: -one.evidence)[:MULTIPLIED]]
     found = [*fits, *(one for one in grown if one not in fits)]
+    roughness = best_of(found).roughness
     for logged in () if added.form.cycles else (False, True):
         own = [one for one in fits if one.form.link.logged == logged]
-        if own and (trial := clocked(best_of(own))) and trial.evidence > added.evidence - BEHIND:
-            found.append(trial)
+        trials = clocked(best_of(own), roughness) if own else []
+        found += [trial for trial in trials if trial.evidence > added.evidence - BEHIND]
     return found
