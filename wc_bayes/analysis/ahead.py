@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.training_rows import end_rows
+from wc_bayes.analysis.training_rows import end_rows, fixed_in_units
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.names import list_names, match_name, quote
 from wc_bayes.tables.grid import MOST_ROWS, MOST_TOTAL_ROWS, Sequel
@@ -54,9 +54,7 @@ def held_rows(axis: Axis, *, new_unit: bool = False) -> np.ndarray:
     fitted, unit, rows = axis.fitted, axis.fitted.unit_columns, axis.rows(axis.typical(), np.array([axis.high]))
     known = {axis.at, *unit, *axis.held, *(set(fitted.inputs.numeric) - set(fitted.scaling.varying_columns))}
     if unit and not new_unit:
-        rows, count = last_rows(axis), len(np.unique(fitted.unit_of(fitted.x)))
-        others = set(range(rows.shape[1])) - known
-        known |= {at for at in others if len(np.unique(fitted.x[:, [*unit, at]], axis=0)) == count}
+        rows, known = last_rows(axis), known | {*fixed_in_units(fitted)}
     if missing := [name for at, name in enumerate(fitted.inputs.names) if at not in known]:
         raise ValueError(
             f"the answer depends on {list_names(missing)}; give a value for each, as at={{{missing[0]!r}: ...}} or "

@@ -12,7 +12,7 @@ import pandas as pd
 from wc_bayes.analysis.ahead import Held, free_axis, held_rows, last_rows
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.paths import Found, Paths
-from wc_bayes.analysis.training_rows import by_name, last_values, safe_side
+from wc_bayes.analysis.training_rows import by_name, fixed_in_units, last_values, safe_side
 from wc_bayes.errors import DivergenceError, FitWarning, warn_data
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted
@@ -24,7 +24,7 @@ from wc_bayes.tables.columns import Column, Schema, as_frame
 SURE = 0.9
 # Draws of the population. Each has new units enough that their own scatter adds little to the doubt: so many for each
 # unit that was seen, and so many in the rarest share, within these limits.
-DRAWS, PER_UNIT, IN_SHARE, NEW_UNITS = 400, 10, 20, (200, 2000)
+DRAWS, PER_UNIT, IN_SHARE, NEW_UNITS = 256, 10, 20, (200, 2000)
 RAREST_SHARE = 0.001
 
 
@@ -68,7 +68,11 @@ def crossing(
     """
     if fitted.classes:
         raise ValueError("a classifier has no curve to reach a limit; predict its probabilities along the input")
-    moving = [fitted.inputs.names[at] for at in fitted.scaling.varying_columns if at not in (held or {})]
+    moving = [
+        fitted.inputs.names[at]
+        for at in fitted.scaling.varying_columns
+        if at not in (*(held or {}), *fixed_in_units(fitted))
+    ]
     if along is None and len(moving) > 1:
         raise ValueError(f"say which input moves, with along or --along: one of {list_names(moving)}")
     level, axis = checked_level(level), free_axis(fitted, held or {}, along)

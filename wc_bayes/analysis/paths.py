@@ -26,7 +26,7 @@ SEEN_POINTS, SPREAD_POINTS = 200, 24
 # Each pilot run adds points where its few paths arrived.
 PILOTS, PILOT_DRAWS, PILOT_POINTS = 2, 64, 20
 # The fewest and the most paths for a row, and the numbers drawn in all that decide between them.
-DRAWS, BUDGET = (400, 4000), 10**7
+DRAWS, BUDGET = (400, 4000), 4 * 10**6
 # Numbers drawn at once, which bounds the memory; and rows that share a grid.
 BLOCK_SIZE, BLOCK_ROWS = 2**21, 32
 # The side of the limit that the curve starts on is in doubt if this share of the paths start on the other.

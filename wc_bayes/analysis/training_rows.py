@@ -35,6 +35,17 @@ def end_rows(fitted: Fitted, at: int) -> tuple[np.ndarray, np.ndarray]:
     return order[starts], order[np.append(starts[1:], len(order)) - 1]
 
 
+def fixed_in_units(fitted: Fitted) -> list[int]:
+    """The positions of the inputs that never change within a unit, though some other does, and do not name it."""
+    units, moving = fitted.unit_of(fitted.x), fitted.scaling.varying_columns
+    if fitted.units is None:
+        return []
+    _, first, back = np.unique(units, return_index=True, return_inverse=True)
+    fixed = (fitted.x == fitted.x[first][back]).all(axis=0)
+    among = [*moving, *(at for at, column in enumerate(fitted.inputs.columns) if column.levels)]
+    return [] if fixed[moving].all() else sorted(at for at in among if fixed[at] and at not in fitted.unit_columns)
+
+
 def last_values(fitted: Fitted, at: int, codes: np.ndarray) -> np.ndarray:
     """Where the rows of these units end along an input. NaN for a unit that has none."""
     last = fitted.x[end_rows(fitted, at)[1]]

@@ -71,7 +71,7 @@ def _check_ensemble(ensemble: Ensemble, place: Place) -> None:
         place.require(
             all(TRENDS[one.trend].n_shapes <= one.n_states for one in form.trends), "have room for its trends"
         )
-        size = len(form.hyperparameters) + form.n_clock_normals
+        size = len(form.hyperparameters) + form.n_drawn
         place.require(size <= place.lengths["values"], "have priors for all its hyperparameters")
     place.bind("normals", ensemble.n_normals)
     place.bind("part_outputs", 1)

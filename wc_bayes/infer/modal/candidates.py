@@ -59,8 +59,8 @@ def candidates(regressions: list[Regression], prior: Prior, spec: Specification)
 
 
 def prior_names(forms: tuple[Form, ...]) -> list[list[str]]:
-    """Those of each form's `Draws.values`. A clock's normals and the padding have standard ones."""
-    width = max(len(form.hyperparameters) + form.n_clock_normals for form in forms)
+    """Those of each form's `Draws.values`. The normals that follow the hyperparameters and the padding have standard ones."""
+    width = max(len(form.hyperparameters) + form.n_drawn for form in forms)
     return [
         [one.prior for one in form.hyperparameters] + ["standard"] * (width - len(form.hyperparameters))
         for form in forms

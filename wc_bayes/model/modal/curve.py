@@ -11,6 +11,7 @@ from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.innovations import Innovations
 from wc_bayes.model.modal.local import Added, AtRows, Solved
 from wc_bayes.model.modal.parts.base import Named, Transition, taken
+from wc_bayes.model.modal.statistics import BLOCK_ROWS
 from wc_bayes.model.rings import Points
 
 # Numbers in one block of coefficients, (draws, weights, rows).
@@ -164,14 +165,19 @@ def paths(
     rows: Rows,
     generator: np.random.Generator | None,
     wanted: np.ndarray | None = None,
+    copies: int = 1,
 ) -> np.ndarray:
     """(paths, rows), each from one of the draws `which` and its `weights`. Without a generator, innovations are zero.
 
-    With the mask `wanted`, only what those weights and their innovations add, and nothing of a local block.
+    With the mask `wanted`, only what those weights and their innovations add, and nothing of a local block. The rows
+    of a new unit may stand for so many `copies` of it, whose rows then follow each other.
     """
     mask, points = np.ones(weights.shape[1], bool) if wanted is None else wanted, rows.points
     weights = weights * mask
-    curve, (distinct, back) = given.form.curve(points, weights), np.unique(which, return_inverse=True)
+    curve, (distinct, back) = (
+        weights @ rows.design.T if len(points.u) <= BLOCK_ROWS else given.form.curve(points, weights),
+        np.unique(which, return_inverse=True),
+    )
     for own, columns, coefficients in given.transitions(points, distinct):
         if coefficients.ndim == 2:
             curve[:, own] += weights[:, columns] @ coefficients
@@ -184,5 +190,6 @@ def paths(
         if mask[innovations.column]:
             curve[:, innovations.rows] += innovations.sample(generator)
     if wanted is None and rows.local is not None:
-        curve += rows.local.paths(given, which, given.shifted(weights, which), generator)
+        own = rows.local.paths(given, which.repeat(copies), given.shifted(weights, which).repeat(copies, 0), generator)
+        curve = (curve[:, None] + own.reshape(len(curve), copies, -1)).reshape(len(curve), -1)
     return curve

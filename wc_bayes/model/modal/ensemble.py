@@ -16,7 +16,6 @@ from wc_bayes.model.modal.parts.formula_trend import ONE
 from wc_bayes.model.modal.positions import KNOTS
 from wc_bayes.model.modal.priors import FUTURE, Normal
 from wc_bayes.model.modal.regression import Regression
-from wc_bayes.model.modal.timing import TIMING
 
 # What a draw's standard normals are for. Those for the form's `uncertainty` follow them.
 NORMALS = (*FUTURE, "overall_scale", "noise_kind")
@@ -27,7 +26,7 @@ MOST_CALMING = 0.65
 class Draws(NamedTuple):
     """Posterior draws, each of the form whose number is in `form`.
 
-    A row of `values` has that form's hyperparameters, then its `n_clock_normals` standard normals, and then
+    A row of `values` has that form's hyperparameters, then its `n_drawn` standard normals, and then
     padding. `normals` are for the quantities that the fit leaves to the forecast, in the order of NORMALS.
     """
 
@@ -185,8 +184,8 @@ class Ensemble:
             }
             of_noise, of_local = _factors(form, draws.normals[places, len(NORMALS) :])
             states |= form.local.forecast_states(local_future, of_local) if form.local else {}
-            if form.timing:
-                states[form.per_unit]["timing_normals"] = rates[:, : form.n_clock_normals][:, -len(TIMING) :]
+            if units := form.per_unit:
+                states[units]["normals"] = rates[:, form.n_drawn - units.n_drawn : form.n_drawn]
             knee = np.minimum(regression.top + regression.height * np.exp(future.values["knee"]), 100)
             # A formula says for itself how far it compounds.
             knee = np.full_like(knee, 100) if form.formula and form.link.logged else knee

@@ -116,16 +116,21 @@ class ModalForecaster:
         return self.moments(points, "linearised").curve[0, :, :, None]
 
     def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
+        copies = self._copies(points)
+        points = points.take(slice(len(points.u) // copies))
         chosen, found, cache = self._components_of_paths(draws, generator), [], RowCache(points)
+        values = np.empty((draws, copies, len(points.u)))
         for given, which, places, weights in self._drawn(chosen, points, generator):
-            values = curve.paths(given, which, weights, cache[given], generator)
-            found.append((places, with_noise(given, which, points, values)))
+            own = curve.paths(given, which, weights, cache[given], generator, copies=copies)
+            values[places] = own.reshape(len(which), copies, -1)
+            found.append((places, with_noise(given, which, points, values[places, 0])))
         drawn, tight = in_order(found), self._tightness(points)
+        values[:, 0] = drawn.mean[..., 0]
         if len(far := np.flatnonzero(tight)):
             free = self.components(points.take(far))
             winsoriser = Winsoriser.of(free, tight[far], self.forms.limits)
-            drawn.mean[:, far] = winsoriser.paths(drawn.mean[:, far], free, chosen)
-        return drawn
+            values[..., far] = winsoriser.paths(values[..., far].mT, free, chosen).mT
+        return drawn._replace(mean=values.reshape(draws, -1, 1), noise=np.tile(drawn.noise, (1, copies, 1)))
 
     def trace(
         self,
@@ -287,6 +292,17 @@ class ModalForecaster:
     def _outside_guide(self, points: Points) -> np.ndarray:
         """Marks the rows that depend on something which is no part of the guide, as a new level's parameters are."""
         return self.form.formula.has_new_levels(points) if self.form.formula else np.zeros(len(points.u), bool)
+
+    def _copies(self, points: Points) -> int:
+        """How many new units have these rows in turn, if that is all that they are. They share all but their draws."""
+        form, units = self.form, points.unit
+        if units is None or not form.per_unit or form.formula or form.noise.timetable or len(units) < 2 or points.sigma is not None:
+            return 1
+        count = len(np.unique(units))
+        if len(units) % count or units.min() < form.per_unit.count or np.ptp(units.reshape(count, -1), axis=1).any():
+            return 1
+        others = (one.reshape(count, -1) for one in points._replace(unit=None) if one is not None and one.size)
+        return count if all((one == one[0]).all() for one in others) else 1
 
     def _components_of_paths(self, draws: int, generator: np.random.Generator) -> np.ndarray:
         """A systematic sample, in random order."""

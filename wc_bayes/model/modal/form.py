@@ -25,7 +25,7 @@ from wc_bayes.model.modal.parts.unit_lines import UnitLines
 from wc_bayes.model.modal.per_group import PerGroup
 from wc_bayes.model.modal.per_unit import PerUnit
 from wc_bayes.model.modal.statistics import Statistics, Weighted, block_design, row_blocks
-from wc_bayes.model.modal.timing import TIMING, Timing
+from wc_bayes.model.modal.timing import Timing
 from wc_bayes.model.rings import EDGE, Observed, Points
 
 # The place of the noise among a form's hyperparameters.
@@ -94,9 +94,9 @@ class Form:
         return [part for part in self.effects if isinstance(part, ByCovariate)]
 
     @property
-    def n_clock_normals(self) -> int:
-        """Those that a draw needs: for the rates of a clock, and then for the start and the pace of a new unit."""
-        return (self.pace.size if self.pace else 0) + len(TIMING) * bool(self.timing)
+    def n_drawn(self) -> int:
+        """The standard normals that each draw needs: for the rates of a clock, and then for a new unit."""
+        return (self.pace.size if self.pace else 0) + (self.per_unit.n_drawn if self.per_unit else 0)
 
     @property
     def trend(self) -> str:

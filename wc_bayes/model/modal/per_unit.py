@@ -17,11 +17,14 @@ from wc_bayes.model.modal.algebra import cholesky, root
 from wc_bayes.model.modal.local import Added
 from wc_bayes.model.modal.noise import Noise
 from wc_bayes.model.modal.parts.base import FIXED, Future, Named, Part
-from wc_bayes.model.modal.parts.unit_lines import MULTIPLE
+from wc_bayes.model.modal.parts.unit_lines import MULTIPLE, START
 from wc_bayes.model.modal.priors import FIXED_PRIORS, PRELIMINARY_PRIORS, SKEWED, Normal
 from wc_bayes.model.modal.statistics import Statistics, block_design
+from wc_bayes.model.modal.timing import TIMING
 from wc_bayes.model.modal.unit_rows import UnitRows
 from wc_bayes.model.rings import Array, Points
+
+SK = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,11 @@ class PerUnit:
     @property
     def shape(self) -> tuple[int, int]:
         return self.count, sum(part.size for part in self.parts)
+
+    @property
+    def n_drawn(self) -> int:
+        """Standard normals: for the population's mean multiple, if they are centred, and then for any timing."""
+        return self.centred * (1 + len(TIMING) * (self.parts[0].size > START))
 
     @property
     def prior(self) -> Normal:
@@ -102,7 +110,10 @@ class PerUnit:
         """`new_sds` are those of the weights of a unit that was never seen."""
         # The log of an sd that is known from so many units, to second order in the normal.
         freedom, normal = max(self.count - 1, 1), future.values["unit_spread"]
-        spread = np.exp(self.uncertain * (normal * np.sqrt(SKEWED / 2 / freedom) + (normal**2 + 2) / (6 * freedom)))
+        spread = np.exp(
+            self.uncertain
+            * (normal * np.sqrt((SK if self.centred else SKEWED) / 2 / freedom) + (normal**2 + 2) / (6 * freedom))
+        )
         scales = self.scales * factors
         states: dict[object, Named] = {self: {"new_sds": (future.scale * spread)[:, None] * scales}}
         logs = iter(np.log(scales + 1e-300).T)

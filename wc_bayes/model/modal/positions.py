@@ -24,7 +24,9 @@ def positions(u: np.ndarray, log_span: np.ndarray | float) -> np.ndarray:
 def smooth_terms(position: np.ndarray) -> np.ndarray:
     """(rows, N_TERMS): the position, and a corner at each of BENDS, which is level and zero at the middle."""
     at_middle = np.hypot(BENDS, BEND_WIDTH)
-    corners = np.hypot(position[:, None] - BENDS, BEND_WIDTH) - at_middle + position[:, None] * BENDS / at_middle
+    corners = (
+        np.sqrt((position - BENDS[:, None]) ** 2 + BEND_WIDTH**2).T - at_middle + np.outer(position, BENDS / at_middle)
+    )
     return np.column_stack([position, corners])
 
 

@@ -49,7 +49,7 @@ class UnitRows:
         sds, moved = np.hstack([given.noise["sd"], given.states[self.units]["new_sds"]]), np.zeros(1)
         if given.form.timing and len(self.new):
             timing = sds[:, 1:][:, TIMING]
-            moved = self._retime(given, DRAWN_SHARE**0.5 * timing * given.states[self.units]["timing_normals"], varying)
+            moved = self._retime(given, DRAWN_SHARE**0.5 * timing * given.states[self.units]["normals"][:, 1:], varying)
             timing *= (1 - DRAWN_SHARE) ** 0.5
         multiples = np.array([np.ones((len(given.mean), len(self.unit))), *varying.values()])
         self._terms = mean, gain, grams = self._terms or self._of_vectors(given, design, list(varying))
@@ -58,6 +58,9 @@ class UnitRows:
             variance[:, one.rows] += one.variance()
         mean = np.einsum("ar,adr->dr", mean, multiples)
         mean[:, self.new] += moved
+        if self.units.centred:
+            loadings = design[:, MULTIPLE] + varying.get(MULTIPLE, 0)
+            mean[:, self.new] += self._mean_multiple(given) * loadings[..., self.new]
         return Added(mean, gain[0], variance, list(zip(multiples[1:], gain[1:], strict=True)))
 
     def paths(
@@ -103,7 +106,15 @@ class UnitRows:
         roots = self.solved.roots
         sds = given.states[self.units]["new_sds"][which].repeat([root.shape[1] for root in roots], axis=1)
         normals = generator.standard_normal((len(codes) - len(known), *sds.shape))
-        return np.concatenate([seen, normals * (sds * (not self.lasting)) @ np.hstack(roots).T]).swapaxes(0, 1).copy()
+        new = normals * (sds * (not self.lasting)) @ np.hstack(roots).T
+        if self.units.centred:
+            new[..., MULTIPLE] += self._mean_multiple(given)[which, 0]
+        return np.concatenate([seen, new]).swapaxes(0, 1).copy()
+
+    def _mean_multiple(self, given: "Conditional") -> np.ndarray:
+        """(draws, 1): that of the population, of which the units seen are only a sample."""
+        state = given.states[self.units]
+        return state["new_sds"][:, [MULTIPLE]] * state["normals"][:, :1] / np.sqrt(self.units.count)
 
     def _loadings(self, given: "Conditional") -> tuple[np.ndarray, dict[int, np.ndarray]]:
         """The design, (rows, places), with the transitions that all the draws share; and what varies, by place."""

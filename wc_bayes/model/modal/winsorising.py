@@ -73,4 +73,4 @@ class Winsoriser(NamedTuple):
         """Paths that were drawn from the Gaussians `which` of the `free` ones, moved as those are when winsorised."""
         held = self.applied(free)
         shrink = np.sqrt(np.divide(held.curve, free.curve, out=np.ones_like(held.curve), where=free.curve > 0))
-        return held.mean[which] + shrink[which] * (values - free.mean[which])
+        return (held.mean - shrink * free.mean)[which] + shrink[which] * values
