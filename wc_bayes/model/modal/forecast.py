@@ -296,7 +296,14 @@ class ModalForecaster:
     def _copies(self, points: Points) -> int:
         """How many new units have these rows in turn, if that is all that they are. They share all but their draws."""
         form, units = self.form, points.unit
-        if units is None or not form.per_unit or form.formula or form.noise.timetable or len(units) < 2 or points.sigma is not None:
+        if (
+            units is None
+            or not form.per_unit
+            or form.formula
+            or form.noise.timetable
+            or len(units) < 2
+            or points.sigma is not None
+        ):
             return 1
         count = len(np.unique(units))
         if len(units) % count or units.min() < form.per_unit.count or np.ptp(units.reshape(count, -1), axis=1).any():

@@ -18,13 +18,11 @@ from wc_bayes.model.modal.local import Added
 from wc_bayes.model.modal.noise import Noise
 from wc_bayes.model.modal.parts.base import FIXED, Future, Named, Part
 from wc_bayes.model.modal.parts.unit_lines import MULTIPLE, START
-from wc_bayes.model.modal.priors import FIXED_PRIORS, PRELIMINARY_PRIORS, SKEWED, Normal
+from wc_bayes.model.modal.priors import FIXED_PRIORS, PRELIMINARY_PRIORS, UNCENTRED_SPREAD, Normal
 from wc_bayes.model.modal.statistics import Statistics, block_design
 from wc_bayes.model.modal.timing import TIMING
 from wc_bayes.model.modal.unit_rows import UnitRows
 from wc_bayes.model.rings import Array, Points
-
-SK = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +110,10 @@ class PerUnit:
         freedom, normal = max(self.count - 1, 1), future.values["unit_spread"]
         spread = np.exp(
             self.uncertain
-            * (normal * np.sqrt((SK if self.centred else SKEWED) / 2 / freedom) + (normal**2 + 2) / (6 * freedom))
+            * (
+                normal * np.sqrt((1 if self.centred else UNCENTRED_SPREAD) / 2 / freedom)
+                + (normal**2 + 2) / (6 * freedom)
+            )
         )
         scales = self.scales * factors
         states: dict[object, Named] = {self: {"new_sds": (future.scale * spread)[:, None] * scales}}

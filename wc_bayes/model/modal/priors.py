@@ -147,9 +147,11 @@ COEFFICIENT_SD = 3.0
 GROWTH_SD = 0.7
 # A step that has happened may happen again. This is the log of the share of it that is added to the walk's sd.
 STEP_AGAIN = Normal(-3.0, 1.2)
-# Units' rates are mostly skewed, and a few then tell a population's fast tail less well than if they were Gaussian. The
-# variance of the log of their spread is taken to be this many times as large.
-SKEWED = 3.0
+# Only saved models have multiples that are not centred. They have Gaussian rates, and this factor on the variance of
+# the log of the units' spread in place of a skew.
+UNCENTRED_SPREAD = 3.0
+# A new unit's growth is log-normal, unless its sd is well over this share of the mean, so that it may have either sign.
+ONE_SIGN = 0.8
 # The quantities that act only past the data. The rows say nothing of them, so a forecast draws them from their priors.
 FUTURE = {
     "fade": "the log of the distance over which a slope goes on fading",

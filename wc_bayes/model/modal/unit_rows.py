@@ -11,6 +11,7 @@ from wc_bayes.model.modal.local import Added
 from wc_bayes.model.modal.parts.base import Transition
 from wc_bayes.model.modal.parts.local_trend import LocalTrend
 from wc_bayes.model.modal.parts.unit_lines import MULTIPLE, PACE, RATE, START
+from wc_bayes.model.modal.priors import ONE_SIGN
 from wc_bayes.model.modal.shared_curve import SharedCurve
 from wc_bayes.model.modal.statistics import block_design
 from wc_bayes.model.rings import Points
@@ -108,8 +109,31 @@ class UnitRows:
         normals = generator.standard_normal((len(codes) - len(known), *sds.shape))
         new = normals * (sds * (not self.lasting)) @ np.hstack(roots).T
         if self.units.centred:
-            new[..., MULTIPLE] += self._mean_multiple(given)[which, 0]
+            new[..., MULTIPLE] += self._mean_multiple(given)[which, 0] + self._skew(given, which, weights, new)
         return np.concatenate([seen, new]).swapaxes(0, 1).copy()
+
+    def _skew(self, given: "Conditional", which: np.ndarray, weights: np.ndarray, new: np.ndarray) -> np.ndarray:
+        """What makes the growth of the `new` units over the data log-normal, with the same mean and variance.
+
+        Its sd is then in proportion to each path's mean growth, so a fast tail is less sure than a Gaussian one.
+        """
+        lines, trend = given.form.lines, self._trend(given)
+        assert lines is not None
+        per_rate = np.ptp(lines.rings.borders) / (growth := lines.shape[-1] - lines.shape[0] or np.inf)
+        sds, levels = (
+            given.states[self.units]["new_sds"][which],
+            weights[:, given.form.weights_of(trend)][:, trend.levels],
+        )
+        share, sd = (
+            new[..., MULTIPLE] + per_rate * new[..., RATE],
+            np.hypot(sds[:, MULTIPLE], per_rate * sds[:, RATE]) + 1e-300,
+        )
+        log_sd, mean = (
+            np.sqrt(np.log1p(sd**2)),
+            (levels[:, -1] - levels[:, 0]) / growth + self._mean_multiple(given)[which, 0],
+        )
+        skewed = np.expm1(log_sd * share / sd - log_sd**2 / 2) * np.clip(mean, 0.5, 2)
+        return (skewed - share) * np.exp(-(np.minimum(sd / ONE_SIGN, 10) ** 4))
 
     def _mean_multiple(self, given: "Conditional") -> np.ndarray:
         """(draws, 1): that of the population, of which the units seen are only a sample."""

@@ -14,6 +14,8 @@ from wc_bayes.model.modal.timing import TIMING, Shift, Timing
 
 # So many of the best fits are given a timing, in so many first steps.
 TRIED, FIRST_STEPS = 2, 4
+# A timing is followed up unless it is then so many nats behind.
+BEHIND = 5.0
 # The scales from which the optimiser starts. In the first steps, the rates' and the multiples' are this share of that.
 FIRST_SCALES, MUTED = {RATE: 0.1, MULTIPLE: 0.1, START: 0.1, PACE: 0.3}, 0.1
 
@@ -22,7 +24,7 @@ def with_own_timing(fits: list[PreliminaryFit]) -> list[PreliminaryFit]:
     """These fits, and the best of them again with a timing, where that raises the evidence."""
     found = list(fits)
     for fit in sorted(fits, key=lambda one: -one.evidence)[:TRIED]:
-        if (trial := _aligned(fit)) and trial.evidence > fit.evidence:
+        if (trial := _aligned(fit)) and trial.evidence > fit.evidence - BEHIND:
             found.append(with_noise(tuned_timing(trial)))
     return found
 
