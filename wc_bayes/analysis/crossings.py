@@ -1,4 +1,4 @@
-"""When a limit is first reached: by the curve, by each unit, or by a share of the whole population."""
+"""When a limit is first reached: by the curve, or by each unit."""
 
 import warnings
 from collections.abc import Mapping
@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from wc_bayes.analysis.ahead import Held, free_axis, held_rows, last_rows
+from wc_bayes.analysis.ahead import Held, free_axis, last_rows
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.paths import Found, Paths
-from wc_bayes.analysis.training_rows import by_name, fixed_in_units, last_values, safe_side
+from wc_bayes.analysis.training_rows import by_name, fixed_in_units, last_values
 from wc_bayes.errors import DivergenceError, FitWarning, warn_data
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted
@@ -22,10 +22,6 @@ from wc_bayes.tables.columns import Column, Schema, as_frame
 
 # A curve that leads away from the limit may turn, but is not taken to unless this share of its paths arrive.
 SURE = 0.9
-# Draws of the population. Each has new units enough that their own scatter adds little to the doubt: so many for each
-# unit that was seen, and so many in the rarest share, within these limits.
-DRAWS, PER_UNIT, IN_SHARE, NEW_UNITS = 256, 10, 20, (200, 2000)
-RAREST_SHARE = 0.001
 
 
 class Crossing(NamedTuple):
@@ -97,12 +93,12 @@ def crossing(
                 lower_start[complete] = starts[which]
     each, quantiles = Found(*found.T), found[:, :3]
     past = each.side * each.safe < 0
-    if (stays := past & (each.probability < 0.5)).any():
+    if (stays := past & ((each.probability < 0.5) | (np.isfinite(each.restart) & (each.cycled == 0)))).any():
         warn_data(
             f"{_whose(fitted, x, index, stays)}the curve is already past the limit at the start, so the answer is for "
             "its coming back"
         )
-    if (old := np.isfinite(each.restart)).any():
+    if (old := np.isfinite(each.restart) & (each.cycled == 1)).any():
         warn_data(
             f"{_whose(fitted, x, index, old)}the answer is the passage of an earlier cycle, as before a recharge or a "
             "clean-up; for the latest cycle, give start (--from on the command line), such as "
@@ -264,47 +260,3 @@ def given_rows(axis: Axis, table: Any, *, moving: bool = False) -> tuple[np.ndar
         frame = frame.iloc[:, given]
     x[:, given] = others.encode(others.select(frame))
     return x, frame.index
-
-
-class Life(NamedTuple):
-    """`table` is the public answer. `quantiles`, which are its columns, and `stop` are encoded."""
-
-    table: pd.DataFrame
-    quantiles: np.ndarray
-    stop: float
-
-
-def life(fitted: Fitted, limit: Any, shares: Any, held: Held, level: float, stop: Any = None) -> Life:
-    """See `WeightCaster.life`. Within one draw the new units share a curve, and their lives have its quantiles."""
-    fitted, level, shares = limited(fitted, limit), checked_level(level), _checked_shares(shares)
-    if fitted.units is None:
-        raise ValueError("life is that of a population, and this model has no units; name them with unit= or --unit")
-    if set(fitted.unit_columns) <= set(held):
-        raise ValueError("life is that of all such units, so at (--at) cannot name one; ask for its crossing instead")
-    axis, (output, value) = free_axis(fitted, held, Axis.named(fitted, None).at), read_limit(fitted, limit)
-    seen, rarest = fitted.units.count, min(shares.min(), 1 - shares.max())
-    count = int(np.clip(max(PER_UNIT * seen, IN_SHARE / rarest), *NEW_UNITS))
-    x = fitted.units.rows(held_rows(axis, new_unit=True), seen + np.arange(count))
-    x[:, list(held)] = list(held.values())
-    paths = Paths(axis, output, value, False, np.random.default_rng(fitted.seed))
-    with numerics():
-        last = paths.default_stop(axis.low) if stop is None else axis.encode(stop, "stop")
-        if last <= axis.low:
-            raise ValueError("stop must lie above the smallest training value")
-        side = safe_side(fitted, axis.at, output, value)
-        lives = paths.on_steps(axis.low, last).together(x, side, axis.low, last, DRAWS)
-    ages = np.quantile(lives, shares, axis=1, method="inverted_cdf")
-    quantiles = np.quantile(ages, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1, method="inverted_cdf").T
-    if (early := quantiles[:, 1] <= axis.low).any():
-        warn_data(f"a share of {shares[early].max():g} of the units is already past the limit where the data begin")
-    columns = {name: axis.decode(ages) for name, ages in zip(("lower", "median", "upper"), quantiles.T, strict=True)}
-    return Life(pd.DataFrame(columns).set_axis(pd.Index(shares, name="share")), quantiles, last)
-
-
-def _checked_shares(shares: Any) -> np.ndarray:
-    values = np.atleast_1d(np.asarray(shares, dtype=float))
-    if values.ndim > 1 or not values.size or not ((values >= RAREST_SHARE) & (values <= 1 - RAREST_SHARE)).all():
-        raise ValueError(
-            f"a share lies from {RAREST_SHARE} to {1 - RAREST_SHARE}, as 0.1 for the B10 life; got {values.tolist()}"
-        )
-    return values

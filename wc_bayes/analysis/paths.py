@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.training_rows import last_values, safe_side, sorted_rows
@@ -81,7 +81,7 @@ class Found(NamedTuple):
     """Arrays with a value for each row. `side` and `safe` are 1 above the limit and -1 below it.
 
     `restart` is where the latest cycle can be taken up, if the passage is of an earlier one. Once that has been done,
-    `earlier` has that passage. Both are otherwise NaN.
+    `earlier` has that passage. Both are otherwise NaN. `cycled` is 1 if the data show the curve coming back from it.
     """
 
     lower: np.ndarray
@@ -92,11 +92,15 @@ class Found(NamedTuple):
     safe: np.ndarray
     restart: np.ndarray
     earlier: np.ndarray
+    cycled: np.ndarray
 
 
 @dataclass(frozen=True)
 class Paths:
-    """Draws of one output along an axis, measured from the limit. With `steps`, they are straight between those."""
+    """Draws of one output along an axis, measured from the limit. With `steps`, they are straight between those.
+
+    With `specimens`, each row also keeps one place in the readings' scatter all along its path.
+    """
 
     axis: Axis
     output: int
@@ -104,6 +108,7 @@ class Paths:
     noise: bool
     generator: np.random.Generator
     steps: np.ndarray | None = None
+    specimens: bool = False
 
     def default_stop(self, start: float) -> float:
         """Nearer than the reach where a cycle is short, or where a learned recurrence runs away."""
@@ -133,7 +138,7 @@ class Paths:
             if fitted.units is None
             else safe_side(fitted, self.axis.at, self.output, self.limit)
         )
-        return Found._make([*found.T, sides[1], np.full(len(x), safe), *np.full((2, len(x)), np.nan)])
+        return Found._make([*found.T, sides[1], np.full(len(x), safe), *np.full((2, len(x)), np.nan), np.zeros(len(x))])
 
     def together(self, x: np.ndarray, side: int, start: float, stop: float, draws: int) -> np.ndarray:
         """(draws, rows): passages that are joint over many alike rows, such as new units, which all begin on `side`."""
@@ -158,7 +163,7 @@ class Paths:
 
         The latest cycle is taken up where the curve was last on its first side, or else where its data end.
         """
-        axis, edges, restart = self.axis, self._edges(x), found.restart.copy()
+        axis, edges, restart, cycled = self.axis, self._edges(x), found.restart.copy(), found.cycled.copy()
         within, coarse = np.flatnonzero(found.median <= edges), self._coarse_grid(self.axis.low, stop)
         recovered = (found.side != found.safe) & (axis.fitted.units is not None)
         for rows in (within[at : at + BLOCK_ROWS] for at in range(0, len(within), BLOCK_ROWS)):
@@ -168,7 +173,8 @@ class Paths:
                 if (back.any() or recovered[row]) and edges[row] < stop:
                     seen = grid[back & (grid <= edges[row] + self._slack)]
                     restart[row] = min(seen[-1], edges[row]) if len(seen) else edges[row]
-        return found._replace(restart=restart)
+                    cycled[row] = bool(len(seen))
+        return found._replace(restart=restart, cycled=cycled)
 
     def restarted(self, x: np.ndarray, found: Found, stop: float, level: float) -> Found:
         """With each row that has a restart followed from there."""
@@ -306,12 +312,24 @@ class Paths:
             before[between], after[between] = steps[at[between] - 1], steps[at[between]]
         off = np.flatnonzero(before < after)
         rows = self.axis.rows(x, np.append(before, after[off]))
-        values = self._sample(rows, draws, self.generator)
+        values = (
+            self._of_specimens(rows, len(x), draws) if self.specimens else self._sample(rows, draws, self.generator)
+        )
         if self.noise:
             values = values + self._reading_errors(draws) * self._noise_sd(rows)
         values, later = np.split(values.reshape(draws, len(x), -1) - self.limit, [len(grid)], axis=-1)
         values[..., off] += (grid - before)[off] / (after - before)[off] * (later - values[..., off])
         return values
+
+    def _of_specimens(self, rows: np.ndarray, count: int, draws: int) -> np.ndarray:
+        """(draws, rows), for so many specimens with the same rows in turn. They are at even quantiles of the noise."""
+        fitted, size = self.axis.fitted, len(rows) // count
+        points = fitted.points(rows if fitted.units else rows[:size])
+        paths = fitted.paths(points, draws, self.generator)
+        mean, sd = (one.reshape(draws, -1, size, one.shape[-1]) for one in (paths.mean, np.sqrt(paths.noise)))
+        scores = special.ndtri((np.arange(count) + 0.5) / count)[:, None, None]
+        paths = paths._replace(mean=(mean + scores * sd).reshape(draws, len(rows), -1))
+        return fitted.drawn(paths, fitted.bounds.at(fitted.points(rows).u), None)[..., self.output]
 
     def _reading_errors(self, draws: int) -> np.ndarray:
         """One for each path, in sds, with the shape of the noise at the training row nearest to the limit."""

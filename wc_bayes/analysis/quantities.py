@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.effects import MEANINGS, POINTS, Comparison, comparisons, effects, rows_compared
 from wc_bayes.analysis.panels import grouping_names, panel_of
 from wc_bayes.analysis.tracing import labelled, traces
 from wc_bayes.fitting.fitted import Fitted
@@ -24,7 +25,7 @@ FEW_UNITS = 12
 # Names that ArviZ's data have already. A formula's site of such a name is given a prefix.
 TAKEN = {
     *("noise", "level", "slope", "unit_slope", "form", "ring_weights", "dynamics", "offsets"),
-    *("chain", "draw", "ring", "weight", "parameter", "feature", "input", "unit", "output"),
+    *(*MEANINGS, "treatment", "chain", "draw", "ring", "weight", "parameter", "feature", "input", "unit", "output"),
 }
 
 
@@ -37,11 +38,15 @@ class Quantity(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """Pairs of encoded rows: for each varying input, and then for each unit, or for a few if no `units` are named."""
+    """Pairs of encoded rows: for each varying input, and then for each unit, or for a few if no `units` are named.
+
+    Those for the treatments that are `compared` come last.
+    """
 
     axis: Axis
     x: np.ndarray
     units: list
+    compared: list[Comparison]
 
     @classmethod
     def of(cls, axis: Axis, *, units: bool = True) -> "Probes":
@@ -60,7 +65,10 @@ class Probes(NamedTuple):
         if known:
             each = axis.at_usual_values(known.rows(ahead, codes)).reshape(2, len(codes), -1)
             pairs.append(each.swapaxes(0, 1).reshape(2 * len(codes), -1))
-        return cls(axis, np.vstack([ahead[:1], *pairs]), levels if units else [])
+        compared = comparisons(axis)
+        return cls(
+            axis, np.vstack([ahead[:1], *pairs, rows_compared(axis, compared)]), levels if units else [], compared
+        )
 
     def quantities(self, found: list[Trace]) -> dict[str, Quantity]:
         fitted, moving = self.axis.fitted, self.axis.fitted.scaling.varying_columns
@@ -68,7 +76,9 @@ class Probes(NamedTuple):
         z = moments.warp.restore(moments.mean)
         y = fitted.link.restore(z)
         noise = fitted.likelihood.noise_sd(y, np.sqrt(moments.noise) * moments.warp.slope(z) * fitted.link.slope(y))
-        slopes = (y[:, 2::2] - y[:, 1::2]) / np.sum(self.x[2::2] - self.x[1::2], axis=1)[:, None]
+        count = len(self.x) - 2 * POINTS * len(self.compared)
+        x, noise, (y, treated) = self.x[:count], noise[:, :count], np.split(y, [count], axis=1)
+        slopes = (y[:, 2::2] - y[:, 1::2]) / np.sum(x[2::2] - x[1::2], axis=1)[:, None]
         # In a panel each unit has its own.
         noise = noise[:, :1] if fitted.units is None else noise[:, 1 + 2 * len(moving) :]
         inputs, edge = {"input": [fitted.inputs.names[at] for at in moving]}, "where {lead} ends"
@@ -86,6 +96,8 @@ class Probes(NamedTuple):
         if self.units:
             words = "the change in {output} for each {per}, there, for {unit}"
             named["unit_slope"] = Quantity(slopes[:, len(moving) :], {"unit": self.units}, words)
+        for name, values in effects(self.axis, self.compared, treated).items() if self.compared else ():
+            named[name] = Quantity(values, {"treatment": [one.label for one in self.compared]}, MEANINGS[name])
         outputs = {"output": fitted.output_names} if fitted.several_targets else {}
         named = {
             name: Quantity(one.values if outputs else one.values[..., 0], one.coords | outputs, one.words)
@@ -133,11 +145,15 @@ def summary(axis: Axis, level: float, *, units: bool = True) -> pd.DataFrame:
     probes, rows = Probes.of(axis, units=units), {}
     found = traces(fitted, fitted.x[:0], DRAWS if size <= MANY_WEIGHTS else FEWER_DRAWS, probes=probes.x)
     lead, kinds = probes.axis.column.name, {column.name: column.kind for column in fitted.inputs.columns}
+    changes = {one.label: one.words for one in probes.compared}
     for name, (values, coords, words) in probes.quantities(found).items():
         ends = np.quantile(values, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0).reshape(3, -1).T
         for labels, own in zip(itertools.product(*coords.values()), ends, strict=True):
             known = {"output": fitted.output_names[0], "input": lead} | dict(zip(coords, labels, strict=True))
             per = f"unit of {known['input']}" if kinds[known["input"]] == "number" else "day"
             label = f"{name}[{', '.join(map(str, labels))}]" if labels else name
-            rows[label] = [*own, words.format(**known | {"lead": lead, "per": per})]
+            rows[label] = [
+                *own,
+                words.format(**known, lead=lead, per=per, change=changes.get(known.get("treatment", ""))),
+            ]
     return pd.DataFrame(rows.values(), pd.Index(list(rows), name="quantity"), ["median", "lower", "upper", "meaning"])

@@ -5,9 +5,13 @@ import pandas as pd
 
 from wc_bayes.errors import warn_data
 from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.rings import ROWS_PER_VALUE
 
 # The normal score at which the units clearly drift one way.
 CLEAR_DRIFT = 3
+# In a destructive test, this share of the readings shows where the specimens begin.
+EARLY = 0.1
 
 
 def by_name(fitted: Fitted) -> np.ndarray:
@@ -46,6 +50,19 @@ def fixed_in_units(fitted: Fitted) -> list[int]:
     return [] if fixed[moving].all() else sorted(at for at in among if fixed[at] and at not in fitted.unit_columns)
 
 
+def is_destructive(fitted: Fitted, at: int) -> bool:
+    """Whether each reading is of a specimen of its own: each unit has one, or there are none but there are replicates.
+
+    Readings under several stresses that run a clock along this input count as replicates.
+    """
+    if fitted.units is not None:
+        return fitted.n_rows <= ROWS_PER_VALUE * fitted.units.count
+    forecaster = fitted.posterior.outputs[0].forecaster
+    if not isinstance(forecaster, ModalForecaster) or fitted.classes or fitted.inputs.columns[at].kind == "date":
+        return False
+    return any(form.pace for form in forecaster.forms.forms) or 2 * len(np.unique(fitted.x, axis=0)) <= len(fitted.x)
+
+
 def last_values(fitted: Fitted, at: int, codes: np.ndarray) -> np.ndarray:
     """Where the rows of these units end along an input. NaN for a unit that has none."""
     last = fitted.x[end_rows(fitted, at)[1]]
@@ -57,6 +74,9 @@ def safe_side(fitted: Fitted, at: int, output: int, limit: float) -> int:
 
     Where they begin on both sides, it is the side that they drift away from, or else that of most of them.
     """
+    if is_destructive(fitted, at):
+        early = fitted.x[:, at] <= np.quantile(fitted.x[:, at], EARLY)
+        return 1 if np.nanmedian(fitted.y[early, output]) > limit else -1
     above = fitted.y[end_rows(fitted, at)[0], output] > limit
     drift = _drifts(fitted, at, output).sum() / np.sqrt(len(above))
     if 0 < above.mean() < 1 and abs(drift) > CLEAR_DRIFT:

@@ -8,7 +8,8 @@ import pandas as pd
 
 from wc_bayes.analysis.ahead import beside, free_axis, read_held
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.crossings import Crossing, crossings, life, limited
+from wc_bayes.analysis.crossings import Crossing, crossings, limited
+from wc_bayes.analysis.lives import life
 from wc_bayes.analysis.wording import in_words
 from wc_bayes.cli.digits import to_within
 from wc_bayes.cli.given import at_values, column_chunks
@@ -43,7 +44,7 @@ def _lives(axis: Axis, stop: Any, arguments: Namespace) -> pd.DataFrame:
     found = life(axis.fitted, arguments.limit[0], arguments.share, axis.held, arguments.level, stop)
     if np.isinf(found.quantiles).any():
         tell(f"An age that is inf or blank lies past {in_words(axis.decode([found.stop])[0])}; see --to.")
-    return pd.DataFrame({"share": found.table.index} | _rounded(Axis.named(axis.fitted, None), found.quantiles))
+    return beside(found.table.index.to_frame(index=False), pd.DataFrame(_rounded(axis, found.quantiles)))
 
 
 def _crossings(axis: Axis, stop: Any, arguments: Namespace) -> pd.DataFrame:

@@ -10,7 +10,8 @@ from sklearn.metrics import r2_score
 
 from wc_bayes.analysis.ahead import beside, free_axis, held_rows, read_held, rows_ahead
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.crossings import crossings, life
+from wc_bayes.analysis.crossings import crossings
+from wc_bayes.analysis.lives import life
 from wc_bayes.analysis.quantities import summary
 from wc_bayes.analysis.ring_weights import ring_weights
 from wc_bayes.analysis.summary import faults_in_words, set_aside_table, steps_table
@@ -61,7 +62,8 @@ class WeightCaster(RegressorMixin, Caster):
 
         The rows are `noise`, `level` and `slope[<input>]`, at the upper edge of the leading input with the others at
         their medians, without seasons or autoregressive terms; `unit_slope[<unit>]`; and a formula's own sites. A slope
-        along dates is per day.
+        along dates is per day. Whatever is constant within a unit has a `level_effect`, a `rate_effect` and a
+        `pace_effect`: for each level of a category against its first, or for each unit of a number.
         """
         return summary(Axis.named(fitted_state(self), None), checked_level(level))
 
@@ -174,7 +176,7 @@ class WeightCaster(RegressorMixin, Caster):
             limit: A value of the target; with several targets, `{name: value}` for one of them.
                 Many values, such as readings to invert, go with X's rows in turn, or without X label the table's rows.
             X: The other inputs, such as the unit. By default, a row for each level seen in training.
-            along: The input that moves, where more than one can.
+            along: The input that moves, where more than one can within a unit.
             start, stop: By default the smallest training value, and about ten training ranges past the largest.
                 After a recharge or a clean-up, give a `start` in the latest cycle; a warning suggests one.
             noise: The limit is one noisy reading, and the answer is where it was taken: an inverse calibration.
@@ -192,7 +194,8 @@ class WeightCaster(RegressorMixin, Caster):
         """For each share, the age by which that share of all such units has reached `limit`: 0.1 is the B10 life.
 
         `lower`, `median` and `upper` are the uncertainty about the population, and are infinite or NaT past about ten
-        training ranges. `at` has a value for each of the other inputs, as `{"celsius": 25}`.
+        training ranges. `at` has a value for each of the other inputs, as `{"celsius": 25}`. A treatment's
+        category that it leaves out gets rows for each level. In a destructive test, each reading is of one unit.
         """
         fitted = fitted_state(self)
         return life(fitted, limit, shares, read_held(fitted, at), level).table

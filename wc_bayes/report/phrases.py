@@ -152,7 +152,11 @@ def findings(model: Any, axis: Axis, output: str) -> list[Finding]:
         ]
         shown = pd.DataFrame({"along": steps["input"], "at about": places, "size": steps["size"].map(number)})
         if "unit" in steps:
-            shown.insert(0, "series", steps["unit"].map(lambda unit: "all" if pd.isna(unit) else str(unit)))
+            shown.insert(
+                0,
+                "series" if axis.fitted.scaling.groups else "unit",
+                steps["unit"].map(lambda unit: "all" if pd.isna(unit) else str(unit)),
+            )
         count = "once" if len(steps) == 1 else f"{len(steps)} times"
         found.append(Finding(f"The level stepped {count}. The forecast goes on from the new level.", table(shown)))
     return found

@@ -52,7 +52,9 @@ def with_timing(fit: PreliminaryFit, form: Form, timing: Timing, estimates: np.n
     """The `form` on rings that span the units' own times. `estimates` are as in `UnitLines`."""
     old, rings = fit.trend.rings.borders, form.trend_along(fit.trend.rings.input).rings._replace(timing=timing)
     position, shape = rings.positions(fit.rows.points), shared_shape(fit)
-    borders = np.linspace(position.min(), position.max(), (fit.spec.n_rings or _n_rings(fit)) + 1)
+    borders = np.linspace(
+        position.min(), position.max(), (fit.spec.n_rings or min(readings_of_a_unit(fit) - 1, FLEET_RINGS)) + 1
+    )
     inside = np.clip(borders, old[0], old[-1])
     shape = Rings(0, old).interpolated(shape, inside) + (borders - inside) * np.interp(
         inside, old, np.gradient(shape, old)
@@ -62,12 +64,13 @@ def with_timing(fit: PreliminaryFit, form: Form, timing: Timing, estimates: np.n
     return with_lines(replace(form, trends=trends), UnitLines(rings, shape, estimates=estimates), fit.sample)
 
 
-def _n_rings(fit: PreliminaryFit) -> int:
-    """Rings finer than a unit's readings would let the curve zigzag, and small changes of timing then fit the noise."""
+def readings_of_a_unit(fit: PreliminaryFit) -> int:
+    """How many distinct times one of the longer units has. Finer rings than that would let the shared curve zigzag,
+    and small changes of timing would then fit the noise."""
     points = fit.rows.points
     distinct = np.unique(np.column_stack([points.unit, points.u[:, fit.spec.lead]]), axis=0)[:, 0]
     counts = np.unique(distinct, return_counts=True)[1]
-    return int(np.clip(np.quantile(counts, 0.75, weights=counts, method="inverted_cdf") - 1, 2, FLEET_RINGS))
+    return int(np.quantile(counts, 0.75, weights=counts, method="inverted_cdf"))
 
 
 def stepped(fit: PreliminaryFit, reach: float) -> Form:

@@ -5,7 +5,7 @@ import numpy as np
 from wc_bayes.infer.modal.layout import has_room
 from wc_bayes.infer.modal.preliminary import PreliminaryFit, best_of
 from wc_bayes.infer.modal.search.noise import with_noise
-from wc_bayes.infer.modal.search.pacing import origin_of, stepped, tuned_timing, with_timing
+from wc_bayes.infer.modal.search.pacing import origin_of, readings_of_a_unit, stepped, tuned_timing, with_timing
 from wc_bayes.infer.modal.search.repairs import setbacks
 from wc_bayes.model.modal.covariates import Repairs
 from wc_bayes.model.modal.parts.unit_lines import KINDS, MULTIPLE, PACE, RATE, START
@@ -16,6 +16,8 @@ from wc_bayes.model.modal.timing import TIMING, Shift, Timing
 TRIED, FIRST_STEPS = 2, 4
 # A timing is followed up unless it is then so many nats behind.
 BEHIND = 5.0
+# A unit with fewer readings than weights in its lines cannot show a timing.
+FEWEST_READINGS = len(KINDS)
 # The scales from which the optimiser starts. In the first steps, the rates' and the multiples' are this share of that.
 FIRST_SCALES, MUTED = {RATE: 0.1, MULTIPLE: 0.1, START: 0.1, PACE: 0.3}, 0.1
 
@@ -46,7 +48,7 @@ def timing_odds(fits: list[PreliminaryFit]) -> float:
 
 def _aligned(fit: PreliminaryFit) -> PreliminaryFit | None:
     """After steps in which only the timing may part the units. A free multiple would stand in for a pace, and stay."""
-    if not fit.form.lines or fit.form.formula:
+    if not fit.form.lines or fit.form.formula or readings_of_a_unit(fit) < FEWEST_READINGS:
         return None
     shifts = [Shift(one.covariates, np.zeros((one.covariates.size, len(TIMING)))) for one in fit.form.by_covariate]
     for shift in (one for one in shifts if isinstance(one.covariates, Repairs)):

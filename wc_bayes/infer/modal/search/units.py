@@ -44,7 +44,9 @@ def along_best(rows: Observed, spec: Specification) -> Specification:
     unit, u = rows.points.unit, rows.points.u
     if unit is None or u.shape[1] == 1:
         return spec
-    within = _within(u, unit)
+    if (within := _within(u, unit)).max() <= FIXED:
+        # Each unit was read once, as in a destructive test. Time is then the input that starts nearest to zero.
+        return spec._replace(lead=int(np.lexsort(([-len(np.unique(own)) for own in u.T], spec.starts))[0]))
     candidates = [at for at in np.argsort(-within)[:MOST_TRIED].tolist() if within[at] >= LEAST_WITHIN * within.max()]
 
     def evidence(lead: int) -> float:
