@@ -12,10 +12,12 @@ from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import list_set_aside
 from wc_bayes.fitting.specifying import specify
 from wc_bayes.fitting.steps import bounds_of, prepare
+from wc_bayes.infer.modal.average import timing_shifts
 from wc_bayes.infer.modal.candidates import candidates, laplace_approximations, prior_names
 from wc_bayes.infer.modal.importance import quasi_normal
 from wc_bayes.infer.modal.output import finished, search_output
 from wc_bayes.infer.modal.preliminary import best_of
+from wc_bayes.infer.modal.search.timing import timing_odds
 from wc_bayes.infer.modal.traits import traits_of
 from wc_bayes.model.link import Link
 from wc_bayes.model.modal.ensemble import Draws, Ensemble, Mixture, smoothness
@@ -33,7 +35,7 @@ DRAWS, TEST_ROWS = 320, 48
 # A high-frequency series has few forms and hundreds of weights, so it has fewer draws, each of which is then repeated.
 HIGH_FREQUENCY_DRAWS = 40
 # At most each trend on six scales.
-MOST_FORMS = 6 * len(TRENDS)
+MOST_FORMS = 8 * len(TRENDS)
 # Distances from a test value, in CRPS of the baseline, at which each draw's CDF is taken.
 OFFSETS = np.geomspace(0.002, 60, 13)
 ODDS = [name for name in learned_table()["odds"] if "by_" not in name]
@@ -50,6 +52,7 @@ class Searched(NamedTuple):
     preliminary: list[np.ndarray]
     spec: Specification
     traits: Traits
+    timing_odds: float
     link: Link
     points: Points
     ends: tuple[np.ndarray, np.ndarray]
@@ -62,7 +65,8 @@ class Hypotheses(NamedTuple):
     """With the weights w, the CRPS ratio is w' gram w, and each test row's PIT is w' pit. The error of the mean there
     is w' errors, in CRPS of the baseline.
 
-    `owners` marks each draw's form, and `forms` the odds that apply to each form. Within its form, a draw's log weight
+    `owners` marks each draw's form, and `forms` the odds that apply to each form, besides its `shifts` for a
+    timing. Within its form, a draw's log weight
     is power * `evidence` + its log prior - `proposal`. For that prior, `sums` has the count, sum and sum of squares of
     the hyperparameters under each of NAMES, and `future` and `smoothness` are the rest.
     """
@@ -72,6 +76,7 @@ class Hypotheses(NamedTuple):
     proposal: np.ndarray
     owners: np.ndarray
     forms: np.ndarray
+    shifts: np.ndarray
     sums: np.ndarray
     future: np.ndarray
     smoothness: np.ndarray
@@ -105,6 +110,7 @@ def searched(task: Task) -> Searched:
         values,
         spec,
         traits_of(best_of(found.fits)),
+        timing_odds(found.fits),
         link,
         points,
         ends,
@@ -121,7 +127,8 @@ def hypotheses(task: Searched, table: PriorTable, seed: int) -> Hypotheses:
     count = HIGH_FREQUENCY_DRAWS if task.traits.high_frequency else DRAWS
     with numerics():
         modes = laplace_approximations(ensemble, task.preliminary, prior.cap)
-        log_weight = log_weights(modes.evidence, ensemble.odds, prior.cap)
+        moved = timing_shifts(ensemble, modes, prior.cap, task.timing_odds)
+        log_weight = log_weights(modes.evidence, ensemble.odds + moved, prior.cap)
         share = special.softmax(0.6 * log_weight)
         owners = np.minimum(np.searchsorted(np.cumsum(share), (np.arange(count) + 0.5) / count), len(share) - 1)
         names, size = np.array(prior_names(ensemble.forms))[owners], modes.centre.shape[1]
@@ -155,6 +162,7 @@ def hypotheses(task: Searched, table: PriorTable, seed: int) -> Hypotheses:
         proposal=each(proposal),
         owners=each(owners[:, None] == np.arange(MOST_FORMS)),
         forms=forms.astype(np.float32),
+        shifts=np.pad(moved, (0, MOST_FORMS - len(moved))).astype(np.float32),
         sums=each(sums),
         future=each(future),
         smoothness=each(smooth),

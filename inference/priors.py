@@ -33,6 +33,7 @@ FAMILIES: dict[str, Callable[[], Any]] = {
     "series": tasks.series,
     "curves": tasks.curves,
     "fleets": tasks.fleets,
+    "more_fleets": tasks.more_fleets,
     "more_series": tasks.GROUPS["more_series"],
     "more_curves": tasks.GROUPS["more_curves"],
     "records": tasks.GROUPS["records"],
@@ -40,7 +41,7 @@ FAMILIES: dict[str, Callable[[], Any]] = {
     "laws": lambda: itertools.chain(laws(180), laboratory(10)),
 }
 # Each family's share of the loss. Those whose ratios vary most need least.
-SHARES = np.array([1.0, 0.5, 0.6, 0.2, 0.25, 0.25, 0.5, 0.25, 0.18])
+SHARES = np.array([1.0, 0.5, 0.6, 0.2, 0.08, 0.25, 0.25, 0.5, 0.25, 0.18])
 RELATIVE_SHARE = 0.4
 # That of the log of the mean's RMSE, beside the log of the CRPS.
 MEAN_SHARE = 0.2
@@ -54,6 +55,7 @@ PULL, SD_PULL = 2e-3, 2.5e-2
 # The suite's CRPS leaves out the outer tails and is on a coarser grid, which makes it this much of the integral.
 QUANTILE_CRPS = 1.05
 COLUMNS = ("noisy", "clean", "series", "records")
+FLEETS = "fleets"
 SOURCES = pd.read_csv(tasks.LISTS / "surfaces.csv", index_col="name")["source"]
 STEPS, LEARNING_RATE, FOLDS = 100, 0.07, 5
 
@@ -67,7 +69,7 @@ def outcomes(table: PriorTable, task: Hypotheses) -> jax.Array:
     mean, sd = jnp.array([prior.normals[name] for name in FUTURE]).T
     log_prior -= jnp.sum(((task.future - prior.by_smoothness * task.smoothness[:, None] - mean) / sd) ** 2, axis=1) / 2
     ratios = jnp.where(task.owners, (prior.power * task.evidence + log_prior - task.proposal)[:, None], -1e9)
-    odds = task.forms @ jnp.array([prior.odds[name] for name in ODDS]) - 1e3 * ~task.owners.any(axis=0)
+    odds = task.forms @ jnp.array([prior.odds[name] for name in ODDS]) + task.shifts - 1e3 * ~task.owners.any(axis=0)
     forms = jax.nn.softmax(log_weights(jax.nn.logsumexp(ratios, axis=0), odds, prior.cap))
     weights = jax.nn.softmax(ratios, axis=0) @ forms
     off_centre = jnp.abs(weights @ task.pit - 0.5)
@@ -112,7 +114,14 @@ def gradient(
 
 
 def kept(slopes: PriorTable, only: Sequence[str]) -> PriorTable:
-    """Zero outside the priors named, if any are, and outside the kinds of data named, if any are."""
+    """Zero outside the priors named, if any are, and outside the kinds of data named, if any are.
+
+    What a fleet adds to the priors is moved alone.
+    """
+    if FLEETS in only:
+        return {
+            group: {name: slope * (group == FLEETS) for name, slope in rows.items()} for group, rows in slopes.items()
+        }
     names, columns = set(only) - set(COLUMNS), np.isin(COLUMNS, only)
 
     def own(name: str, slope: jax.Array) -> jax.Array:
@@ -208,7 +217,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--resume", action="store_true", help="start from the learned priors, and not the first")
-    names = sorted({*COLUMNS, *(name for rows in read(FIRST).values() for name in rows)})
+    names = sorted({*COLUMNS, FLEETS, *(name for rows in read(FIRST).values() for name in rows)})
     parser.add_argument(
         "--only",
         nargs="+",

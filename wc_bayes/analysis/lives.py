@@ -35,11 +35,11 @@ def life(fitted: Fitted, limit: Any, shares: Any, held: Held, level: float, stop
     """See `WeightCaster.life`. Within one draw the new units share a curve, and their lives have its quantiles."""
     fitted, level, shares = limited(fitted, limit), checked_level(level), _checked_shares(shares)
     lead = Axis.named(fitted, None) if fitted.units else free_axis(fitted, held)
-    output, value = read_limit(fitted, limit)
     if fitted.units is None and not is_destructive(fitted, lead.at):
         raise ValueError("life is that of a population, and this model has no units; name them with unit= or --unit")
     if fitted.units and set(fitted.unit_columns) <= set(held):
         raise ValueError("life is that of all such units, so at (--at) cannot name one; ask for its crossing instead")
+    output, value = read_limit(fitted, limit)
     free = [at for at in fixed_in_units(fitted) if at not in held and fitted.inputs.columns[at].levels]
     treatments, quantiles = np.unique(fitted.x[:, free], axis=0), []
     if len(treatments) > MOST_TREATMENTS:
@@ -70,7 +70,13 @@ def life(fitted: Fitted, limit: Any, shares: Any, held: Held, level: float, stop
 def _ages(paths: Paths, shares: np.ndarray, stop: float) -> np.ndarray:
     """(shares, draws). In a destructive test, the scatter of the readings is that of the specimens too."""
     axis, fitted = paths.axis, paths.axis.fitted
-    x, specimens = held_rows(axis, new_unit=True), is_destructive(fitted, axis.at)
+    specimens = is_destructive(fitted, axis.at)
+    try:
+        x = held_rows(axis, new_unit=True)
+    except ValueError as error:
+        raise ValueError(
+            "with no units, each reading is of one specimen, and " * (not fitted.units) + str(error)
+        ) from None
     seen, rarest = fitted.units.count if fitted.units else 0, min(shares.min(), 1 - shares.max())
     count = int(np.clip(max(PER_UNIT * seen * (not specimens), IN_SHARE / rarest), *NEW_UNITS))
     x = fitted.units.rows(x, seen + np.arange(count)) if fitted.units else x.repeat(count, axis=0)

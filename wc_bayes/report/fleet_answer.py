@@ -81,7 +81,7 @@ def _sentences(
     else:
         lead = f"Of the {len(running):,} units still running, " * (len(done) > 0 and len(running) > 1)
         sentences = _first_to_reach(question, passage, running, lives)
-        sentences[0] = lead + sentences[0]
+        sentences = [lead + " ".join(sentences)]
     sentences += _by_straight_lines(question, passage, running)
     if len(again := running[np.isfinite(passage.earlier[running])]):
         sentences.append(f"{_have(question, again)} been past {limit} before; only the latest cycle counts here.")

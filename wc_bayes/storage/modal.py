@@ -19,6 +19,7 @@ from wc_bayes.model.modal.parts.formula_trend import FormulaTrend
 from wc_bayes.model.modal.parts.local_trend import LocalTrend
 from wc_bayes.model.modal.parts.pace import Pace
 from wc_bayes.model.modal.parts.trends import TRENDS
+from wc_bayes.model.modal.parts.unit_lines import MULTIPLE, UnitLines
 from wc_bayes.model.modal.per_group import PerGroup
 from wc_bayes.model.modal.per_unit import PerUnit
 from wc_bayes.model.modal.positions import KNOTS
@@ -35,6 +36,9 @@ from wc_bayes.storage.format3.units import UnitsOfFormat3
 
 def _check_units(units: PerUnit, place: Place) -> None:
     place.require(len(units.scales) == sum(len(part.priors) for part in units.parts), "have a scale for each kernel")
+    has_lines = isinstance(units.parts[0], UnitLines)
+    place.require(has_lines or not (units.centred or units.skewed), "begin with lines, if it is centred or skewed")
+    place.require(len(set(units.centred)) == len(units.centred), "have each centred weight once")
 
 
 def _check_form(form: Form, place: Place) -> None:
@@ -98,7 +102,8 @@ PER_UNIT = Record(
         "parts": Key("parts", Many(PART, 1, 64)),
         "scales": Key("scales", Array("_", low=0)),
         "uncertain": Key("uncertain", Flag()),
-        "centred": Key("centred", Flag(), optional=True),
+        "centred": Key("centred", Many(Whole(0, MULTIPLE), most=MULTIPLE), optional=True),
+        "skewed": Key("skewed", Flag(), optional=True),
     },
     _check_units,
 )
@@ -147,6 +152,7 @@ POINTS = Record(
         "lagged": Key("lagged", Nullable(Array("summed inputs _"))),
         "trials": Key("trials", Nullable(Array("summed", low=1)), optional=True),
         "groups": Key("groups", Nullable(Array("summed _", int, low=0)), optional=True),
+        "unmoved": Key("unmoved", Nullable(Array("summed inputs")), optional=True),
     },
 )
 ROWS = Record(

@@ -48,7 +48,8 @@ def averaged(fits: list[PreliminaryFit], prior: Prior, run: Run, engine: str, *,
     """Over every trend on the scales of these fits. If their sample is `complete`, the heaviest form keeps its rows."""
     ensemble = candidates([fit.regression for fit in fits], prior, fits[0].spec)
     modes = laplace_approximations(ensemble, [fit.values for fit in fits], prior.cap)
-    found = average(_with_timing_odds(ensemble, modes, prior.cap, fits), modes, prior.cap, run, engine)
+    odds = ensemble.odds + timing_shifts(ensemble, modes, prior.cap, timing_odds(fits))
+    found = average(replace(ensemble, odds=odds), modes, prior.cap, run, engine)
     assert isinstance(found.process, Ensemble) and isinstance(found.guide, Mixture)
     ensemble = found.process
     heaviest = ensemble.regression(int(found.guide.weight.argmax()))
@@ -57,14 +58,15 @@ def averaged(fits: list[PreliminaryFit], prior: Prior, run: Run, engine: str, *,
     return replace(found, process=replace(ensemble, regressions=regressions))
 
 
-def _with_timing_odds(ensemble: Ensemble, modes: Laplace, cap: float, fits: list[PreliminaryFit]) -> Ensemble:
-    """With the prior odds of the forms that have a timing moved, so that together they get their `timing_odds`."""
-    timed = np.array([bool(form.timing) for form in ensemble.forms])
+def timing_shifts(ensemble: Ensemble, modes: Laplace, cap: float, log_odds: float) -> np.ndarray:
+    """What is added to each form's prior log odds, so that those with a timing have these `log_odds` together."""
+    timed, logs = (
+        np.array([bool(form.timing) for form in ensemble.forms]),
+        log_weights(modes.evidence, ensemble.odds, cap),
+    )
     if timed.all() or not timed.any():
-        return ensemble
-    logs = log_weights(modes.evidence, ensemble.odds, cap)
-    lacking = timing_odds(fits) - special.logsumexp(logs[timed]) + special.logsumexp(logs[~timed])
-    return replace(ensemble, odds=ensemble.odds + lacking * timed)
+        return np.zeros(len(timed))
+    return timed * (log_odds - special.logsumexp(logs[timed]) + special.logsumexp(logs[~timed]))
 
 
 def average(

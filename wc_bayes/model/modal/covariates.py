@@ -6,10 +6,9 @@ import numpy as np
 
 from wc_bayes import schema
 from wc_bayes.model.modal.positions import BENDS, N_TERMS, positions, smooth_terms
+from wc_bayes.model.modal.priors import TREATMENT_BEND
 from wc_bayes.model.rings import Points
 
-# A number's effect is mostly straight. Its bends have this share of that line's sd.
-BEND_SHARE = 0.3
 # How far past a step, in u, a row is taken to have it.
 JUST_AFTER = 1e-11
 
@@ -33,7 +32,7 @@ class Treatments(NamedTuple):
 
     def values(self, points: Points) -> np.ndarray:
         """(rows, size)."""
-        shares = np.append(1, np.full(len(BENDS), BEND_SHARE))
+        shares = np.append(1, np.full(len(BENDS), TREATMENT_BEND))
         smooth = (smooth_terms(one) * shares for one in positions(points.u[:, self.inputs], self.log_spans).T)
         return np.hstack([points.features[:, self.features], *smooth]) - self.centres
 

@@ -14,11 +14,12 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from wc_bayes.model.modal.algebra import cholesky, root
+from wc_bayes.model.modal.growth import Growth
 from wc_bayes.model.modal.local import Added
 from wc_bayes.model.modal.noise import Noise
 from wc_bayes.model.modal.parts.base import FIXED, Future, Named, Part
-from wc_bayes.model.modal.parts.unit_lines import MULTIPLE, START
-from wc_bayes.model.modal.priors import FIXED_PRIORS, PRELIMINARY_PRIORS, UNCENTRED_SPREAD, Normal
+from wc_bayes.model.modal.parts.unit_lines import START, UnitLines
+from wc_bayes.model.modal.priors import FIXED_PRIORS, PRELIMINARY_PRIORS, UNSKEWED_SPREAD, Normal
 from wc_bayes.model.modal.statistics import Statistics, block_design
 from wc_bayes.model.modal.timing import TIMING
 from wc_bayes.model.modal.unit_rows import UnitRows
@@ -33,8 +34,10 @@ class PerUnit:
         input: The input along which the units differ.
         scales: One for each kernel of each of the `parts`, all of which must have a scale.
         uncertain: Whether a new unit allows for how roughly the units' spread is known.
-        centred: Whether the multiples sum to zero, so that the shared curve is that of the average unit seen. Free
-            multiples could all stand in for that curve, and would then be given its shape at no cost in evidence.
+        centred: The places of the weights in the first part, a `UnitLines`, that sum to zero over the units. The shared
+            curve is then that of the average unit seen. Free multiples could all stand in for that curve, and would be
+            given its shape at no cost in evidence.
+        skewed: Whether a new unit's growth is log-normal. Saved models without this have a wider spread in its place.
     """
 
     count: int
@@ -42,7 +45,8 @@ class PerUnit:
     parts: tuple[Part, ...]
     scales: np.ndarray
     uncertain: bool = True
-    centred: bool = False
+    centred: tuple[int, ...] = ()
+    skewed: bool = False
 
     prior_by_noise = False
 
@@ -52,8 +56,10 @@ class PerUnit:
 
     @property
     def n_drawn(self) -> int:
-        """Standard normals: for the population's mean multiple, if they are centred, and then for any timing."""
-        return self.centred * (1 + len(TIMING) * (self.parts[0].size > START))
+        """Standard normals: for the population's mean of each centred weight, and then for a new unit's timing."""
+        return len(self.centred) + len(TIMING) * any(
+            isinstance(one, UnitLines) and one.size > START for one in self.parts
+        )
 
     @property
     def prior(self) -> Normal:
@@ -99,23 +105,24 @@ class PerUnit:
         means, log_determinant = covariance @ jnp.linalg.solve(total, sums), jnp.linalg.slogdet(total)[1].sum()
         explained = jnp.einsum("upi,upj->ij", sums, means)
         if self.centred:
-            mean, variance = means[:, MULTIPLE].sum(axis=0), (covariance @ jnp.linalg.inv(total))[:, MULTIPLE, MULTIPLE]
-            explained -= jnp.outer(mean, mean) / variance.sum()
-            log_determinant += jnp.log(variance.mean() / scales[MULTIPLE] ** 2)
+            at = np.array(self.centred)
+            total_mean, of_sums = (
+                means[:, at].sum(axis=0),
+                (covariance @ jnp.linalg.inv(total)).sum(axis=0)[np.ix_(at, at)],
+            )
+            explained -= total_mean.T @ jnp.linalg.solve(of_sums, total_mean)
+            log_determinant += jnp.linalg.slogdet(of_sums)[1] - jnp.log(self.count * scales[at] ** 2).sum()
         return statistics.less((explained + explained.T) / 2, log_determinant)
 
     def forecast_states(self, future: Future, factors: np.ndarray) -> dict[object, Named]:
         """`new_sds` are those of the weights of a unit that was never seen."""
+        scales, lines = self.scales * factors, self.parts[0]
+        wider: np.ndarray | float = UNSKEWED_SPREAD
+        if self.skewed and isinstance(lines, UnitLines):
+            wider = 1 + Growth.of(lines, future.scale[:, None] * self.scales).excess_kurtosis / 2
         # The log of an sd that is known from so many units, to second order in the normal.
         freedom, normal = max(self.count - 1, 1), future.values["unit_spread"]
-        spread = np.exp(
-            self.uncertain
-            * (
-                normal * np.sqrt((1 if self.centred else UNCENTRED_SPREAD) / 2 / freedom)
-                + (normal**2 + 2) / (6 * freedom)
-            )
-        )
-        scales = self.scales * factors
+        spread = np.exp(self.uncertain * (normal * np.sqrt(wider / 2 / freedom) + (normal**2 + 2) / (6 * freedom)))
         states: dict[object, Named] = {self: {"new_sds": (future.scale * spread)[:, None] * scales}}
         logs = iter(np.log(scales + 1e-300).T)
         for part in self.parts:
@@ -156,9 +163,8 @@ class SolvedUnits:
             self._whitened(self.given.z_both).reshape(-1, len(self.given.xy) + 1),
             self._posterior[1],
         )
-        if self.units.centred:
-            variance = np.sum(self._posterior[0][..., MULTIPLE] ** 2) / self.units.count
-            log_determinant += np.log(variance / self.units.scales[MULTIPLE] ** 2)
+        of_sums = self._sums[1].diagonal() / self.units.scales[list(self.units.centred)]
+        log_determinant += np.log(of_sums**2 / self.units.count).sum()
         return self.given.less(white.T @ white, log_determinant)
 
     def means(self, sums: np.ndarray) -> np.ndarray:
@@ -166,8 +172,8 @@ class SolvedUnits:
 
     def derivatives_times(self, vector: np.ndarray) -> np.ndarray:
         found = 2 * self.units.scales**2 * np.tensordot(vector, self.kernels.T, 1)
-        if self.units.centred:
-            found[:, MULTIPLE, MULTIPLE] -= found[:, MULTIPLE, MULTIPLE].mean()
+        for at in self.units.centred:
+            found[:, at, at] -= found[:, at, at].mean()
         return found
 
     def traces(self, less: np.ndarray) -> np.ndarray:
@@ -175,13 +181,12 @@ class SolvedUnits:
         precision = zz.sum(axis=0) - sum(
             one.T @ one for one in (own.reshape(-1, less.shape[1]) for own in (white, less.mT))
         )
-        if self.units.centred:
-            regained = (self._sum_direction.mT @ white)[:, 0]
-            of_sum = (
-                zz[:, MULTIPLE, MULTIPLE].sum() - np.sum(white[..., MULTIPLE] ** 2) + regained[:, MULTIPLE].sum() ** 2
-            )
-            precision += regained.T @ regained
-            precision[MULTIPLE, MULTIPLE] -= (of_sum - np.sum(less[:, MULTIPLE].sum(axis=0) ** 2)) / self.units.count
+        regained = self._sums[0].mT @ white
+        precision += np.tensordot(regained, regained, ((0, 1), (0, 1)))
+        for at in self.units.centred:
+            # The same precision, for a weight that all the units have in common.
+            common = zz[:, at, at].sum() - np.sum(white[..., at] ** 2) + np.sum(regained[..., at].sum(axis=0) ** 2)
+            precision[at, at] -= (common - np.sum(less[:, at].sum(axis=0) ** 2)) / self.units.count
         return 2 * self.units.scales**2 * np.sum(self.kernels * precision, axis=(1, 2))
 
     @cached_property
@@ -202,16 +207,16 @@ class SolvedUnits:
         return UnitRows(self, points, lasting)
 
     def _whitened(self, sums: np.ndarray) -> np.ndarray:
-        """A times the sums. Conditioning on the sum of the multiples takes one direction out of that."""
-        white = self._posterior[0] @ sums
-        if self.units.centred:
-            white -= self._sum_direction * np.tensordot(self._sum_direction[..., 0], white, 2)
-        return white
+        """A times the sums. Conditioning on the sum of each centred weight takes one direction out of that."""
+        white, directions = self._posterior[0] @ sums, self._sums[0]
+        return white - np.tensordot(directions, np.tensordot(directions, white, ((0, 1), (0, 1))), 1)
 
     @cached_property
-    def _sum_direction(self) -> np.ndarray:
-        direction = self._posterior[0][..., [MULTIPLE]]
-        return direction / np.linalg.norm(direction)
+    def _sums(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those directions, and a triangular factor of the sums' covariance given the rows and the shared weights."""
+        halves = self._posterior[0][..., list(self.units.centred)]
+        directions, factor = np.linalg.qr(np.vstack(halves))
+        return directions.reshape(halves.shape), factor
 
     @cached_property
     def _posterior(self) -> tuple[np.ndarray, float]:

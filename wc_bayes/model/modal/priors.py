@@ -107,6 +107,8 @@ SEARCHED_SHIFT_SD, GIVEN_SHIFT_SD = 1.5, 0.1
 # BEND_SHARE of the rate plus LEAST_BEND as its sd. On a plain scale its mean is ARRHENIUS times the rate, as in that
 # law.
 CLOCK_POWER, CLOCK_RATE_SD, BEND_SHARE, LEAST_BEND, ARRHENIUS = Normal(-0.3, 0.7), 3.0, 0.08, 0.05, -0.05
+# The sd of each bend in a numeric treatment's effect, over that of its slope. A bend is a much smaller shape.
+TREATMENT_BEND = 2.0
 # Units' own timing: its log prior odds; the nats for each unit by which its first-order evidence is taken to flatter
 # it; and the `cap` on that evidence, as in `log_weights`, where units wander far beyond their noise and where not at all.
 TIMING_ODDS, TIMING_COST, TIMING_CAPS = -1.3, 1.0, (0.1, 6.0)
@@ -147,9 +149,8 @@ COEFFICIENT_SD = 3.0
 GROWTH_SD = 0.7
 # A step that has happened may happen again. This is the log of the share of it that is added to the walk's sd.
 STEP_AGAIN = Normal(-3.0, 1.2)
-# Only saved models have multiples that are not centred. They have Gaussian rates, and this factor on the variance of
-# the log of the units' spread in place of a skew.
-UNCENTRED_SPREAD = 3.0
+# Saved models whose new units are not skewed have this factor on the variance of the log of their spread.
+UNSKEWED_SPREAD = 3.0
 # A new unit's growth is log-normal, unless its sd is well over this share of the mean, so that it may have either sign.
 ONE_SIGN = 0.8
 # The quantities that act only past the data. The rows say nothing of them, so a forecast draws them from their priors.

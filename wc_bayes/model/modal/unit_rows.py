@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from wc_bayes.model.modal.growth import Growth
 from wc_bayes.model.modal.innovations import Innovations
 from wc_bayes.model.modal.local import Added
 from wc_bayes.model.modal.parts.base import Transition
 from wc_bayes.model.modal.parts.local_trend import LocalTrend
 from wc_bayes.model.modal.parts.unit_lines import MULTIPLE, PACE, RATE, START
-from wc_bayes.model.modal.priors import ONE_SIGN
 from wc_bayes.model.modal.shared_curve import SharedCurve
 from wc_bayes.model.modal.statistics import block_design
 from wc_bayes.model.rings import Points
@@ -50,7 +50,9 @@ class UnitRows:
         sds, moved = np.hstack([given.noise["sd"], given.states[self.units]["new_sds"]]), np.zeros(1)
         if given.form.timing and len(self.new):
             timing = sds[:, 1:][:, TIMING]
-            moved = self._retime(given, DRAWN_SHARE**0.5 * timing * given.states[self.units]["normals"][:, 1:], varying)
+            moved = self._retime(
+                given, DRAWN_SHARE**0.5 * timing * given.states[self.units]["normals"][:, -2:], varying
+            )
             timing *= (1 - DRAWN_SHARE) ** 0.5
         multiples = np.array([np.ones((len(given.mean), len(self.unit))), *varying.values()])
         self._terms = mean, gain, grams = self._terms or self._of_vectors(given, design, list(varying))
@@ -59,9 +61,8 @@ class UnitRows:
             variance[:, one.rows] += one.variance()
         mean = np.einsum("ar,adr->dr", mean, multiples)
         mean[:, self.new] += moved
-        if self.units.centred:
-            loadings = design[:, MULTIPLE] + varying.get(MULTIPLE, 0)
-            mean[:, self.new] += self._mean_multiple(given) * loadings[..., self.new]
+        for place, values in zip(self.units.centred, self._population_means(given).T, strict=True):
+            mean[:, self.new] += values[:, None] * (design[:, place] + varying.get(place, 0))[..., self.new]
         return Added(mean, gain[0], variance, list(zip(multiples[1:], gain[1:], strict=True)))
 
     def paths(
@@ -108,37 +109,18 @@ class UnitRows:
         sds = given.states[self.units]["new_sds"][which].repeat([root.shape[1] for root in roots], axis=1)
         normals = generator.standard_normal((len(codes) - len(known), *sds.shape))
         new = normals * (sds * (not self.lasting)) @ np.hstack(roots).T
-        if self.units.centred:
-            new[..., MULTIPLE] += self._mean_multiple(given)[which, 0] + self._skew(given, which, weights, new)
+        means = np.zeros(new.shape[1:])
+        means[:, list(self.units.centred)] = self._population_means(given)[which]
+        if self.units.skewed and (lines := given.form.lines) and not self.lasting:
+            new[..., MULTIPLE] += Growth.of(lines, given.states[self.units]["new_sds"][which]).skew(new, means)
+        new += means
         return np.concatenate([seen, new]).swapaxes(0, 1).copy()
 
-    def _skew(self, given: "Conditional", which: np.ndarray, weights: np.ndarray, new: np.ndarray) -> np.ndarray:
-        """What makes the growth of the `new` units over the data log-normal, with the same mean and variance.
-
-        Its sd is then in proportion to each path's mean growth, so a fast tail is less sure than a Gaussian one.
-        """
-        lines, trend = given.form.lines, self._trend(given)
-        assert lines is not None
-        per_rate = np.ptp(lines.rings.borders) / (growth := lines.shape[-1] - lines.shape[0] or np.inf)
-        sds, levels = (
-            given.states[self.units]["new_sds"][which],
-            weights[:, given.form.weights_of(trend)][:, trend.levels],
-        )
-        share, sd = (
-            new[..., MULTIPLE] + per_rate * new[..., RATE],
-            np.hypot(sds[:, MULTIPLE], per_rate * sds[:, RATE]) + 1e-300,
-        )
-        log_sd, mean = (
-            np.sqrt(np.log1p(sd**2)),
-            (levels[:, -1] - levels[:, 0]) / growth + self._mean_multiple(given)[which, 0],
-        )
-        skewed = np.expm1(log_sd * share / sd - log_sd**2 / 2) * np.clip(mean, 0.5, 2)
-        return (skewed - share) * np.exp(-(np.minimum(sd / ONE_SIGN, 10) ** 4))
-
-    def _mean_multiple(self, given: "Conditional") -> np.ndarray:
-        """(draws, 1): that of the population, of which the units seen are only a sample."""
-        state = given.states[self.units]
-        return state["new_sds"][:, [MULTIPLE]] * state["normals"][:, :1] / np.sqrt(self.units.count)
+    def _population_means(self, given: "Conditional") -> np.ndarray:
+        """(draws, centred weights). Their mean is zero over the units seen, but those are only a sample."""
+        state, places = given.states[self.units], list(self.units.centred)
+        normals = state["normals"][:, : len(places)] if places else 0.0
+        return state["new_sds"][:, places] * normals / np.sqrt(self.units.count)
 
     def _loadings(self, given: "Conditional") -> tuple[np.ndarray, dict[int, np.ndarray]]:
         """The design, (rows, places), with the transitions that all the draws share; and what varies, by place."""

@@ -37,6 +37,8 @@ def timing_odds(fits: list[PreliminaryFit]) -> float:
     A timing that leaves the units nothing but noise is a law, and its evidence counts. Where they still wander far
     beyond their noise, it is one description among others, and may fit better and yet extrapolate worse.
     """
+    if len({bool(one.form.timing) for one in fits}) == 1:
+        return 0.0
     timed, others = (best_of([one for one in fits if bool(one.form.timing) == has]) for has in (True, False))
     assert timed.form.per_unit is not None
     walk, slope = timed.form.per_unit.scales[len(KINDS) :][:2]

@@ -34,6 +34,8 @@ def with_treatments(rows: Observed, spec: Specification) -> Specification:
     if unit is None or (within := _within(rows.points.u, unit)).max() <= FIXED:
         return spec
     inputs, features = (np.flatnonzero(one <= FIXED).tolist() for one in (within, _within(rows.points.features, unit)))
+    # The mark of a level that was never seen is constant too.
+    features = features if rows.points.features[:, features].any() else []
     found = spec._replace(fixed_inputs=tuple(inputs), fixed_features=tuple(features))
     # A trend that the user named may be one for several inputs.
     return found if found.trends else found._replace(fixed_inputs=())
@@ -84,7 +86,9 @@ def _with_units(fit: PreliminaryFit) -> PreliminaryFit:
     trend, old = fit.trend, fit.form.per_unit
     lines, own = UnitLines(trend.rings, shared_shape(fit)), LocalTrend(trend.rings, -EDGE, trend.reversion)
     if old is None:
-        units = PerUnit(fit.spec.n_units, trend.rings.input, (lines, own), np.zeros(0), centred=True)
+        # With no shared trend at all, it is left to the units to carry any growth on.
+        centred = () if fit.spec.trend == "level" and not fit.form.formula else (RATE, MULTIPLE)
+        units = PerUnit(fit.spec.n_units, trend.rings.input, (lines, own), np.zeros(0), centred=centred, skewed=True)
         # Until the units are known they pass for noise, so they start larger beside it than their priors are.
         units = replace(units, scales=np.exp(units.prior.mean - fit.values[NOISE] + 1))
     else:

@@ -22,8 +22,16 @@ class Slope(Part):
 
     @classmethod
     def offered(cls, form: "Form", spec: "Specification", points: Points) -> Iterator[tuple[Part, str]]:
-        """Where there are categories and one input that is no date, since a treatment may change a rate."""
-        if form.offsets and len(spec.anchors) == 1 and not (spec.formula or spec.timed or spec.fixed_features):
+        """Where there are categories and one input that is no date, since a category may change a rate.
+
+        One that is constant within a fleet's units does so as a treatment.
+        """
+        if (
+            form.offsets
+            and len(spec.anchors) == 1
+            and len(spec.fixed_features) < spec.n_offsets
+            and not (spec.formula or spec.timed)
+        ):
             yield cls(spec.lead), "group"
 
     @property
