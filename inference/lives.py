@@ -8,28 +8,34 @@ import pandas as pd
 from inference.results import publish
 from wc_bayes import DataWarning, FitWarning, WeightCaster
 
-UNITS, SEEDS, POPULATION = 15, 50, 20_000
+UNITS, SEEDS, POPULATION = 15, 150, 20_000
 LIMIT, SHARES = 10.0, {"B10": 0.1, "median": 0.5}
 HOURS = np.arange(0, 3001.0, 5)
 # The units are read this often, until the median one is two thirds through its life.
 READ = (HOURS % 50 == 0) & (HOURS <= 650)
+FLEETS = {
+    "steady wear, normal rates": (0.0, False),
+    "steady wear, log-normal rates": (0.0, True),
+    "wear that speeds up, log-normal rates": (0.4, True),
+}
 
 
-def wear(generator: np.random.Generator, count: int, bend: float) -> np.ndarray:
+def wear(generator: np.random.Generator, count: int, bend: float, skewed: bool = True) -> np.ndarray:
     """(units, hours). Each has its own start and rate, and wanders. `bend` is the wear's quadratic share."""
-    start, rate = generator.normal(1, 0.1, (count, 1)), np.exp(generator.normal(0, 0.2, (count, 1)))
+    start, rate = generator.normal(1, 0.1, (count, 1)), generator.normal(0, 0.2, (count, 1))
+    rate = np.exp(rate) if skewed else 1 + rate
     walk = np.cumsum(generator.normal(0, 0.1 * (HOURS[1] / 1000) ** 0.5, (count, len(HOURS))), axis=1)
     return start + 9 * rate * ((1 - bend) * HOURS / 1000 + bend * (HOURS / 1000) ** 2) + walk
 
 
-def true_ages(bend: float) -> np.ndarray:
-    reached = wear(np.random.default_rng(SEEDS), POPULATION, bend) >= LIMIT
+def true_ages(bend: float, skewed: bool) -> np.ndarray:
+    reached = wear(np.random.default_rng(SEEDS), POPULATION, bend, skewed) >= LIMIT
     return np.quantile(HOURS[reached.argmax(axis=1)] - HOURS[1] / 2, list(SHARES.values()))
 
 
-def fitted(seed: int, count: int, bend: float) -> WeightCaster:
+def fitted(seed: int, count: int, bend: float, skewed: bool = True) -> WeightCaster:
     generator = np.random.default_rng(seed)
-    y = wear(generator, count, bend)[:, READ].ravel() + generator.normal(0, 0.08, count * READ.sum())
+    y = wear(generator, count, bend, skewed)[:, READ].ravel() + generator.normal(0, 0.08, count * READ.sum())
     x = pd.DataFrame({"unit": np.repeat(np.arange(count), READ.sum()), "hours": np.tile(HOURS[READ], count)})
     return WeightCaster(unit="unit", progress=False).fit(x, y)
 
@@ -64,9 +70,11 @@ def main() -> None:
     held = [(name, count, f"{np.mean(list(map(study, range(count)))):.0%}") for name, (study, count) in studies.items()]
     publish("small fleets", pd.DataFrame(held, columns=["Interval", "Fleets", "90% held"]))
     rows = []
-    for fleet, bend in {"steady wear": 0.0, "wear that speeds up": 0.4}.items():
-        tables = pd.concat(fitted(seed, UNITS, bend).life(LIMIT, list(SHARES.values())) for seed in range(SEEDS))
-        for (name, share), truth in zip(SHARES.items(), true_ages(bend), strict=True):
+    for fleet, (bend, skewed) in FLEETS.items():
+        tables = pd.concat(
+            fitted(seed, UNITS, bend, skewed).life(LIMIT, list(SHARES.values())) for seed in range(SEEDS)
+        )
+        for (name, share), truth in zip(SHARES.items(), true_ages(bend, skewed), strict=True):
             found = tables.loc[share] / truth
             row = {
                 "Fleet": fleet,

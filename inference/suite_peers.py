@@ -238,5 +238,5 @@ PEERS = {
     "mstl": Peer(("records", "panels", "more_panels"), "statsforecast", mstl),
     "chronos": Peer(("records", "panels", "more_panels"), "chronos", chronos),
     "field": Peer(("surfaces",), "scipy", field),
-    "mixed": Peer(("fleets",), "statsmodels", mixed),
+    "mixed": Peer(("fleets", "more_fleets"), "statsmodels", mixed),
 }

@@ -88,3 +88,25 @@ def test_many_readings_are_inverted_at_once(saved, capfd, tmp_path):
     np.testing.assert_allclose(written[["signal", "upper"]], found.reset_index()[["limit", "upper"]], atol=1e-3)
     both = when(capfd, saved, "--limit", 1, "--limit", 2, "--at", "temp=20", "--at", "pump=103")
     np.testing.assert_allclose(both[["limit", "pump", "median"]], [[n, 103, n / RATES[2]] for n in (1, 2)], rtol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
+@pytest.mark.parametrize("named", [False, True])
+def test_a_destructive_test_has_the_life_of_its_specimens(named):
+    x = pd.DataFrame([(c, w) for c in (50, 60, 70) for w in (0, 2, 4, 8, 12, 16)] * 8, columns=["celsius", "weeks"])
+    # The specimens at each condition are at even quantiles of their scatter.
+    scatter = np.repeat(stats.norm.ppf((np.arange(8) + 0.5) / 8), 18)
+    y = 80 * np.exp(-0.05 * 2 ** ((x["celsius"] - 70) / 10) * x["weeks"] + 0.05 * scatter / scatter.std())
+    x = x.assign(specimen=[f"s{at}" for at in range(len(x))]) if named else x
+    found = WeightCaster().fit(x, y).life(60, at={"celsius": 50})
+    np.testing.assert_allclose(found["median"], (np.log(80 / 60) + 0.05 * stats.norm.ppf([0.1, 0.5])) * 80, rtol=0.08)
+
+
+def test_the_command_gives_a_life_for_each_treatment(tmp_path, capfd):
+    log = pd.DataFrame({"pump": np.repeat([f"p{at}" for at in range(12)], 8), "hours": np.tile(np.arange(8.0), 12)})
+    log["seal"] = np.repeat(["new", "old"] * 6, 8)
+    log["wear"] = log["hours"] * np.where(log["seal"] == "old", 2, 1) + np.random.default_rng(0).normal(0, 0.05, 96)
+    WeightCaster().fit(log[["pump", "hours", "seal"]], log["wear"]).save(tmp_path / "m.npz")
+    found = when(capfd, tmp_path / "m.npz", "--limit", 10, "--share", 0.5)
+    assert list(found) == ["seal", "share", "lower", "median", "upper"] and found["seal"].tolist() == ["new", "old"]
+    np.testing.assert_allclose(found["median"], [10, 5], rtol=0.03)

@@ -25,6 +25,8 @@ PANEL = pd.DataFrame(
     {"month": np.tile(pd.date_range("2020", periods=36, freq="MS"), 2), "shop": np.repeat(["a", "b"], 36)}
 )
 SMALL = np.random.default_rng(4).normal(1, 0.02, 72)
+PLANTS = pd.DataFrame({"t": np.tile(np.arange(10.0), 6), "unit": np.repeat([*"abcdef"], 10)})
+SPURTS = np.repeat([4.5, 3, 5, 6, 4, 5.5], 10)
 # X, y, the settings, and what else `fit` takes.
 FITS = {
     "targets": (
@@ -34,6 +36,7 @@ FITS = {
         {},
     ),
     "fleet": (X.assign(unit=list("abc") * 20), T * np.tile([1, 1.2, 0.9], 20) + NOISE, {}, {}),
+    "timed": (PLANTS, 5 + 20 / (1 + np.exp(SPURTS - PLANTS["t"])) + NOISE, {}, {}),
     "dates": (pd.DataFrame({"day": DAYS}), T + 2 * (DAYS.day_of_week < 5) + NOISE, {}, {}),
     "record": (
         RECORD,
@@ -167,6 +170,8 @@ def check_ahead(model, fit):
         assert np.isfinite((table := ring_weights())["mu"]).all() and (table["sigma"] > 0).all()
     if fit.kind == "fleet":
         assert life(12, [0.5])["median"].item() == pytest.approx(12 / 1.03, rel=0.15)
+    elif fit.kind == "timed":
+        assert life(15, [0.5])["median"].item() == pytest.approx(SPURTS.mean(), rel=0.15)
     elif fit.kind != "panel":
         with pytest.raises(ValueError, match="no units"):
             life(12)

@@ -53,7 +53,7 @@ def rows_compared(axis: Axis, compared: list[Comparison]) -> np.ndarray:
 
 
 def effects(axis: Axis, compared: list[Comparison], curves: np.ndarray) -> dict[str, np.ndarray]:
-    """From draws of the curve at those rows, (draws, rows, outputs): each of MEANINGS, (draws, comparisons, outputs)."""
+    """From draws of the curve at those rows, (draws, rows, outputs): the effects, (draws, comparisons, outputs)."""
     curves = np.moveaxis(curves.reshape(len(curves), len(compared), 2, POINTS, -1), (2, 3), (0, -1))
     steps, changes = np.array([[one.step] for one in compared]), curves - curves[..., :1]
     # Both are timed to the same change, which both make.

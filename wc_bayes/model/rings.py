@@ -31,8 +31,8 @@ class Points(NamedTuple):
     `clock` (rows, inputs) has the local time of each date, in days since 1970. `unit` has a fleet's codes.
     `sigma` has the rows' error bars, up to a common factor. `lagged` (rows, inputs, lives) has running means of each u
     over the rows before, less the row's own. `trials` has those of each binomial reading. `groups` (rows, groupings)
-    has the codes of the categories that a panel's series belong to. Where a draw's clock has moved u, `unmoved` has it as
-    it was.
+    has the codes of the categories that a panel's series belong to. Where a draw's clock has moved u, `unmoved` has it
+    as it was.
     """
 
     u: np.ndarray

@@ -107,9 +107,10 @@ def _first_to_reach(question: Question, passage: Crossing, running: np.ndarray, 
     lower, median, _ = quantiles = passage.quantiles[first]
     within = phrases.when(axis, quantiles)[2] if np.isfinite(median) else (axis.high - axis.low) / 50
     least = first == urgent and np.isfinite(median)
+    lead = _named(question, np.array([first])) + " has the least life left, and" * int(least)
     sentences = [
-        f"{_named(question, np.array([first]))} {'has the least life left, and ' * int(least)}may be the first to reach "
-        f"{limit}: as early as {named(axis, lower, within)}, which is the cautious end of its interval."
+        f"{lead} may be the first to reach {limit}: as early as {named(axis, lower, within)}, which is the cautious "
+        "end of its interval."
     ]
     if np.isinf(median):
         sentences.append("More likely than not, it does not reach it.")
@@ -118,9 +119,8 @@ def _first_to_reach(question: Question, passage: Crossing, running: np.ndarray, 
             f"Most likely it reaches {limit} {phrases.about(question, quantiles)}, in about {lives[first]}."
         )
     if not least and np.isfinite(passage.quantiles[urgent, 1]):
-        sentences.append(
-            f"Counted from its last row, {_named(question, running[:1])} has the least life left, about {lives[urgent]}."
-        )
+        other = _named(question, running[:1])
+        sentences.append(f"Counted from its last row, {other} has the least life left, about {lives[urgent]}.")
     return sentences
 
 

@@ -60,8 +60,9 @@ def _check_form(form: Form, place: Place) -> None:
         "features", (form.intercept.tilts if form.intercept else 0) + (form.offsets.count if form.offsets else 0)
     )
     place.bind("weights", form.n_weights)
-    for one in (*form.by_covariate, *(form.timing.shifts if form.timing else ())):
-        marks = one.covariates.features if isinstance(one.covariates, Treatments) else np.zeros(0)
+    shifts = form.timing.shifts if form.timing else ()
+    for one in (*(part.covariates for part in form.by_covariate), *(shift.covariates for shift in shifts)):
+        marks = one.features if isinstance(one, Treatments) else np.zeros(0)
         place.require(form.lines and (marks < place.lengths["features"]).all(), "have units for its covariates")
     if (part := form.formula) and part.rows:
         widths = {part.projection.shape[1], part.rows.shifts.shape[1]}

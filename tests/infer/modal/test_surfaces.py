@@ -138,3 +138,11 @@ def test_censoring_that_cannot_work_is_refused(censored, rows, message):
 @pytest.mark.parametrize("name", ["fading", "growing", "turning", "wave"])
 def test_trend_takes_the_names_that_forms_prints(smooth, name):
     assert WeightCaster(trend=name).fit(*smooth).forms()["trend"].tolist() == [name]
+
+
+def test_curves_that_follow_the_fan_laws_are_carried_to_a_higher_speed():
+    speed, share = np.repeat([7000.0, 8000, 9000, 10_000], 18), np.tile(np.linspace(1.6, 2.3, 18), 4)
+    x, head = pd.DataFrame({"speed": speed, "flow": speed * share}), (speed / 1e3) ** 2 * (1.8 - (share - 1.5) ** 3)
+    seen = speed < 10_000
+    model = WeightCaster().fit(x[seen], head[seen] + np.random.default_rng(0).normal(0, 0.1, 54))
+    np.testing.assert_allclose(model.predict(x[~seen]), head[~seen], rtol=0.08)

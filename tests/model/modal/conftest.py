@@ -9,11 +9,13 @@ import pytest
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.autoregressive import Autoregressive
 from wc_bayes.model.modal.bases import Dates, Levels, MonthDays, Ramps, Smooth, Value, Waves, Weekdays, YearDays
+from wc_bayes.model.modal.covariates import Treatments
 from wc_bayes.model.modal.ensemble import NORMALS, Draws, Ensemble, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.form import Form
 from wc_bayes.model.modal.marginal import N_SHAPES, trend_codes
 from wc_bayes.model.modal.noise import Noise
+from wc_bayes.model.modal.parts.by_covariate import ByCovariate
 from wc_bayes.model.modal.parts.coefficients import Intercept, Offsets, Steps
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.driver import Driver
@@ -39,6 +41,7 @@ WAVEFORM = np.array([[1, 0.3], [0.2, 0], [0, 0]])
 WEEKEND = Weekdays(0, np.array([[0.0, 0, 0, 0, 0, 1, 1]]))
 HOLIDAYS = Dates(0, np.array([19_010, 19_020, 19_060]), np.array([0, 1, 0]), np.array([0, 1]))
 OF_A_UNIT = UnitLines(Rings(0, BORDERS), np.sin(3 * BORDERS), -0.4), LocalTrend(Rings(0, BORDERS), -0.5, REVERSION)
+TREATMENTS = Treatments(np.arange(2), np.zeros(0, int), np.zeros(0), np.full(2, 0.5))
 PARTS = {
     "steps": Steps(0, (-0.2, 0.33)),
     "offsets": Offsets(2),
@@ -67,6 +70,7 @@ PARTS = {
 }
 PARTS |= {
     "each group's slope": PerGroup(PARTS["slope"], 2),
+    "treatments": ByCovariate(OF_A_UNIT[0], ("rate", "multiple"), TREATMENTS),
     "each group's drift": PerGroup(PARTS["drift"], 2),
     "each unit's drift and season": PerUnit(N_UNITS, 0, (PARTS["drift"], PARTS["effect"]), np.array([1.5, 0.7]), False),
 }
@@ -126,7 +130,9 @@ def points(form, u, driver, unit):
 def build(*parts, trend="fading", profile=0.0, power=1.0, borders=BORDERS, u=STEPS / 64 - 0.5):
     generator = np.random.default_rng(0)
     parts = [PARTS[part] if isinstance(part, str) else part for part in parts]
-    parts += [PARTS["offsets"]] * any(part is PARTS["month"] or isinstance(part, PerGroup) for part in parts)
+    parts += [PARTS["offsets"]] * any(
+        part is PARTS["month"] or isinstance(part, PerGroup | ByCovariate) for part in parts
+    )
     noise = Noise(np.array([1.0, 0, 0]), np.zeros(2), profile * np.linspace(-1, 1, 5))
     local_trend = LocalTrend(Rings(0, borders), -0.5, REVERSION, trend, N_SHAPES)
     form = Form(noise, Warp(), DAYS, (local_trend,), Steps(0), Intercept())

@@ -59,7 +59,7 @@ def candidates(regressions: list[Regression], prior: Prior, spec: Specification)
 
 
 def prior_names(forms: tuple[Form, ...]) -> list[list[str]]:
-    """Those of each form's `Draws.values`. The normals that follow the hyperparameters and the padding have standard ones."""
+    """Those of each form's `Draws.values`. Whatever follows the hyperparameters has standard ones."""
     width = max(len(form.hyperparameters) + form.n_drawn for form in forms)
     return [
         [one.prior for one in form.hyperparameters] + ["standard"] * (width - len(form.hyperparameters))

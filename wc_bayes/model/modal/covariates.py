@@ -24,7 +24,9 @@ class Treatments(NamedTuple):
     log_spans: Annotated[np.ndarray, schema.Array("_", low=0, high=100)]
     centres: Annotated[np.ndarray, schema.Array("_")] = np.zeros(1)
 
-    name = "treatment"  # type: ignore[misc]
+    @property
+    def name(self) -> str:
+        return "treatment"
 
     @property
     def size(self) -> int:
@@ -52,7 +54,9 @@ class Repairs(NamedTuple):
     u: Annotated[np.ndarray, schema.Array("_ inputs")]
     features: Annotated[np.ndarray, schema.Array("_ features")]
 
-    name = "repair"  # type: ignore[misc]
+    @property
+    def name(self) -> str:
+        return "repair"
 
     @property
     def size(self) -> int:

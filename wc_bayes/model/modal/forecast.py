@@ -290,8 +290,12 @@ class ModalForecaster:
         return heaviest[self.guide.weight[heaviest] >= LEAST_WEIGHT * self.guide.weight.max()]
 
     def _outside_guide(self, points: Points) -> np.ndarray:
-        """Marks the rows that depend on something which is no part of the guide, as a new level's parameters are."""
-        return self.form.formula.has_new_levels(points) if self.form.formula else np.zeros(len(points.u), bool)
+        """Marks the rows that depend on something which is no part of the guide, as a new level's parameters are, or
+        that a first order would miss, as a new unit's timing."""
+        if self.form.formula:
+            return self.form.formula.has_new_levels(points)
+        timed = next((form.per_unit for form in self.forms.forms if form.timing), None)
+        return np.asarray(points.unit) >= timed.count if timed else np.zeros(len(points.u), bool)
 
     def _copies(self, points: Points) -> int:
         """How many new units have these rows in turn, if that is all that they are. They share all but their draws."""

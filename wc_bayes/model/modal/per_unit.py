@@ -215,7 +215,7 @@ class SolvedUnits:
     def _sums(self) -> tuple[np.ndarray, np.ndarray]:
         """Those directions, and a triangular factor of the sums' covariance given the rows and the shared weights."""
         halves = self._posterior[0][..., list(self.units.centred)]
-        directions, factor = np.linalg.qr(np.vstack(halves))
+        directions, factor = np.linalg.qr(np.vstack(list(halves)))
         return directions.reshape(halves.shape), factor
 
     @cached_property

@@ -110,7 +110,7 @@ CLOCK_POWER, CLOCK_RATE_SD, BEND_SHARE, LEAST_BEND, ARRHENIUS = Normal(-0.3, 0.7
 # The sd of each bend in a numeric treatment's effect, over that of its slope. A bend is a much smaller shape.
 TREATMENT_BEND = 2.0
 # Units' own timing: its log prior odds; the nats for each unit by which its first-order evidence is taken to flatter
-# it; and the `cap` on that evidence, as in `log_weights`, where units wander far beyond their noise and where not at all.
+# it; and the `cap` on that evidence, as in `log_weights`, where units wander far beyond their noise, and where not.
 TIMING_ODDS, TIMING_COST, TIMING_CAPS = -1.3, 1.0, (0.1, 6.0)
 # A panel's scales have their priors in panel_priors.toml. Each series' log scales are drawn around the panel's, with
 # about this sd, and a group's scales are about this share of a series'. A series' level is vague, and its multiple of

@@ -1,6 +1,7 @@
 """Gauss-Newton on a clock: its shared rates, and each unit's start and pace. The model holds them to first order."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from wc_bayes.infer.modal.preliminary import PreliminaryFit
 from wc_bayes.infer.modal.search.units import line_estimates, shared_shape, unit_means, with_lines, with_spread
 from wc_bayes.model.modal.clock import Clock
 from wc_bayes.model.modal.form import Form
+from wc_bayes.model.modal.parts.local_trend import LocalTrend
 from wc_bayes.model.modal.parts.pace import Pace
 from wc_bayes.model.modal.parts.unit_lines import START, UnitLines
 from wc_bayes.model.modal.positions import BENDS, N_TERMS
@@ -68,7 +70,7 @@ def readings_of_a_unit(fit: PreliminaryFit) -> int:
     """How many distinct times one of the longer units has. Finer rings than that would let the shared curve zigzag,
     and small changes of timing would then fit the noise."""
     points = fit.rows.points
-    distinct = np.unique(np.column_stack([points.unit, points.u[:, fit.spec.lead]]), axis=0)[:, 0]
+    distinct = np.unique(np.column_stack([np.asarray(points.unit), points.u[:, fit.spec.lead]]), axis=0)[:, 0]
     counts = np.unique(distinct, return_counts=True)[1]
     return int(np.quantile(counts, 0.75, weights=counts, method="inverted_cdf"))
 
@@ -118,10 +120,10 @@ def _on_clock(fit: PreliminaryFit, clock: Clock) -> Form:
     sds = np.hstack([0 * rate + CLOCK_RATE_SD, np.tile(BEND_SHARE * np.abs(rate) + LEAST_BEND, len(BENDS))])
     pace = Pace(clock, np.append(CLOCK_POWER.mean, centres), np.append(CLOCK_POWER.sd, sds), slopes)
     form = replace(form, noise=form.noise._replace(clock=clock), trends=(replace(trend, rings=rings),), pace=pace)
-    if not (form.per_unit and form.lines):
+    units, lines = form.per_unit, form.lines
+    if not (units and lines):
         return form
     # A unit's local trend runs along the same clock.
-    lines, own, *others = form.per_unit.parts
-    own = replace(own, rings=own.rings._replace(clock=clock))  # type: ignore[call-arg, attr-defined]
-    form = replace(form, per_unit=replace(form.per_unit, parts=(lines, own, *others)))
-    return with_lines(form, replace(form.lines, rings=rings), fit.sample)  # type: ignore[type-var]
+    own = cast(LocalTrend, units.parts[1])
+    parts = lines, replace(own, rings=own.rings._replace(clock=clock)), *units.parts[2:]
+    return with_lines(replace(form, per_unit=replace(units, parts=parts)), replace(lines, rings=rings), fit.sample)

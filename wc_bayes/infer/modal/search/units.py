@@ -48,7 +48,7 @@ def along_best(rows: Observed, spec: Specification) -> Specification:
         return spec
     if (within := _within(u, unit)).max() <= FIXED:
         # Each unit was read once, as in a destructive test. Time is then the input that starts nearest to zero.
-        return spec._replace(lead=int(np.lexsort(([-len(np.unique(own)) for own in u.T], spec.starts))[0]))
+        return spec._replace(lead=int(np.lexsort((np.array([-len(np.unique(own)) for own in u.T]), spec.starts))[0]))
     candidates = [at for at in np.argsort(-within)[:MOST_TRIED].tolist() if within[at] >= LEAST_WITHIN * within.max()]
 
     def evidence(lead: int) -> float:
@@ -86,8 +86,8 @@ def _with_units(fit: PreliminaryFit) -> PreliminaryFit:
     trend, old = fit.trend, fit.form.per_unit
     lines, own = UnitLines(trend.rings, shared_shape(fit)), LocalTrend(trend.rings, -EDGE, trend.reversion)
     if old is None:
-        # With no shared trend at all, it is left to the units to carry any growth on.
-        centred = () if fit.spec.trend == "level" and not fit.form.formula else (RATE, MULTIPLE)
+        # Beside a formula there is no shape to stand in for, and with no trend the units must carry any growth on.
+        centred = () if fit.spec.trend == "level" else (RATE, MULTIPLE)
         units = PerUnit(fit.spec.n_units, trend.rings.input, (lines, own), np.zeros(0), centred=centred, skewed=True)
         # Until the units are known they pass for noise, so they start larger beside it than their priors are.
         units = replace(units, scales=np.exp(units.prior.mean - fit.values[NOISE] + 1))
