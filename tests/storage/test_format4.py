@@ -22,7 +22,7 @@ def by_unit(x):
 
 
 @pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
-@pytest.mark.parametrize("name", [*NAMES, "plate", "panel"])
+@pytest.mark.parametrize("name", [*NAMES, "plate", "panel", "timing"])
 def test_predictions_are_kept(name):
     model = load(SAVED / f"format4_{name}.npz", trend=by_unit if name == "plate" else None)
     expected = pd.read_csv(SAVED / f"format4_{name}.csv")

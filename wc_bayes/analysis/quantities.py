@@ -19,7 +19,7 @@ from wc_bayes.tables.columns import Schema
 # The leading input's slope is taken just past its edge, over this share of its range. Another's is taken over at most
 # that share on each side, which evens out the random walk.
 JUST_PAST, AROUND = 1e-4, 0.1
-# The draws of a summary: for a small model, and for one of more than so many weights.
+# The draws of a summary: for a small model, and for one of more than so many weights or with units on a clock.
 DRAWS, FEWER_DRAWS, MANY_WEIGHTS = 1000, 200, 200
 FEW_UNITS = 12
 # Names that ArviZ's data have already. A formula's site of such a name is given a prefix.
@@ -141,9 +141,10 @@ def summary(axis: Axis, level: float, *, units: bool = True) -> pd.DataFrame:
     """See `WeightCaster.summary`."""
     fitted = axis.fitted
     forecasters = [part.forecaster for part in fitted.posterior.outputs]
-    size = max(one.form.n_weights if isinstance(one, ModalForecaster) else 0 for one in forecasters)
+    forms = [one.form for one in forecasters if isinstance(one, ModalForecaster)]
+    costly = any(form.n_weights > MANY_WEIGHTS or (form.pace and form.per_unit) for form in forms)
     probes, rows = Probes.of(axis, units=units), {}
-    found = traces(fitted, fitted.x[:0], DRAWS if size <= MANY_WEIGHTS else FEWER_DRAWS, probes=probes.x)
+    found = traces(fitted, fitted.x[:0], FEWER_DRAWS if costly else DRAWS, probes=probes.x)
     lead, kinds = probes.axis.column.name, {column.name: column.kind for column in fitted.inputs.columns}
     changes = {one.label: one.words for one in probes.compared}
     for name, (values, coords, words) in probes.quantities(found).items():

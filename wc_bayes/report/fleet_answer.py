@@ -81,10 +81,10 @@ def _sentences(
     else:
         lead = f"Of the {len(running):,} units still running, " * (len(done) > 0 and len(running) > 1)
         sentences = _first_to_reach(question, passage, running, lives)
-        sentences = [lead + " ".join(sentences)]
+        sentences[0] = lead + sentences[0]
     sentences += _by_straight_lines(question, passage, running)
     if len(again := running[np.isfinite(passage.earlier[running])]):
-        sentences.append(f"{_have(question, again)} been past {limit} before; only the latest cycle counts here.")
+        sentences.insert(1, f"{_have(question, again)} been past {limit} before; only the latest cycle counts here.")
     if np.isfinite(median[0]) and len(running) > 1:
         due, never = (median <= question.to).sum(), np.isinf(median).sum()
         sentences.append(
