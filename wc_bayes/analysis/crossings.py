@@ -64,11 +64,8 @@ def crossing(
     """
     if fitted.classes:
         raise ValueError("a classifier has no curve to reach a limit; predict its probabilities along the input")
-    moving = [
-        fitted.inputs.names[at]
-        for at in fitted.scaling.varying_columns
-        if at not in (*(held or {}), *fixed_in_units(fitted))
-    ]
+    fixed = {*(held or {}), *fixed_in_units(fitted)}
+    moving = [fitted.inputs.names[at] for at in fitted.scaling.varying_columns if at not in fixed]
     if along is None and len(moving) > 1:
         raise ValueError(f"say which input moves, with along or --along: one of {list_names(moving)}")
     level, axis = checked_level(level), free_axis(fitted, held or {}, along)

@@ -20,6 +20,7 @@ from wc_bayes.fitting.numerics import numerics
 # unit that was seen, and so many in the rarest share, within these limits.
 DRAWS, PER_UNIT, IN_SHARE, NEW_UNITS = 256, 10, 20, (200, 2000)
 RAREST_SHARE = 0.001
+# With more combinations of treatments than this, `at` must say which is meant.
 MOST_TREATMENTS = 100
 
 

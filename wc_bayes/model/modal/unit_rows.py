@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 # Each draw gives a new unit a start and a pace with this share of their variance, and reads the curve there. The rest
 # is taken to first order, which smooths the mixture of the draws.
 DRAWN_SHARE = 0.85
-TIMING = slice(START, PACE + 1)
+START_AND_PACE = slice(START, PACE + 1)
+# Numbers in the weights of the units that are drawn at once.
+BLOCK_SIZE = 2**22
 
 
 class UnitRows:
@@ -49,7 +51,7 @@ class UnitRows:
         design, varying = self._loadings(given)
         sds, moved = np.hstack([given.noise["sd"], given.states[self.units]["new_sds"]]), np.zeros(1)
         if given.form.timing and len(self.new):
-            timing = sds[:, 1:][:, TIMING]
+            timing = sds[:, 1:][:, START_AND_PACE]
             moved = self._retime(
                 given, DRAWN_SHARE**0.5 * timing * given.states[self.units]["normals"][:, -2:], varying
             )
@@ -69,6 +71,13 @@ class UnitRows:
         self, given: "Conditional", which: np.ndarray, weights: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
         """With `lasting`, a new unit stands for the shared curve."""
+        step = max(BLOCK_SIZE // max(len(np.unique(self.codes)) * self.design.shape[1], 1), 1)
+        blocks = (slice(start, start + step) for start in range(0, len(which), step))
+        return np.vstack([self._paths(given, which[block], weights[block], generator) for block in blocks])
+
+    def _paths(
+        self, given: "Conditional", which: np.ndarray, weights: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
         (design, varying), (distinct, back) = self._loadings(given), np.unique(self.codes, return_inverse=True)
         own, form = self._own_weights(given, which, weights, distinct, generator), given.form
 
@@ -79,11 +88,11 @@ class UnitRows:
 
         found, estimates = np.zeros((len(which), len(self.unit))), self._estimates(given)
         if form.timing and len(self.new) and not self.lasting:
-            curve, timing = self._shared_curve(given, which, weights), own[:, back[self.new], TIMING]
+            curve, timing = self._shared_curve(given, which, weights), own[:, back[self.new], START_AND_PACE]
             before, after, _ = self._own_times(given, timing[..., 0], timing[..., 1])
             found[:, self.new] = (1 + total(MULTIPLE, self.new)) * (curve.at(after) - curve.at(before))
             found[:, self.new] += total(RATE, self.new) * (after - before)
-            own[:, distinct >= self.units.count, TIMING] = 0
+            own[:, distinct >= self.units.count, START_AND_PACE] = 0
         found += (block_design(back, design, len(distinct)) @ own.reshape(len(which), -1).T).T
         found -= np.sum(design * estimates, axis=1)
         for place, loadings in varying.items():
@@ -153,7 +162,7 @@ class UnitRows:
         """(rows, places): the weights that the rows' positions already allow for."""
         found = np.zeros(self.design.shape)
         if timing := given.form.timing:
-            found[:, TIMING] = timing.estimates(self.points)
+            found[:, START_AND_PACE] = timing.estimates(self.points)
         return found
 
     def _by_covariates(self, given: "Conditional", place: int) -> np.ndarray:
