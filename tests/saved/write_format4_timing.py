@@ -1,4 +1,4 @@
-"""Wrote the format 4 fleet with a timing, from simulated data. It must keep its predictions, so never run this again."""
+"""Wrote the format 4 fleet with a timing, from simulated data. It must keep its predictions, so never rerun this."""
 
 from pathlib import Path
 

@@ -159,3 +159,9 @@ def test_a_repair_is_found_beside_a_formula():
     model = WeightCaster(trend=lambda x: numpyro.sample("rate", dist.Normal(1, 1)) * x["t"] / 1000).fit(x, y)
     assert model.steps_["unit"].tolist() == ["u00"]
     np.testing.assert_allclose(model.predict(x), truth, atol=0.05)
+
+
+def test_readings_without_noise_are_fitted():
+    x, _, truth = repaired({0: [1000]}, lambda age: age / 1000, step=200.0)
+    x["load"] = 1.0 + x["unit"].str[1:].astype(int) % 3
+    np.testing.assert_allclose(WeightCaster().fit(x, truth).predict(x), truth, atol=0.01)

@@ -143,3 +143,10 @@ def test_a_new_units_growth_is_log_normal(parts):
     expected = stats.lognorm(log_sd, scale=np.exp(-(log_sd**2) / 2))
     np.testing.assert_allclose(np.quantile(found, [0.01, 0.5, 0.99]), expected.ppf([0.01, 0.5, 0.99]), rtol=0.01)
     assert growth.excess_kurtosis.item() == pytest.approx(expected.stats("k"), rel=0.02)
+
+
+def test_a_multiple_goes_on_past_rings_that_are_wider_than_the_data(fleet):
+    lines = UnitLines(Rings(0, np.array([-0.5, 1.5, 3.5])), np.array([0.0, 2, 4]))
+    state = {"shared_levels": np.zeros((1, 3)), "shared_change": np.zeros((1, 1))}
+    (found,) = lines.transitions(state, fleet.points([4.0]))
+    assert found.coefficients.item() == pytest.approx(0.5)

@@ -14,6 +14,8 @@ from wc_bayes.model.modal.covariates import Repairs
 SUSPECT, MOST_REPAIRS = 5.0, 150
 # A change is compared with those of so many gaps on either side, and with the unit's usual one.
 NEAR = 2
+# A jump that over this share of the units make together is a step of the shared curve.
+SHARED = 0.75
 # The median of the absolute values of a standard normal.
 MEDIAN_SIZE = 0.6745
 
@@ -99,7 +101,7 @@ def _jumps(readings: Readings) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _suspects(fit: PreliminaryFit) -> Repairs:
-    """Jumps against a unit's drift so far, which last, and which most other units do not make with it."""
+    """Jumps against a unit's drift so far, which last, and which the whole fleet does not make with it."""
     others = [part for part in fit.form.parts if part is not fit.trend and part not in fit.form.by_covariate]
     readings = Readings.of(fit, fit.weighted.y - sum(fit.columns_of(part) @ fit.mean_of(part) for part in others))
     (unit, u, y, rows), (jump, large) = readings, _jumps(readings)
@@ -110,7 +112,7 @@ def _suspects(fit: PreliminaryFit) -> Repairs:
         # A bad reading, or a run of them, is undone by a like jump the other way.
         undone = large & (unit == unit[at]) & (np.abs(jump + jump[at]) < np.abs(jump[at]) / 2)
         across = (last_u < (middle := (last_u[at] + u[at]) / 2)) & (middle < u)
-        together = np.sum(across & (jump / jump[at] > 0.5)) > max(across.sum() / 2, 1)
+        together = np.sum(across & (jump / jump[at] > 0.5)) > max(SHARED * across.sum(), 1)
         found += [at] * (not undone.any() and not together)
     chosen = np.sort(np.array(found[:MOST_REPAIRS], int))
     points = fit.rows.points.take(rows[chosen])

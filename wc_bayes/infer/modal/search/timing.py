@@ -61,6 +61,7 @@ def _aligned(fit: PreliminaryFit) -> PreliminaryFit | None:
         return None
     free = form.per_unit.scales.copy()
     free[list(FIRST_SCALES)] = np.array(list(FIRST_SCALES.values())) / fit.noise_sd
+    free = free.clip(*np.exp(form.per_unit.limits))
     fit = fit.refit(form.with_local_scales(free * np.where(np.isin(range(len(free)), [RATE, MULTIPLE]), MUTED, 1)))
     for _ in range(FIRST_STEPS):
         fit = fit.refit(stepped(fit, 1.0))

@@ -74,7 +74,9 @@ class UnitLines(Part):
         borders, lacking = self.rings.borders, self.shape - state["shared_levels"]
         for past in self.rings.past(points):
             edge = -past.upper
-            inner = np.argmin(np.abs(np.abs(borders - borders[edge]) - NEAR_EDGE) + (borders == borders[edge]))
+            inner = np.where(
+                borders == borders[edge], np.inf, np.abs(np.abs(borders - borders[edge]) - NEAR_EDGE)
+            ).argmin()
             slope = (lacking[:, edge] - lacking[:, inner]) / abs(borders[edge] - borders[inner])
             gained = [state["shared_change"][:, past.rows] + slope[:, None] * past.span]
             if self.rings.timing:
