@@ -165,3 +165,11 @@ def test_readings_without_noise_are_fitted():
     x, _, truth = repaired({0: [1000]}, lambda age: age / 1000, step=200.0)
     x["load"] = 1.0 + x["unit"].str[1:].astype(int) % 3
     np.testing.assert_allclose(WeightCaster().fit(x, truth).predict(x), truth, atol=0.01)
+
+
+def test_a_repair_is_found_where_a_logarithm_fits_best_without_it():
+    t = np.array([0.2, 1.2, 2.2, 2.9, 4.4, 5.8, 6.6, 6.9, 7.3, 10, 10.6, 11.7])
+    x, y, truth = fleet(3, t, lambda t, at, _: [1.6, 1.7, 0.36][at] * (t - 6.65 * (at == 0) * (t > 6.65)), 0.01)
+    model = WeightCaster().fit(x, y)
+    assert model.steps_["unit"].tolist() == ["u00"]
+    np.testing.assert_allclose(model.predict(x), truth, atol=0.05)

@@ -32,6 +32,8 @@ TREND = trend_codes(PRELIMINARY_TREND)
 WIDEST_PROFILE = 2.0
 # Above this leverage, a row's scatter is mostly the curve's own innovations.
 MOSTLY_INNOVATIONS = 0.3
+# The units' scales are ratios to the noise, so readings without any are given this much, in the target's sds.
+LEAST_FLEET_NOISE = 1e-4
 
 
 class PseudoObservations(NamedTuple):
@@ -307,6 +309,8 @@ def _keys(form: Form) -> list[tuple]:
 
 def _weighed(sample: Sample, form: Form) -> Weighted:
     weighted = form.weigh(sample.rows)
+    if sample.spec.n_units and sample.spec.noise_of(form) is None and not form.formula:
+        weighted = weighted._replace(scatter=LEAST_FLEET_NOISE**2 / weighted.precision)
     if sample.pseudo is None:
         return weighted
     (rows, value, share), y, weight = sample.pseudo, weighted.y.copy(), weighted.weight.copy()

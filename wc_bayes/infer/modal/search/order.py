@@ -68,7 +68,7 @@ def search(rows: Observed, spec: Specification, zero: float, timetable: Timetabl
     first = [with_spread(fit_sample(sample, form)) for form in _scales(plain, sample)]
     if spec.high_frequency:
         return _of_high_frequency(best_of(first), plain)
-    found = faults = _examine(with_repairs(best_of(first)))
+    found = faults = _examine(with_repairs(first))
 
     def on_each_scale() -> list[PreliminaryFit]:
         return [_like(faults.fit, form, first) for form in _scales(plain, faults.fit.sample)]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wc_bayes.infer.modal.preliminary import PreliminaryFit, fit_sample
+from wc_bayes.infer.modal.preliminary import PreliminaryFit, best_of, fit_sample
 from wc_bayes.infer.modal.search.faults import step_cost
 from wc_bayes.infer.modal.search.units import with_spread
 from wc_bayes.model.modal.covariates import Repairs
@@ -51,7 +51,16 @@ class Readings(NamedTuple):
         return ((ordered[starts + (known - 1).clip(0) // 2] + ordered[starts + known // 2]) / 2).repeat(counts)
 
 
-def with_repairs(fit: PreliminaryFit) -> PreliminaryFit:
+def with_repairs(fits: list[PreliminaryFit]) -> PreliminaryFit:
+    """The best of these scales, with any repairs; or else the first, which is plain, if they show only there.
+
+    On a logarithmic scale, wear that starts again from zero climbs so fast that it seems to undo the repair.
+    """
+    trials = map(_repaired, dict.fromkeys([best := best_of(fits), fits[0]]))
+    return next((trial for trial in trials if trial.sample.repairs), best)
+
+
+def _repaired(fit: PreliminaryFit) -> PreliminaryFit:
     """All the suspects go in at once, as each would hide the others. Those that do not pay for a step then go."""
     if not fit.form.lines or (fit.form.formula and fit.form.formula.has_unit_plate):
         return fit
