@@ -95,7 +95,7 @@ def _sentences(
         return sentences
     sentences.append(f"{_have(question, np.sort(done))} already reached {limit}.")
     if not passage.past[done].any():
-        first = passage.quantiles[done[passage.quantiles[done, 0].argmin()]]
+        first = passage.quantiles[_earliest(passage, done)]
         sentences.append(f"{'That' if len(done) == 1 else 'The first'} was {phrases.about(question, first)}.")
     return sentences
 
@@ -124,8 +124,9 @@ def _first_to_reach(question: Question, passage: Crossing, running: np.ndarray, 
     return sentences
 
 
-def _earliest(passage: Crossing, running: np.ndarray) -> int:
-    return int(running[passage.quantiles[running, 0].argmin()])
+def _earliest(passage: Crossing, among: np.ndarray) -> int:
+    """Of these units' positions, that of the one whose interval begins first."""
+    return int(among[passage.quantiles[among, 0].argmin()])
 
 
 def _by_straight_lines(question: Question, passage: Crossing, running: np.ndarray) -> list[str]:

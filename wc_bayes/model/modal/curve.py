@@ -174,10 +174,9 @@ def paths(
     """
     mask, points = np.ones(weights.shape[1], bool) if wanted is None else wanted, rows.points
     weights = weights * mask
-    curve, (distinct, back) = (
-        weights @ rows.design.T if len(points.u) <= BLOCK_ROWS else given.form.curve(points, weights),
-        np.unique(which, return_inverse=True),
-    )
+    # The design of a few rows is kept for the next conditional. That of many is made a block at a time.
+    curve = weights @ rows.design.T if len(points.u) <= BLOCK_ROWS else given.form.curve(points, weights)
+    distinct, back = np.unique(which, return_inverse=True)
     for own, columns, coefficients in given.transitions(points, distinct):
         if coefficients.ndim == 2:
             curve[:, own] += weights[:, columns] @ coefficients
