@@ -23,8 +23,8 @@ def model():
     return WeightCaster().fit(X, Y.rename("assay"))
 
 
-def regulators(batch):
-    x, y = X["months"][X["batch"] == batch], Y[X["batch"] == batch]
+def regulators(batch, assay=Y):
+    x, y = X["months"][X["batch"] == batch], assay[X["batch"] == batch]
     line = stats.linregress(x, y)
     sd, t = np.sqrt(np.sum((y - line.intercept - line.slope * x) ** 2) / (len(x) - 2)), stats.t.ppf(0.95, len(x) - 2)
 
@@ -47,8 +47,19 @@ def test_the_page_leads_with_the_first_batch_and_not_the_one_with_least_life_lef
         model.crossing(95)["lower"]["C"], abs=0.6
     )
     assert "batch A has the least life left" in text
-    figures = re.findall(r"(?:as early as|confidence limit reaches 95 at) ([\d.]+)", text)
+    figures = re.findall(r"as early as (\d+\.?\d*)", text)
     assert min(map(float, figures)) <= regulators("C") + 0.5
+
+
+def test_the_page_leads_with_the_regulators_figure_where_the_model_is_more_hopeful(tmp_path):
+    noise = np.random.default_rng(0).normal(0, 0.5, 19)
+    y = 101 - X["batch"].map({"A": 1.0, "B": 0.8, "C": 1.2}) * np.sqrt(X["months"] + 2) + noise
+    model = WeightCaster().fit(X, y.rename("assay"))
+    ends, ours = {batch: regulators(batch, y) for batch in ENDS}, model.crossing(95)["lower"].min()
+    text, first = write_report(model, tmp_path / "page.html", limit=95), min(ends, key=ends.get)
+    assert text.startswith(f"batch {first} may be the first to reach 95: as early as ") and ends[first] < ours - 1
+    figures = [float(one) for one in re.findall(r"as early as (\d+\.?\d*)", text)]
+    assert figures == pytest.approx([ends[first], ours], abs=0.6) and "ICH Q1E" in text.split(". ")[0]
 
 
 def test_a_unit_that_starts_past_the_limit_is_not_said_to_have_had_an_earlier_cycle():

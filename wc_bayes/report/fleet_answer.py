@@ -73,16 +73,17 @@ def _sentences(
     if not len(running):
         return [f"{'Every unit' if len(done) > 1 else _named(question, done)} has already reached {limit}."]
     still = " still running" * bool(len(done))
+    by_line = _by_straight_lines(question, passage, running)
     if np.isinf(lower).all():
         sentences = [
-            f"No unit{still} is expected to reach {limit}.",
+            *by_line,
+            f"{'By the model, no' if by_line else 'No'} unit{still} is expected to reach {limit}.",
             f"Each is {SIDES[passage.side[running[0]]]} it at its last row.",
         ]
     else:
         lead = f"Of the {len(running):,} units still running, " * (len(done) > 0 and len(running) > 1)
-        sentences = _first_to_reach(question, passage, running, lives)
+        sentences = [*by_line, *_first_to_reach(question, passage, running, lives, after_line=bool(by_line))]
         sentences[0] = lead + sentences[0]
-    sentences += _by_straight_lines(question, passage, running)
     if len(again := running[np.isfinite(passage.earlier[running])]):
         sentences.insert(1, f"{_have(question, again)} been past {limit} before; only the latest cycle counts here.")
     if np.isfinite(median[0]) and len(running) > 1:
@@ -100,17 +101,22 @@ def _sentences(
     return sentences
 
 
-def _first_to_reach(question: Question, passage: Crossing, running: np.ndarray, lives: list[str]) -> list[str]:
+def _first_to_reach(
+    question: Question, passage: Crossing, running: np.ndarray, lives: list[str], *, after_line: bool
+) -> list[str]:
     """The unit whose interval begins first, with that end of it; and the one with the least life left, if another."""
     axis, limit, urgent = question.axis, f"{passage.limit:.12g}", running[0]
     first = _earliest(passage, running)
     lower, median, _ = quantiles = passage.quantiles[first]
     within = phrases.when(axis, quantiles)[2] if np.isfinite(median) else (axis.high - axis.low) / 50
     least = first == urgent and np.isfinite(median)
-    lead = _named(question, np.array([first])) + " has the least life left, and" * int(least)
+    who, early = _named(question, np.array([first])), named(axis, lower, within)
     sentences = [
-        f"{lead} may be the first to reach {limit}: as early as {named(axis, lower, within)}, which is the cautious "
-        "end of its interval."
+        f"The model allows for a bend and pools the units, and is more hopeful: it has {who} first, "
+        f"as early as {early}."
+        if after_line
+        else f"{who}{' has the least life left, and' * int(least)} may be the first to reach {limit}: as early as "
+        f"{early}, which is the cautious end of its interval."
     ]
     if np.isinf(median):
         sentences.append("More likely than not, it does not reach it.")
@@ -142,9 +148,9 @@ def _by_straight_lines(question: Question, passage: Crossing, running: np.ndarra
     if min(ends) >= ours - within:
         return []
     return [
-        "A straight line through each unit's own readings, as in ICH Q1E, is more cautious still: its confidence limit "
-        f"reaches {passage.limit:.12g} at {named(axis, min(ends), within)}, for "
-        f"{_named(question, running[[np.argmin(ends)]])}."
+        f"{_named(question, running[[np.argmin(ends)]])} may be the first to reach {passage.limit:.12g}: as early as "
+        f"{named(axis, min(ends), within)}, by the confidence limit of a straight line through its readings, "
+        "as in ICH Q1E."
     ]
 
 
