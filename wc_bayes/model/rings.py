@@ -32,7 +32,7 @@ class Points(NamedTuple):
     `sigma` has the rows' error bars, up to a common factor. `lagged` (rows, inputs, lives) has running means of each u
     over the rows before, less the row's own. `trials` has those of each binomial reading. `groups` (rows, groupings)
     has the codes of the categories that a panel's series belong to. Where a draw's clock has moved u, `unmoved` has it
-    as it was.
+    as it was, and `reading` has what that clock reads.
     """
 
     u: np.ndarray
@@ -44,6 +44,7 @@ class Points(NamedTuple):
     trials: np.ndarray | None = None
     groups: np.ndarray | None = None
     unmoved: np.ndarray | None = None
+    reading: np.ndarray | None = None
 
     def days(self, input: int) -> np.ndarray:
         assert self.clock is not None

@@ -139,6 +139,7 @@ FORM = Record(
         ),
         "autoregressive": Key("autoregressive", Nullable(Record.of(Autoregressive))),
         "uncertainty": Key("uncertainty", Array("_ _", low=-100, high=100)),
+        "volatility": Key("volatility", Nullable(Array("units", low=0)), optional=True),
     },
     _check_form,
 )
@@ -154,6 +155,7 @@ POINTS = Record(
         "trials": Key("trials", Nullable(Array("summed", low=1)), optional=True),
         "groups": Key("groups", Nullable(Array("summed _", int, low=0)), optional=True),
         "unmoved": Key("unmoved", Nullable(Array("summed inputs")), optional=True),
+        "reading": Key("reading", Nullable(Array("summed")), optional=True),
     },
 )
 ROWS = Record(

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from wc_bayes.infer.modal.mode import derivatives
+from wc_bayes.model.modal.curve import copies_of
 from wc_bayes.model.modal.ensemble import Draws, Mixture
 from wc_bayes.model.modal.forecast import ModalForecaster
 from wc_bayes.model.modal.form import NOISE
@@ -126,12 +127,32 @@ def test_paths_have_the_moments_of_the_forecast_for_known_and_new_units(fleet):
 def test_alike_new_units_are_drawn_as_any_others_are(fleet):
     model, u = forecaster(fleet, np.zeros((1, 4))), [0.1, 1.5] * 3
     alike, apart = (fleet.points(u, unit=codes) for codes in ([4, 4, 5, 5, 6, 6], [4, 4, 5, 5, 6, 0]))
-    assert (model._copies(alike), model._copies(apart)) == (3, 1)
+    assert (copies_of(model.form, alike), copies_of(model.form, apart)) == (3, 1)
     first, second = (
         np.cov(model.paths(at, 40_000, np.random.default_rng(0)).mean[:, :5, 0].T) for at in (alike, apart)
     )
     sd = np.sqrt(second.diagonal())
     np.testing.assert_allclose(first / sd / sd[:, None], second / sd / sd[:, None], atol=0.04)
+
+
+def test_a_units_volatility_multiplies_the_sd_of_the_innovations_to_come(fleet):
+    at, factors = fleet.points([2.5] * 5, unit=[0, 1, 2, 3, 4]), np.array([0.0, 0.5, 1.0, 2.0])
+    calm, plain, scaled = (
+        forecaster(with_form(fleet, replace(fleet.regression.form, volatility=one)), np.zeros((1, 4)))
+        for one in (0 * factors, None, factors)
+    )
+    least, usual, found = (one.components(at).curve[0, :, 0] for one in (calm, plain, scaled))
+    assert (usual[:4] > 1.05 * least[:4]).all() and usual[4] == least[4]
+    np.testing.assert_allclose(found, least + np.append(factors, 1) ** 2 * (usual - least))
+    paths = scaled.paths(at, 25_600, np.random.default_rng(0)).mean[:, :4, 0]
+    np.testing.assert_allclose(paths.std(axis=0), found[:4] ** 0.5, rtol=0.03)
+
+
+def test_volatility_follows_growth_unless_that_has_both_signs(parts):
+    lines, estimates = parts["units"].parts[0], np.array([[0, -1.0], [0, 0], [0, 1]])
+    alike, mixed = (Growth.of(lines, np.array([[1, 0, sd]])).volatility(estimates) for sd in (0.01, 3))
+    np.testing.assert_allclose(alike**2, np.array([0.09, 1.09, 4.09]) * 3 / 5.27, rtol=1e-5)
+    np.testing.assert_allclose(mixed, 1)
 
 
 def test_a_new_units_growth_is_log_normal(parts):

@@ -14,6 +14,7 @@ from wc_bayes.infer.modal.passes import over_all_rows
 from wc_bayes.infer.modal.preliminary import PreliminaryFit, best_of
 from wc_bayes.infer.modal.search.order import Found, search
 from wc_bayes.infer.modal.search.timetable import find_timetable
+from wc_bayes.infer.modal.search.units import volatility_of
 from wc_bayes.infer.modal.traits import is_irregular, traits_of
 from wc_bayes.model.forecast import GAUSSIAN
 from wc_bayes.model.likelihoods.censored import Censored
@@ -100,14 +101,14 @@ def search_output(training: Training, spec: Specification, output: int) -> Searc
 
 
 def finished(fit: PreliminaryFit) -> PreliminaryFit:
-    """With what only a forecast needs: the noise's shape, the size of the steps, and the form's `uncertainty`."""
+    """With what only a forecast needs: the noise's shape, the size of the steps, `uncertainty` and `volatility`."""
     form, keep, noise = fit.form, fit.keep, fit.form.noise
     shape, step_sd = fit_shape(fit.scores[keep], fit.rows.weight[keep]), float(np.linalg.norm(fit.mean_of(form.steps)))
     shape = shape if fit.spec.noise is None else GAUSSIAN.repeated(len(shape.share))
     noise = noise._replace(shape=shape, rare=bool(shape.share.min() < RARE_KIND))
     noise = noise._replace(timetable=None) if noise.timetable and noise.timetable.is_plain else noise
     trends = tuple(replace(one, step_sd=step_sd) if one is fit.trend else one for one in form.trends)
-    form = replace(form, noise=noise, trends=trends, uncertainty=_uncertainty(fit))
+    form = replace(form, noise=noise, trends=trends, uncertainty=_uncertainty(fit), volatility=volatility_of(fit))
     return replace(fit, regression=fit.regression.updated(form=form))
 
 

@@ -48,8 +48,9 @@ class Clock(NamedTuple):
         terms = self.terms(u)
         return np.sign(self.time(u)) * np.exp(np.minimum(terms[:, 0] + terms[:, 1:] @ self.rates[1:], FASTEST))
 
-    def positions(self, u: np.ndarray) -> np.ndarray:
-        return (self.readings(u) - self.low) / self.span - EDGE
+    def positions(self, u: np.ndarray, readings: np.ndarray | None = None) -> np.ndarray:
+        """`readings` saves computing them again."""
+        return ((self.readings(u) if readings is None else readings) - self.low) / self.span - EDGE
 
     def spanning(self, u: np.ndarray) -> "Clock":
         """With these rows between the edges."""

@@ -67,9 +67,11 @@ class Conditional(NamedTuple):
                 yield one._replace(columns=self.form.weights_of(part).start + one.columns)
 
     def innovations(self, points: Points, draws: np.ndarray | None = None) -> Iterator[Innovations]:
+        along = (self.form.per_unit.input,) if self.form.per_unit else None
         for part in self.form.parts:
             for one in part.innovations(self.state_of(part, draws), points):
-                yield one._replace(column=self.form.weights_of(part).start + one.column)
+                placed = one._replace(column=self.form.weights_of(part).start + one.column)
+                yield self.form.by_unit(placed, points) if part.label.inputs == along else placed
 
 
 class Rows:
@@ -111,7 +113,7 @@ class RowCache:
     def __getitem__(self, given: Conditional) -> Rows:
         if pace := given.form.pace:
             moved = pace.clock.retimed(self.points.u, given.states[pace]["rates"][0])
-            return Rows(given, self.points._replace(u=moved, unmoved=self.points.u))
+            return Rows(given, self.points._replace(u=moved, unmoved=self.points.u, reading=pace.clock.readings(moved)))
         return self.unmoved(given)
 
     def unmoved(self, given: Conditional) -> Rows:
@@ -192,3 +194,17 @@ def paths(
         own = rows.local.paths(given, which.repeat(copies), given.shifted(weights, which).repeat(copies, 0), generator)
         curve = (curve[:, None] + own.reshape(len(curve), copies, -1)).reshape(len(curve), -1)
     return curve
+
+
+def copies_of(form: Form, points: Points) -> int:
+    """How many new units have these rows in turn, if that is all that they are. They share all but their draws."""
+    units = points.unit
+    if units is None or len(units) < 2 or points.sigma is not None:
+        return 1
+    if not form.per_unit or form.formula or form.noise.timetable:
+        return 1
+    count = len(np.unique(units))
+    if len(units) % count or units.min() < form.per_unit.count or np.ptp(units.reshape(count, -1), axis=1).any():
+        return 1
+    others = (one.reshape(count, -1) for one in points._replace(unit=None) if one is not None and one.size)
+    return count if all((one == one[0]).all() for one in others) else 1

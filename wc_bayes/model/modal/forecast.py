@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,8 +10,8 @@ from wc_bayes.model.forecast import Eigenmode, Labels, Moments, NoiseShape, Trac
 from wc_bayes.model.link import Link
 from wc_bayes.model.modal import curve
 from wc_bayes.model.modal.bases import Dates
-from wc_bayes.model.modal.covariates import JUST_AFTER, Repairs
 from wc_bayes.model.modal.curve import Conditional, RowCache
+from wc_bayes.model.modal.descriptions import eigenmodes_of, quantities_of, rings_along, terms_of
 from wc_bayes.model.modal.draws import (
     N_KINDS,
     Drawn,
@@ -24,7 +23,7 @@ from wc_bayes.model.modal.draws import (
     with_noise,
 )
 from wc_bayes.model.modal.ensemble import NORMALS, Draws, Forms, Mixture
-from wc_bayes.model.modal.form import Form
+from wc_bayes.model.modal.jumps import Step, steps_of
 from wc_bayes.model.modal.left_out import Readings, left_out
 from wc_bayes.model.modal.parts.base import Named
 from wc_bayes.model.modal.parts.cycle import Cycle
@@ -41,15 +40,6 @@ SPECTRUM_DRAWS = 200
 BLOCK_DRAWS = 64
 
 
-class Step(NamedTuple):
-    """The level jumps by `size`, in the target's units, `at` this value of an input's u: for one `unit`, or for all."""
-
-    input: int
-    at: float
-    size: float
-    unit: int | None = None
-
-
 class ModalForecaster:
     """Implements `Forecaster` in NumPy, so a saved model predicts without compiling."""
 
@@ -63,7 +53,7 @@ class ModalForecaster:
 
     @property
     def n_rings(self) -> list[int]:
-        return list(_n_rings(self.form).values())
+        return list(rings_along(self.form).values())
 
     @cached_property
     def cycles(self) -> list[Cycle]:
@@ -116,7 +106,7 @@ class ModalForecaster:
         return self.moments(points, "linearised").curve[0, :, :, None]
 
     def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
-        copies = self._copies(points)
+        copies = curve.copies_of(self.form, points)
         points = points.take(slice(len(points.u) // copies))
         chosen, found, cache = self._components_of_paths(draws, generator), [], RowCache(points)
         values = np.empty((draws, copies, len(points.u)))
@@ -193,16 +183,16 @@ class ModalForecaster:
         extra, two_sided = round(past * count), any(trend.anchor > -EDGE for trend in self.form.trends)
         u = np.arange(-extra * two_sided, count + 1 + extra) / count - EDGE
         borders = RowCache(self.form.probe(np.repeat(u[:, None], n_inputs, axis=1)))
-        names = list(_terms(self.form, labels))
+        names = list(terms_of(self.form, labels))
         shares, offsets = np.empty((draws, len(u), len(names))), np.empty((len(labels.features), draws))
         named: Named = {}
         sites: Named = {}
         for given, weights in drawn:
-            which, form, masks = np.arange(len(weights)), given.form, _terms(given.form, labels)
+            which, form, masks = np.arange(len(weights)), given.form, terms_of(given.form, labels)
             added = [curve.paths(given, which, weights, borders[given], generator, masks[name]) for name in names]
             shares[given.draws] = shares_of(given, added)
             offsets[:, given.draws] = (weights[:, form.feature_columns()] * typical_slope(given)).T
-            for name, values in _quantities(given, weights, labels).items():
+            for name, values in quantities_of(given, weights, labels).items():
                 named.setdefault(name, np.zeros(draws))[given.draws] = values
             if form.formula:
                 for name, values in form.formula.formula.described(given.states[form.formula]["parameters"])[1].items():
@@ -236,7 +226,7 @@ class ModalForecaster:
         """Of the heaviest form. phi is block-diagonal, so each part's eigenvalues are read off."""
         draws = self.guide.sample(np.full(SPECTRUM_DRAWS, self.ranking[0]), generator)
         support = self.guide.weight[[TRENDS[form.trend].levels_off for form in self.forms.forms]].sum()
-        each = (list(_eigenmodes(*pair)) for pair in self._with_weights(draws, generator, prior=False))
+        each = (list(eigenmodes_of(*pair)) for pair in self._with_weights(draws, generator, prior=False))
         return [
             modes[0]._replace(
                 rate=np.concatenate([mode.rate for mode in modes]),
@@ -263,26 +253,7 @@ class ModalForecaster:
 
     def steps(self, link: Link) -> list[Step]:
         """`link` takes the standardised scale to the target's units."""
-        return [*self._shared_steps(link), *self._repairs(link)]
-
-    def _shared_steps(self, link: Link) -> list[Step]:
-        if not (steps := self.form.steps).at:
-            return []
-        u = np.zeros((len(steps.at), 2, len(self.form.days)))
-        u[..., steps.input] = np.array(steps.at)[:, None] + [0, JUST_AFTER]
-        sizes = self._jumps(self.form.probe(u.reshape(-1, u.shape[-1])), link)
-        return [Step(steps.input, *pair) for pair in zip(steps.at, sizes, strict=True)]
-
-    def _repairs(self, link: Link) -> Iterator[Step]:
-        for repairs in (one.covariates for one in self.form.by_covariate if isinstance(one.covariates, Repairs)):
-            sides = repairs.sides(self.form.probe(repairs.u))
-            each = zip(repairs.at.tolist(), self._jumps(sides, link), repairs.units.tolist(), strict=True)
-            yield from (Step(repairs.input, *one) for one in each)
-
-    def _jumps(self, sides: Points, link: Link) -> list[float]:
-        """From the first row of each pair to the second."""
-        before, after = link.restore(self.parts(sides)[:, 0]).reshape(-1, 2).T
-        return (after - before).tolist()
+        return list(steps_of(self.form, lambda points: link.restore(self.parts(points)[:, 0])))
 
     @cached_property
     def _linearised_forms(self) -> np.ndarray:
@@ -296,24 +267,6 @@ class ModalForecaster:
             return self.form.formula.has_new_levels(points)
         timed = next((form.per_unit for form in self.forms.forms if form.timing), None)
         return np.asarray(points.unit) >= timed.count if timed else np.zeros(len(points.u), bool)
-
-    def _copies(self, points: Points) -> int:
-        """How many new units have these rows in turn, if that is all that they are. They share all but their draws."""
-        form, units = self.form, points.unit
-        if (
-            units is None
-            or not form.per_unit
-            or form.formula
-            or form.noise.timetable
-            or len(units) < 2
-            or points.sigma is not None
-        ):
-            return 1
-        count = len(np.unique(units))
-        if len(units) % count or units.min() < form.per_unit.count or np.ptp(units.reshape(count, -1), axis=1).any():
-            return 1
-        others = (one.reshape(count, -1) for one in points._replace(unit=None) if one is not None and one.size)
-        return count if all((one == one[0]).all() for one in others) else 1
 
     def _components_of_paths(self, draws: int, generator: np.random.Generator) -> np.ndarray:
         """A systematic sample, in random order."""
@@ -404,45 +357,3 @@ class ModalForecaster:
             for given in self.forms.condition(draws.take(block), prior=prior):
                 weights = draw_weights(given, np.arange(len(given.mean)), generator)
                 yield given._replace(draws=block[given.draws]), weights
-
-
-def _n_rings(form: Form) -> dict[int, int]:
-    """Along each input."""
-    rings = [*(trend.rings for trend in form.trends), *(driver.rings for driver in form.drivers)]
-    return {own.input: len(own.borders) - 1 for own in sorted(rings, key=lambda own: own.input)}
-
-
-def _terms(form: Form, labels: Labels) -> dict[str, np.ndarray]:
-    """A mask of the weights for each term of ArviZ's `ring_weights`: each input's trend, and the harmonics."""
-    inputs, found = np.full(form.n_weights, -1), {}
-    for part in (form.steps, *form.trends, *form.drivers):
-        inputs[form.weights_of(part)] = part.label.inputs[0]
-    if form.intercept:
-        inputs[form.weights_of(form.intercept).start] = 0
-    for at in _n_rings(form):
-        found[f"trend({labels.inputs[at]})"] = inputs == at
-    for number, cycle in enumerate(form.cycles, 1):
-        for name, mask in cycle.by_harmonic().items():
-            found.setdefault(f"cycle {number}, {name}", np.zeros(form.n_weights, bool))[form.weights_of(cycle)] = mask
-    return found
-
-
-def _quantities(given: Conditional, weights: np.ndarray, labels: Labels) -> Named:
-    """ArviZ's `dynamics`, each on the scale of its own form."""
-    form = given.form
-    found = form.noise.quantities(given.noise)
-    for part, number in form.numbered():
-        found |= part.quantities(given.states[part], weights[:, form.weights_of(part)], labels.inputs, number)
-    return found | (form.local.quantities(given.states[form.local], labels.inputs) if form.local else {})
-
-
-def _eigenmodes(given: Conditional, weights: np.ndarray) -> Iterator[Eigenmode]:
-    """On the standardised scale. An eigenvalue is for one ring of the input that its part runs along."""
-    form, unit = given.form, typical_slope(given)[:, 0]
-    names: dict[object, str] = {cycle: cycle.name(form.cycles) for cycle in form.cycles}
-    found = {part: part.eigenmodes(given.states[part], weights[:, form.weights_of(part)]) for part in form.parts}
-    of_terms = form.autoregressive.eigenmodes(given.states[form.autoregressive]) if form.autoregressive else []
-    for part, modes in (*found.items(), (None, of_terms)):
-        for mode in modes:
-            width = 1 / _n_rings(form)[mode.input]
-            yield mode._replace(amplitude=unit * mode.amplitude, width=width, name=names.get(part, ""))

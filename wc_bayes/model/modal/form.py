@@ -11,6 +11,7 @@ import numpy as np
 
 from wc_bayes.model.link import Warp
 from wc_bayes.model.modal.autoregressive import Autoregressive
+from wc_bayes.model.modal.innovations import Innovations
 from wc_bayes.model.modal.local import Local
 from wc_bayes.model.modal.noise import Noise
 from wc_bayes.model.modal.parts.base import Named, Part
@@ -52,6 +53,7 @@ class Form:
         per_unit, autoregressive: At most one of these, which is the form's local block.
         uncertainty: The statistics are summed at the estimates of the noise's size at each knot and of the local
             block's scales. This is a factor of the Laplace approximation's covariance for the logs of those.
+        volatility: For each unit of a fleet, the factor on the innovations still to come, its own and the shared ones.
     """
 
     noise: Noise
@@ -69,6 +71,7 @@ class Form:
     per_unit: PerUnit | None = None
     autoregressive: Autoregressive | None = None
     uncertainty: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    volatility: np.ndarray | None = None
 
     @cached_property
     def parts(self) -> tuple[Part, ...]:
@@ -115,6 +118,13 @@ class Form:
         if scope != "all":
             raise ValueError(f"this form has no {scope}s for the part {part.label.name!r}")
         return replace(self, effects=(*self.effects, part))
+
+    def by_unit(self, innovations: Innovations, points: Points) -> Innovations:
+        """Times the `volatility` of each row's unit, which is 1 for a new one."""
+        if self.volatility is None or points.unit is None:
+            return innovations
+        factors = np.append(self.volatility, 1.0)[np.minimum(points.unit[innovations.rows], len(self.volatility))]
+        return innovations._replace(loadings=innovations.loadings * factors)
 
     def with_trend(self, trend: str) -> "Form":
         return replace(self, trends=tuple(replace(one, trend=trend) for one in self.trends))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wc_bayes.model.modal.parts.unit_lines import MULTIPLE, RATE, UnitLines
-from wc_bayes.model.modal.priors import ONE_SIGN
+from wc_bayes.model.modal.priors import LEAST_VOLATILITY, ONE_SIGN
 
 # The sd of a log-normal sample goes with about this power of its mean, since its skewness is three times its `sd`.
 WITH_MEAN = 1.5
@@ -32,6 +32,14 @@ class Growth(NamedTuple):
     def excess_kurtosis(self) -> np.ndarray:
         """The variance of the log of a sample's sd is 1 + half of this times what it is for a Gaussian."""
         return np.polyval([1, 2, 3, 0, -6], 1 + self.sd**2) * self.one_signed
+
+    def volatility(self, estimates: np.ndarray) -> np.ndarray:
+        """For units with these rates and multiples, (units, 2). Each strays in proportion to its growth.
+
+        The factors' mean square is 1, since the innovations' sizes were estimated from all the units.
+        """
+        factors = np.hypot(1 + estimates @ self.shares, LEAST_VOLATILITY) ** self.one_signed
+        return factors / np.sqrt(np.mean(factors**2))
 
     def skew(self, weights: np.ndarray, means: np.ndarray) -> np.ndarray:
         """What is added to the multiples of Gaussian `weights`, (units, draws, weights), to make their growth

@@ -153,6 +153,8 @@ STEP_AGAIN = Normal(-3.0, 1.2)
 UNSKEWED_SPREAD = 3.0
 # A new unit's growth is log-normal, unless its sd is well over this share of the mean, so that it may have either sign.
 ONE_SIGN = 0.8
+# A unit that does not grow at all still strays from its course by about this share of what the average one does.
+LEAST_VOLATILITY = 0.3
 # The quantities that act only past the data. The rows say nothing of them, so a forecast draws them from their priors.
 FUTURE = {
     "fade": "the log of the distance over which a slope goes on fading",

@@ -62,7 +62,9 @@ class Rings(NamedTuple):
         return self.timing.own_time(self.shared_positions(points), points)
 
     def shared_positions(self, points: Points) -> np.ndarray:
-        return self.clock.positions(points.u) if self.clock else positions(points.u[:, self.input], self.log_span)
+        if self.clock:
+            return self.clock.positions(points.u, points.reading)
+        return positions(points.u[:, self.input], self.log_span)
 
     def columns(self, points: Points) -> np.ndarray:
         """(rows, borders): each row's level in terms of those at the borders. Past the data, it is the outermost."""

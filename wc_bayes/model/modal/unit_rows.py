@@ -73,12 +73,19 @@ class UnitRows:
         """With `lasting`, a new unit stands for the shared curve."""
         step = max(BLOCK_SIZE // max(len(np.unique(self.codes)) * self.design.shape[1], 1), 1)
         blocks = (slice(start, start + step) for start in range(0, len(which), step))
-        return np.vstack([self._paths(given, which[block], weights[block], generator) for block in blocks])
+        loadings = self._loadings(given)
+        return np.vstack([self._paths(given, which[block], weights[block], generator, *loadings) for block in blocks])
 
     def _paths(
-        self, given: "Conditional", which: np.ndarray, weights: np.ndarray, generator: np.random.Generator
+        self,
+        given: "Conditional",
+        which: np.ndarray,
+        weights: np.ndarray,
+        generator: np.random.Generator,
+        design: np.ndarray,
+        varying: dict[int, np.ndarray],
     ) -> np.ndarray:
-        (design, varying), (distinct, back) = self._loadings(given), np.unique(self.codes, return_inverse=True)
+        distinct, back = np.unique(self.codes, return_inverse=True)
         own, form = self._own_weights(given, which, weights, distinct, generator), given.form
 
         def total(place: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -219,4 +226,6 @@ class UnitRows:
                 yield one._replace(columns=start + one.columns)
 
     def _innovations(self, given: "Conditional", draws: np.ndarray | None = None) -> Iterator[Innovations]:
-        return (one for part in self.units.parts for one in part.innovations(given.state_of(part, draws), self.points))
+        for part in self.units.parts:
+            for one in part.innovations(given.state_of(part, draws), self.points):
+                yield given.form.by_unit(one, self.points)

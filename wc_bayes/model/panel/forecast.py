@@ -14,7 +14,8 @@ from wc_bayes.model.modal.bases import OF_DAYS, Dates, Harmonics
 from wc_bayes.model.modal.curve import Conditional, Rows
 from wc_bayes.model.modal.draws import CLOSED, N_KINDS, Drawn
 from wc_bayes.model.modal.ensemble import Forms, Mixture
-from wc_bayes.model.modal.forecast import SPECTRUM_DRAWS, ModalForecaster, Step
+from wc_bayes.model.modal.forecast import SPECTRUM_DRAWS, ModalForecaster
+from wc_bayes.model.modal.jumps import Step
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.winsorising import Winsoriser
 from wc_bayes.model.panel.errors import common_shocks, curve_errors

@@ -13,7 +13,8 @@ import numpy as np
 from wc_bayes.model.forecast import Moments, NoiseShape, Trace
 from wc_bayes.model.link import Link, Warp
 from wc_bayes.model.modal.ensemble import Ensemble, Forms, Mixture
-from wc_bayes.model.modal.forecast import ModalForecaster, Step
+from wc_bayes.model.modal.forecast import ModalForecaster
+from wc_bayes.model.modal.jumps import Step
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.windows import Window
 from wc_bayes.model.rings import EDGE, Points

@@ -9,6 +9,7 @@ from wc_bayes.infer.modal.preliminary import PreliminaryFit, Sample, fit_sample,
 from wc_bayes.infer.modal.search.faults import plausible
 from wc_bayes.model.modal.covariates import Treatments
 from wc_bayes.model.modal.form import NOISE, Form
+from wc_bayes.model.modal.growth import Growth
 from wc_bayes.model.modal.parts.by_covariate import ByCovariate
 from wc_bayes.model.modal.parts.local_trend import LocalTrend
 from wc_bayes.model.modal.parts.unit_lines import KINDS, MULTIPLE, RATE, UnitLines
@@ -148,6 +149,14 @@ def line_estimates(fit: PreliminaryFit, own: np.ndarray, effects: list[np.ndarra
         if part.covariates is not fit.sample.repairs:
             found[units] += part.covariates.values(points.take(first)) @ effect[:, [RATE, MULTIPLE]]
     return found
+
+
+def volatility_of(fit: PreliminaryFit) -> np.ndarray | None:
+    """For each unit of a fleet, the factor on its innovations that its growth gives."""
+    units, lines = fit.form.per_unit, fit.form.lines
+    if not (units and lines):
+        return None
+    return Growth.of(lines, fit.noise_sd * units.scales[None]).volatility(line_estimates(fit, *unit_means(fit)))
 
 
 def _summed_again(fit: PreliminaryFit, form: Form) -> PreliminaryFit:

@@ -41,6 +41,8 @@ class Pace(Part):
         clock = self.clock
         if self.lines:
             return self.lines.columns(points)[:, [PACE]] * clock.terms(points.u)
+        if not self.slopes.any():
+            return np.zeros((len(points.u), self.size))
         slope = np.interp(clock.positions(points.u), np.linspace(-EDGE, EDGE, len(self.slopes)), self.slopes)
         return (slope * clock.readings(points.u) / clock.span)[:, None] * clock.terms(points.u)
 
