@@ -19,6 +19,17 @@ def ax():
     return Figure().subplots()
 
 
+def test_a_repair_is_marked_on_its_own_unit(ax):
+    x = pd.DataFrame({"pump": np.repeat([*"abcde"], 15), "hours": np.tile(np.arange(15.0), 5)})
+    y = np.repeat([0.8, 0.9, 1, 1.1, 1.2], 15) * x["hours"] + np.random.default_rng(0).normal(0, 0.1, 75)
+    y[(x["pump"] == "d") & (x["hours"] >= 9)] -= 9
+    with pytest.warns(DataWarning):
+        model = WeightCaster().fit(x, y)
+    lines = drawn(plot_forecast(model, ax=ax))
+    np.testing.assert_allclose(lines["after a unit's own step"], [[9], [y[3 * 15 + 9]]])
+    assert "step" not in lines
+
+
 def test_bad_readings_and_steps_are_marked_and_listed(ax):
     days = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=120)})
     y = np.arange(120) / 20 + 5 * (np.arange(120) >= 80) + np.random.default_rng(0).normal(0, 0.1, 120)

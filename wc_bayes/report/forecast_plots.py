@@ -181,8 +181,7 @@ class _Canvas:
 
     def fleet(self, units: Units, featured: Mapping[str, float] | None) -> None:
         fitted, owners = self.fitted, units.codes(self.fitted.x)
-        held = [at for at in fitted.scaling.label_columns if at in self.axis.held]
-        codes = np.unique(owners[(fitted.x[:, held] == [self.axis.held[at] for at in held]).all(axis=1)])
+        codes = np.unique(owners[self._is_held()])
         colours: Sequence[str] = COLOURS
         roles = [f"{units.name} " * (len(units.columns) == 1)] * len(codes)
         if len(codes) > COLOURED_UNITS:
@@ -213,9 +212,30 @@ class _Canvas:
             count = len(fitted.inputs.columns)
             placed = self._placed(fitted.inputs.encode(aside), fitted.targets.encode(aside.iloc[:, count:]))
             self.ax.plot(*placed, "x", color=RED, ms=6, zorder=4, label="set aside")
-        at = self.axis.column.encode(steps.loc[steps["input"] == self.axis.column.name, "at"].infer_objects())
-        for order, value in enumerate(shown(self.axis, at[(self.first <= at) & (at <= self.last)])):
+        steps = steps[steps["input"] == self.axis.column.name]
+        at, own = self.axis.column.encode(steps["at"].infer_objects()), steps.reindex(columns=["unit"])["unit"]
+        within, shared = (self.first <= at) & (at <= self.last), own.isna().to_numpy()
+        for order, value in enumerate(shown(self.axis, at[within & shared])):
             self.ax.axvline(value, color=RED, ls=":", lw=1.2, label=None if order else "step")
+        if fitted.units is not None:
+            self._units_steps(fitted.units, own[within & ~shared], at[within & ~shared])
+
+    def _units_steps(self, units: Units, labels: pd.Series, places: np.ndarray) -> None:
+        """A step of one unit is marked on that unit's first row after it, if the unit is drawn."""
+        x, owners, codes = self.fitted.x, units.codes(self.fitted.x), {one: at for at, one in enumerate(units.labels)}
+        along, drawn = x[:, self.axis.at], self._is_held()
+        later = (
+            np.flatnonzero(drawn & (owners == codes[one]) & (along > at))
+            for one, at in zip(labels, places, strict=True)
+        )
+        if rows := [own[along[own].argmin()] for own in later if len(own)]:
+            style: dict[str, Any] = {"color": RED, "mfc": "none", "ms": 9, "zorder": 4}
+            self.ax.plot(*self._placed(x[rows], self.fitted.y[rows]), "s", label="after a unit's own step", **style)
+
+    def _is_held(self) -> np.ndarray:
+        """Marks the training rows that have any labels which the axis holds."""
+        held = [at for at in self.fitted.scaling.label_columns if at in self.axis.held]
+        return (self.fitted.x[:, held] == [self.axis.held[at] for at in held]).all(axis=1)
 
     def _threads(self, units: Units, codes: np.ndarray) -> None:
         """Each unit's rows in grey, and its forecast from the last of them."""
