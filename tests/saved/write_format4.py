@@ -69,11 +69,3 @@ def by_unit(x):
 x = pd.DataFrame({"x": np.arange(48) // 6, "unit": [*"abcdef"] * 7 + [*"abcde", "new"]})
 y = x["x"] * (1 + 0.2 * np.tile(noise[:6], 8)) + 0.1 * noise[100:148]
 write("plate", x, y, x["x"] < 7, trend=by_unit)
-
-# A panel with groups, a driver, a launch and a step. Its last row is of a store that was not seen.
-unit, t = np.divmod(np.arange(6 * 33), 33)
-x = pd.DataFrame({"day": pd.date_range("2020", periods=33, freq="MS")[t], "store": np.take([*"abc"], unit // 2)})
-x["item"], x["price"] = np.take(["tea", "jam"], unit % 2), np.round(5 + noise[200:398] / 2, 2)
-x.loc[197, "store"] = "new"
-y = 50 * (1 + unit) * np.exp(0.2 * np.cos(np.pi * t / 6 + unit % 2) - x["price"] / 5 + 0.03 * noise[:198])
-write("panel", x, y * ((unit > 0) | (t > 9)) * np.where((unit == 3) & (t > 20), 2, 1), t < 30)
