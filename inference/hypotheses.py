@@ -34,7 +34,7 @@ from wc_bayes.model.rings import Points
 DRAWS, TEST_ROWS = 320, 48
 # A high-frequency series has few forms and hundreds of weights, so it has fewer draws, each of which is then repeated.
 HIGH_FREQUENCY_DRAWS = 40
-# At most each trend on six scales.
+# At most each trend on six scales, and on two of them again with a timing.
 MOST_FORMS = 8 * len(TRENDS)
 # Distances from a test value, in CRPS of the baseline, at which each draw's CDF is taken.
 OFFSETS = np.geomspace(0.002, 60, 13)

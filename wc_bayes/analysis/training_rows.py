@@ -41,9 +41,9 @@ def end_rows(fitted: Fitted, at: int) -> tuple[np.ndarray, np.ndarray]:
 
 def fixed_in_units(fitted: Fitted) -> list[int]:
     """The positions of the inputs that never change within a unit, though some other does, and do not name it."""
-    units, moving = fitted.unit_of(fitted.x), fitted.scaling.varying_columns
     if fitted.units is None:
         return []
+    units, moving = fitted.unit_of(fitted.x), fitted.scaling.varying_columns
     _, first, back = np.unique(units, return_index=True, return_inverse=True)
     fixed = (fitted.x == fitted.x[first][back]).all(axis=0)
     among = [*moving, *(at for at, column in enumerate(fitted.inputs.columns) if column.levels)]

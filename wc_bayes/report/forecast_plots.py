@@ -217,7 +217,7 @@ class _Canvas:
         within, shared = (self.first <= at) & (at <= self.last), own.isna().to_numpy()
         for order, value in enumerate(shown(self.axis, at[within & shared])):
             self.ax.axvline(value, color=RED, ls=":", lw=1.2, label=None if order else "step")
-        if fitted.units is not None:
+        if fitted.units is not None and not shared.all():
             self._units_steps(fitted.units, own[within & ~shared], at[within & ~shared])
 
     def _units_steps(self, units: Units, labels: pd.Series, places: np.ndarray) -> None:

@@ -12,7 +12,7 @@ from wc_bayes.model.modal.parts.base import Named
 
 
 def rings_along(form: Form) -> dict[int, int]:
-    """Along each input."""
+    """The number of rings along each input."""
     rings = [*(trend.rings for trend in form.trends), *(driver.rings for driver in form.drivers)]
     return {own.input: len(own.borders) - 1 for own in sorted(rings, key=lambda own: own.input)}
 

@@ -11,6 +11,7 @@ from wc_bayes.model.forecast import Eigenmode, Labels, Moments, NoiseShape, Trac
 from wc_bayes.model.link import Link, Warp
 from wc_bayes.model.modal import curve
 from wc_bayes.model.modal.bases import OF_DAYS, Dates, Harmonics
+from wc_bayes.model.modal.covariates import JUST_AFTER
 from wc_bayes.model.modal.curve import Conditional, Rows
 from wc_bayes.model.modal.draws import CLOSED, N_KINDS, Drawn
 from wc_bayes.model.modal.ensemble import Forms, Mixture
@@ -153,7 +154,7 @@ class PanelForecaster(ModalForecaster):
         if not len(at):
             return []
         u = np.zeros((len(at), 2, len(self.form.days)))
-        u[..., lead] = at[:, None] + [0, 1e-11]
+        u[..., lead] = at[:, None] + [0, JUST_AFTER]
         points = self.form.probe(u.reshape(2 * len(at), -1))
         points = points._replace(unit=np.repeat(series, 2), features=np.zeros((2 * len(at), panel.n_features)))
         lasting = self._mean(points, self.lasts, [part.label.lasting for part in self.form.parts])
