@@ -221,9 +221,9 @@ class Axis:
         return (np.geomspace if self.logarithmic and min(first, last) > 0 else np.linspace)(first, last, count)
 
     def rows(self, others: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Each of the encoded rows `others` in turn, with this input at each of the values."""
-        rows = np.repeat(others, len(values), axis=0)
-        rows[:, self.at] = np.tile(values, len(others))
+        """Each of the encoded rows `others` in turn, with this input at each of the values, or of its own values."""
+        rows = np.repeat(others, count := np.shape(values)[-1], axis=0)
+        rows[:, self.at] = np.broadcast_to(values, (len(others), count)).ravel()
         return rows
 
     def encode(self, value: Any, what: str) -> float:

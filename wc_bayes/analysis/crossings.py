@@ -14,7 +14,7 @@ from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.paths import Found, Paths
 from wc_bayes.analysis.training_rows import by_name, fixed_in_units, last_values
 from wc_bayes.errors import DivergenceError, FitWarning, warn_data
-from wc_bayes.fitting.checks import checked_level
+from wc_bayes.fitting.checks import checked_level, checked_method
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.names import MAX_LISTED, list_names, match_name, quote
@@ -57,6 +57,7 @@ def crossing(
     noise: bool = False,
     latest: bool = False,
     held: Held | None = None,
+    method: str = "svi",
 ) -> Crossing:
     """See `WeightCaster.crossing`. With `latest`, a curve that has been through the limit before is taken up again.
 
@@ -69,7 +70,9 @@ def crossing(
     if along is None and len(moving) > 1:
         raise ValueError(f"say which input moves, with along or --along: one of {list_names(moving)}")
     level, axis = checked_level(level), free_axis(fitted, held or {}, along)
-    paths = Paths(axis, *read_limit(fitted, limit), noise, np.random.default_rng(fitted.seed))
+    paths = Paths(
+        axis, *read_limit(fitted, limit), noise, np.random.default_rng(fitted.seed), method=checked_method(method)
+    )
     x, index = rows_seen(axis) if X is None else given_rows(axis, X)
     complete = ~np.isnan(x).any(axis=1)
     _, kept, which = np.unique(x[complete][:, by_name(fitted)], axis=0, return_index=True, return_inverse=True)

@@ -109,6 +109,7 @@ class Paths:
     generator: np.random.Generator
     steps: np.ndarray | None = None
     specimens: bool = False
+    method: str = "svi"
 
     def default_stop(self, start: float) -> float:
         """Nearer than the reach where a cycle is short, or where a learned recurrence runs away."""
@@ -155,7 +156,7 @@ class Paths:
                 f"limit is {BLOCK_SIZE:,}; ask `crossing` about one new unit instead"
             )
         walk, blocks = self.steps is None, -(-draws * len(x) * len(grid) // (2 * BLOCK_SIZE))
-        gaps = (side * self._gaps(x, grid, len(some)) for some in np.array_split(np.arange(draws), blocks))
+        gaps = (side * self.gaps(x, grid, len(some)) for some in np.array_split(np.arange(draws), blocks))
         return np.vstack([first_passage(grid, gap, self.generator, walk=walk) for gap in gaps])
 
     def with_restarts(self, x: np.ndarray, found: Found, stop: float) -> Found:
@@ -168,7 +169,7 @@ class Paths:
         recovered = (found.side != found.safe) & (axis.fitted.units is not None)
         for rows in (within[at : at + BLOCK_ROWS] for at in range(0, len(within), BLOCK_ROWS)):
             grid = self._merged(axis.low, stop, coarse, edges[rows], axis.seen[-SEEN_POINTS:])
-            shares = np.mean(found.side[rows, None] * self._gaps(x[rows], grid, PILOT_DRAWS) > 0, axis=0)
+            shares = np.mean(found.side[rows, None] * self.gaps(x[rows], grid, PILOT_DRAWS) > 0, axis=0)
             for row, back in zip(rows, (shares > BACK) & (grid > found.median[rows, None]), strict=True):
                 if (back.any() or recovered[row]) and edges[row] < stop:
                     seen = grid[back & (grid <= edges[row] + self._slack)]
@@ -196,7 +197,7 @@ class Paths:
             return found
         ahead, behind = self.axis.spaced(start, self.axis.high, SPREAD_POINTS), self._behind(start)
         for rows in (slice(at, at + BLOCK_ROWS) for at in range(0, len(x), BLOCK_ROWS)):
-            gaps = self._gaps(x[rows], np.append(behind[::-1], ahead), PILOT_DRAWS)
+            gaps = self.gaps(x[rows], np.append(behind[::-1], ahead), PILOT_DRAWS)
             before, after = np.split(gaps * np.sign(np.median(gaps[..., -1:], axis=0)), [len(behind)], axis=-1)
             curve = np.median(after, axis=0)
             height, clear = np.ptp(curve, axis=1), np.mean(after[..., -1] > after[..., 0], axis=0) > 1 - DOUBT
@@ -270,7 +271,7 @@ class Paths:
 
         A curve that starts within its own doubt of the limit is taken to come from the side that it then leaves.
         """
-        above = (self._gaps(x, np.append(min(self.axis.low, grid[0]), grid), PILOT_DRAWS) > 0).mean(axis=0)
+        above = (self.gaps(x, np.append(min(self.axis.low, grid[0]), grid), PILOT_DRAWS) > 0).mean(axis=0)
         clear = np.abs(above - 0.5) > 0.5 - DOUBT
         later = np.take_along_axis(above[:, 2:], clear[:, 2:].argmax(axis=1)[:, None], axis=1)
         return np.where(np.where(clear | ~clear[:, 2:].any(axis=1)[:, None], above, 1 - later) > 0.5, 1, -1)[:, :2].T
@@ -299,33 +300,35 @@ class Paths:
         width = max(BLOCK_SIZE // (draws * len(grid)), 1)
         for rows in (slice(at, at + width) for at in range(0, len(x), width)):
             for some in np.array_split(np.arange(draws), -(-draws // max(BLOCK_SIZE // len(grid), 16))):
-                gaps = side[rows, None] * self._gaps(x[rows], grid, len(some))
+                gaps = side[rows, None] * self.gaps(x[rows], grid, len(some))
                 found[some, rows] = first_passage(grid, gaps, self.generator, walk=walk)
         return found
 
-    def _gaps(self, x: np.ndarray, grid: np.ndarray, draws: int) -> np.ndarray:
-        """(draws, rows, grid)."""
+    def gaps(self, x: np.ndarray, grid: np.ndarray, draws: int) -> np.ndarray:
+        """(draws, rows, grid): the paths less the limit. The rows share the grid, or each has one of its own."""
+        grid = np.atleast_2d(grid)
         before, after = grid.copy(), grid.copy()
         if (steps := self.steps) is not None:
             at = np.searchsorted(steps, grid).clip(1, len(steps) - 1)
             between = (steps[at - 1] + self._slack < grid) & (grid < steps[at] - self._slack)
             before[between], after[between] = steps[at[between] - 1], steps[at[between]]
-        off = np.flatnonzero(before < after)
-        rows = self.axis.rows(x, np.append(before, after[off]))
+        off = np.flatnonzero((before < after).any(axis=0))
+        rows = self.axis.rows(x, np.hstack([before, after[:, off]]))
         values = (
             self._of_specimens(rows, len(x), draws) if self.specimens else self._sample(rows, draws, self.generator)
         )
         if self.noise:
             values = values + self._reading_errors(draws) * self._noise_sd(rows)
-        values, later = np.split(values.reshape(draws, len(x), -1) - self.limit, [len(grid)], axis=-1)
-        values[..., off] += (grid - before)[off] / (after - before)[off] * (later - values[..., off])
+        values, later = np.split(values.reshape(draws, len(x), -1) - self.limit, [grid.shape[1]], axis=-1)
+        share = (grid - before) / np.where(before < after, after - before, 1)
+        values[..., off] += share[:, off] * (later - values[..., off])
         return values
 
     def _of_specimens(self, rows: np.ndarray, count: int, draws: int) -> np.ndarray:
         """(draws, rows), for so many specimens with the same rows in turn. They are at even quantiles of the noise."""
         fitted, size = self.axis.fitted, len(rows) // count
         points = fitted.points(rows if fitted.units else rows[:size])
-        paths = fitted.paths(points, draws, self.generator)
+        paths = fitted.paths(points, draws, self.generator, method=self.method)
         mean, sd = (one.reshape(draws, -1, size, one.shape[-1]) for one in (paths.mean, np.sqrt(paths.noise)))
         scores = special.ndtri((np.arange(count) + 0.5) / count)[:, None, None]
         paths = paths._replace(mean=(mean + scores * sd).reshape(draws, len(rows), -1))
@@ -340,7 +343,9 @@ class Paths:
 
     def _noise_sd(self, x: np.ndarray) -> np.ndarray:
         fitted = self.axis.fitted
-        return np.sqrt(fitted.map_rows(x, lambda rows: fitted.predictive(x[rows]).summary()[:, self.output, 2]))
+        return np.sqrt(
+            fitted.map_rows(x, lambda rows: fitted.predictive(x[rows], self.method).summary()[:, self.output, 2])
+        )
 
     def _sample(self, x: np.ndarray, draws: int, generator: np.random.Generator, noise: bool = False) -> np.ndarray:
-        return self.axis.fitted.sample(x, draws, generator, noise=noise)[..., self.output]
+        return self.axis.fitted.sample(x, draws, generator, noise=noise, method=self.method)[..., self.output]

@@ -11,10 +11,12 @@ from sklearn.metrics import r2_score
 from wc_bayes.analysis.ahead import beside, free_axis, held_rows, read_held, rows_ahead
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.crossings import crossings
+from wc_bayes.analysis.failures import failures
 from wc_bayes.analysis.lives import life
 from wc_bayes.analysis.quantities import summary
 from wc_bayes.analysis.ring_weights import ring_weights
 from wc_bayes.analysis.summary import faults_in_words, set_aside_table, steps_table
+from wc_bayes.analysis.totals import contrast, total
 from wc_bayes.errors import warn_data
 from wc_bayes.estimator.base import Caster
 from wc_bayes.fitting import steps
@@ -143,8 +145,13 @@ class WeightCaster(RegressorMixin, Caster):
 
         return fitted.map_rows(x, compute)
 
-    def sample(self, X: Any, draws: int = 100, *, noise: bool = True, random_state: int | None = None) -> np.ndarray:
-        """(draws, rows), joint over the rows. `noise=False` draws the curve alone. The seed is by default the fit's."""
+    def sample(
+        self, X: Any, draws: int = 100, *, noise: bool = True, random_state: int | None = None, method: str = "svi"
+    ) -> np.ndarray:
+        """(draws, rows), joint over the rows. `noise=False` draws the curve alone. The seed is by default the fit's.
+
+        "linearised" paths have that Gaussian at each row, and between rows the correlations of the "svi" paths.
+        """
         fitted, draws = fitted_state(self, X), checked_draws(draws)
         x, _ = fitted.encode(X)
         shape = (draws, len(x), len(fitted.output_names))
@@ -152,8 +159,28 @@ class WeightCaster(RegressorMixin, Caster):
             raise ValueError(f"{draws:,} draws of {len(x):,} rows are over the limit of {MOST_DRAWN:,} numbers")
         generator = np.random.default_rng(fitted.seed if random_state is None else random_state)
         result, complete = np.full(shape, np.nan), ~np.isnan(x).any(axis=1)
-        result[:, complete] = fitted.sample(x[complete], draws, generator, noise=noise)
+        result[:, complete] = fitted.sample(x[complete], draws, generator, noise=noise, method=method)
         return self._shaped(result)
+
+    def total(
+        self, X: Any, by: Any = None, every: str | None = None, level: float = 0.9, *, baseline: Any = None
+    ) -> pd.DataFrame:
+        """The sum of new readings over X's rows: its `mean`, `lower`, `median` and `upper`, from joint paths.
+
+        Args:
+            by: A column of X, or a list of them, with a total for each group. They need not be inputs.
+            every: A pandas period, as "W", "M", "Q" or "Y", with a total for each one that the rows are dated in.
+                A `DataWarning` names any that they cover only in part.
+            baseline: Add up `contrast`'s differences from these rows instead, and give the `probability` of a gain.
+        """
+        return total(fitted_state(self, X), X, by, every, level, baseline)
+
+    def contrast(self, X: Any, baseline: Any, level: float = 0.9) -> pd.DataFrame:
+        """The curve at each row of X, less the curve at the row in the same place of `baseline`, draw by draw.
+
+        The table has X's index: `lower`, `median`, `upper`, and the `probability` that the difference is above zero.
+        """
+        return contrast(fitted_state(self, X), X, baseline, level)
 
     def crossing(
         self,
@@ -165,6 +192,7 @@ class WeightCaster(RegressorMixin, Caster):
         stop: Any = None,
         level: float = 0.9,
         noise: bool = False,
+        method: str = "svi",
     ) -> pd.DataFrame:
         """Where the curve first reaches `limit`, from above or below, as the input rises from `start`.
 
@@ -180,9 +208,27 @@ class WeightCaster(RegressorMixin, Caster):
             start, stop: By default the smallest training value, and about ten training ranges past the largest.
                 After a recharge or a clean-up, give a `start` in the latest cycle; a warning suggests one.
             noise: The limit is one noisy reading, and the answer is where it was taken: an inverse calibration.
+            method: The paths that are followed, as in `sample`.
         """
-        found = crossings(fitted_state(self), limit, X, along=along, start=start, stop=stop, level=level, noise=noise)
-        return pd.concat([one.table for one in found])
+        options = {"along": along, "start": start, "stop": stop, "level": level, "noise": noise, "method": method}
+        return pd.concat([one.table for one in crossings(fitted_state(self), limit, X, **options)])
+
+    def failures(
+        self,
+        limit: float | Mapping[str, float],
+        within: Any,
+        level: float = 0.9,
+        *,
+        at: Mapping[Any, Any] | None = None,
+    ) -> pd.DataFrame:
+        """How many of the units that are short of `limit` reach it `within` so much of their own last row.
+
+        The table has a row for each value of `within`: `mean`, `lower`, `median` and `upper`, from paths that are joint
+        over the units. Along dates, `within` is a duration or a number of days. Other inputs stay as in each unit's
+        last row, unless `at` gives their values.
+        """
+        fitted = fitted_state(self)
+        return failures(fitted, limit, within, read_held(fitted, at), level).table
 
     def life(
         self,

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from wc_bayes.model.forecast import METHODS
+
 
 def checked_level(level: float) -> float:
     return float(checked_levels([level])[0])
@@ -20,3 +22,9 @@ def checked_draws(draws: int) -> int:
     if not isinstance(draws, int | np.integer) or draws < 1:
         raise ValueError(f"draws must be a whole number of at least 1, not {draws!r}")
     return int(draws)
+
+
+def checked_method(method: str) -> str:
+    if method not in METHODS:
+        raise ValueError(f'method must be "svi" or "linearised", not {method!r}')
+    return method

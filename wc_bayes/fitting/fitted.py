@@ -14,12 +14,14 @@ from sklearn.utils.validation import check_is_fitted
 from wc_bayes.errors import warn_data
 from wc_bayes.files.zones import is_fixed
 from wc_bayes.fitting.bounds import Bounds
+from wc_bayes.fitting.checks import checked_method
 from wc_bayes.fitting.holiday_coverage import Coverage, kept_holidays
 from wc_bayes.fitting.hull import faces, outside
 from wc_bayes.fitting.interpolation import interpolated
 from wc_bayes.fitting.numerics import numerics
 from wc_bayes.fitting.set_aside import SetAside
-from wc_bayes.model.forecast import METHODS, Labels, Moments
+from wc_bayes.model.forecast import Labels, Moments
+from wc_bayes.model.gaussian_paths import LIKE_DRAWS, gaussian_paths
 from wc_bayes.model.likelihoods.base import Likelihood
 from wc_bayes.model.likelihoods.rounded import Rounded
 from wc_bayes.model.link import Link
@@ -167,12 +169,20 @@ class Fitted:
 
     def moments(self, points: Points, method: str) -> Moments:
         """A monotone curve is not linear in anything, so its "linearised" Gaussian has the moments of its draws."""
-        if self.monotone is None or method not in METHODS:
+        method = checked_method(method)
+        if self.monotone is None:
             return self.posterior.moments(points, method)
         found = self.monotone.moments(points, self.posterior.moments)
         return found if method == "svi" else found.matched()
 
-    def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
+    def paths(
+        self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False, method: str = "svi"
+    ) -> Moments:
+        if checked_method(method) == "linearised" and len(points.u):
+            like = self.paths(points, int(np.clip(draws, *LIKE_DRAWS)), generator)
+            marginal = _by_blocks(points, lambda some: self.moments(some, method))
+            found = gaussian_paths(marginal, like, generator.standard_normal((draws, len(like.mean))))
+            return self.posterior.with_common_noise(found, points, generator) if noisy else found
         if self.monotone is None or not len(points.u):
             return self.posterior.paths(points, draws, generator, noisy=noisy)
         grid = self.monotone.grid(points, draws)
@@ -180,9 +190,7 @@ class Fitted:
 
     def free_at(self, points: Points) -> Moments:
         """One Gaussian for each row, before any projection on monotone curves."""
-        blocks = [self.posterior.moments(points.take(rows)).matched()[:3] for rows in row_blocks(len(points.u))]
-        mean, curve, noise = (np.concatenate(parts, axis=1) for parts in zip(*blocks, strict=True))
-        return Moments(mean, curve, noise)
+        return _by_blocks(points, lambda some: self.posterior.moments(some).matched())
 
     @property
     def labels(self) -> Labels:
@@ -264,12 +272,19 @@ class Fitted:
             self.moments(points, method), self.link, *self.bounds.at(points.u, read=read)
         )
 
-    def sample(self, x: np.ndarray, draws: int, generator: np.random.Generator, *, noise: bool) -> np.ndarray:
+    def sample(
+        self, x: np.ndarray, draws: int, generator: np.random.Generator, *, noise: bool, method: str = "svi"
+    ) -> np.ndarray:
         """(draws, rows, outputs), joint over complete rows."""
-        points = self.points(x)
+        return self.sample_at(self.points(x), draws, generator, noise=noise, method=method)
+
+    def sample_at(
+        self, points: Points, draws: int, generator: np.random.Generator, *, noise: bool, method: str = "svi"
+    ) -> np.ndarray:
+        """The same at points, which may have error bars or trials of their own."""
         with numerics():
-            paths = self.paths(points, draws, generator, noisy=noise)
-            return self.drawn(paths, self.bounds.at(points.u), generator if noise else None)
+            paths = self.paths(points._replace(trials=None), draws, generator, noisy=noise, method=method)
+            return self.drawn(paths, self.bounds.at(points.u), generator if noise else None, points.trials)
 
     def drawn(
         self,
@@ -363,6 +378,13 @@ class Fitted:
     @cached_property
     def _faces(self) -> np.ndarray:
         return faces(self.scaling.axis_u(self.x[:, self.inputs.numeric]))
+
+
+def _by_blocks(points: Points, gaussians: Callable[[Points], Moments]) -> Moments:
+    """One Gaussian for each row, found for a block of rows at a time."""
+    blocks = [gaussians(points.take(rows))[:3] for rows in row_blocks(len(points.u))]
+    mean, curve, noise = (np.concatenate(parts, axis=1) for parts in zip(*blocks, strict=True))
+    return Moments(mean, curve, noise)
 
 
 def mean_and_sds(predictive: Predictive) -> np.ndarray:

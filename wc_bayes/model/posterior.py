@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, cast
 import numpy as np
 from scipy import special
 
-from wc_bayes.model.forecast import METHODS, Forecaster, Guide, Moments, NoiseShape
+from wc_bayes.model.forecast import Forecaster, Guide, Moments, NoiseShape
 from wc_bayes.model.learned.forecast import LearnedForecaster
 from wc_bayes.model.learned.process import LearnedProcess
 from wc_bayes.model.likelihoods.base import Likelihood
@@ -97,8 +97,6 @@ class Posterior:
     likelihood: Likelihood | None = None
 
     def moments(self, points: Points, method: str = "svi") -> Moments:
-        if method not in METHODS:
-            raise ValueError(f'method must be "svi" or "linearised", not {method!r}')
         return join([part.forecaster.moments(points, method) for part in self.outputs])
 
     def covariance(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -113,6 +111,18 @@ class Posterior:
 
     def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
         return join([part.forecaster.paths(points, draws, generator, noisy=noisy) for part in self.outputs])
+
+    def with_common_noise(self, paths: Moments, points: Points, generator: np.random.Generator) -> Moments:
+        """Gaussian paths, with the share of their noise that rows have in common moved into them."""
+        each = [
+            one.common_noise(points, len(paths.mean), generator)
+            for part in self.outputs
+            if isinstance(one := part.forecaster, ModalForecaster)
+        ]
+        if not each:
+            return paths
+        shocks, left = (np.stack(parts, axis=-1) for parts in zip(*each, strict=True))
+        return paths._replace(mean=paths.mean + np.sqrt(paths.noise) * shocks, noise=paths.noise * left)
 
     def add_noise(self, paths: Moments, generator: np.random.Generator) -> np.ndarray:
         """On the standardised scale. The outputs' kinds of noise are correlated as the noise itself is."""

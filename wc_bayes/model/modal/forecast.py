@@ -36,8 +36,8 @@ DIFFERENCE_STEP = 1e-2
 # The linearised Gaussian matches the moments of this many of the heaviest forms, where they weigh this much.
 LINEARISED_FORMS, LEAST_WEIGHT = 4, 0.02
 SPECTRUM_DRAWS = 200
-# Draws whose covariances are held at once.
-BLOCK_DRAWS = 64
+# Draws whose covariances are held at once, and rows whose components are.
+BLOCK_DRAWS, WINSORISED_ROWS = 64, 4096
 
 
 class ModalForecaster:
@@ -116,11 +116,13 @@ class ModalForecaster:
             found.append((places, with_noise(given, which, points, values[places, 0])))
         drawn, tight = in_order(found), self._tightness(points)
         values[:, 0] = drawn.mean[..., 0]
-        if len(far := np.flatnonzero(tight)):
-            free = self.components(points.take(far))
-            winsoriser = Winsoriser.of(free, tight[far], self.forms.limits)
+        for far, free, winsoriser in self._winsorisers(points, tight):
             values[..., far] = winsoriser.paths(values[..., far].mT, free, chosen).mT
         return drawn._replace(mean=values.reshape(draws, -1, 1), noise=np.tile(drawn.noise, (1, copies, 1)))
+
+    def common_noise(self, points: Points, draws: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """For noise of the variance 1: (draws, rows) of the part that rows share, and the variance left to each."""
+        return np.zeros((draws, len(points.u))), np.ones(len(points.u))
 
     def trace(
         self,
@@ -282,6 +284,13 @@ class ModalForecaster:
 
     def _tightness(self, points: Points) -> np.ndarray:
         return tightness(points.u) * np.isfinite(self.forms.limits[0])
+
+    def _winsorisers(self, points: Points, tight: np.ndarray) -> Iterator[tuple[np.ndarray, Moments, Winsoriser]]:
+        """For a block of the rows past the data at a time: those rows, their components, and what holds them in."""
+        far = np.flatnonzero(tight)
+        for rows in (far[at : at + WINSORISED_ROWS] for at in range(0, len(far), WINSORISED_ROWS)):
+            free = self.components(points.take(rows))
+            yield rows, free, Winsoriser.of(free, tight[rows], self.forms.limits)
 
     def _winsorised_paths(
         self, points: Points, generator: np.random.Generator

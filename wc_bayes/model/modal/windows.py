@@ -78,6 +78,9 @@ class WindowedForecaster(ModalForecaster):
     def paths(self, points: Points, draws: int, generator: np.random.Generator, *, noisy: bool = False) -> Moments:
         return self.own.paths(self._seen(points), draws, generator, noisy=noisy)
 
+    def common_noise(self, points: Points, draws: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        return self.own.common_noise(self._seen(points), draws, generator)
+
     def lasting(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
         return self.own.lasting(self._seen(points), draws, generator)
 

@@ -18,7 +18,6 @@ from wc_bayes.model.modal.ensemble import Forms, Mixture
 from wc_bayes.model.modal.forecast import SPECTRUM_DRAWS, ModalForecaster
 from wc_bayes.model.modal.jumps import Step
 from wc_bayes.model.modal.parts.cycle import Cycle
-from wc_bayes.model.modal.winsorising import Winsoriser
 from wc_bayes.model.panel.errors import common_shocks, curve_errors
 from wc_bayes.model.panel.given import GivenForm, Wanted
 from wc_bayes.model.panel.panel import LOG, Panel
@@ -65,6 +64,10 @@ class PanelForecaster(ModalForecaster):
         found = self._paths(drawn, points, self.whole, generator)
         found = self._winsorised(found, points, chosen)
         return self._with_shocks(found, drawn, points, generator) if noisy else found
+
+    def common_noise(self, points: Points, draws: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        (shocks, left), (own, shared) = common_shocks(self.given, points, draws, generator), self.given.noise(points)
+        return shocks / np.sqrt(own + shared**2), left / (own + shared**2)
 
     def lasting(self, points: Points, draws: int, generator: np.random.Generator) -> Moments:
         drawn = self._weights_of_paths(draws, points, generator)
@@ -214,11 +217,8 @@ class PanelForecaster(ModalForecaster):
     def _winsorised(self, paths: Moments, points: Points, chosen: np.ndarray) -> Moments:
         """A new series' paths are on links of their own, and are left as they are."""
         tight = self._tightness(points) * (self.given.series_of(points) < self.panel.count)
-        for rows in np.array_split(far := np.flatnonzero(tight), -(-len(far) // 4096)) if tight.any() else ():
-            free = self.components(points.take(rows))
-            paths.mean[:, rows] = Winsoriser.of(free, tight[rows], self.forms.limits).paths(
-                paths.mean[:, rows], free, chosen
-            )
+        for rows, free, winsoriser in self._winsorisers(points, tight):
+            paths.mean[:, rows] = winsoriser.paths(paths.mean[:, rows], free, chosen)
         return paths
 
     def _with_shocks(
