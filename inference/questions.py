@@ -91,7 +91,7 @@ def of_fleet(bend: float, staggered: bool, random: Generator) -> dict[str, float
     worn, within = lives.wear(random, 40, bend), np.array([200, 400, 600])
     life = np.where((worn >= lives.LIMIT).any(axis=1), lives.HOURS[(worn >= lives.LIMIT).argmax(axis=1)], np.inf)
     last = np.minimum(random.uniform(200, 1100, 40) if staggered else 650, life - 1) // 50 * 50
-    unit, at = np.nonzero((lives.HOURS % 50 == 0) & (lives.HOURS <= last[:, None]))
+    unit, at = np.nonzero((lives.HOURS % 50 == 0) & (last[:, None] >= lives.HOURS))
     x = pd.DataFrame({"unit": unit, "hours": lives.HOURS[at]})
     model = WeightCaster(unit="unit", progress=False).fit(x, worn[unit, at] + random.normal(0, 0.08, len(x)))
     found = model.failures(lives.LIMIT, within)

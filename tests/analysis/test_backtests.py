@@ -7,7 +7,7 @@ from sklearn.model_selection import cross_val_score
 
 from wc_bayes import WeightCaster
 from wc_bayes.analysis import RingSplit, backtest
-from wc_bayes.analysis.verdict import independent_rows
+from wc_bayes.analysis.chance import independent_rows
 
 
 def test_held_out_rows_lie_beyond_the_training_rows():

@@ -17,17 +17,17 @@ from wc_bayes.tables.grid import MOST_ROWS, MOST_TOTAL_ROWS, Sequel
 Held = Mapping[int, float]
 
 
-def read_held(fitted: Fitted, at: Mapping[Any, Any] | None) -> dict[int, float]:
+def read_held(fitted: Fitted, at: Mapping[Any, Any] | None, what: str = "at") -> dict[int, float]:
     """From values in each input's own type, or as text, under its name or position."""
     if at is not None and not isinstance(at, Mapping):
-        raise ValueError(f"at takes a dict of inputs and their values, as {{'load': 5}}, not {at!r}")
+        raise ValueError(f"{what} takes a dict of inputs and their values, as {{'load': 5}}, not {at!r}")
     held = {}
     for name, value in (at or {}).items():
         place = input_position(fitted, name)
         column = fitted.inputs.columns[place]
         if place in held or np.ndim(value):
-            raise ValueError(f"at takes one value for {quote(column.name)}; for several, give a table of rows")
-        held[place] = float(column.code_of(value)) if column.levels else Axis(fitted, place).encode(value, "at")
+            raise ValueError(f"{what} takes one value for {quote(column.name)}; for several, give a table of rows")
+        held[place] = float(column.code_of(value)) if column.levels else Axis(fitted, place).encode(value, what)
     return held
 
 
@@ -94,6 +94,22 @@ def rows_ahead(axis: Axis, last: np.ndarray, steps: int | None, to: Any) -> np.n
                 else sequel.up_to(float(np.clip(end, axis.low, edge)), end, None, most)
             )
         found.append(axis.rows(row[None], values[key]))
+    return np.vstack(found)
+
+
+def rows_until(axis: Axis, last: np.ndarray, end: float) -> np.ndarray:
+    """Each of the encoded rows `last` in turn, at every one of its unit's own steps from the data's end to `end`."""
+    fitted, found = axis.fitted, []
+    own = axis.sequel.of_units(fitted.x[:, axis.at], fitted.unit_of(fitted.x)) if fitted.units else {}
+    sequels = [own.get(unit, axis.sequel) for unit in fitted.unit_of(last).tolist()]
+    steps = {one: one.steps(one.known[-1], end) or axis.sequel.steps(axis.high, end) for one in set(sequels)}
+    for row, sequel in zip(last, sequels, strict=True):
+        if (each := steps[sequel]) is None:
+            raise ValueError(
+                f"the values of {quote(axis.column.name)} keep to no even step or calendar, so it is not known which "
+                "rows to add up; give the rows themselves"
+            )
+        found.append(axis.rows(row[None], each.values[each.values > axis.high]))
     return np.vstack(found)
 
 

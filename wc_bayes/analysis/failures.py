@@ -67,6 +67,11 @@ def count_failures(paths: Paths, x: np.ndarray, sides: np.ndarray, spans: np.nda
     )
 
 
+def farthest_span(paths: Paths, count: int) -> float:
+    """How far so many units can be followed. Without a cycle, that is without end."""
+    return BLOCK_SIZE / count * paths.axis.resolution(paths.output)
+
+
 def _counts(paths: Paths, x: np.ndarray, sides: np.ndarray, spans: np.ndarray) -> np.ndarray:
     """(draws, spans)."""
     axis, edges = paths.axis, x[:, paths.axis.at]
@@ -83,12 +88,12 @@ def _counts(paths: Paths, x: np.ndarray, sides: np.ndarray, spans: np.ndarray) -
 
 def _distances(paths: Paths, edges: np.ndarray, spans: np.ndarray) -> np.ndarray:
     """How far past its last row each unit's path is drawn: at the spans, between them, and through any cycles."""
-    far, step = spans.max(), paths.axis.resolution(paths.output)
-    if (count := max(int(far / step) + 2, SPREAD_POINTS)) * len(edges) > BLOCK_SIZE:
+    if (far := spans.max()) > (most := farthest_span(paths, len(edges))):
         raise ValueError(
-            f"following {len(edges):,} units that far takes {count * len(edges):,} points, and the limit is "
-            f"{BLOCK_SIZE:,}; give a shorter within"
+            f"within can be at most {most:.3g} here, or following {len(edges):,} units through their cycles would take "
+            f"over {BLOCK_SIZE:,} points"
         )
+    count = max(int(far / paths.axis.resolution(paths.output)) + 2, SPREAD_POINTS)
     between = np.linspace(0, far, count)
     if paths.steps is not None:
         between = (paths.steps - np.unique(edges)[:, None]).ravel()

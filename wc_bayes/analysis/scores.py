@@ -31,26 +31,29 @@ def score_rows(
     return scored(fitted, fitted.held_out(X, y, trials), level, method)
 
 
-def scored(fitted: Fitted, held: HeldOut, level: float, method: str, sigma: np.ndarray | None = None) -> pd.DataFrame:
-    """The same for encoded rows, each of which may have its own error bar."""
+def scored(
+    fitted: Fitted, held: HeldOut, level: float, method: str, sigma: np.ndarray | None = None, *, median: bool = False
+) -> pd.DataFrame:
+    """The same for encoded rows, each of which may have its own error bar; and if asked, with the `median`."""
     x, targets, index = held.x, held.y, held.labels
     fitted = fitted.following(x)
     if fitted.classes:
         return _score_classes(fitted, x, targets[:, 0].astype(int)).set_axis(index)
-    tails, read = np.array([1 - level, 1 + level]) / 2, ~np.isnan(targets)
+    levels, read = np.array([1 - level, 1 + level, 1][: 2 + median]) / 2, ~np.isnan(targets)
+    names = ["y", "mean", *["lower", "upper", "median"][: len(levels)], "pit", "crps", "log_density"]
 
     def compute(rows: np.ndarray) -> np.ndarray:
         bars, trials = (None if values is None else values[rows] for values in (sigma, held.trials))
         predictive = fitted.predictive(x[rows], method, bars, trials, read=True)
         # A missing target is scored at a stand-in, and its line is then left out.
         y = fitted.bounds.as_read(np.where(read[rows], targets[rows], fitted.link.centre))
-        lower, upper = predictive.quantiles(tails).swapaxes(0, 1)
+        quantiles = predictive.quantiles(levels).swapaxes(0, 1)
         mean = predictive.summary()[..., 0]
-        return np.stack([y, mean, lower, upper, predictive.pit(y), predictive.crps(y), predictive.log_density(y)], -1)
+        return np.stack([y, mean, *quantiles, predictive.pit(y), predictive.crps(y), predictive.log_density(y)], -1)
 
     frames, found = [], fitted.map_rows(x, compute).swapaxes(0, 1)
     for name, values, beyond, own in zip(fitted.output_names, found, fitted.beyond_each(x), read.T, strict=True):
-        frame = pd.DataFrame(values, index, ["y", "mean", "lower", "upper", "pit", "crps", "log_density"])
+        frame = pd.DataFrame(values, index, names)
         missed = np.maximum(frame["lower"] - frame["y"], frame["y"] - frame["upper"]).clip(lower=0)
         frame["width"] = frame["upper"] - frame["lower"]
         frame["interval_score"] = frame["width"] + 2 / (1 - level) * missed
@@ -83,6 +86,14 @@ def summarise_scores(
         for at, level in enumerate(checked_levels(levels)):
             values.insert(1 + at, f"coverage_{100 * level:g}", covered(rows, level))
         values["rmse"] = ((rows["y"] - rows["mean"]) ** 2).to_numpy()
+    table = pd.DataFrame(
+        {"distance": name, "rows": int(keep.sum()), **values[keep].mean()} for name, keep in distance_bands(rows, bins)
+    ).set_index("distance")
+    return table.assign(rmse=table["rmse"] ** 0.5) if "rmse" in table else table
+
+
+def distance_bands(rows: pd.DataFrame, bins: int | Sequence[float] = DISTANCE_BINS) -> list[tuple[str, np.ndarray]]:
+    """The name of each line of `summarise_scores`, with the mask of its rows."""
     beyond = rows["beyond"].to_numpy()
     farthest = beyond[np.isfinite(beyond)].max(initial=0)
     edges = np.linspace(0, farthest, bins + 1) if isinstance(bins, int) else np.asarray(bins, float)
@@ -90,10 +101,7 @@ def summarise_scores(
     groups += [
         (f"{a:.2g} to {b:.2g}", (a < beyond) & (beyond <= b)) for a, b in zip(edges[:-1], edges[1:], strict=True)
     ]
-    table = pd.DataFrame(
-        [{"distance": name, "rows": int(keep.sum()), **values[keep].mean()} for name, keep in groups if keep.any()]
-    ).set_index("distance")
-    return table.assign(rmse=table["rmse"] ** 0.5) if "rmse" in table else table
+    return [(name, keep) for name, keep in groups if keep.any()]
 
 
 def reliability(rows: pd.DataFrame) -> pd.DataFrame:
@@ -112,10 +120,15 @@ def reliability(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def covered(rows: pd.DataFrame, level: float) -> np.ndarray:
-    """Which rows lie in the central interval. A value on a bound does if the interval reaches that bound."""
-    pit, tail = rows["pit"].to_numpy(), (1 - level) / 2
-    at_floor, at_ceiling = ((rows["y"] == rows.get(end)).to_numpy() for end in ("lower", "upper"))
-    return np.select([at_floor, at_ceiling], [2 * pit >= tail, 2 * (1 - pit) >= tail], np.abs(pit - 0.5) <= level / 2)
+    """Which rows lie in the central interval."""
+    at_lower, at_upper = ((rows["y"] == rows.get(end)).to_numpy() for end in ("lower", "upper"))
+    return is_inside(rows["pit"].to_numpy(), at_lower, at_upper, level)
+
+
+def is_inside(pit: np.ndarray, at_lower: np.ndarray, at_upper: np.ndarray, level: float) -> np.ndarray:
+    """A value on a bound lies in the central interval if the interval reaches that bound."""
+    tail = (1 - level) / 2
+    return np.select([at_lower, at_upper], [2 * pit >= tail, 2 * (1 - pit) >= tail], np.abs(pit - 0.5) <= level / 2)
 
 
 def _score_classes(fitted: Fitted, x: np.ndarray, codes: np.ndarray) -> pd.DataFrame:

@@ -1,10 +1,11 @@
 """Sums over rows, and differences between two tables of rows, from joint draws."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from wc_bayes.analysis.joint import draws_for, in_blocks
 from wc_bayes.analysis.periods import periods_of, warn_of_partial
@@ -69,38 +70,31 @@ def contrast(fitted: Fitted, X: Any, baseline: Any, level: float) -> pd.DataFram
 def sums(
     fitted: Fitted, x: np.ndarray, groups: np.ndarray, level: float, baseline: np.ndarray | None = None
 ) -> np.ndarray:
-    """(groups, STATISTICS, outputs), for complete encoded rows whose `groups` are numbered from 0.
+    """(groups, STATISTICS, outputs), for complete encoded rows.
 
     A sum is of new readings, and its mean is that of the rows' exact means. With a `baseline` it is of the curve at x
-    less the curve there.
+    less the curve there. `groups` has each row's, numbered from 0; or a line of those for each of several groupings.
     """
     generator, draws = np.random.default_rng(fitted.seed), draws_for(len(x) * (1 + (baseline is not None)))
     points = fitted.points(x) if baseline is None else _points_together(fitted, x, baseline)
+    members = sparse.csr_array((np.ones(groups.size), (groups.ravel(), np.arange(groups.size) % len(x))))
+    chunks = members.indptr[:-1] // CHUNK_ROWS * (groups.ndim == 1)
     levels, found = np.array([1 - level, 1, 1 + level]) / 2, []
-    for rows, add_up in _chunks(groups):
+    for own in np.split(np.arange(len(chunks)), np.flatnonzero(np.diff(chunks)) + 1):
+        rows = np.unique(members[own].indices)
         if baseline is None:
             blocks = in_blocks(fitted, points.take(rows), draws, generator, noise=True)
         else:
             both = points.take(np.append(rows, len(x) + rows))
             blocks = map(_differences, in_blocks(fitted, both, draws, generator, noise=False))
-        drawn = np.concatenate([add_up(block) for block in blocks])
-        quantiles = np.quantile(drawn, levels, axis=0, method="inverted_cdf")
-        found.append(np.stack([drawn.mean(axis=0), *quantiles, np.mean(drawn > 0, axis=0)], axis=1))
+        adding = members[own][:, rows]
+        drawn = np.concatenate([np.stack([adding @ one for one in block.T], axis=-1) for block in blocks], axis=1)
+        quantiles = np.quantile(drawn, levels, axis=1, method="inverted_cdf")
+        found.append(np.stack([drawn.mean(axis=1), *quantiles, np.mean(drawn > 0, axis=1)], axis=1))
     result = np.concatenate(found)
     if baseline is None:
-        means = fitted.map_predictive(x, "svi", mean_and_sds)[:, 0]
-        result[:, 0] = np.column_stack([np.bincount(groups, one) for one in means.T])
+        result[:, 0] = members @ fitted.map_predictive(x, "svi", mean_and_sds)[:, 0]
     return result
-
-
-def _chunks(groups: np.ndarray) -> Iterator[tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]:
-    """The rows of some whole groups, in order, and a function that adds up draws at those rows by group."""
-    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
-    starts = np.cumsum(sizes) - sizes
-    for own in np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(starts // CHUNK_ROWS)) + 1):
-        first = starts[own] - starts[own[0]]
-        rows = order[starts[own[0]] :][: sizes[own].sum()]
-        yield rows, lambda drawn, first=first: np.add.reduceat(drawn, first, axis=1)  # type: ignore[misc]
 
 
 def _differences(drawn: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from scipy import special
 from wc_bayes.analysis import wording
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.backtests import Backtest
+from wc_bayes.analysis.chance import backtest_checks
 from wc_bayes.analysis.panels import sharing_in_words, to_look_at
 from wc_bayes.analysis.scores import covered
 from wc_bayes.fitting.fitted import Fitted
@@ -38,6 +39,16 @@ LEAST_ROWS = 10
 LEAST_CUTS = 2
 # A unit is named if its errors were this many times those of its own straight line.
 FAR_WORSE = 3
+
+
+class Evidence(NamedTuple):
+    """What a verdict rests on, as a sentence names all of it, and one of it."""
+
+    title: str
+    one: str
+
+
+BACKTESTS, TEST_ROWS = Evidence("backtests", "backtest"), Evidence("test rows", "test row")
 
 
 class Band(NamedTuple):
@@ -98,40 +109,30 @@ def weigh_end(rows: pd.DataFrame, axis: Axis | None, level: float, looks: int = 
     return End(name, axis, side, bands, len(origins), rows.index.nunique(), ratio)
 
 
-def independent_rows(pit: np.ndarray) -> float:
-    """How many independent rows these are worth, when they are in order of distance.
+def falls_short(coverage: float, level: float) -> bool:
+    return bool(coverage < level - _margin(level) * SHORTFALL)
 
-    The correlations of the normal scores are taken around zero, so that an error shared by all rows counts.
-    """
-    scores = special.ndtri(np.clip(pit, 1e-4, 1 - 1e-4))
-    products = np.fft.irfft(np.abs(np.fft.rfft(scores, 2 * len(scores))) ** 2)[: len(scores)]
-    correlations = products[1:] / max(products[0], 1e-12)
-    positive = np.cumprod(correlations > 0).astype(bool)
-    return float(max(len(scores) / (1 + 2 * correlations[positive].sum()), 1))
+
+def _margin(level: float) -> float:
+    return min(round((1 - level) / USUAL_MISS, 9), 1)
 
 
 def _band(rows: pd.DataFrame, level: float, chance: float) -> Band:
-    """Each origin counts equally. Right forecasts err independently only over stretches that do not overlap."""
-    origins, which, sizes = np.unique(rows["origin"], return_inverse=True, return_counts=True)
-    pit, distance, gross = rows["pit"].to_numpy(), rows["distance"].to_numpy(), ~covered(rows, GROSS_LEVEL)
-    each = [(distance[which == at].max(), independent_rows(pit[which == at])) for at in range(len(origins))]
-    far, worth = np.transpose(each)
-    stretches = np.minimum(np.diff(origins, append=np.inf) / far, 1).sum()
-    # The harmonic mean suits an average of the origins.
-    count = float(min(stretches / np.mean(1 / worth), rows.index.nunique()))
+    """Each origin counts equally."""
+    _, which, sizes = np.unique(rows["origin"], return_inverse=True, return_counts=True)
+    (count, stretches), gross = backtest_checks(rows), ~covered(rows, GROSS_LEVEL)
     coverage, gross_share = (float(np.average(one, weights=1 / sizes[which])) for one in (covered(rows, level), gross))
     # Wilson's interval.
     centre = (count * coverage + SCORE**2 / 2) / (count + SCORE**2)
     half = SCORE * np.sqrt(count * coverage * (1 - coverage) + SCORE**2 / 4) / (count + SCORE**2)
-    margin = min(round((1 - level) / USUAL_MISS, 9), 1)
     if gross_share > GROSS_SHARE and rows.index[gross].nunique() >= GROSS_ROWS:
         finding = FAILED
-    elif coverage < level - margin * SHORTFALL:
+    elif falls_short(coverage, level):
         # The binomial's tail, for a count that need not be whole.
         finding = FAILED if special.betainc(count * (1 - coverage), count * coverage + 1, 1 - level) < chance else SHORT
     else:
-        finding = HELD if centre - half > level - margin * DOUBT and stretches >= LEAST_STRETCHES else FEW
-    return Band(float(far.max()), coverage, max(centre - half, 0), min(centre + half, 1), count, finding)
+        finding = HELD if centre - half > level - _margin(level) * DOUBT and stretches >= LEAST_STRETCHES else FEW
+    return Band(float(rows["distance"].max()), coverage, max(centre - half, 0), min(centre + half, 1), count, finding)
 
 
 class Verdict(NamedTuple):
@@ -147,6 +148,7 @@ class Verdict(NamedTuple):
     ends: list[End]
     units: Mapping[int, End] = MappingProxyType({})
     apart: bool = False
+    evidence: Evidence = BACKTESTS
 
     def has_failed(self, unit: float | None) -> bool:
         """Whether the backtests failed for the unit with this code."""
@@ -221,7 +223,7 @@ def _headline(ends: list[End]) -> tuple[str, str]:
     if failed := [end for end in ends if end.failure]:
         where = " and ".join(f"the {end.side} end of {end.name}" for end in failed)
         near = len(failed) == 1 and failed[0].held
-        but = f" Its intervals held only up to {_out_to(failed[0], near[-1].distance)}." if near else ""
+        but = f" Its intervals held only {_as_far_as(failed[0], near[-1].distance)}." if near else ""
         return "failed", f"The model failed in the backtests, at {where}.{but}"
     if ends[0].held:
         return "held", f"The intervals held in the backtests, {_reach([e for e in ends if e.name == ends[0].name])}."
@@ -251,12 +253,12 @@ def _of_panel(
         tested = " that were tested" * bool(fitted.units and judged < fitted.units.count)
         farther = ", but no farther" * bool(end.failure)
         return (
-            f"Forecasts of {output} can be relied on up to {_out_to(end, reach)} for {count} series{tested}"
+            f"Forecasts of {output} can be relied on up to {out_to(end, reach)} for {count} series{tested}"
             f"{farther}; {typical}.{but}"
         )
     if end.failure:
         return f"Do not rely on the intervals for {output}: they failed in the backtests, where {typical}."
-    return f"Up to {_out_to(end, reach)}, {typical}, but the backtests are too few to vouch for the intervals.{but}"
+    return f"Up to {out_to(end, reach)}, {typical}, but the backtests are too few to vouch for the intervals.{but}"
 
 
 def _panel_sentences(fitted: Fitted, output: int) -> list[str]:
@@ -300,27 +302,32 @@ def distance_in_words(end: End, distance: float) -> str:
     return wording.number(distance) if end.axis is None else wording.span(end.axis, distance)
 
 
-def _out_to(end: End, distance: float) -> str:
+def out_to(end: End, distance: float) -> str:
     timed = end.axis is not None and (end.axis.column.kind != "number" or wording.counted_in(end.axis))
     return f"{distance_in_words(end, distance)} {'ahead' if timed and end.side == 'upper' else 'beyond the data'}"
 
 
 def _reach(ends: list[End]) -> str:
-    """In time or along a fleet's paths, a distance. Otherwise the values that it comes to."""
+    """How far past the data, and to what value that comes. A fleet's units each end at a value of their own."""
     first, axis = ends[0], ends[0].axis
-    if axis is None or axis.column.kind != "number":
-        return f"up to {_out_to(first, first.held[-1].distance)}"
-    if axis.fitted.units is not None and first.side == "upper":
+    if axis is None:
+        return f"up to {out_to(first, first.held[-1].distance)}"
+    if axis.fitted.units is not None and first.side == "upper" and axis.column.kind == "number":
         past = "row" if wording.counted_in(axis) else axis.column.name
         return f"up to {distance_in_words(first, first.held[-1].distance)} past a unit's last {past}"
-    reached = [
-        f"up to {wording.named(axis, axis.moved(axis.high, end.held[-1].distance))}"
-        if end.side == "upper"
-        else f"down to {wording.named(axis, axis.moved(axis.low, -end.held[-1].distance))}"
-        for end in ends
-        if end.held
-    ]
-    return f"far enough for forecasts {' and '.join(reached)}"
+    return ", and ".join(_as_far_as(end, end.held[-1].distance) for end in ends if end.held)
+
+
+def _as_far_as(end: End, distance: float) -> str:
+    """Such as "up to 26 days ahead, which is as far as days = 126"."""
+    axis, upper = end.axis, end.side == "upper"
+    if axis is None:
+        return f"up to {out_to(end, distance)}"
+    value = axis.moved(axis.high, distance) if upper else axis.moved(axis.low, -distance)
+    where = wording.position(axis, value)
+    where = where if axis.column.kind == "date" else f"{axis.column.name} = {where}"
+    way = out_to(end, distance) if upper else f"{distance_in_words(end, distance)} below the data"
+    return f"up to {way}, which is as far as {where}"
 
 
 def _account(end: End, level: float) -> str:
@@ -329,11 +336,11 @@ def _account(end: End, level: float) -> str:
     parts = []
     if held:
         coverage = np.average([band.coverage for band in held], weights=[band.checks for band in held])
-        parts.append(f"held {coverage:.0%} of the time, up to {_out_to(end, held[-1].distance)}.")
+        parts.append(f"held {coverage:.0%} of the time, up to {out_to(end, held[-1].distance)}.")
     lead = "They " if held else ""
     if failure := end.failure:
         parts.append(
-            f"{lead}failed at {_out_to(end, failure.distance)}, where they held {failure.coverage:.0%} of the time"
+            f"{lead}failed at {out_to(end, failure.distance)}, where they held {failure.coverage:.0%} of the time"
             + (", and some rows lay far outside." if failure.at_most > level else ".")
             + f" Do not rely on forecasts {'that far ' if held else ''}past this end."
         )
@@ -341,13 +348,13 @@ def _account(end: End, level: float) -> str:
         worst = next((band for band in rest if band.finding == SHORT), None)
         coverage = np.average([band.coverage for band in rest], weights=[band.checks for band in rest])
         seen = (
-            f"held only {worst.coverage:.0%} of the time at {_out_to(end, worst.distance)}, perhaps by chance."
+            f"held only {worst.coverage:.0%} of the time at {out_to(end, worst.distance)}, perhaps by chance."
             if worst
-            else f"held {coverage:.0%} of the time as far as {_out_to(end, rest[-1].distance)}, but on too few "
+            else f"held {coverage:.0%} of the time as far as {out_to(end, rest[-1].distance)}, but on too few "
             "independent checks to be sure."
         )
         parts.append(("Farther out, they " if held else "") + seen)
-    ending = "" if end.failure else f" Nothing was checked farther than {_out_to(end, end.bands[-1].distance)}."
+    ending = "" if end.failure else f" Nothing was checked farther than {out_to(end, end.bands[-1].distance)}."
     return f"At the {end.side} end of {end.name}, the {100 * level:g}% intervals {' '.join(parts)}{ending}"
 
 

@@ -1,12 +1,14 @@
 """Values and spans as people say them, with no more digits than they deserve."""
 
 import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from wc_bayes.fitting.fitted import Fitted
+from wc_bayes.tables.units import Units
 
 if TYPE_CHECKING:
     from wc_bayes.analysis.axis import Axis
@@ -66,12 +68,14 @@ def amount(axis: "Axis", text: str) -> str:
 
 
 def units_named(fitted: Fitted, codes: Any) -> str:
+    assert fitted.units is not None
+    return labels_named(fitted.units, [str(fitted.units.labels[int(code)]) for code in codes])
+
+
+def labels_named(units: Units, labels: Sequence[str]) -> str:
     """Such as "pump 7, 9 and 12". Labels that begin with the column's name, or join several, need no more."""
-    units = fitted.units
-    assert units is not None
-    labels = [str(units.labels[int(code)]) for code in codes[:UNITS_NAMED]]
-    labels += [f"{len(codes) - UNITS_NAMED:,} more"] * (len(codes) > UNITS_NAMED)
-    text = " and ".join(filter(None, [", ".join(labels[:-1]), labels[-1]]))
+    listed = [*labels[:UNITS_NAMED], *[f"{len(labels) - UNITS_NAMED:,} more"] * (len(labels) > UNITS_NAMED)]
+    text = " and ".join(filter(None, [", ".join(listed[:-1]), listed[-1]]))
     is_plain = len(units.columns) > 1 or text.casefold().startswith(units.name.casefold())
     return text if is_plain else f"{units.name} {text}"
 

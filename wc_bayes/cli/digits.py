@@ -14,13 +14,13 @@ _EXACT_POWER = 22
 
 
 def rounded_forecast(frame: pd.DataFrame) -> pd.DataFrame:
-    """A table from `predict_frame`, of a regressor with one target or several, or of a classifier."""
+    """A table from `predict_frame`, `total` or `contrast`, with one target or several, or from a classifier."""
     if frame.columns.nlevels > 1:
         targets = frame.columns.unique(0)
         return pd.concat({name: rounded_forecast(frame[name]) for name in targets}, axis=1)
     if "class" in frame:
         return frame.assign(**{name: _significant(frame[name].to_numpy()) for name in frame.columns.drop("class")})
-    spreads = np.column_stack([frame["std"], frame["curve_std"], frame["upper"] - frame["lower"]])
+    spreads = np.column_stack([frame.filter(["std", "curve_std"]), frame["upper"] - frame["lower"]])
     within = PRECISION * np.where(spreads > 0, spreads, np.inf).min(axis=1)
     levels = ("mean", "lower", "median", "upper")
     return frame.assign(

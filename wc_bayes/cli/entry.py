@@ -19,8 +19,11 @@ EXAMPLES = """examples:
   wc-bayes fit wear.csv --target depth --input hours --out model.npz
   wc-bayes predict model.npz --to 5000
   wc-bayes predict model.npz --steps 12 --at price=4.5
+  wc-bayes predict model.npz --steps 3 --at price=4.5 --total --by region
   wc-bayes when model.npz --limit 2.5
-  wc-bayes report wear.csv --target depth --input hours --out report.html"""
+  wc-bayes when model.npz --limit 2.5 --within 1000
+  wc-bayes report wear.csv --target depth --input hours --out report.html
+  wc-bayes report model.npz --test new_rows.csv --out watch.html"""
 DATA_HELP = "a CSV, TSV, text, xlsx or Parquet file, or - for standard input"
 LIMIT_HELP = "a value of the target, or TARGET=VALUE if there are several"
 
@@ -58,6 +61,11 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("data", nargs="?", metavar="DATA", help=f"the rows to predict: {DATA_HELP}")
     predict.add_argument("--to", metavar="VALUE", help="or predict from the end of the data to this number or date")
     predict.add_argument("--rows", type=int, metavar="N", help="rows for --to (the data's own spacing, or 50)")
+    predict.add_argument("--total", action="store_true", help="give the sum over the rows, with its interval")
+    predict.add_argument(
+        "--by", action="append", default=[], metavar="COLUMN", help="a total for each value of this column; repeatable"
+    )
+    predict.add_argument("--every", metavar="PERIOD", help="a total for each day, week, month, ...: D, W, M, Q or Y")
 
     when = command("when", "find where a saved model's curve first reaches a limit, and write CSV")
     when.add_argument("model", metavar="MODEL", help="a file from `wc-bayes fit`")
@@ -77,18 +85,33 @@ def build_parser() -> argparse.ArgumentParser:
         type=float,
         help="give the age by which this share of all units has failed; repeatable",
     )
+    when.add_argument(
+        "--within",
+        action="append",
+        metavar="SPAN",
+        help="count the units that reach the limit within this much of their last row, as 1000 or 90d; repeatable",
+    )
     when.add_argument("--along", metavar="COLUMN", help="the input that moves, where several can")
     when.add_argument("--from", dest="start", metavar="VALUE", help="count from here (the start of the data)")
     when.add_argument("--to", metavar="VALUE", help="look this far (about ten times the range of the data)")
 
     report = command("report", "write a page with a file's forecast, and how far to trust it", settings)
-    _add_fit_arguments(report, "PAGE", "the HTML file to write")
+    _add_fit_arguments(report, "PAGE", "the HTML file to write", or_model=True)
+    report.add_argument("--test", metavar="FILE", help="judge the intervals on these rows, which the fit has not seen")
     report.add_argument("--to", metavar="VALUE", help="forecast to this date, duration or number")
     report.add_argument("--limit", type=_limit, metavar="VALUE", help=f"say when the curve reaches {LIMIT_HELP}")
     report.add_argument("--future", metavar="FILE", help="forecast these rows, which hold the inputs' values to come")
     for subparser in (predict, report):
         subparser.add_argument(
             "--steps", type=int, metavar="N", help="or go on so many steps from each unit's last row"
+        )
+        subparser.add_argument(
+            "--against",
+            action="append",
+            default=[],
+            type=_pair,
+            metavar="COLUMN=VALUE",
+            help="give the difference from what this value of an input would bring; repeatable",
         )
     for subparser in (predict, when):
         subparser.add_argument("--out", metavar="FILE", help="write here, and not to standard output")
@@ -150,10 +173,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _add_fit_arguments(parser: argparse.ArgumentParser, out: str, out_help: str) -> None:
+def _add_fit_arguments(parser: argparse.ArgumentParser, out: str, out_help: str, *, or_model: bool = False) -> None:
     add = parser.add_argument
-    add("data", metavar="DATA", help=DATA_HELP)
-    add("--target", action="append", required=True, metavar="COLUMN", help="the column to predict; repeatable")
+    add("data", metavar="DATA", help=DATA_HELP + "; or without --target, a saved model" * or_model)
+    add("--target", action="append", required=not or_model, metavar="COLUMN", help="the column to predict; repeatable")
     add(
         "--input",
         action="append",

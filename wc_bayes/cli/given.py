@@ -1,7 +1,7 @@
 """Values of a fitted model's inputs, as a command is given them: by `--at`, and in a file."""
 
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,16 +16,16 @@ from wc_bayes.names import quote
 from wc_bayes.tables.columns import Column
 
 
-def at_values(fitted: Fitted, arguments: Namespace) -> dict[str, Any]:
-    """`--at`, as the library's `at` takes it. A name or a level may itself hold an equals sign."""
-    found = {}
-    for text in arguments.at:
+def at_values(fitted: Fitted, arguments: Namespace, option: str = "at") -> dict[str, Any]:
+    """`--at` or `--against`, as the library takes it. A name or a level may itself hold an equals sign."""
+    found, flag = {}, f"--{option}"
+    for text in getattr(arguments, option):
         name = max((name for name in fitted.inputs.names if text.startswith(f"{name}=")), key=len, default=None)
         name, value = text.split("=", 1) if name is None else (name, text[len(name) + 1 :])
         axis = Axis(fitted, input_position(fitted, name))
         if axis.column.name in found:
-            raise ValueError(f"--at gives {quote(axis.column.name)} more than once")
-        found[axis.column.name] = value if axis.column.levels else axis.option(value, "--at", arguments.date_order)
+            raise ValueError(f"{flag} gives {quote(axis.column.name)} more than once")
+        found[axis.column.name] = value if axis.column.levels else axis.option(value, flag, arguments.date_order)
     return found
 
 
@@ -40,13 +40,21 @@ def column_chunks(path: str, columns: Sequence[Column], named: bool, arguments: 
         yield from table.chunks(names, kinds=kinds)
 
 
-def input_chunks(fitted: Fitted, path: str, held: Held, arguments: Namespace) -> Iterator[pd.DataFrame]:
-    """All the inputs: those that are held, and the others from a file."""
+def whole(chunks: Iterable[pd.DataFrame], path: str) -> pd.DataFrame:
+    if not (frames := list(chunks)):
+        raise ValueError(f"{path!r} has no rows")
+    return pd.concat(frames)
+
+
+def input_chunks(
+    fitted: Fitted, path: str, held: Held, arguments: Namespace, beside: Sequence[Column] = ()
+) -> Iterator[pd.DataFrame]:
+    """All the inputs: those that are held, and the others from a file. Then any columns `beside` those."""
     columns = fitted.inputs.columns
     if len(held) == len(columns):
         raise ValueError("--at holds every input, so nothing is left to read from the file")
     others = [column for at, column in enumerate(columns) if at not in held]
-    for chunk in column_chunks(path, others, fitted.inputs.named, arguments):
+    for chunk in column_chunks(path, [*others, *beside], fitted.inputs.named, arguments):
         for at in sorted(held):
             chunk.insert(at, columns[at].name, columns[at].decode(np.full(len(chunk), held[at])))
         yield chunk

@@ -2,17 +2,19 @@
 
 import sys
 from argparse import Namespace
-
-import pandas as pd
+from typing import Any
 
 from wc_bayes.analysis.ahead import read_held
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.cli.fit import fit_file
-from wc_bayes.cli.given import at_values, input_chunks
+from wc_bayes.cli.given import at_values, input_chunks, whole
 from wc_bayes.cli.process import tell
+from wc_bayes.estimator.loading import load
 from wc_bayes.files.output import check_output
 from wc_bayes.fitting.checks import checked_level
-from wc_bayes.fitting.fitted import fitted_state
+from wc_bayes.fitting.fitted import Fitted, fitted_state
+from wc_bayes.storage.archive import is_model
+from wc_bayes.tables.columns import Column
 from wc_bayes.tables.grid import read_value
 
 
@@ -21,16 +23,15 @@ def report(arguments: Namespace) -> None:
     from wc_bayes.report.question import axis_for
 
     level = checked_level(arguments.level)
-    if arguments.future is not None:
-        check_output(arguments.out, arguments.future)
-    model = fit_file(arguments, classes=False)
+    if arguments.out == "-":
+        raise ValueError("--out must name a file")
+    check_output(arguments.out, arguments.data, arguments.future, arguments.test)
+    model = _model(arguments)
     fitted = fitted_state(model)
     at = at_values(fitted, arguments)
     held, future = read_held(fitted, at), None
     if arguments.future is not None:
-        future = pd.concat(
-            list(input_chunks(fitted, arguments.future, held, arguments)) or [pd.DataFrame(columns=fitted.inputs.names)]
-        )
+        future = whole(input_chunks(fitted, arguments.future, held, arguments), arguments.future)
 
     def read_to(axis: Axis) -> float:
         return read_value(axis.column, arguments.to, "--to", arguments.date_order)
@@ -47,6 +48,29 @@ def report(arguments: Namespace) -> None:
         at=at,
         future=future,
         noise=arguments.noise,
+        against=at_values(fitted, arguments, "against"),
+        test=None if arguments.test is None else _test_rows(fitted, arguments),
     )
     sys.stdout.buffer.write(f"{verdict}\n".encode())
     tell(f"Wrote {arguments.out}")
+
+
+def _model(arguments: Namespace) -> Any:
+    """That which DATA holds, or else one that is fitted to it."""
+    if not is_model(arguments.data):
+        if arguments.target is None:
+            raise ValueError(f"give --target, the column to predict; or a saved model, which {arguments.data!r} is not")
+        return fit_file(arguments, classes=False)
+    if given := [f"--{name}" for name in ("target", "input", "unit", "recipe", "set") if getattr(arguments, name)]:
+        raise ValueError(f"{arguments.data!r} is a model that is already fitted, so leave out {' and '.join(given)}")
+    if arguments.test is None and (arguments.sigma or arguments.trials):
+        raise ValueError("with a saved model, --sigma and --trials name a column of the --test file")
+    return load(arguments.data)
+
+
+def _test_rows(fitted: Fitted, arguments: Namespace) -> tuple[Any, ...]:
+    """The inputs, the targets, and any error bars or trials."""
+    third = [Column(name, "number") for name in (arguments.sigma or arguments.trials,) if name]
+    rows = whole(input_chunks(fitted, arguments.test, {}, arguments, [*fitted.targets.columns, *third]), arguments.test)
+    first, last = len(fitted.inputs.columns), rows.shape[1] - len(third)
+    return rows.iloc[:, :first], rows.iloc[:, first:last], *(rows.iloc[:, last] for _ in third)

@@ -9,6 +9,7 @@ import pandas as pd
 from wc_bayes.analysis.ahead import beside, free_axis, read_held
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.crossings import Crossing, crossings, limited
+from wc_bayes.analysis.failures import failures
 from wc_bayes.analysis.lives import life
 from wc_bayes.analysis.wording import in_words
 from wc_bayes.cli.digits import to_within
@@ -17,6 +18,8 @@ from wc_bayes.cli.process import results_file, tell
 from wc_bayes.estimator.loading import load
 from wc_bayes.files.output import write_csv
 from wc_bayes.fitting.fitted import fitted_state
+from wc_bayes.tables.columns import Column
+from wc_bayes.tables.grid import read_value
 
 QUANTILES = ("lower", "median", "upper")
 # A value is written to this share of its interval's shorter half, or finer. The paths' own scatter is about as large.
@@ -32,7 +35,23 @@ def when(arguments: Namespace) -> None:
             fitted = limited(fitted, arguments.limit[0])
         axis = free_axis(fitted, read_held(fitted, at_values(fitted, arguments)), arguments.along)
         stop = axis.option(arguments.to, "--to", arguments.date_order)
-        write_csv((_lives if arguments.share else _crossings)(axis, stop, arguments), file)
+        write_csv(
+            (_failures if arguments.within else _lives if arguments.share else _crossings)(axis, stop, arguments), file
+        )
+
+
+def _failures(axis: Axis, stop: Any, arguments: Namespace) -> pd.DataFrame:
+    unused = (arguments.data, arguments.start, arguments.along, arguments.share, stop)
+    if any(one is not None for one in unused) or arguments.noise or len(arguments.limit or ()) != 1:
+        raise ValueError(
+            "--within counts the model's own units: it takes one --limit, and no DATA, --share, --from, --to, --along "
+            "or --noise"
+        )
+    kind = Column(axis.column.name, "number" if axis.column.kind == "number" else "duration")
+    spans = [read_value(kind, text, "--within", None) for text in arguments.within]
+    found = failures(axis.fitted, arguments.limit[0], spans, axis.held, arguments.level)
+    tell(f"Units that are short of the limit, and so are counted: {found.running:,}.")
+    return found.table.round({"mean": 2}).reset_index()
 
 
 def _lives(axis: Axis, stop: Any, arguments: Namespace) -> pd.DataFrame:

@@ -33,7 +33,9 @@ def answer(question: Question, output: int, verdict: Verdict) -> Answer:
         pd.Series([position(axis, value) for value in x[:, axis.at]], name=axis.column.name),
         phrases.input_values(question, x, question.others if question.given else []),
         forecasts,
-        pd.Series([phrases.finding(question, verdict, 0, value) for value in x[:, axis.at]], name="backtests"),
+        pd.Series(
+            [phrases.finding(question, verdict, 0, value) for value in x[:, axis.at]], name=verdict.evidence.title
+        ),
     ]
     caution = phrases.caution(question, verdict, what, 0, asked)
     return Answer([*sentences, *phrases.values_used(question)], *caution, pd.concat(columns, axis=1))

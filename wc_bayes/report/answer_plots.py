@@ -6,8 +6,10 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 
+from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.new_rows import NewRows
 from wc_bayes.analysis.verdict import Verdict
-from wc_bayes.analysis.wording import units_named
+from wc_bayes.analysis.wording import labels_named, units_named
 from wc_bayes.report.forecast_plots import GRID_POINTS, grid, label_axis, mean_and_band, plot_along, shown
 from wc_bayes.report.question import Question
 from wc_bayes.report.rendering import COLOURS, GREY, RED, axes, legend, plain
@@ -57,36 +59,60 @@ def plot_own_rows(question: Question, verdict: Verdict, output: int, at: int, *,
         x = axis.rows(question.rows[[at]], np.union1d(grid(axis, output, *ends) if np.ptp(ends) else [], ends))
     else:
         x = question.own(question.ahead, at)
-    seen = question.own(fitted.rows, at)
-    seen = seen[np.argsort(seen[:, axis.at], kind="stable")]
-    start = min(seen[-PAST_ROWS:][0, axis.at], edge - PAST_LENGTHS * (x[-1, axis.at] - edge), x[0, axis.at])
-    seen = seen[seen[:, axis.at] >= start]
-    y, ahead = seen[:, len(fitted.inputs.columns) + output], shown(axis, x[:, axis.at])
-    mean, lower, upper = mean_and_band(fitted, x, question.level)[:, output].T
-    ax.plot(shown(axis, seen[:, axis.at]), y, ".-", color=GREY, lw=0.6, ms=2, label="measured")
-    ax.plot(ahead, mean, ".-" if len(x) < 30 else "-", color=COLOURS[0], lw=1.2, ms=3, label="forecast")
-    band = ax.fill_between if len(x) > 1 else ax.vlines
-    band(
-        ahead,
-        lower,
-        upper,
-        color=COLOURS[0],
-        alpha=0.25,
-        lw=3 * (len(x) == 1),
-        label=f"{100 * question.level:g}% interval",
-    )
-    if axis.logarithmic:
-        ax.set_xscale("log")
-    label_axis(ax, axis)
-    ax.set_ylabel(plain(fitted.output_names[output]))
-    _keep_to(ax, np.append(y, mean), question, output)
+    seen, forecast = question.own(fitted.rows, at), mean_and_band(fitted, x, question.level)[:, output]
+    _keep_to(ax, _after_readings(ax, axis, output, seen, x, forecast, question.level), question, output)
     if fitted.units is None:
         legend(ax)
         return
     code = int(fitted.unit_of(question.rows[[at]])[0])
-    failed = verdict.has_failed(code)
-    title = plain(units_named(fitted, [code])) + ": backtests failed" * failed
-    ax.set_title(title, loc="left", fontsize="medium", color=RED if failed else "black")
+    _as_small(ax, axis, units_named(fitted, [code]), f"{verdict.evidence.title} failed" * verdict.has_failed(code))
+
+
+def plot_new_rows(new: NewRows, output: int, unit: str, failed: bool, *, ax: Axes) -> None:
+    """One unit's latest readings, and then its test rows over their forecast. Those outside the band are red."""
+    axis, fitted, ax = new.axis, new.axis.fitted, axes(ax)
+    rows = new.rows[new.rows["unit"] == unit]
+    x, columns = new.x[rows.index], list(fitted.unit_columns)
+    seen = fitted.rows[(fitted.x[:, columns] == x[0, columns]).all(axis=1)]
+    _after_readings(ax, axis, output, seen, x, rows[["mean", "lower", "upper"]].to_numpy(), new.level)
+    for outside, colour, label in ((False, "black", "test rows"), (True, RED, "outside")):
+        if len(own := rows[(rows["excess"] > 0) == outside]):
+            size = 3.5 if len(rows) < 200 else 2
+            ax.plot(shown(axis, own["position"]), own["y"], "o", color=colour, ms=size, mew=0, label=label)
+    if fitted.units is None:
+        legend(ax)
+    else:
+        _as_small(ax, axis, labels_named(fitted.units, [unit]), "failed" * failed)
+
+
+def _after_readings(
+    ax: Axes, axis: Axis, output: int, seen: np.ndarray, x: np.ndarray, forecast: np.ndarray, level: float
+) -> np.ndarray:
+    """Draws the latest of the rows `seen`, and the mean and the band at the sorted rows x. Returns what matters."""
+    fitted, ahead, (mean, lower, upper) = axis.fitted, shown(axis, x[:, axis.at]), forecast.T
+    if len(seen := seen[np.argsort(seen[:, axis.at], kind="stable")]):
+        edge = seen[-1, axis.at]
+        start = min(seen[-PAST_ROWS:][0, axis.at], edge - PAST_LENGTHS * (x[-1, axis.at] - edge), x[0, axis.at])
+        seen = seen[seen[:, axis.at] >= start]
+    y, label = seen[:, len(fitted.inputs.columns) + output], f"{100 * level:g}% interval"
+    # Rows at one place, such as replicates, make no line.
+    joined = len(x) > 1 and (np.diff(x[:, axis.at]) > 0).all()
+    past = ".-" if (np.diff(seen[:, axis.at]) > 0).all() else "."
+    ax.plot(shown(axis, seen[:, axis.at]), y, past, color=GREY, lw=0.6, ms=2, label="measured")
+    style = "." if not joined else ".-" if len(x) < 30 else "-"
+    ax.plot(ahead, mean, style, color=COLOURS[0], lw=1.2, ms=3, label="forecast")
+    band = ax.fill_between if joined else ax.vlines
+    band(ahead, lower, upper, color=COLOURS[0], alpha=0.25, lw=3 * (not joined), label=label)
+    if axis.logarithmic:
+        ax.set_xscale("log")
+    label_axis(ax, axis)
+    ax.set_ylabel(plain(fitted.output_names[output]))
+    return np.append(y, mean)
+
+
+def _as_small(ax: Axes, axis: Axis, unit: str, failure: str) -> None:
+    title = plain(unit) + f": {failure}" * bool(failure)
+    ax.set_title(title, loc="left", fontsize="medium", color=RED if failure else "black")
     ax.tick_params(labelsize="small")
     if axis.column.kind == "date":
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=5))

@@ -168,7 +168,7 @@ def _table(question: Question, verdict: Verdict, results: pd.DataFrame, values: 
     others = [at for at in question.others if at not in question.axis.held]
     findings = [phrases.finding(question, verdict, at, value) for at, value in enumerate(values)]
     inputs = phrases.input_values(question, question.final_rows, others)
-    return pd.concat([_labels(question), results, inputs, pd.Series(findings, name="backtests")], axis=1)
+    return pd.concat([_labels(question), results, inputs, pd.Series(findings, name=verdict.evidence.title)], axis=1)
 
 
 def _life(question: Question, left: float, within: float) -> str:

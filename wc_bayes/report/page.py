@@ -12,33 +12,43 @@ import pandas as pd
 from sklearn.base import clone
 
 import wc_bayes
-from wc_bayes.analysis.ahead import read_held
+from wc_bayes.analysis.ahead import Held, read_held
 from wc_bayes.analysis.axis import Axis
-from wc_bayes.analysis.backtests import Backtest, rolling_backtest
-from wc_bayes.analysis.comparison import comparison_table
+from wc_bayes.analysis.backtests import rolling_backtest
 from wc_bayes.analysis.crossings import read_limit
+from wc_bayes.analysis.new_rows import Given, new_rows, read_test
+from wc_bayes.analysis.new_rows_verdict import judge_new_rows
 from wc_bayes.analysis.quantities import summary
-from wc_bayes.analysis.scores import DISTANCE_BINS, summarise_scores
 from wc_bayes.analysis.summary import facts
-from wc_bayes.analysis.verdict import Verdict, distance_in_words, judge
+from wc_bayes.analysis.verdict import TEST_ROWS, Verdict, judge
 from wc_bayes.analysis.wording import in_words, named, time_span, units_named
 from wc_bayes.files.output import atomic_write
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted, fitted_state, models_apart
 from wc_bayes.report.answer import answer
 from wc_bayes.report.answer_plots import plot_answer, plot_own_rows
-from wc_bayes.report.calibration_plots import plot_comparison, plot_coverage, plot_pit, plot_reliability
 from wc_bayes.report.forecast_plots import plot_along
 from wc_bayes.report.model_plots import draw_parts, plot_elbo, plot_modes, seasons
 from wc_bayes.report.phrases import Answer, findings, quantities_table
 from wc_bayes.report.question import Question, axis_for
-from wc_bayes.report.rendering import SMALL, PageTable, picture, score_table, table
+from wc_bayes.report.rendering import (
+    MOST_PLOTS,
+    PLOTS_SHOWN,
+    SMALL,
+    STEPS_SHOWN,
+    UNITS_SHOWN,
+    PageTable,
+    picture,
+    score_table,
+    table,
+)
+from wc_bayes.report.sums import failures_to_come, tested_total, totals
+from wc_bayes.report.trust import backtest_sections, new_row_sections
 from wc_bayes.settings import Settings
 
 MOST_MODES = 16
-UNITS_SHOWN, STEPS_SHOWN = 6, 12
-# Small plots of units: those in view at first, and the most of all.
-PLOTS_SHOWN, MOST_PLOTS = 12, 48
+# The parts of an output's section that it may go without.
+OPTIONAL = ("answer", "sums", "failing", "ends", "by_unit", "breaks", "tested", "tested_units", "notes")
 
 
 def write_report(
@@ -54,6 +64,8 @@ def write_report(
     at: Mapping[Any, Any] | None = None,
     future: Any = None,
     noise: bool = False,
+    against: Mapping[Any, Any] | None = None,
+    test: tuple[Any, ...] | None = None,
 ) -> str:
     """Write a page with the forecast and its backtests. Returns the verdict as text, after any answer asked for.
 
@@ -64,6 +76,9 @@ def write_report(
         steps, future: In place of `to`: so many rows ahead of each unit's last, or a table of the inputs to come.
         at: Values of other inputs, as in `forecast`. The rest are typical, or as in each unit's last row.
         noise: The limit is one noisy reading, and the answer is where it was taken.
+        against: Other values of some inputs, as `{"price": 5}`. The totals ahead are compared with those.
+        test: (X, y), rows that the fit has not seen. They are scored in place of the backtests. A binomial model needs
+            (X, successes, trials), and one that was fitted with error bars takes (X, y, sigma).
 
     These run along a date, a duration or a fleet's age, or else the first input of numbers. A `to` that suits the first
     input of numbers or dates is for that one.
@@ -71,23 +86,33 @@ def write_report(
     level = checked_level(level)
     if X is not None:
         model = clone(model).fit(X, y)
+    if test is not None and not (isinstance(test, tuple | list) and len(test) in (2, 3)):
+        raise ValueError("test takes the new rows and their readings as a pair, test=(X, y)")
     fitted = fitted_state(model)
     if fitted.classes:
         raise ValueError("the report judges intervals, and a classifier has none; use backtest and plot_reliability")
     with atomic_write(path) as file:
         axis = axis_for(fitted, None if to is None else lambda axis: axis.encode(to, "to"), read_held(fitted, at))
         questions = _questions(model, axis, to, limit, level, steps, future, noise)
-        asked = any(one is not None for one in (to, limit, steps, future)) or bool(at)
-        outputs, notes = [], list[str]()
+        asked = any(one is not None for one in (to, limit, steps, future)) or bool(at) or bool(against)
+        baseline = read_held(fitted, against, "against")
+        given, outputs = None if test is None else read_test(axis, test), list[dict[str, Any]]()
         for own, question in questions:
-            test = rolling_backtest(own, question.axis, _sides(question, asked), level)
-            names = question.axis.fitted.output_names
-            outputs += [_output(own, question, test, one) for one in range(len(names))]
-            notes += [f"{names[0]}: " * bool(fitted.apart) + note for note in test.notes]
+            each = _backtested(own, question, asked) if given is None else _tested(question, given, len(outputs))
+            for output, trust in enumerate(each):
+                outputs.append(dict.fromkeys(OPTIONAL) | trust | _found(own, question, output))
+                if asked or given is None:
+                    outputs[-1] |= _answer_sections(own, question, trust["verdict"], output, baseline)
+        notes = dict.fromkeys(
+            f"{one['name']}: " * bool(fitted.apart) + note for one in outputs for note in one["notes"] or ()
+        )
+        end = named(axis, max(question.to for _, question in questions))
+        subject = f"forecast to {end}" if asked or given is None else "the test rows"
         source = (resources.files("wc_bayes.report") / "page.html").read_text(encoding="utf-8")
         environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
         page = environment.from_string(source).render(
-            title=f"{', '.join(fitted.output_names)}: forecast to {named(axis, max(one.to for _, one in questions))}",
+            title=f"{', '.join(fitted.output_names)}: {subject}",
+            has_test=given is not None,
             outputs=outputs,
             crossing=limit is not None and not noise,
             plots_shown=PLOTS_SHOWN,
@@ -99,7 +124,7 @@ def write_report(
             **_model_sections(model, fitted),
         )
         file.write(page.encode())
-    lines = [" ".join([*one["answer"].sentences, one["answer"].caution]).strip() for one in outputs if asked]
+    lines = [" ".join(filter(None, [*one["lead"], one["answer"].caution])) for one in outputs if asked]
     for one in outputs:
         name, verdict = f"{one['name']}: " * (len(outputs) > 1), one["verdict"]
         lines.append(f"{name}{verdict.headline} {' '.join(verdict.sentences)}")
@@ -131,40 +156,77 @@ def _sides(question: Question, asked: bool) -> tuple[str, ...]:
     return ("upper",) if asked or question.is_fleet or question.axis.column.kind != "number" else ("upper", "lower")
 
 
-def _output(model: Any, question: Question, test: Backtest, at: int) -> dict[str, Any]:
-    fitted = question.axis.fitted
-    name = fitted.output_names[at]
-    verdict = judge(fitted, test, name)
-    found = answer(question, at, verdict)
-    units, title = _unit_sections(question, verdict, found, at), f"The forecast of {name}"
+def _backtested(model: Any, question: Question, asked: bool) -> list[dict[str, Any]]:
+    """For each output: the verdict, and what shows it."""
+    fitted, found = question.axis.fitted, []
+    test = rolling_backtest(model, question.axis, _sides(question, asked), question.level)
+    for name in fitted.output_names:
+        verdict = judge(fitted, test, name)
+        found.append({"verdict": verdict, "notes": test.notes} | backtest_sections(test, verdict, fitted.units, name))
+    return found
+
+
+def _tested(question: Question, given: Given, first_column: int) -> list[dict[str, Any]]:
+    """The same from the test rows, among whose readings this model's begin at `first_column`."""
+    found = list[dict[str, Any]]()
+    for output, name in enumerate(question.axis.fitted.output_names):
+        if (new := new_rows(question.axis, given, first_column + output, output, question.level)) is None:
+            text = f"No test row has a reading of {name}."
+            found.append({"verdict": Verdict("too little data", text, [], [], evidence=TEST_ROWS)})
+            continue
+        judged = judge_new_rows(new, name)
+        verdict = judged.verdict._replace(sentences=[*judged.verdict.sentences, *tested_total(new, name)])
+        found.append({"verdict": verdict} | new_row_sections(new, judged, output))
+    return found
+
+
+def _answer_sections(model: Any, question: Question, verdict: Verdict, at: int, against: Held) -> dict[str, Any]:
+    found, title = answer(question, at, verdict), f"The forecast of {question.axis.fitted.output_names[at]}"
+    sums = [one for one in (totals(question, at, against), failures_to_come(question, at, verdict)) if one]
+    units = _unit_plots(question, verdict, found, at)
     plot = (plot_own_rows, question, verdict, at, 0) if question.given else (plot_answer, model, question, verdict, at)
-    others = [Axis(fitted, one, question.axis.held) for one in question.others if one in fitted.scaling.varying_columns]
-    cycles = question.axis.continuous and seasons(question.axis, at)
-    section = {
-        "name": name,
-        "verdict": verdict,
+    return units | {
         "answer": found,
+        "lead": [*found.sentences, *(sentence for one in sums for sentence in one.sentences)],
+        "sums": sums,
         "table": table(found.table, UNITS_SHOWN if question.is_fleet else STEPS_SHOWN),
         "reached": table(found.reached, UNITS_SHOWN) if found.reached is not None and len(found.reached) else None,
         "forecast": [] if units["panel"] else [picture(title, *plot, wide=True)],
+    }
+
+
+def _found(model: Any, question: Question, at: int) -> dict[str, Any]:
+    """What the model found for one output."""
+    axis, fitted = question.axis, question.axis.fitted
+    name, cycles = fitted.output_names[at], axis.continuous and seasons(axis, at)
+    others = [Axis(fitted, one, axis.held) for one in question.others if one in fitted.scaling.varying_columns]
+    return {
+        "name": name,
         "effects": [
-            picture(f"{title} along {one.column.name}", plot_along, model, one, at, 0.25, test.level, wide=True)
+            picture(
+                f"The forecast of {name} along {one.column.name}",
+                plot_along,
+                model,
+                one,
+                at,
+                0.25,
+                question.level,
+                wide=True,
+            )
             for one in others
         ],
-        "findings": findings(model, question.axis, name),
-        "parts": [picture("The trend and the seasons", draw_parts, question.axis, at, drivers=False, wide=True)]
+        "findings": findings(model, axis, name),
+        "parts": [picture("The trend and the seasons", draw_parts, axis, at, drivers=False, wide=True)]
         if cycles
         else [],
-        "ends": None,
     }
-    return section | units | (_calibration(test, verdict, name) if verdict.ends else {})
 
 
-def _unit_sections(question: Question, verdict: Verdict, found: Answer, output: int) -> dict[str, Any]:
+def _unit_plots(question: Question, verdict: Verdict, found: Answer, output: int) -> dict[str, Any]:
     """A panel has a small plot for each unit, and another fleet for those that failed in the backtests."""
     fitted = question.axis.fitted
     if fitted.units is None:
-        return {"panel": [], "unplotted": 0, "failing": [], "by_unit": None}
+        return {"panel": []}
     codes = fitted.unit_of(question.rows)
     order = [*found.table.index, *([] if found.reached is None else found.reached.index)]
     failing = [at for at in order if verdict.has_failed(codes[at])]
@@ -174,53 +236,7 @@ def _unit_sections(question: Question, verdict: Verdict, found: Answer, output: 
         picture(units_named(fitted, [codes[at]]), plot_own_rows, question, verdict, output, at, size=SMALL)
         for at in wanted[:MOST_PLOTS]
     ]
-    rows = [
-        (
-            str(fitted.units.labels[code]),
-            end.rows,
-            f"{np.average([band.coverage for band in end.bands], weights=[band.checks for band in end.bands]):.0%}",
-            f"{end.line_ratio:,.2f} times",
-            end.finding(end.bands[-1].distance),
-        )
-        for code, end in sorted(verdict.units.items(), key=lambda pair: (not pair[1].failure, -pair[1].line_ratio))
-    ]
-    titles = [fitted.units.name, "rows hidden", "intervals held", "error, against its straight line's", "finding"]
-    return {
-        "panel": plots if is_panel else [],
-        "unplotted": len(wanted) - len(plots),
-        "failing": [] if is_panel else plots,
-        "by_unit": table(pd.DataFrame(rows, columns=titles), UNITS_SHOWN) if rows else None,
-    }
-
-
-def _calibration(test: Backtest, verdict: Verdict, name: str) -> dict[str, Any]:
-    rows, linearised = (
-        scored[scored["output"] == name].drop(columns="output") if "output" in scored else scored
-        for scored in (test.rows, test.linearised if len(test.linearised) else test.rows[:0])
-    )
-    bands = [
-        {
-            "end": f"{end.side} end of {end.name}",
-            "out to": distance_in_words(end, band.distance),
-            "intervals held": f"{band.coverage:.0%}",
-            "true rate could be": f"{band.at_least:.0%} to {band.at_most:.0%}",
-            "checks": round(band.checks),
-            "finding": band.finding,
-        }
-        for end in verdict.ends
-        for band in end.bands
-    ]
-    cuts = [pd.MultiIndex.from_frame(scored[["input", "side", "cut"]]) for scored in (rows, linearised)]
-    methods = {"svi": rows[cuts[0].isin(cuts[1])], "linearised": linearised} if len(linearised) else {"svi": rows}
-    comparison = comparison_table(methods, test.level, DISTANCE_BINS)
-    return {
-        "ends": table(pd.DataFrame(bands).iloc[:, int(len(verdict.ends) == 1) :]),
-        "coverage": picture("Coverage by distance", plot_coverage, rows),
-        "scores": score_table(summarise_scores(rows).drop(columns=["beyond", "coverage_95", "rmse"]).reset_index()),
-        "calibration": [picture("The reliability curve", plot_reliability, rows), picture("The PIT", plot_pit, rows)],
-        "comparisons": [picture(f"{s} by method", plot_comparison, comparison, s) for s in ("width", "coverage")],
-        "comparison": score_table(comparison.xs("all", level="distance").drop(columns="beyond").reset_index()),
-    }
+    return {"panel": plots * is_panel, "unplotted": len(wanted) - len(plots), "failing": plots * (not is_panel)}
 
 
 def _model_sections(model: Any, fitted: Fitted) -> dict[str, Any]:

@@ -16,11 +16,11 @@ from wc_bayes.report.rendering import PageTable, table
 SIDES = {1: "above", -1: "below"}
 INSIDE = "within the data"
 CAUTIONS = {
-    HELD: "which the backtests cover",
-    FEW: "where the backtests are too few to vouch for it",
-    SHORT: "where the backtests fell short, perhaps by chance",
-    FAILED: "and the backtests failed within that distance, so do not rely on it",
-    UNCHECKED: "farther than any backtest could check",
+    HELD: "which the {title} cover",
+    FEW: "where the {title} are too few to vouch for it",
+    SHORT: "where the {title} fell short, perhaps by chance",
+    FAILED: "and the {title} failed within that distance, so do not rely on it",
+    UNCHECKED: "farther than any {one} could check",
 }
 # Forms lighter than this are left out of the table.
 LEAST_WEIGHT = 0.02
@@ -47,13 +47,21 @@ def interval_title(question: Question) -> str:
 def forecasts(question: Question, x: np.ndarray, output: int) -> tuple[pd.DataFrame, np.ndarray]:
     """The forecast and its interval in words, and the forecast as a number."""
     values = mean_and_band(question.axis.fitted, x, question.level)[:, output]
+    return in_digits(values, ["forecast", interval_title(question)]), values[:, 0]
+
+
+def in_digits(values: np.ndarray, titles: list[str]) -> pd.DataFrame:
+    """Rows of an estimate and the two ends of its interval, as two columns of text. Whole ends stay whole."""
     # The interval of a count or a share may be one value, which its mean then lies beside.
     widths = np.where(values[:, 2] > values[:, 1], values[:, 2] - values[:, 1], 5 * np.abs(values[:, 0] - values[:, 1]))
     # The rows share their digits, unless a width is of another order.
     digits = np.maximum(np.maximum(widths.min() / 5, widths / 500), 1e-9 * np.abs(values[:, 0]))
-    rows = [[number(one, within) for one in row] for row, within in zip(values, digits, strict=True)]
-    titles = ["forecast", interval_title(question)]
-    return pd.DataFrame([(m, f"{a} to {b}") for m, a, b in rows], columns=titles), values[:, 0]
+    of_ends = np.maximum(digits, 1) if (values[:, 1:] % 1 == 0).all() else digits
+    rows = [
+        (number(middle, within), f"{number(lower, coarse)} to {number(upper, coarse)}")
+        for (middle, lower, upper), within, coarse in zip(values, digits, of_ends, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=titles)
 
 
 def when(axis: Axis, quantiles: np.ndarray) -> tuple[str, str, float]:
@@ -72,14 +80,14 @@ def about(question: Question, quantiles: np.ndarray) -> str:
     return f"{lead} {named(axis, quantiles[1], within)} ({interval_title(question)}: {interval})"
 
 
-def input_values(question: Question, x: np.ndarray, places: list[int]) -> pd.DataFrame:
+def input_values(question: Question, x: np.ndarray, places: list[int], *, exact: bool = False) -> pd.DataFrame:
     """Some inputs of encoded rows, in words. A number that the user chose keeps its digits."""
     fitted, found = question.axis.fitted, {}
     for at in places:
         axis = Axis(fitted, at)
         if axis.column.levels:
             found[axis.column.name] = [str(axis.column.levels[int(code)]) for code in x[:, at]]
-        elif axis.column.kind == "number" and (question.given or at in question.axis.held):
+        elif axis.column.kind == "number" and (exact or question.given or at in question.axis.held):
             found[axis.column.name] = [exactly(value) for value in x[:, at]]
         else:
             found[axis.column.name] = [position(axis, value) for value in x[:, at]]
@@ -130,7 +138,7 @@ def caution(question: Question, verdict: Verdict, what: str, at: int, value: flo
     if axis.column.kind == "number" and not counted_in(axis):
         end = "lowest" if value < axis.low else "last" if question.is_fleet else "highest"
         data = f"the unit's {end} {axis.column.name}" if question.is_fleet else f"the {end} {axis.column.name} seen"
-    return f"{what} lies {distance} past {data}, {CAUTIONS[found]}.", found == HELD
+    return f"{what} lies {distance} past {data}, {CAUTIONS[found].format(**verdict.evidence._asdict())}.", found == HELD
 
 
 class Finding(NamedTuple):
@@ -143,7 +151,7 @@ def findings(model: Any, axis: Axis, output: str) -> list[Finding]:
     aside, steps = (of_output(axis.fitted, rows, output) for rows in (model.set_aside_, model.steps_))
     if len(aside):
         count = "1 row was" if len(aside) == 1 else f"{len(aside):,} rows were"
-        text = f"{count} set aside as bad. The intervals are for good readings, but the backtests score every row."
+        text = f"{count} set aside as bad. The intervals are for good readings, but every row counts in judging them."
         found.append(Finding(text, table(aside, ROWS_SHOWN)))
     if len(steps):
         own = steps["input"] == axis.column.name

@@ -20,6 +20,9 @@ WIDE = (7.5, 3.8)
 SQUARE = (4.4, 3.6)
 SMALL = (3.1, 2.0)
 DOTS_PER_INCH = 130
+# The rows of a table that are in view at first. Small plots of units: those in view at first, and the most of all.
+UNITS_SHOWN, STEPS_SHOWN = 6, 12
+PLOTS_SHOWN, MOST_PLOTS = 12, 48
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = WIDE) -> Axes:

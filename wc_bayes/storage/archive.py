@@ -9,7 +9,7 @@ import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -70,6 +70,15 @@ def open_archive(path: Path) -> Iterator[Archive]:
             shutil.copyfileobj(pipe, file)
             file.seek(0)
         yield Archive(file)
+
+
+def is_model(path: str) -> bool:
+    """Whether this is a file that claims to be a saved model. A workbook is a zip too, but has no description."""
+    with suppress(*_BROKEN):
+        if (file := Path(path).expanduser()).is_file():
+            with zipfile.ZipFile(file) as archive:
+                return f"{DESCRIPTION}.npy" in archive.namelist()
+    return False
 
 
 def pack(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:

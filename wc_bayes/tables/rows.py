@@ -43,7 +43,7 @@ class Encoder:
 
     def located(self, x: pd.DataFrame, y: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The usable rows, and which of the given rows they are."""
-        sigma = [_error_bars(y.iloc[:, -1])[None]] if self.has_sigma and not self.trials else []
+        sigma = [error_bars(y.iloc[:, -1])[None]] if self.has_sigma and not self.trials else []
         targets = self.targets.encode(y.iloc[:, self.first_target :] if self.first_target else y)
         if self.trials:
             targets, trials = shares(targets, y.iloc[:, -1])
@@ -228,7 +228,7 @@ def shares(successes: np.ndarray, given: pd.Series) -> tuple[np.ndarray, np.ndar
     return successes / np.where(trials > 0, trials, np.nan)[:, None], trials
 
 
-def _error_bars(values: pd.Series) -> np.ndarray:
+def error_bars(values: pd.Series) -> np.ndarray:
     name = str(values.name)
     if values.dtype.kind in "bmM":
         raise ValueError(f"the error bars in {quote(name)} must be numbers, not {values.dtype}")

@@ -156,11 +156,15 @@ class Passes:
     def _reweight(self, *, early: bool) -> None:
         """While a series' scales are still too small, its rows are judged by their own scatter."""
         readings, prepared = self.readings, self.prepared
-        scatter = by_series.means(readings.series, np.minimum(self.scores**2, DOUBTFUL**2), len(self.live))
-        leeway = np.where(prepared.levels.mostly_zero, np.inf, np.maximum(scatter, 1) * (EARLY_LEEWAY if early else 1))
+        leeway = np.where(prepared.levels.mostly_zero, np.inf, self._scatter() * (EARLY_LEEWAY if early else 1))
         judged = prepared.ordinary[readings.ring] if early else readings.single
         leeway = np.where(judged, leeway[readings.series], np.inf)
         self.readings = readings.reweighted(self.scaled.links, self.cavities, self.noise, leeway)
+
+    def _scatter(self) -> np.ndarray:
+        """For each series, by what factor its errors' variance is over what its scales allow, and at least 1."""
+        squares = np.minimum(self.scores**2, DOUBTFUL**2)
+        return np.maximum(by_series.means(self.readings.series, squares, len(self.live)), 1)
 
     def _move_the_rest(self) -> None:
         """The multiples, the groups' weights, and the noise in each slot."""
@@ -186,7 +190,9 @@ class Passes:
         idle = (self.steps < none) & (each.present_gains < IDLE_STEP * cost[:, None])
         steps = np.sort(np.where(idle, none, self.steps), axis=1)
         least = np.where(self.prepared.levels.mostly_zero, np.inf, np.maximum(cost, worst))
-        runs = self._are_runs() & (each.run_gain > np.maximum(least, each.step_gain + cost / 2))
+        # A run is set aside for good, so it must be plain even while the scales are still too small.
+        plain = np.maximum(least, cost * self._scatter() * (EARLY_LEEWAY if early else 1))
+        runs = self._are_runs() & (each.run_gain > np.maximum(plain, each.step_gain + cost / 2))
         added = (each.step_gain > least) & (steps[:, -1] == none) & ~runs
         steps[added, -1] = each.step[added]
         self.steps = np.sort(steps, axis=1)
