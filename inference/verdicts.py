@@ -68,6 +68,7 @@ def watched(case: str, seed: int) -> tuple[str, bool, bool]:
     model = WeightCaster(unit=["store", "item"], progress=False).fit(past[inputs], past["sold"])
     axis, sold = Axis.named(fitted_state(model), None), new["sold"] * CHANGES[case](changed, new["day"].dt.day > 20)
     scored = new_rows(axis, read_test(axis, (new, sold)), 0, 0, LEVEL)
+    assert scored is not None
     found, (low, high) = judge_new_rows(scored, "sold"), Chance(scored.rows).coverage(np.array([LEVEL]))[0]
     named = found.units["1 / 2"].finding == "failed"
     return found.verdict.status, named, bool(low <= covered(scored.rows, LEVEL).mean() <= high)

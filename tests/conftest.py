@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 
 from wc_bayes import WeightCaster, make_cosine
@@ -85,3 +86,21 @@ def nuts_model(smooth):
 @pytest.fixture(params=["smooth_model", "matrix_model"])
 def either_model(request):
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(scope="session")
+def sales():
+    """Daily sales in four stores, of which 120 days are past. A unit of price costs 10, and days share a shock."""
+    generator, (store, day) = np.random.default_rng(0), np.divmod(np.arange(4 * 181), 181)
+    table = pd.DataFrame({"day": pd.date_range("2024-01-02", periods=181)[day], "store": np.take([*"abcd"], store)})
+    table = table.assign(
+        price=generator.uniform(4, 6, len(day)).round(2), region=np.where(store < 3, "north", "=south")
+    )
+    curve = 150 + 20 * store - 10 * table["price"]
+    table["sold"] = curve + generator.normal(0, 3, 181)[day] + generator.normal(0, 2, len(day))
+    return table[day < 120], table[day >= 120]
+
+
+@pytest.fixture(scope="session")
+def sales_model(sales):
+    return WeightCaster().fit(sales[0][["day", "store", "price"]], sales[0]["sold"])

@@ -35,10 +35,11 @@ class NewRows(NamedTuple):
 
     Attributes:
         rows: As from `score_rows`, under their positions. They also have the `median`, their `unit`'s label, their
-            `position` along the axis, their signed `distance` past their unit's data, and their `excess`.
+            `position` along the axis, their signed `distance` past their unit's data, and their `error`: the
+            departure from the median, which is -1 at the interval's lower end and 1 at its upper.
         x: Their encoded inputs.
-        drawn: The positions of the rows that `chance` and `excesses` are for.
-        excesses: (draws, drawn rows): the `excess` of each draw.
+        drawn: The positions of the rows that `chance` and `errors` are for.
+        errors: (draws, drawn rows): the `error` of each draw.
         totals: The sum of each draw.
     """
 
@@ -49,7 +50,7 @@ class NewRows(NamedTuple):
     x: np.ndarray
     drawn: np.ndarray
     chance: Chance
-    excesses: np.ndarray
+    errors: np.ndarray
     totals: np.ndarray
 
 
@@ -98,25 +99,25 @@ def new_rows(axis: Axis, given: Given, column: int, output: int, level: float) -
     position = held.x[:, axis.at]
     edge = np.clip(position, axis.low, _edges(axis, held.x))
     rows = rows.assign(unit=units, position=position, distance=np.sign(position - edge) * axis.distance(edge, position))
-    rows["excess"] = _excess(fitted, rows["y"].to_numpy(), rows)
+    rows["error"] = _error(fitted, rows["y"].to_numpy(), rows)
     generator = np.random.default_rng(fitted.seed)
     drawn = np.sort(generator.permutation(len(rows))[:MOST_DRAWN])
     points, own = fitted.points(held.x)._replace(sigma=sigma, trials=held.trials).take(drawn), rows.iloc[drawn]
     blocks = in_blocks(fitted, points, DRAWS, generator, noise=True)
     readings = np.concatenate([fitted.bounds.as_read(block[..., output]) for block in blocks])
     chance = Chance(own, Replicates.of(readings, own["lower"].to_numpy(), own["upper"].to_numpy()))
-    excesses = np.array([_excess(fitted, one, own) for one in readings], np.float32)
-    return NewRows(axis, level, rows, linearised, held.x, drawn, chance, excesses, readings.sum(axis=1))
+    errors = np.array([_error(fitted, one, own) for one in readings], np.float32)
+    return NewRows(axis, level, rows, linearised, held.x, drawn, chance, errors, readings.sum(axis=1))
 
 
-def _excess(fitted: Fitted, y: np.ndarray, rows: pd.DataFrame) -> np.ndarray:
-    """How far each value lies outside its interval, over the interval's reach on that side. Inside, it is negative."""
+def _error(fitted: Fitted, y: np.ndarray, rows: pd.DataFrame) -> np.ndarray:
+    """As in `NewRows`, so that a value is outside its interval just where this is over 1 in size."""
     lower, median, upper = (rows[name].to_numpy() for name in ("lower", "median", "upper"))
     # An interval may end at its median, as one for small counts does.
     whole = fitted.bounds.whole or fitted.likelihood.whole
     least = np.maximum((upper - lower) / 8, 1.0 if whole and fitted.trials is None else 1e-6 * fitted.link.scale.min())
     below, above = (np.maximum(reach, least) for reach in (median - lower, upper - median))
-    return np.maximum((lower - y) / below, (y - upper) / above)
+    return np.where(y > median, 1 + (y - upper) / above, np.where(y < median, (y - lower) / below - 1, 0))
 
 
 def _edges(axis: Axis, x: np.ndarray) -> np.ndarray:

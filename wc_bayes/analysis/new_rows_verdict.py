@@ -1,7 +1,7 @@
 """The verdict on test rows: whether the intervals held, and which units and dates broke the band.
 
 One forecast's errors go together, so even right intervals now and then miss most of its rows. A set of rows has failed
-only if its worst ones lie farther out than in nearly all of the model's own draws of them.
+only if its worst ones, or a stretch of them, lie farther out than in nearly all of the model's own draws of them.
 """
 
 from collections.abc import Sequence
@@ -32,6 +32,11 @@ FALSE_ALARMS = 0.01
 # A set of rows is judged by the nearest of its worst ones: this share of them, but at least so many. So a bad reading
 # or two fail nothing.
 WORST_SHARE, WORST_ROWS = 0.05, 3
+# It is also judged by its worst stretch, in which no row counts for an error larger than this.
+FARTHEST = 2.5
+# A unit's errors are taken relative to this quantile of the sizes of all the units'. Small counts often equal their
+# median, so that is expected to be at least so large; and a statistic's logarithm is taken to vary by at least so much.
+USUAL, LEAST_USUAL, LEAST_SPREAD = 0.75, 0.25, 0.1
 # The bands of distance halve so many times.
 HALVINGS = 3
 # Stretches that are named in a sentence.
@@ -65,7 +70,7 @@ def judge_new_rows(new: NewRows, output: str) -> Findings:
     whole, *each = _judged(new, [np.arange(len(rows)), *by_band.values()])
     bands = dict(zip(by_band, each, strict=True))
     by_unit = rows.groupby("unit").indices if axis.fitted.units else {}
-    pairs = zip(map(str, by_unit), _judged(new, list(by_unit.values())), strict=True)
+    pairs = zip(map(str, by_unit), _judged(new, list(by_unit.values()), relative=True), strict=True)
     units = dict(sorted(pairs, key=lambda pair: (pair[1].finding != FAILED, pair[1].coverage)))
     failing = [label for label, one in units.items() if one.finding == FAILED]
     breaks = _breaks(new.rows)
@@ -124,30 +129,44 @@ def _bands(distance: np.ndarray) -> dict[tuple[str, float], np.ndarray]:
     return found
 
 
-def _judged(new: NewRows, sets: Sequence[np.ndarray]) -> list[Judged]:
-    """Each set's statistic is standardised by its own draws, and held against the largest among the sets in each draw
-    (Westfall and Young, 1993)."""
+def _judged(new: NewRows, sets: Sequence[np.ndarray], *, relative: bool = False) -> list[Judged]:
+    """Each statistic is standardised by its own draws, and held against the largest of them all in each draw (Westfall
+    and Young, 1993). With `relative`, errors count less where those of all the rows are large."""
     if not sets:
         return []
-    excesses = np.vstack([new.chance.rows["excess"].to_numpy(np.float32), new.excesses])
-    ranks = [max(min(WORST_ROWS, len(own)), int(np.ceil(WORST_SHARE * len(own)))) for own in sets]
-    worst = np.array([np.partition(excesses[:, own], -k)[:, -k] for own, k in zip(sets, ranks, strict=True)])
-    middle, high = np.quantile(worst[:, 1:], [0.5, 0.95], axis=1, keepdims=True)
-    scores = (worst - middle) / np.where(high > middle, high - middle, 1)
-    fails = (scores[:, 0] > np.quantile(scores[:, 1:].max(axis=0), 1 - FALSE_ALARMS)) & (worst[:, 0] > 0)
-    found = []
+    errors = np.vstack([new.chance.rows["error"].to_numpy(np.float32), new.errors])
+    inside = np.abs(errors) <= 1
+    if relative:
+        usual = np.quantile(np.abs(errors), USUAL, axis=1, keepdims=True)
+        errors /= np.maximum(usual / max(np.median(usual[1:]), LEAST_USUAL), 1)
+    statistics = np.log1p([[_worst(errors[:, own]), _longest_run(errors[:, own])] for own in sets])
+    middle, high = np.quantile(statistics[..., 1:], [0.5, 0.95], axis=-1, keepdims=True)
+    scores = np.max((statistics - middle) / np.maximum(high - middle, LEAST_SPREAD), axis=1)
+    fails, found = scores[:, 0] > np.quantile(scores[:, 1:].max(axis=0), 1 - FALSE_ALARMS), []
     for own, failed in zip(sets, fails, strict=True):
-        held = np.mean(excesses[:, own] <= 0, axis=1)
-        short = falls_short(held[0], new.level)
-        finding = FAILED if failed else SHORT if short else HELD if len(own) >= LEAST_ROWS else FEW
+        held = inside[:, own].mean(axis=1)
+        good = HELD if len(own) >= LEAST_ROWS else FEW
+        finding = FAILED if failed and held[0] < 1 else SHORT if falls_short(held[0], new.level) else good
         found.append(Judged(len(own), float(held[0]), np.quantile(held[1:], TAILS), finding))
     return found
 
 
+def _worst(errors: np.ndarray) -> np.ndarray:
+    """For each draw, the size of the nearest of its worst errors."""
+    count = max(min(WORST_ROWS, errors.shape[1]), int(np.ceil(WORST_SHARE * errors.shape[1])))
+    return np.partition(np.abs(errors), -count)[:, -count]
+
+
+def _longest_run(errors: np.ndarray) -> np.ndarray:
+    """For each draw, Page's CUSUM: the most by which a stretch of rows together lies outside on one side."""
+    sums = np.cumsum(np.array([errors, -errors]).clip(0, FARTHEST) - 1, axis=-1)
+    return np.max(sums - np.minimum.accumulate(sums, axis=-1).clip(max=0), axis=(0, 2))
+
+
 def _breaks(rows: pd.DataFrame) -> pd.DataFrame:
     """One row inside does not end a stretch."""
-    outside = rows[rows["excess"] > 0]
-    outside = outside.assign(side=np.where(outside["y"] > outside["upper"], "above", "below"))
+    outside = rows[rows["error"].abs() > 1]
+    outside = outside.assign(side=np.where(outside["error"] > 0, "above", "below"), excess=outside["error"].abs() - 1)
     labels = outside[["unit", "side"]]
     begins = (labels != labels.shift()).any(axis=1) | (outside.index.to_series().diff() > 2)
     found = outside.groupby(begins.cumsum()).agg(
@@ -167,23 +186,27 @@ def _headline(
 ) -> tuple[str, str]:
     """With its status."""
     rows, level = new.rows, f"{100 * new.level:g}%"
-    held = int(np.sum(rows["excess"] <= 0))
+    held = int(np.sum(rows["error"].abs() <= 1))
     share = f"{held:,} of the {len(rows):,} ({held / len(rows):.0%}) lay inside their {level} intervals"
     if failed:
         whose = f" for {_named(new, failing)}" if failing else ""
-        worst = breaks.iloc[0]
-        who = _named(new, [worst["unit"]]) if len(failing) != 1 and new.axis.fitted.units else "readings"
-        return "failed", (
-            f"The forecast of {output} failed on the test rows{whose}: {who} ran {worst['side']} the band "
-            f"{_stretch(new, worst['first'], worst['last'])}. In all, {share}."
-        )
+        run = _ran(new, breaks.iloc[0], named=len(failing) != 1)
+        return "failed", f"The forecast of {output} failed on the test rows{whose}: {run}. In all, {share}."
     if len(rows) < LEAST_ROWS:
         return "too little data", f"There are too few test rows to judge the intervals for {output}: {share}."
     if whole.finding == SHORT:
-        return "unclear", f"The intervals for {output} fell short on the test rows, perhaps by chance: {share}."
+        return "unclear", (
+            f"The intervals for {output} fell short on the test rows, perhaps by chance: "
+            f"{_ran(new, breaks.iloc[0], named=True)}. In all, {share}."
+        )
     far = rows["distance"].max()
     reach = f", up to {out_to(_end(new, 'upper', {}), far)}" if far > 0 else ""
     return "held", f"The intervals for {output} held on the test rows{reach}: {share}."
+
+
+def _ran(new: NewRows, stretch: pd.Series, *, named: bool) -> str:
+    who = _named(new, [stretch["unit"]]) if named and new.axis.fitted.units else "readings"
+    return f"{who} ran {stretch['side']} the band {_stretch(new, stretch['first'], stretch['last'])}"
 
 
 def _unit_sentences(units: dict[str, Judged], failing: list[str]) -> list[str]:

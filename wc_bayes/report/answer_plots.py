@@ -74,9 +74,9 @@ def plot_new_rows(new: NewRows, output: int, unit: str, failed: bool, *, ax: Axe
     rows = new.rows[new.rows["unit"] == unit]
     x, columns = new.x[rows.index], list(fitted.unit_columns)
     seen = fitted.rows[(fitted.x[:, columns] == x[0, columns]).all(axis=1)]
-    _after_readings(ax, axis, output, seen, x, rows[["mean", "lower", "upper"]].to_numpy(), new.level)
+    _after_readings(ax, axis, output, seen, x, rows[["mean", "lower", "upper"]].to_numpy(), new.level, 1)
     for outside, colour, label in ((False, "black", "test rows"), (True, RED, "outside")):
-        if len(own := rows[(rows["excess"] > 0) == outside]):
+        if len(own := rows[(rows["error"].abs() > 1) == outside]):
             size = 3.5 if len(rows) < 200 else 2
             ax.plot(shown(axis, own["position"]), own["y"], "o", color=colour, ms=size, mew=0, label=label)
     if fitted.units is None:
@@ -86,13 +86,20 @@ def plot_new_rows(new: NewRows, output: int, unit: str, failed: bool, *, ax: Axe
 
 
 def _after_readings(
-    ax: Axes, axis: Axis, output: int, seen: np.ndarray, x: np.ndarray, forecast: np.ndarray, level: float
+    ax: Axes,
+    axis: Axis,
+    output: int,
+    seen: np.ndarray,
+    x: np.ndarray,
+    forecast: np.ndarray,
+    level: float,
+    lengths: float = PAST_LENGTHS,
 ) -> np.ndarray:
     """Draws the latest of the rows `seen`, and the mean and the band at the sorted rows x. Returns what matters."""
     fitted, ahead, (mean, lower, upper) = axis.fitted, shown(axis, x[:, axis.at]), forecast.T
     if len(seen := seen[np.argsort(seen[:, axis.at], kind="stable")]):
         edge = seen[-1, axis.at]
-        start = min(seen[-PAST_ROWS:][0, axis.at], edge - PAST_LENGTHS * (x[-1, axis.at] - edge), x[0, axis.at])
+        start = min(seen[-PAST_ROWS:][0, axis.at], edge - lengths * (x[-1, axis.at] - edge), x[0, axis.at])
         seen = seen[seen[:, axis.at] >= start]
     y, label = seen[:, len(fitted.inputs.columns) + output], f"{100 * level:g}% interval"
     # Rows at one place, such as replicates, make no line.

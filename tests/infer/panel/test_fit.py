@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from inference import simulated_panels
 from inference.cases import judge
 from inference.simulated import CASES
 from wc_bayes import DataWarning, WeightCaster, load
@@ -85,3 +86,17 @@ def test_a_run_is_of_bad_readings_unless_it_ends_a_random_walk(walks):
     assert model.set_aside_.index.tolist() == np.flatnonzero(middle | (end & (not walks))).tolist()
     assert not any("had no rows" in str(one.message) for one in caught)
     np.testing.assert_allclose(model.forecast(1)["mean"], y[t == 47] + 100 * walks * end[t == 47], rtol=0.04)
+
+
+@pytest.mark.parametrize("seed", [0, 17, 28])
+def test_series_with_their_own_slopes_on_a_driver_lose_no_good_rows(seed):
+    table = simulated_panels.prices(False, np.random.default_rng(seed)).query("train == 1")
+    assert WeightCaster().fit(table[["date", "unit", "price"]], table["y"]).set_aside_.empty
+
+
+def test_a_peak_in_one_month_of_every_year_is_a_season_however_high():
+    y = SIZE * (1 + 3 * (T % 12 == 11) + np.random.default_rng(0).normal(0, 0.01, len(T)))
+    y[5] *= 4
+    model = WeightCaster().fit(X, y)
+    assert list(model.set_aside_.index) == [5]
+    np.testing.assert_allclose(model.forecast(12)["mean"][11::12], [40, 1200, 20_000], rtol=0.05)

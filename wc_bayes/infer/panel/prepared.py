@@ -95,6 +95,7 @@ def prepare(rows: Observed, spec: Specification, origins: Origins) -> Prepared:
         np.inf,
     )
     bad[used] = (y[used] < (low - reach)[every[used]]) | (y[used] > (high + reach)[every[used]])
+    bad[used] &= ~_recurring(bad[used], every[used], rows.points.days(spec.lead)[used], rings.step_days)
     bad[used] |= lost_zeros(every[used], y[used] - zero, count, one)
     used = used[~bad[used] | (side[used] != 0)]
     bad[used], points, series, y, side = False, rows.points.take(used), every[used], y[used], side[used]
@@ -176,3 +177,17 @@ def prepare(rows: Observed, spec: Specification, origins: Origins) -> Prepared:
         periods_given=spec.frequencies is not None,
         known_noise=None if spec.noise is None else spec.noise[0] * bars,
     )
+
+
+def _recurring(marked: np.ndarray, series: np.ndarray, days: np.ndarray, step_days: float) -> np.ndarray:
+    """The rows of a month or a date at which their series is `marked` in most years, and in two at least.
+
+    Such a peak is a season, however far it lies from the rest of the year.
+    """
+    if not marked.any():
+        return marked
+    dates = dates_of_year(days) // (100 if step_days > layout.MONTHLY else 1)
+    keys = np.unique(series * 10_000 + dates, return_inverse=True)[1]
+    years = np.unique(np.column_stack([keys, days // 1])[marked], axis=0)[:, 0].astype(int)
+    times = np.bincount(years, minlength=keys.max() + 1)
+    return ((times >= 2) & (2 * np.bincount(keys, marked) > np.bincount(keys)))[keys]
