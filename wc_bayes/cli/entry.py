@@ -136,7 +136,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def run() -> NoReturn:
     """The process's entry point. Imports make millions of lasting objects, and sweeping them costs seconds."""
-    gc.set_threshold(200_000, 50, 100)
+    gc.set_threshold(2_000_000, 50, 100)
     status = main()
     gc.freeze()
     sys.exit(status)

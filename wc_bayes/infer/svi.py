@@ -20,6 +20,8 @@ from wc_bayes.model.rings import Array
 
 # Steps between returns to Python, where the progress bar moves and Ctrl-C is heard.
 BLOCK_STEPS = 500
+# So few steps, on so few pseudo-observations, take far less time than optimising their machine code would.
+FEW_STEPS, FEW_OBSERVATIONS = 50, 128
 # The largest root mean square of a gradient, so that one wild draw cannot throw the parameters away.
 CLIP = 10.0
 
@@ -54,10 +56,12 @@ def run_svi(
     arguments, losses = (run.seed, process, start, schedule, collapsed), []
     # A fit of one block starts inside it. A longer one must hand every block a state, or compile twice.
     state = _begin(*arguments) if total > BLOCK_STEPS else None
+    small = isinstance(process, ModalProcess) and len(process.marginal.z) <= FEW_OBSERVATIONS
+    advance = _advance_briefly if small and total <= FEW_STEPS else _advance
     with tqdm(desc="Fitting", total=total, leave=False, delay=2, disable=not run.progress) as bar:
         for done in range(0, total, BLOCK_STEPS):
             count = min(BLOCK_STEPS, total - done)
-            state, parameters, block = _advance(state, count, *arguments)
+            state, parameters, block = advance(state, count, *arguments)
             losses.append(np.array(block)[:count])
             if not (np.isfinite(losses[-1]).all() and all(np.isfinite(v).all() for v in parameters.values())):
                 raise diverged(f"its loss stopped being a number by step {done + count:,}", schedule)
@@ -100,8 +104,7 @@ def _begin(
     return _svi(process, start, schedule, collapsed).init(jax.random.key(seed), process)
 
 
-@quick_jit(6)
-def _advance(
+def _steps(
     state: Any,
     count: int,
     seed: int,
@@ -120,3 +123,6 @@ def _advance(
 
     state, losses = jax.lax.fori_loop(0, count, step, (state or first, jnp.zeros(BLOCK_STEPS)))
     return state, svi.get_params(state), losses
+
+
+_advance, _advance_briefly = (quick_jit(6, optimised=optimised)(_steps) for optimised in (True, False))

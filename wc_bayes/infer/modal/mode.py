@@ -196,6 +196,8 @@ def _inverses(covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     logs = np.empty(len(covariances))
     for at, covariance in enumerate(covariances):
         lower = cholesky(covariance)
-        half = lapack.dtrtri(lower, lower=1)[0]
-        logs[at], covariances[at] = 2 * np.log(lower.diagonal()).sum(), half.T @ half
+        logs[at] = 2 * np.log(lower.diagonal()).sum()
+        triangle = lapack.dpotri(lower, lower=1, overwrite_c=1)[0]
+        np.einsum("ii->i", triangle)[...] /= 2
+        np.add(triangle, triangle.T, out=covariances[at])
     return covariances, logs

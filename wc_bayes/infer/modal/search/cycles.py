@@ -15,7 +15,7 @@ from wc_bayes.infer.modal.search.autoregression import always_autoregressive, au
 from wc_bayes.infer.modal.search.frequencies import FEWEST_CYCLES, MARGIN, highest_frequency, promising
 from wc_bayes.infer.modal.search.loop import FREE, Move, Proposal, always, grow
 from wc_bayes.infer.modal.search.noise import with_noise
-from wc_bayes.infer.modal.search.offers import idle, offered_parts
+from wc_bayes.infer.modal.search.offers import COSTLY, idle, idle_effects, offered_parts
 from wc_bayes.infer.modal.search.residuals import left_by, left_by_stiff_trend
 from wc_bayes.model.modal.calendar import CLOCKS
 from wc_bayes.model.modal.form import Form
@@ -49,7 +49,8 @@ def cycles(fit: PreliminaryFit) -> Iterator[Proposal]:
             form, more = _with_season(fit, form, input, name, highest)
             moves += more
     moves += [autoregression] * (not form.autoregressive or bool(spec.frequencies))
-    moves += [idle_season, offered_parts, special_dates, *[_period] * (spec.frequencies is None)]
+    moves += [idle_season, offered_parts, *[partial(idle_effects, least_size=COSTLY)] * spec.high_frequency]
+    moves += [special_dates, *[_period] * (spec.frequencies is None)]
     yield Proposal(fit if form is fit.form else fit.refit(form), FREE, tuple(moves))
 
 

@@ -18,6 +18,8 @@ P = TypeVar("P", bound=Part)
 
 # An effect is dropped, which makes the rest of the fit quicker, unless the likelihood is better for it.
 IDLE = 0.0
+# One with so many weights slows every later move, so it is judged as soon as it has been offered, as well as last.
+COSTLY = 64
 
 
 def offered_parts(fit: PreliminaryFit) -> Iterator[Proposal]:
@@ -34,10 +36,10 @@ def offered_parts(fit: PreliminaryFit) -> Iterator[Proposal]:
         yield Proposal(fit.refit(form), FREE)
 
 
-def idle_effects(fit: PreliminaryFit) -> Iterator[Proposal]:
+def idle_effects(fit: PreliminaryFit, least_size: int = 0) -> Iterator[Proposal]:
     """A holiday's stay, since a user has named it, and so do those that are expected to be too faint to show."""
     effects = [part for part in fit.form.effects if part.priors and not {"holiday", "faint"} & {*part.priors.values()}]
-    effects = [part for part in effects if part not in fit.form.by_covariate]
+    effects = [part for part in effects if part not in fit.form.by_covariate and part.size >= least_size]
     if dropped := idle(fit, effects, IDLE):
         kept = tuple(part for part in fit.form.effects if part not in dropped)
         yield Proposal(fit.refit(replace(fit.form, effects=kept)), FREE)
