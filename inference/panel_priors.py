@@ -104,6 +104,8 @@ def main() -> None:
         name: pd.DataFrame(work(delayed(scored)(without[fold_of[data_set(task)]], task) for task in each))
         for name, each in groups.items()
     }
+    kept = pd.concat(own.assign(group=name) for name, own in scores.items())[suite.HELD_OUT]
+    kept.to_csv(suite.SCORES / "cross_validated_panels.csv", index=False, float_format="%.4g")
     publish("panel_priors", pd.DataFrame(summary(*pair) for pair in scores.items()))
 
 

@@ -21,11 +21,11 @@ import optax
 import pandas as pd
 from joblib import Parallel, delayed
 
-from inference import tasks
+from inference import suite, tasks
 from inference.hypotheses import NAMES, ODDS, Hypotheses, Searched, hypotheses, searched
 from inference.laws import Lawful, laboratory, laws
 from inference.results import ROOT, publish
-from wc_bayes.model.modal.priors import FUTURE, PriorTable, log_weights, prior_for
+from wc_bayes.model.modal.priors import FUTURE, PriorTable, learned_table, log_weights, prior_for
 
 FIRST, LEARNED = ROOT / "inference" / "first_priors.toml", ROOT / "wc_bayes" / "model" / "modal" / "priors.toml"
 FAMILIES: dict[str, Callable[[], Any]] = {
@@ -213,9 +213,15 @@ def scores_of(table: PriorTable, cached: Hypotheses) -> np.ndarray:
     return np.array(jax.jit(jax.vmap(outcomes, (None, 0)))(jax.tree.map(jnp.array, table), cached), float)
 
 
+def refitted(table: PriorTable, task: tasks.Task) -> dict[str, Any]:
+    """The suite's own score of a whole fit under these priors."""
+    learned_table().update(table)
+    return suite.attempt(suite.default, task)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=3, help="with 0, the priors are only cross-validated")
     parser.add_argument("--resume", action="store_true", help="start from the learned priors, and not the first")
     names = sorted({*COLUMNS, FLEETS, *(name for rows in read(FIRST).values() for name in rows)})
     parser.add_argument(
@@ -232,19 +238,20 @@ def main() -> None:
     members, folds = np.array(list(FAMILIES))[:, None] == family, np.array(list(map(fold_of, each)))
     found = Parallel(arguments.jobs)(delayed(quietly)(searched, task) for task in each)
     table, kinds = read(LEARNED if arguments.resume else FIRST), kinds_of(family, each)
-    for at in range(arguments.rounds):
+    for at in range(max(arguments.rounds, 1)):
         # Two sets of draws are pooled, so that the descent gains less from the luck of either.
         draws = [draw_all(found, table, (2 * at + half) * len(found), arguments.jobs) for half in range(2)]
-        best = descend(table, draws, members, kinds, arguments.only)
-        write(table := halfway(table, best))
-        print(summary(scores_of(best, draws[0]), members).to_string(), flush=True)
-    held_out = np.empty((len(found), 4))
-    for fold in range(FOLDS):
-        own = descend(read(FIRST), draws, members & (folds != fold), kinds)
-        held_out[folds == fold] = scores_of(own, draws[0])[folds == fold]
-    both = summary(held_out, members)
-    both.insert(1, "Ratio, learned on all", summary(scores_of(best, draws[0]), members)["Ratio"])
-    publish("priors", both[both["Family"] != "laws"])
+        if arguments.rounds:
+            best = descend(table, draws, members, kinds, arguments.only)
+            write(table := halfway(table, best))
+            print(summary(scores_of(best, draws[0]), members).to_string(), flush=True)
+    without = [descend(read(FIRST), draws, members & (folds != fold), kinds) for fold in range(FOLDS)]
+    real = [at for at, name in enumerate(family) if name != "laws"]
+    scores = pd.DataFrame(Parallel(arguments.jobs)(delayed(refitted)(without[folds[at]], each[at]) for at in real))
+    scores.insert(0, "group", np.take(family, real))
+    scores[suite.HELD_OUT].to_csv(suite.SCORES / "cross_validated.csv", index=False, float_format="%.4g")
+    rows = [suite.summary_row(name, own) for name, own in scores.groupby("group", sort=False)]
+    publish("priors", pd.DataFrame(rows).iloc[:, :6].rename(columns={"Method": "Family"}))
 
 
 if __name__ == "__main__":

@@ -27,6 +27,8 @@ HERE = Path(__file__).parent
 SCORES = HERE / "scores"
 RECORDED = LISTS / "peers.csv"
 OURS = "WeightCaster"
+# The columns that are kept of a task's score under priors that were learned without it.
+HELD_OUT = ["group", "family", "task", "ratio", "cover90"]
 WORST_SHOWN = 8
 TOTAL_DRAWS = 1000
 

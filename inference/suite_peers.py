@@ -227,7 +227,6 @@ LABELS = {
     "formulas": "Best of six formulas",
     "field": "The field's formula",
     "mixed": "Mixed model",
-    "ours_by_unit": "Release e193adb, a fit for each series",
 }
 PEERS = {
     "gp": Peer(("tables", "curves", "surfaces"), "sklearn", gp),
