@@ -1,1 +1,1 @@
-"""Studies. Each is run as `python -m inference.NAME`, and rewrites its own tables in docs/results.md."""
+"""Studies. Each is run as `python -m inference.NAME`, and rewrites its own tables in the docs."""

@@ -1,4 +1,7 @@
-"""Time and peak memory, in units of one Gaussian process. Each piece of work gets a new process, and no cache."""
+"""Time and peak memory, in units of one Gaussian process. Each piece of work gets a new process, and no cache.
+
+A row that is over its limit is named on standard error.
+"""
 
 import argparse
 import os
@@ -85,7 +88,7 @@ def time_air_quality(air: pd.DataFrame) -> list[Row]:
     with tempfile.TemporaryDirectory() as folder:
         report = measure(lambda: write_report(model, f"{folder}/report.html"))
     return [
-        Row("First fit and prediction in a process, on AirQuality", first, 1),
+        Row("First fit and prediction in a process, on AirQuality", first, 0.35),
         Row("A later one, with another number of rows", later, 0.2),
         Row("The AirQuality report, from a fitted model", report, 1.2),
         Row("Mean and sd of 1e6 rows", measure(lambda: model.predict(many, return_std=True)), 0.5),
@@ -155,7 +158,7 @@ def time_workers(gp: float) -> list[Row]:
             fit_stores(dask.dataframe.from_pandas(monthly_sales(10), npartitions=4))
             costs.append(measure(partial(fit_stores, frame)))
     one, two = costs
-    faster = f"On two: {one.seconds / two.seconds:.2f} times as fast, of {LEAST_SPEED_UP} asked"
+    faster = f"On two: {one.seconds / two.seconds:.2f} times as fast"
     return [
         Row(f"A later fit of {DASK_SERIES:,} such series on one Dask worker", one),
         Row(faster, two, one.seconds / LEAST_SPEED_UP / gp),
@@ -187,7 +190,7 @@ def time_growth(gp: float) -> list[Row]:
     for fit, size, what in ((record, 1000, "hourly rows"), (panel, 10, "monthly series")):
         fit(size, 0)
         small, large = (measure(partial(fit, count, 1)) for count in (size, 10 * size))
-        growth = f"{10 * size:,}: {large.seconds / small.seconds:.1f} times as long, of 12 allowed"
+        growth = f"{10 * size:,}: {large.seconds / small.seconds:.1f} times as long"
         rows += [
             Row(f"A later fit and forecast of {size:,} {what}", small),
             Row(growth, large, 12 * small.seconds / gp),
@@ -233,7 +236,7 @@ def time_fleets(gp: float) -> list[Row]:
     return [
         Row("A later fit and forecast of 200 units, 20 rows each", small),
         Row(
-            f"2,000 units: {large.seconds / small.seconds:.1f} times as long, of 15 allowed",
+            f"2,000 units: {large.seconds / small.seconds:.1f} times as long",
             large,
             15 * small.seconds / gp,
         ),
@@ -263,7 +266,7 @@ def time_commands(air: pd.DataFrame) -> list[Row]:
     log = subprocess.run(command, check=True, capture_output=True, text=True).stderr
     heavy = " and ".join({line.split("|")[-1].strip() for line in log.splitlines()} & {"jax", "arviz"})
     return [
-        Row("`wc-bayes fit` on 150 rows, after one run on a like file", fit, 1),
+        Row("`wc-bayes fit` on 150 rows, after one run on a like file", fit, 0.8),
         Row("`wc-bayes report` on AirQuality, second run", report, 5),
         Row(f"`wc-bayes --help`, which imports {heavy or 'neither JAX nor ArviZ'}", usage),
     ]
@@ -323,12 +326,11 @@ def targets_table(air: pd.DataFrame, only: list[str], *, slow: bool) -> pd.DataF
     unit, table = gp[len(gp) // 2], []
     first = Row(f"One GP: scikit-learn's on 1,000 AirQuality rows, median of {len(gp)}", unit)
     for work, cost, most_gp, most_mb in [first, *measured_rows(air, unit.seconds, only, slow=slow)]:
-        limits = [f"{limit:.3g} {name}" for limit, name in ((most_gp, "GP"), (most_mb, "MB")) if np.isfinite(limit)]
-        met = "yes" if cost.seconds / unit.seconds <= most_gp and cost.megabytes <= most_mb else "**no**"
-        table.append(
-            [work, cost.seconds, cost.seconds / unit.seconds, cost.megabytes, ", ".join(limits), met * bool(limits)]
-        )
-    return pd.DataFrame(table, columns=["Work", "Seconds", "GP", "Peak extra MB", "At most", "Met"])
+        table.append([work, cost.seconds, cost.seconds / unit.seconds, cost.megabytes])
+        if cost.seconds / unit.seconds > most_gp or cost.megabytes > most_mb:
+            limits = [f"{most:.3g} {name}" for most, name in ((most_gp, "GP"), (most_mb, "MB")) if np.isfinite(most)]
+            print(f"Over its limit of {' and '.join(limits)}: {work}", file=sys.stderr)
+    return pd.DataFrame(table, columns=["Work", "Seconds", "GP", "Peak extra MB"])
 
 
 def sizes_table() -> pd.DataFrame:

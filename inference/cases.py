@@ -85,14 +85,12 @@ def main() -> None:
     if arguments.no_publish or arguments.words or len(seeds) < SEEDS:
         show(table, caption)
     else:
-        publish("cases", table, caption)
-        groups = table.assign(met=table["Met"] == "yes").groupby("Group", sort=False)
-        missed = table[table["Met"] != "yes"]
-        totals = groups.agg(Cases=("met", "size"), Met=("met", "sum"), **{"Median ratio": ("Median ratio", "median")})
-        misses = ", ".join(
-            f"{name} ({ratio:.3g}, of {limit:g})" for name, ratio, limit in missed.iloc[:, [0, 2, 3]].values
+        print(caption, "Missed:", ", ".join(table["Case"][table["Met"] != "yes"]) or "none")
+        publish(
+            "cases", table.drop(columns=["Limit", "Met"]), f"A simulated case has {len(seeds)} seeds, and a file one."
         )
-        publish("case groups", totals.reset_index(), f"Missed: {misses}." if misses else "")
+        ratios = table.groupby("Group", sort=False)["Median ratio"].agg(["size", "median", "max"])
+        publish("case groups", ratios.set_axis(["Cases", "Median ratio", "Worst case"], axis=1).reset_index())
 
 
 if __name__ == "__main__":

@@ -14,10 +14,12 @@ def test_the_reference_has_every_public_name_and_setting():
     assert {*wc_bayes.__all__, *analysis.__all__, *report.__all__, *NAMES} <= words
 
 
-def test_links_lead_to_files():
+def test_links_lead_to_files_and_their_sections():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for link in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text("utf-8")):
-            assert (page.parent / link).exists(), f"{page.name} links to {link}"
+        for link, section in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")):
+            assert (target := page.parent / link if link else page).exists(), f"{page.name} links to {link}"
+            titles = re.findall("^#+ (.*)", target.read_text("utf-8"), re.MULTILINE) if section else [""]
+            assert section in [re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in titles], (page, section)
 
 
 def test_the_written_schema_is_the_declared_one():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 
 X = np.array([[5.0], [12.0], [20.0], [20.5]])
 
@@ -21,12 +21,11 @@ def test_a_panels_rows_keep_the_shock_that_they_share(sales, sales_model):
     assert np.corrcoef(paths.T)[np.triu_indices(4, 1)].mean() == pytest.approx(9 / 13, abs=0.08)
 
 
-def test_a_rising_curve_crosses_where_its_linearised_quantiles_do(smooth_model):
-    def gap(x, share):
-        row = smooth_model.predict_frame([[x]], method="linearised").iloc[0]
-        return row["mean"] + stats.norm.ppf(share) * row["curve_std"] - 7
-
-    expected = [optimize.brentq(gap, 9, 16, (share,)) for share in (0.9, 0.5, 0.1)]
+def test_a_crossing_is_the_first_passage_of_those_paths_on_a_fine_grid(smooth_model):
+    grid = np.linspace(9, 15, 601)
+    reached = smooth_model.sample(grid[:, None], 4000, noise=False, random_state=1, method="linearised") >= 7
+    passage = np.where(reached.any(axis=1), grid[reached.argmax(axis=1)], np.inf)
+    expected = np.quantile(passage, [0.1, 0.5, 0.9], method="inverted_cdf")
     found = smooth_model.crossing(7, level=0.8, method="linearised").iloc[0]
     np.testing.assert_allclose(found[["lower", "median", "upper"]], expected, atol=0.06 * np.ptp(expected))
     assert not found.equals(smooth_model.crossing(7, level=0.8).iloc[0])

@@ -50,6 +50,14 @@ def test_against_gives_each_rows_difference_or_their_total(run, sales):
     assert whole["lower"] < 40 * 5 < whole["upper"] and whole["probability"] == 1
 
 
+def test_against_may_name_a_column_of_the_file(run, sales):
+    sales[1].assign(usual=sales[1]["price"] + 0.5).to_csv("plan.csv", index=False)
+    each = table(run("predict model.npz plan.csv --against price=usual")[0])
+    assert "usual" not in each and each["median"].between(4, 6).all()
+    found = table(run("predict model.npz plan.csv --against price=Usual --total --by region")[0])
+    np.testing.assert_allclose(found["median"], [5 * 61, 5 * 183], rtol=0.1)
+
+
 def test_a_saved_model_is_watched_with_new_rows(run):
     assert run("report model.npz --test new.csv --out page.html")[0].startswith(
         "The intervals for sold held on the test"
@@ -73,7 +81,8 @@ def test_within_counts_the_failures(run):
         ("predict model.npz --to 2024-06-01 --rows 5 --total", "leave out --rows"),
         ("predict model.npz --to 2024-02-01 --at price=5 --total", "no step to add up"),
         ("predict model.npz new.csv --against cost=5", "no input 'cost'"),
-        ("predict model.npz new.csv --against price=low", "--against takes a number"),
+        ("predict model.npz new.csv --against price=low", "no column 'low'"),
+        ("predict model.npz --steps 1 --at price=4 --against price=low", "--against takes a number"),
         ("when model.npz --limit 5 --within 3d --share 0.1", "takes one --limit"),
         ("when model.npz --limit 5 --within soon", "--within takes a duration"),
         ("report new.csv --out page.html", "give --target"),

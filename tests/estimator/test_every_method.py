@@ -177,6 +177,24 @@ def check_ahead(model, fit):
             life(12)
 
 
+def check_questions(model, fit):
+    x, other = fit.x[-3:], fit.x[-6:-3]
+    sums, found = model.sample(x, 400).reshape(400, 3, -1).sum(axis=1), model.total(x).to_numpy().reshape(-1, 4)
+    np.testing.assert_allclose(found[:, 0], np.ravel(model.predict(x).sum(axis=0)))
+    assert np.mean((found[:, 1] <= sums) & (sums <= found[:, 3])) == pytest.approx(0.9, abs=0.06)
+    lower, _, upper, _ = model.contrast(x, other).to_numpy().reshape(3, -1, 4).T
+    difference = (model.predict(x) - model.predict(other)).reshape(3, -1).T
+    assert ((lower <= difference) & (difference <= upper)).all()
+    scores = (model.sample(x, 400, method="linearised") - model.predict(x)) / model.predict(x, return_std=True)[1]
+    assert np.std(scores) == pytest.approx(1, abs=0.3)
+    if fit.kind in ("fleet", "timed", "panel"):
+        limit, count = {"fleet": (12.5, 2), "timed": (40, 0), "panel": (1000, 0)}[fit.kind]
+        assert model.failures(limit, 3.3)["median"].item() == count
+    else:
+        with pytest.raises(ValueError, match="has none"):
+            model.failures(12, 1)
+
+
 @pytest.mark.parametrize("kind", [*SESSION_FITS, *FITS, "loaded"])
 def test_every_method(fits, kind, tmp_path):
     fit = fits(kind)
@@ -185,6 +203,7 @@ def test_every_method(fits, kind, tmp_path):
     (check_classifier if kind == "classes" else check_regressor)(model, fit)
     if kind != "classes":
         check_ahead(model, fit)
+        check_questions(model, fit)
     own = {name for base in (type(fit.model), Caster) for name in vars(base) if not name.startswith(("_", "set_"))}
     assert own - model.used == {"fit", "from_recipe"}, "a public method is not checked here"
 

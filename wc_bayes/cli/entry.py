@@ -111,7 +111,9 @@ def build_parser() -> argparse.ArgumentParser:
             default=[],
             type=_pair,
             metavar="COLUMN=VALUE",
-            help="give the difference from what this value of an input would bring; repeatable",
+            help="give the difference from what this value of an input would bring"
+            + ", or the values in this column of DATA" * (subparser is predict)
+            + "; repeatable",
         )
     for subparser in (predict, when):
         subparser.add_argument("--out", metavar="FILE", help="write here, and not to standard output")

@@ -16,17 +16,25 @@ from wc_bayes.names import quote
 from wc_bayes.tables.columns import Column
 
 
-def at_values(fitted: Fitted, arguments: Namespace, option: str = "at") -> dict[str, Any]:
-    """`--at` or `--against`, as the library takes it. A name or a level may itself hold an equals sign."""
-    found, flag = {}, f"--{option}"
+def pairs_given(fitted: Fitted, arguments: Namespace, option: str) -> dict[int, str]:
+    """The text of each value of `--at` or `--against`, by its input's position. Either may hold an equals sign."""
+    found = {}
     for text in getattr(arguments, option):
         name = max((name for name in fitted.inputs.names if text.startswith(f"{name}=")), key=len, default=None)
         name, value = text.split("=", 1) if name is None else (name, text[len(name) + 1 :])
-        axis = Axis(fitted, input_position(fitted, name))
-        if axis.column.name in found:
-            raise ValueError(f"{flag} gives {quote(axis.column.name)} more than once")
-        found[axis.column.name] = value if axis.column.levels else axis.option(value, flag, arguments.date_order)
+        if (at := input_position(fitted, name)) in found:
+            raise ValueError(f"--{option} gives {quote(fitted.inputs.names[at])} more than once")
+        found[at] = value
     return found
+
+
+def at_values(fitted: Fitted, arguments: Namespace, option: str = "at") -> dict[str, Any]:
+    """The same as the library takes them."""
+    axes = ((Axis(fitted, at), text) for at, text in pairs_given(fitted, arguments, option).items())
+    return {
+        axis.column.name: text if axis.column.levels else axis.option(text, f"--{option}", arguments.date_order)
+        for axis, text in axes
+    }
 
 
 def column_chunks(path: str, columns: Sequence[Column], named: bool, arguments: Namespace) -> Iterator[pd.DataFrame]:

@@ -1,16 +1,18 @@
 """`wc-bayes predict`."""
 
+import itertools
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from wc_bayes.analysis.ahead import Held, beside, free_axis, held_rows, read_held, rows_ahead, rows_until
+from wc_bayes.analysis.ahead import beside, free_axis, held_rows, read_held, rows_ahead, rows_until
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.cli.digits import rounded_forecast, rounded_steps
-from wc_bayes.cli.given import at_values, input_chunks, whole
+from wc_bayes.cli.given import at_values, input_chunks, pairs_given, whole
 from wc_bayes.cli.process import results_file, tell
 from wc_bayes.estimator.loading import load
 from wc_bayes.files.output import write_csv
@@ -19,6 +21,9 @@ from wc_bayes.fitting.fitted import Fitted, fitted_state
 from wc_bayes.names import match_name
 from wc_bayes.tables.columns import Column
 from wc_bayes.tables.grid import read_value, rows_up_to
+
+# By the position of each input that a baseline changes: its encoded value, or the column of DATA that has its values.
+Against = dict[int, float | Column]
 
 
 def predict(arguments: Namespace) -> None:
@@ -35,15 +40,16 @@ def predict(arguments: Namespace) -> None:
         fitted = fitted_state(model)
         if fitted.classes and (arguments.total or arguments.against):
             raise ValueError("--total and --against are for amounts, and this model predicts classes")
-        against = read_held(fitted, at_values(fitted, arguments, "against"), "--against")
+        against = _read_against(fitted, arguments)
         if arguments.total:
             write_csv(_totals(model, against, arguments), file)
             return
-        chunks = _inputs(fitted, arguments)
+        chunks = _inputs(fitted, arguments, _columns_of(against))
         # A driver's late effect reaches from one chunk into the next.
-        for at, inputs in enumerate(chunks if fitted.scaling.history is None else [whole(chunks, arguments.data)]):
+        for at, rows in enumerate(chunks if fitted.scaling.history is None else [whole(chunks, arguments.data)]):
+            inputs = rows.iloc[:, : len(fitted.inputs.columns)]
             if against:
-                frame = model.contrast(inputs, _baseline(fitted, inputs, against), level)
+                frame = model.contrast(inputs, _baseline(fitted, rows, against), level)
             else:
                 frame = model.predict_frame(inputs) if fitted.classes else model.predict_frame(inputs, level)
             missing += int(frame.isna().all(axis=1).sum())
@@ -52,7 +58,7 @@ def predict(arguments: Namespace) -> None:
         tell(f"wc-bayes: warning: {missing:,} row(s) have a missing input, and were left blank")
 
 
-def _totals(model: Any, against: Held, arguments: Namespace) -> pd.DataFrame:
+def _totals(model: Any, against: Against, arguments: Namespace) -> pd.DataFrame:
     fitted, by, labels = fitted_state(model), [], []
     for name in arguments.by:
         try:
@@ -64,19 +70,43 @@ def _totals(model: Any, against: Held, arguments: Namespace) -> pd.DataFrame:
                 ) from None
             by.append(name)
             labels.append(Column(name, "category"))
-    rows = whole(_inputs(fitted, arguments, labels), arguments.data)
-    inputs = rows.iloc[:, : len(fitted.inputs.columns)]
-    baseline = _baseline(fitted, inputs, against) if against else None
-    rows = pd.concat([inputs.set_axis(fitted.inputs.names, axis=1), rows.iloc[:, inputs.shape[1] :]], axis=1)
+    rows, count = (
+        whole(_inputs(fitted, arguments, [*labels, *_columns_of(against)]), arguments.data),
+        len(fitted.inputs.columns),
+    )
+    baseline = _baseline(fitted, rows, against) if against else None
+    rows = rows.iloc[:, : count + len(labels)].set_axis(
+        [*fitted.inputs.names, *rows.columns[count:][: len(labels)]], axis=1
+    )
     found = model.total(rows, by, arguments.every, arguments.level, baseline=baseline)
     groups = found.index.to_frame(index=False).iloc[:, : len(by) + (arguments.every is not None)]
     return beside(groups, _flat(found).reset_index(drop=True))
 
 
-def _baseline(fitted: Fitted, inputs: pd.DataFrame, against: Held) -> pd.DataFrame:
-    baseline = inputs.copy()
-    for at, value in against.items():
-        baseline.isetitem(at, fitted.inputs.columns[at].decode(np.full(len(inputs), value)))
+def _read_against(fitted: Fitted, arguments: Namespace) -> Against:
+    found: Against = {}
+    for at, text in pairs_given(fitted, arguments, "against").items():
+        column = fitted.inputs.columns[at]
+        if column.kind == "number" and arguments.data is not None and text[:1].isalpha():
+            found[at] = replace(column, name=text)
+        else:
+            found[at] = (
+                column.code_of(text) if column.levels else read_value(column, text, "--against", arguments.date_order)
+            )
+    return found
+
+
+def _columns_of(against: Against) -> list[Column]:
+    return [one for one in against.values() if isinstance(one, Column)]
+
+
+def _baseline(fitted: Fitted, rows: pd.DataFrame, against: Against) -> pd.DataFrame:
+    """The inputs, which come first among the `rows`, with the values of `against`, whose columns come last."""
+    baseline, places = rows.iloc[:, : len(fitted.inputs.columns)].copy(), itertools.count(-len(_columns_of(against)))
+    for at, one in against.items():
+        column = fitted.inputs.columns[at]
+        values = rows.iloc[:, next(places)].array if isinstance(one, Column) else column.decode(np.full(len(rows), one))
+        baseline.isetitem(at, values)
     return baseline
 
 
