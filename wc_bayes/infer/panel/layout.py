@@ -11,9 +11,9 @@ from wc_bayes.infer.panel import by_series
 from wc_bayes.model.modal.bases import (
     Basis,
     Harmonics,
+    Hinges,
     Levels,
     MonthDays,
-    Smooth,
     TradingDays,
     Value,
     Waves,
@@ -30,7 +30,6 @@ from wc_bayes.model.modal.parts.effects import (
     WEEKEND,
     YEAR_DAYS,
 )
-from wc_bayes.model.modal.positions import N_TERMS
 from wc_bayes.model.modal.specification import LATEST, Specification
 from wc_bayes.model.panel.panel import Drivers
 from wc_bayes.model.panel.rings import DateRings
@@ -53,6 +52,9 @@ SHAPE_PERIODS, OUTLINE_PERIODS = 10, 3
 WIDEST_GROUPED = 30
 # Numbers in the drivers' columns of all the series' rings.
 MOST_NUMBERS = 10**8
+# A driver's slope may change at these places in its range, over this width, by about this much. The data say nothing of
+# the change at either edge, which makes the slope past them less sure.
+BEND = np.array([-EDGE, -1 / 3, -1 / 6, 0, 1 / 6, 1 / 3, EDGE]), 0.03, 3.0
 
 
 def date_rings(points: Points, spec: Specification) -> DateRings:
@@ -188,9 +190,7 @@ def driver_terms(points: Points, spec: Specification, zero: np.ndarray, daily: b
         value = Value(at, 0.0, float(np.sqrt(np.mean(by_series.sds(series, u[:, at], count) ** 2))))
         terms.append(Term("the slope on", "driver", factors=(value,)))
         if len(np.unique(points.u[:: max(len(u) // LATEST, 1), at])) > 2:
-            terms.append(
-                Term("the bend in", "driver_bend", factors=(Smooth(at, 0.0, 4 * np.eye(N_TERMS)[:, 1:], EDGE),))
-            )
+            terms.append(Term("the bend in", "driver_bend", factors=(Hinges(at, *BEND),)))
         if daily:
             terms.append(Term("the day, times", "driver_bend", factors=(Waves(spec.lead, "day", 2), value)))
     if points.features.shape[1] and np.ptp(points.features, axis=0).any():

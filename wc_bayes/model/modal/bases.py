@@ -229,6 +229,26 @@ class Smooth(NamedTuple):
         return smooth_terms(inside + self.horizon * np.tanh((position - inside) / self.horizon)) @ self.mixes
 
 
+class Hinges(NamedTuple):
+    """A column for each of the `knots`, which is level toward the middle and has the `slope` outward from the knot.
+
+    With independent weights, the slope takes a random step at each knot. The corners are rounded over this `width`.
+    """
+
+    input: Input
+    knots: Annotated[np.ndarray, schema.Array("_")]
+    width: Annotated[float, schema.Number(low=schema.POSITIVE)]
+    slope: Annotated[float, schema.Number(low=0)]
+
+    @property
+    def size(self) -> int:
+        return len(self.knots)
+
+    def columns(self, points: Points) -> np.ndarray:
+        past = points.u[:, [self.input]] - self.knots
+        return self.slope * (self.width * np.logaddexp(0, past / self.width) - (1 - np.sign(self.knots)) / 2 * past)
+
+
 class Levels(NamedTuple):
     """The features that mark the levels of categories, less their `shares` of the rows."""
 
@@ -255,10 +275,11 @@ Basis = (
     | Lags
     | Ramps
     | Smooth
+    | Hinges
     | Levels
 )
 # Those that are a function of an input's value, and are named with it.
-OF_VALUE = (Value, Lags, Smooth)
+OF_VALUE = (Value, Lags, Smooth, Hinges)
 # Those that mark special days, and all those that come and go with the date.
 OF_DAYS = (MonthDays, YearDays, YearEnd, Dates, TradingDays)
 OF_DATE = (*OF_DAYS, Waves, Harmonics, Weekdays, Lags)

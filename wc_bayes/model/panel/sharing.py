@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wc_bayes.model.modal.bases import OF_DAYS, Smooth, Value
+from wc_bayes.model.modal.bases import OF_DAYS, OF_VALUE
 from wc_bayes.model.modal.calendar import SEASON_NAMES
 from wc_bayes.model.panel.given import ring_places
 from wc_bayes.model.panel.panel import Panel
@@ -40,7 +40,7 @@ def shares(panel: Panel, names: list[str], count: int, generator: np.random.Gene
 def _part(panel: Panel, term: Term, names: list[str]) -> str:
     """That to which a term belongs, or "" for the level and for a season or special days that were not found."""
     if term.is_driver:
-        inputs = [names[one.input] for one in term.factors if isinstance(one, Value | Smooth)]
+        inputs = [names[one.input] for one in term.factors if isinstance(one, OF_VALUE)]
         return f"effect of {inputs[0] if inputs else 'categories'}"
     if term.season:
         return f"{SEASON_NAMES.get(term.season, term.season)} season" * (term.season in panel.seasons)

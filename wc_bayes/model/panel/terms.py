@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from wc_bayes import schema
-from wc_bayes.model.modal.bases import KINDS, OF_DATE, Basis, Levels, Smooth, Value, product
+from wc_bayes.model.modal.bases import KINDS, OF_DATE, OF_VALUE, Basis, Levels, product
 from wc_bayes.model.modal.calendar import CLOCKS
 from wc_bayes.model.modal.innovations import Innovations
 from wc_bayes.model.modal.rings import past
@@ -63,7 +63,7 @@ class Term:
     @property
     def is_driver(self) -> bool:
         """Whether its columns differ from series to series. Its weights are then constant."""
-        return any(isinstance(factor, Value | Smooth | Levels) for factor in self.factors)
+        return any(isinstance(factor, (*OF_VALUE, Levels)) for factor in self.factors)
 
     @property
     def lasting(self) -> bool:
@@ -72,7 +72,7 @@ class Term:
         return not of_date and (self.constant or self.kind in (WALK, SLOPE))
 
     def text(self, names: list[str]) -> str:
-        inputs = (names[factor.input] for factor in self.factors if isinstance(factor, Value | Smooth))
+        inputs = (names[factor.input] for factor in self.factors if isinstance(factor, OF_VALUE))
         return " ".join([self.name, *inputs])
 
     def columns(self, points: Points) -> np.ndarray:

@@ -33,6 +33,8 @@ STEP_MARGIN, PROMISING = 6.0, 5.0
 JUMPS = 8
 # A row is tried as bad if its score is this high, and this many times the third highest.
 SUSPECT, STANDING_OUT = 4.5, 1.5
+# Under a burst it is tried if its score without that is this high, and this many times those two and three rows away.
+GLARING, ALONE = 10.0, 4.0
 # Minus the log of the chance that a row is bad.
 BAD_READING_COST = 5.0
 # A level that lasts at most this share of the rows, or at either end at most END_RUN rows, is a run of bad readings.
@@ -168,10 +170,17 @@ def _is_unfinished(fit: PreliminaryFit, sizes: np.ndarray) -> bool:
 def _standing_out(fit: PreliminaryFit, sizes: np.ndarray) -> np.ndarray:
     """A bad row can spoil a fit enough to pass for a heavy tail. So one far above the rest is left out on trial."""
     found = _far_above_the_rest(np.abs(fit.scores) * fit.keep / sizes)
-    if fit.spec.timed and fit.order[-1] == fit.sample.u.argmax():
+    if not fit.spec.timed:
+        return found
+    scores = np.abs(fit.even_scores())
+    scores /= max(np.quantile(scores, 0.7) / 1.036, 1e-3)
+    if fit.order[-1] == fit.sample.u.argmax():
         # The last row has nothing after it, so the noise can rise to meet it.
-        scores = np.abs(fit.even_scores())
-        found[fit.order[-1]] |= _far_above_the_rest(scores / max(np.quantile(scores, 0.7) / 1.036, 1e-3))[-1]
+        found[fit.order[-1]] |= _far_above_the_rest(scores)[-1]
+    if fit.form.autoregressive and fit.form.autoregressive.bursts.any():
+        # So can a burst, anywhere. A bad row drags the predictions of the two beside it, but a real burst is wider.
+        around = ndimage.maximum_filter(scores, footprint=[1, 1, 0, 0, 0, 1, 1], mode="constant")
+        found[fit.order] |= scores > np.maximum(GLARING, ALONE * around)
     return found
 
 
