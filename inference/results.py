@@ -21,10 +21,10 @@ def show(table: pd.DataFrame, caption: str = "") -> str:
 
 
 def publish(name: str, table: pd.DataFrame, caption: str = "") -> None:
-    """Print the table, and put it between the markers of that name in the README or a page of docs/."""
+    """Print the table, and put it between the markers of that name in a page of docs/, or else the README."""
     text = show(table, caption)
     block = re.compile(rf"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
-    for path in [ROOT / "README.md", *DOCS.glob("*.md")]:
+    for path in [*sorted(DOCS.glob("*.md"), key=lambda path: (path.name == "results.md", path)), ROOT / "README.md"]:
         page, found = block.subn(lambda match: f"{match[1]}{text}\n\n{match[2]}", path.read_text("utf-8"))
         if found:
             path.write_text(page, "utf-8")

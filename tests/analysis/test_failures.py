@@ -37,6 +37,9 @@ def test_a_falling_fleet_along_dates_takes_durations_or_days():
     assert list(found.index.days) == [45, 5]
     assert list(found["median"]) == [np.sum((left > 0) & (left <= days)) for days in (45, 5)]
     assert model.failures(85, 45)["median"][45] == found["median"].iloc[0]
+    by_date = model.failures(85, ["2024-05-20", pd.Timestamp("2024-03-15")])
+    assert list(by_date["median"]) == [np.sum((left > 0) & (day >= 150 / RATES)) for day in (140, 74)]
+    assert by_date.index[0] == pd.Timestamp("2024-05-20")
 
 
 def test_a_season_that_touches_the_limit_counts_though_it_has_gone_back():

@@ -192,3 +192,19 @@ def test_periods_need_a_date_and_shares_have_no_total(smooth_model):
     shares = WeightCaster(likelihood="binomial").fit(np.arange(8.0)[:, None], [0, 1, 4, 9, 17, 26, 33, 37], trials=40)
     with pytest.raises(ValueError, match="shares, which do not add up"):
         shares.total([[9.0]])
+
+
+def test_what_one_sum_would_hide_is_warned_of(sales, sales_model):
+    new = sales[1][:10]
+    with pytest.warns(DataWarning, match="'price' runs from 425 to 593 here, far outside the 4 to 5.99"):
+        sales_model.total(new.assign(price=100 * new["price"]))
+    with pytest.warns(DataWarning, match="10 of the 20 rows repeat"):
+        sales_model.total(pd.concat([new, new]))
+    with pytest.raises(ValueError, match="same index in different orders"):
+        sales_model.contrast(new, new[::-1])
+    with pytest.raises(ValueError, match="'day' is in the index"):
+        sales_model.total(new.set_index("day"))
+
+
+def test_periods_may_have_the_names_of_resample(sales, sales_model):
+    pd.testing.assert_frame_equal(sales_model.total(sales[1], every="MS"), sales_model.total(sales[1], every="M"))

@@ -59,4 +59,5 @@ def test_spans_and_numbers_are_as_people_say_them():
     assert {days: time_span(days) for days in spans} == spans
     numbers = {(2031.4, 1): "2031", (123456, 900): "123,500", (0.012345, 0.0005): "0.0123", (3.26e20, None): "3.26e20"}
     numbers |= {(2.5, None): "2.5", (1234, 5000): "1200", (-4e-9, None): "-4e-9", (1e20, None): "1e20"}
+    numbers |= {(9990, 100): "10,000"}
     assert {given: number(*given) for given in numbers} == numbers

@@ -1,12 +1,13 @@
 """Totals, contrasts, failures and test rows, from the command line."""
 
 import io
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from wc_bayes import WeightCaster
+from wc_bayes import DataWarning, WeightCaster
 from wc_bayes.cli import main
 
 
@@ -69,7 +70,10 @@ def test_within_counts_the_failures(run):
     x = pd.DataFrame({"pump": np.take([*"abcdefgh"], unit), "age": pd.to_timedelta(t, "D")})
     WeightCaster().fit(x, rates[unit] * t + np.random.default_rng(0).normal(0, 0.02, 48)).save("fleet.npz")
     out, err = run("when fleet.npz --limit 7.7 --within 36h --within 4.5d")
-    assert table(out)[["within", "median"]].values.tolist() == [[1.5, 3], [4.5, 6]] and "are counted: 7" in err
+    assert (
+        table(out)[["within", "median"]].values.tolist() == [[1.5, 3], [4.5, 6]]
+        and "rows: 7. Already past it, and not counted: pump h." in err
+    )
 
 
 @pytest.mark.parametrize(
@@ -93,3 +97,30 @@ def test_within_counts_the_failures(run):
 )
 def test_bad_arguments_are_named(run, command, message):
     assert message in run(command, status=1)[1]
+
+
+def test_each_series_may_keep_its_last_price(run, sales, sales_model):
+    last = sales[0].groupby("store")["price"].last().to_numpy()
+    np.testing.assert_allclose(sales_model.forecast(1, at={"price": "last"})["price"], last)
+    for end in ("--steps 1", "--to 2024-05-01"):
+        np.testing.assert_allclose(table(run(f"predict model.npz {end} --at price=last")[0])["price"], last)
+
+
+@pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
+def test_a_total_ahead_leaves_out_a_series_that_has_ended(run, sales):
+    past = sales[0].query("store != 'd' or day < '2024-03-01'")
+    (model := WeightCaster().fit(past[["day", "store"]], past["sold"])).save("ended.npz")
+    for end in ("--steps 10", "--to 2024-05-10"):
+        out, err = run(f"predict ended.npz {end} --total")
+        assert table(out)["mean"].item() == pytest.approx(10 * (100 + 120 + 140), rel=0.03)
+        assert "leaves out store d" in err
+    with pytest.warns(DataWarning, match="the total counts store d"):
+        model.total(model.forecast(10))
+
+
+def test_the_page_compares_a_plan_with_another_column_of_it(run, sales):
+    plan = sales[1][::-1].assign(usual=lambda rows: rows["price"] + 0.5 * (rows["store"] == "a"))
+    plan.to_csv("plan.csv", index=False)
+    out, _ = run("report model.npz --future plan.csv --against price=usual --test new.csv --out page.html")
+    gain = re.search(r"Against the baseline, the total changes by (\d+)", out)[1]
+    assert out.startswith("The total of sold from 1 May") and int(gain) == pytest.approx(5 * 61, rel=0.1)

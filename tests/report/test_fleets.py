@@ -8,8 +8,12 @@ from matplotlib.figure import Figure
 
 from wc_bayes import WeightCaster
 from wc_bayes.analysis import backtest
+from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.backtests import straight_line, student_crps
+from wc_bayes.analysis.verdict import Verdict
 from wc_bayes.report import plot_forecast, write_report
+from wc_bayes.report.answer import answer
+from wc_bayes.report.question import Question
 
 RATES = np.array([1.0, 2.5, 0.7, 1.6, 1.2, 0.9, 1.1, 1.3])
 
@@ -51,3 +55,28 @@ def test_the_page_puts_the_most_urgent_units_first(model, tmp_path):
     rows = re.findall(r"<tr><td>([a-h])</td><td>(.*?)</td>", (tmp_path / "page.html").read_text().split("<h2")[0])
     assert [unit for unit, _ in rows] == list("dhegafcb") and float(rows[-1][1]) == pytest.approx(4, abs=0.1)
     assert float(rows[0][1].removesuffix(" hours")) == pytest.approx(10 / 1.6 - 5, abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
+def test_a_typo_spoils_neither_the_plot_nor_the_straight_line():
+    table, wear = fleet(8)
+    model = WeightCaster().fit(table, wear.mask(wear.index == 2, 200))
+    assert list(model.set_aside_.index) == [2]
+    assert plot_forecast(model, ax=Figure().subplots()).get_ylim()[1] < 30
+    assert backtest(model, cuts=[0.6], sides=["upper"]).rows["line_crps"].max() < 0.2
+
+
+def test_a_large_fleets_page_leads_with_the_least_life_left_and_not_the_youngest_failure():
+    rates, ends = np.append(2.0, np.linspace(0.9, 1.1, 13)), np.append(2, np.full(13, 8))
+    unit, hours = np.nonzero(np.arange(9) <= ends[:, None])
+    x = pd.DataFrame({"pump": np.take([*"abcdefghijklmn"], unit), "hours": hours})
+    model = WeightCaster().fit(x, rates[unit] * hours + np.random.default_rng(0).normal(0, 0.02, len(x)))
+    found = answer(Question.of(Axis.named(model._fitted, None), None, 10, 0.9), 0, Verdict("unclear", "", [], []))
+    assert found.sentences[0].startswith("pump n has the least life left")
+
+
+def test_a_flag_is_not_backtested():
+    generator = np.random.default_rng(0)
+    x = pd.DataFrame({"t": np.arange(40.0), "on": generator.integers(0, 2, 40)})
+    model = WeightCaster().fit(x, x["t"] + 5 * x["on"] + generator.normal(0, 0.3, 40))
+    assert set(backtest(model, cuts=[0.75]).rows["input"]) == {"t"}

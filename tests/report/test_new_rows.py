@@ -39,9 +39,9 @@ def test_the_page_names_the_unit_and_the_dates_that_broke_the_band(sales, sales_
     text = write_report(sales_model, tmp_path / "page.html", test=(new, sold))
     assert text.startswith(
         "The forecast of sold failed on the test rows for store b: readings ran below the band from 21 Jun 2024 to "
-        "30 Jun 2024."
+        "30 Jun 2024, about 2"
     )
-    actual = re.search(r"Their total of sold was ([\d,]+)", text)[1]
+    actual = re.search(r"the total of sold was ([\d,]+)", text)[1]
     assert float(actual.replace(",", "")) == pytest.approx(sold.sum(), abs=100)
     page = (tmp_path / "page.html").read_text()
     assert re.findall('<img alt="store (.)"', page)[0] == "b" and "backtest" not in page
@@ -106,7 +106,7 @@ def test_bad_test_rows_are_refused_and_leave_no_page(smooth_model, tmp_path, tes
 
 def test_a_panels_page_has_the_total_of_each_period_and_group(sales_model):
     question = Question.of(Axis(sales_model._fitted, 0, {2: 4.5}), "2024-08-10", None, 0.9)
-    found, rows = totals(question, 0, {2: 5.0}), sales_model.forecast(to="2024-08-10", at={"price": 4.5})
+    found, rows = totals(question, 0, {"price": 5}), sales_model.forecast(to="2024-08-10", at={"price": 4.5})
     whole = re.match(
         r"The total of sold from 1 May 2024 to 10 Aug 2024, over 4 series, is ([\d,]+) ", found.sentences[0]
     )
@@ -128,4 +128,4 @@ def test_a_fleets_page_has_the_failures_to_come(smooth_model):
     expected = [np.sum(900 / rates - 500 <= span) for span in (20, 50, 100, 200, 500)]
     np.testing.assert_allclose([float(row[1]) for row in found.rows], expected, atol=0.5)
     with pytest.raises(ValueError, match="this page has none"):
-        totals(Question.of(Axis(smooth_model._fitted, 0), 12, None, 0.9), 0, {0: 1.0})
+        totals(Question.of(Axis(smooth_model._fitted, 0), 12, None, 0.9), 0, {"x": 1})

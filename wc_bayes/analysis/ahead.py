@@ -1,20 +1,24 @@
 """The rows of a forecast: the data's own calendar continued, with the other inputs held at the values in `at`."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.panels import ended_series
 from wc_bayes.analysis.training_rows import end_rows, fixed_in_units
+from wc_bayes.analysis.wording import units_named
+from wc_bayes.errors import warn_data
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.names import list_names, match_name, quote
 from wc_bayes.tables.grid import MOST_ROWS, MOST_TOTAL_ROWS, Sequel
 
 # Encoded values, by the input's position.
 Held = Mapping[int, float]
+LAST = "last"
 
 
 def read_held(fitted: Fitted, at: Mapping[Any, Any] | None, what: str = "at") -> dict[int, float]:
@@ -29,6 +33,24 @@ def read_held(fitted: Fitted, at: Mapping[Any, Any] | None, what: str = "at") ->
             raise ValueError(f"{what} takes one value for {quote(column.name)}; for several, give a table of rows")
         held[place] = float(column.code_of(value)) if column.levels else Axis(fitted, place).encode(value, what)
     return held
+
+
+def without_last(fitted: Fitted, at: Mapping[Any, Any] | None) -> tuple[Mapping[Any, Any] | None, set[int]]:
+    """`at` without the inputs that are to stay as in each unit's "last" row, and the positions of those.
+
+    Without units there is one last row, whose values take their place.
+    """
+    if not isinstance(at, Mapping):
+        return at, set()
+    places = {
+        name: input_position(fitted, name) for name, value in at.items() if isinstance(value, str) and value == LAST
+    }
+    places = {name: place for name, place in places.items() if LAST not in fitted.inputs.columns[place].levels}
+    rest = {name: value for name, value in at.items() if name not in places}
+    if fitted.units is not None or not places:
+        return rest, set(places.values())
+    last = fitted.inputs.decode(last_rows(Axis.named(fitted, None)))
+    return rest | {name: last.iloc[0, place] for name, place in places.items()}, set()
 
 
 def input_position(fitted: Fitted, name: Any) -> int:
@@ -46,19 +68,19 @@ def free_axis(fitted: Fitted, held: Held, along: str | int | None = None) -> Axi
     return Axis(fitted, axis.at if axis.at in free else free[0], held)
 
 
-def held_rows(axis: Axis, *, new_unit: bool = False) -> np.ndarray:
+def held_rows(axis: Axis, kept: Collection[int] = (), *, new_unit: bool = False) -> np.ndarray:
     """One encoded row, or one for each unit, which is where its data end along the axis.
 
-    An input that never changes within a unit is the unit's own, and every other input must be held.
+    An input that never changes within a unit is the unit's own, and every other input must be held or `kept`.
     """
     fitted, unit, rows = axis.fitted, axis.fitted.unit_columns, axis.rows(axis.typical(), np.array([axis.high]))
     known = {axis.at, *unit, *axis.held, *(set(fitted.inputs.numeric) - set(fitted.scaling.varying_columns))}
     if unit and not new_unit:
-        rows, known = last_rows(axis), known | {*fixed_in_units(fitted)}
+        rows, known = last_rows(axis), known | {*fixed_in_units(fitted), *kept}
     if missing := [name for at, name in enumerate(fitted.inputs.names) if at not in known]:
         raise ValueError(
             f"the answer depends on {list_names(missing)}; give a value for each, as at={{{missing[0]!r}: ...}} or "
-            f"--at {quote(missing[0] + '=VALUE')}"
+            f"--at {quote(missing[0] + '=VALUE')}" + f', where "{LAST}" keeps that of the last row' * (not new_unit)
         )
     return rows
 
@@ -98,8 +120,18 @@ def rows_ahead(axis: Axis, last: np.ndarray, steps: int | None, to: Any) -> np.n
 
 
 def rows_until(axis: Axis, last: np.ndarray, end: float) -> np.ndarray:
-    """Each of the encoded rows `last` in turn, at every one of its unit's own steps from the data's end to `end`."""
+    """Each of the encoded rows `last` in turn, at every one of its unit's own steps from the data's end to `end`.
+
+    These are for a total, so among several series, those whose rows have ended are left out.
+    """
     fitted, found = axis.fitted, []
+    ended = np.isin(fitted.unit_of(last), ended_series(fitted))
+    if 0 < ended.sum() < len(last):
+        names = units_named(fitted, fitted.unit_of(last[ended]))
+        warn_data(
+            f"the total leaves out {names}, which had no rows in the latest periods; to count them, give the rows"
+        )
+        last = last[~ended]
     own = axis.sequel.of_units(fitted.x[:, axis.at], fitted.unit_of(fitted.x)) if fitted.units else {}
     sequels = [own.get(unit, axis.sequel) for unit in fitted.unit_of(last).tolist()]
     steps = {one: one.steps(one.known[-1], end) or axis.sequel.steps(axis.high, end) for one in set(sequels)}

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.scores import scored, summarise_scores
-from wc_bayes.analysis.training_rows import sorted_rows
+from wc_bayes.analysis.training_rows import is_sound, sorted_rows
 from wc_bayes.errors import DataWarning, FitWarning
 from wc_bayes.fitting.checks import checked_level, checked_levels
 from wc_bayes.fitting.fitted import Fitted, fitted_state, models_apart
@@ -222,12 +222,15 @@ def _positions(fitted: Fitted) -> dict[str, np.ndarray]:
     # A large panel keeps some series whole, and only the last row of the others. Those are in no cut.
     codes = fitted.unit_of(fitted.x)
     lone = (np.bincount(codes)[codes] == 1) & bool(scaling.groups) & (len(codes) < fitted.n_rows)
-    return {fitted.inputs.names[at]: np.where(lone, np.nan, fitted.x[:, at]) for at in scaling.varying_columns}
+    # A flag has nothing beyond its two values.
+    lead = Axis.named(fitted, None).at
+    columns = [at for at in scaling.varying_columns if at == lead or len(np.unique(fitted.x[:, at])) > 2]
+    return {fitted.inputs.names[at]: np.where(lone, np.nan, fitted.x[:, at]) for at in columns}
 
 
 def _plan(fitted: Fitted, cuts: Sequence[float] | None, sides: Sequence[str]) -> Iterator[_Step]:
     positions = _positions(fitted)
-    if len(positions) < len(fitted.scaling.varying):
+    if fitted.scaling.radial and len(fitted.scaling.varying) > 1:
         sides = ("upper",)
     if cuts is None:
         cuts = CUTS if len(positions) <= MOST_INPUTS_FOR_ALL_CUTS else CUTS[1:2]
@@ -293,11 +296,13 @@ def _run(template: Any, fitted: Fitted, step: _Step, level: float) -> dict[str, 
 
 
 def _line_scores(fitted: Fitted, train: np.ndarray, test: np.ndarray) -> np.ndarray:
-    """One output after another. Each level of a category has its own offset, and each unit its own line."""
+    """One output after another. Each level of a category has its own offset, and each unit its own line.
+
+    The line is spared the bad readings, or one of those would decide the comparison.
+    """
     x, unit = fitted.x, fitted.unit_columns
     terms = [x[:, fitted.scaling.varying_columns]]
     terms += [x[:, [at]] == np.arange(len(c.levels)) for at, c in enumerate(fitted.inputs.columns) if at not in unit]
     units = fitted.unit_of(x) if unit else None
-    return np.concatenate(
-        [line_crps(np.hstack(terms), y, train, test, units) for y in fitted.bounds.as_read(fitted.y).T]
-    )
+    each = ((y, is_sound(fitted, at)[train]) for at, y in enumerate(fitted.bounds.as_read(fitted.y).T))
+    return np.concatenate([line_crps(np.hstack(terms), y, train[sound], test, units) for y, sound in each])

@@ -9,7 +9,7 @@ from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.chance import Chance, Replicates
 from wc_bayes.analysis.joint import in_blocks
 from wc_bayes.analysis.scores import scored
-from wc_bayes.analysis.training_rows import last_values
+from wc_bayes.analysis.training_rows import last_values, row_index
 from wc_bayes.errors import warn_data
 from wc_bayes.fitting.fitted import Fitted, HeldOut
 from wc_bayes.tables.columns import as_frame
@@ -40,7 +40,6 @@ class NewRows(NamedTuple):
         x: Their encoded inputs.
         drawn: The positions of the rows that `chance` and `errors` are for.
         errors: (draws, drawn rows): the `error` of each draw.
-        totals: The sum of each draw.
     """
 
     axis: Axis
@@ -51,7 +50,6 @@ class NewRows(NamedTuple):
     drawn: np.ndarray
     chance: Chance
     errors: np.ndarray
-    totals: np.ndarray
 
 
 def read_test(axis: Axis, test: Any) -> Given:
@@ -107,7 +105,7 @@ def new_rows(axis: Axis, given: Given, column: int, output: int, level: float) -
     readings = np.concatenate([fitted.bounds.as_read(block[..., output]) for block in blocks])
     chance = Chance(own, Replicates.of(readings, own["lower"].to_numpy(), own["upper"].to_numpy()))
     errors = np.array([_error(fitted, one, own) for one in readings], np.float32)
-    return NewRows(axis, level, rows, linearised, held.x, drawn, chance, errors, readings.sum(axis=1))
+    return NewRows(axis, level, rows, linearised, held.x, drawn, chance, errors)
 
 
 def _error(fitted: Fitted, y: np.ndarray, rows: pd.DataFrame) -> np.ndarray:
@@ -133,10 +131,7 @@ def _are_training_rows(axis: Axis, held: HeldOut) -> np.ndarray:
     Where the model kept only a sample and that recurs here, all the rows that do not lie past the data count as old.
     """
     fitted = axis.fitted
-    kept, asked = (
-        pd.MultiIndex.from_arrays(np.nan_to_num(rows, nan=np.inf).astype(np.float64).round(9).T)
-        for rows in (fitted.rows, np.hstack([held.x, held.y]))
-    )
+    kept, asked = row_index(fitted.rows), row_index(np.hstack([held.x, held.y]))
     same, position = np.asarray(asked.isin(kept)), held.x[:, axis.at]
     inside = (axis.low <= position) & (position <= _edges(axis, held.x))
     if kept.nunique() < DISTINCT * len(kept) or same.sum() <= inside.sum() * len(kept) / fitted.n_rows / 2:

@@ -32,8 +32,6 @@ FALSE_ALARMS = 0.01
 # A set of rows is judged by the nearest of its worst ones: this share of them, but at least so many. So a bad reading
 # or two fail nothing.
 WORST_SHARE, WORST_ROWS = 0.05, 3
-# It is also judged by its worst stretch, in which no row counts for an error larger than this.
-FARTHEST = 2.5
 # A unit's errors are taken relative to this quantile of the sizes of all the units'. Small counts often equal their
 # median, so that is expected to be at least so large; and a statistic's logarithm is taken to vary by at least so much.
 USUAL, LEAST_USUAL, LEAST_SPREAD = 0.75, 0.25, 0.1
@@ -98,11 +96,15 @@ def judge_new_rows(new: NewRows, output: str) -> Findings:
         sentences.append(f"Those shares are from a random sample of {len(rows):,} of the {len(new.rows):,} rows.")
     ends = [_end(new, side, bands) for side in ("upper", "lower") if any(side == key[0] for key in bands)]
     known = {str(label): code for code, label in enumerate(axis.fitted.units.labels)} if axis.fitted.units else {}
+    if fresh := [label for label in units if label not in known]:
+        sentences.append(f"The model had not seen {_named(new, fresh)}, and forecast such a unit from the others.")
     far = rows.groupby("unit")["distance"].max()
     of_units = {
         known[label]: _end(new, "upper", {("upper", far[label]): one}) for label, one in units.items() if label in known
     }
-    return Findings(Verdict(status, headline, sentences, ends, of_units, apart, TEST_ROWS), bands, units, breaks)
+    return Findings(
+        Verdict(status, headline, sentences, ends, of_units, apart, TEST_ROWS, new.level), bands, units, breaks
+    )
 
 
 def range_in_words(judged: Judged) -> str:
@@ -139,7 +141,7 @@ def _judged(new: NewRows, sets: Sequence[np.ndarray], *, relative: bool = False)
     if relative:
         usual = np.quantile(np.abs(errors), USUAL, axis=1, keepdims=True)
         errors /= np.maximum(usual / max(np.median(usual[1:]), LEAST_USUAL), 1)
-    statistics = np.log1p([[_worst(errors[:, own]), _longest_run(errors[:, own])] for own in sets])
+    statistics = np.log1p([_statistics(errors[:, own]) for own in sets])
     middle, high = np.quantile(statistics[..., 1:], [0.5, 0.95], axis=-1, keepdims=True)
     scores = np.max((statistics - middle) / np.maximum(high - middle, LEAST_SPREAD), axis=1)
     fails, found = scores[:, 0] > np.quantile(scores[:, 1:].max(axis=0), 1 - FALSE_ALARMS), []
@@ -151,16 +153,15 @@ def _judged(new: NewRows, sets: Sequence[np.ndarray], *, relative: bool = False)
     return found
 
 
-def _worst(errors: np.ndarray) -> np.ndarray:
-    """For each draw, the size of the nearest of its worst errors."""
+def _statistics(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each draw: the size of the nearest of its worst errors, and Page's CUSUM of the errors cut off at that size.
+
+    The CUSUM is the most by which a stretch of rows together lies outside on one side.
+    """
     count = max(min(WORST_ROWS, errors.shape[1]), int(np.ceil(WORST_SHARE * errors.shape[1])))
-    return np.partition(np.abs(errors), -count)[:, -count]
-
-
-def _longest_run(errors: np.ndarray) -> np.ndarray:
-    """For each draw, Page's CUSUM: the most by which a stretch of rows together lies outside on one side."""
-    sums = np.cumsum(np.array([errors, -errors]).clip(0, FARTHEST) - 1, axis=-1)
-    return np.max(sums - np.minimum.accumulate(sums, axis=-1).clip(max=0), axis=(0, 2))
+    worst = np.partition(np.abs(errors), -count)[:, -count]
+    sums = np.cumsum(np.array([errors, -errors]).clip(0, worst[:, None]) - 1, axis=-1)
+    return worst, np.max(sums - np.minimum.accumulate(sums, axis=-1).clip(max=0), axis=(0, 2))
 
 
 def _breaks(rows: pd.DataFrame) -> pd.DataFrame:
@@ -205,13 +206,19 @@ def _headline(
 
 
 def _ran(new: NewRows, stretch: pd.Series, *, named: bool) -> str:
-    who = _named(new, [stretch["unit"]]) if named and new.axis.fitted.units else "readings"
-    return f"{who} ran {stretch['side']} the band {_stretch(new, stretch['first'], stretch['last'])}"
+    """With how far off the stretch was: for amounts, as a share of the forecast."""
+    who, ends = stretch["unit"], (stretch["first"], stretch["last"])
+    rows = new.rows[(new.rows["unit"] == who) & new.rows["position"].between(*ends)]
+    gap, size = abs((rows["y"] - rows["median"]).mean()), rows["median"].mean()
+    as_share = (new.axis.fitted.y >= 0).all() and size / 100 < gap < size
+    off = f"{gap / size:.0%}" if as_share else wording.number(float(f"{gap:.2g}"))
+    who = _named(new, [who]) if named and new.axis.fitted.units else "readings"
+    return f"{who} ran {stretch['side']} the band {_stretch(new, *ends)}, about {off} off the forecast"
 
 
 def _unit_sentences(units: dict[str, Judged], failing: list[str]) -> list[str]:
     count = f"{len(failing):,}" if failing else "none"
-    return [f"Judged one by one, {count} of the {len(units):,} units failed."] * (len(units) > 1)
+    return [f"Judged one by one, the forecast failed for {count} of the {len(units):,} units."] * (len(units) > 1)
 
 
 def _break_sentences(new: NewRows, breaks: pd.DataFrame) -> list[str]:

@@ -53,6 +53,12 @@ def warnings_of(fitted: Fitted) -> Iterator[tuple[str, str]]:
             )
 
 
+def ended_series(fitted: Fitted) -> np.ndarray:
+    """The codes of a panel's series that had no rows in the latest periods."""
+    notes = () if (panel := panel_of(fitted)) is None else _notes(panel)
+    return next((one.codes for one in notes if one.name == "ended"), np.zeros(0, int))
+
+
 def to_look_at(fitted: Fitted, output: int = 0) -> list[str]:
     """A phrase for each way in which some series stand out."""
     panel = panel_of(fitted, output)
@@ -115,7 +121,7 @@ def _notes(panel: Panel) -> Iterator[Note]:
             "ended",
             ended,
             "had no rows in the latest periods",
-            "the forecast takes it that nothing has changed but what the other series show",
+            "such a series is still forecast, as moving with the others, so leave its rows out if it was discontinued",
         ),
         ("stepped", steps > EDGE - RECENT, "stepped to a new level lately", ""),
         ("noisy", live & (excess > np.log(NOISY)), "scattered far more than the others", ""),

@@ -15,6 +15,8 @@ from wc_bayes.tables.grid import Sequel
 
 # Where the data keep to no calendar, rows cover a period if they come within this many usual gaps of both its ends.
 END_GAPS = 2.0
+# The names that `resample` has for the same periods.
+ALIASES = {f"{period}{end}": period for period in "MQY" for end in "SE"}
 
 
 def date_axis(fitted: Fitted) -> Axis:
@@ -33,9 +35,14 @@ def periods_of(fitted: Fitted, x: np.ndarray, every: str) -> pd.PeriodIndex:
     axis = date_axis(fitted)
     with suppress(ValueError, TypeError, FutureWarning), warnings.catch_warnings(action="error"):
         # Periods such as "3M" would begin in every month, and overlap.
-        if isinstance(every, str) and pd.Period("2000", every).freq.n == 1:
-            return _periods(axis, x[:, axis.at], every)
-    raise ValueError(f'every takes one period as pandas names it: "h", "D", "W", "M", "Q" or "Y", and not {every!r}')
+        if isinstance(every, str) and pd.Period("2000", name := ALIASES.get(every, every)).freq.n == 1:
+            return _periods(axis, x[:, axis.at], name)
+    raise ValueError(f'every takes one period, such as "h", "D", "W", "M", "Q" or "Y", and not {every!r}')
+
+
+def straddles(fitted: Fitted, periods: pd.Index) -> bool:
+    """Whether a row, such as a week's, can reach from one of these periods into the next."""
+    return 1.5 < date_axis(fitted).sequel.gap < 28 and str(getattr(periods, "freqstr", "W"))[0] in "MQY"
 
 
 def partly_covered(fitted: Fitted, x: np.ndarray, periods: pd.PeriodIndex) -> dict[pd.Period, str]:
@@ -56,11 +63,13 @@ def partly_covered(fitted: Fitted, x: np.ndarray, periods: pd.PeriodIndex) -> di
     short = np.where(np.isnan(due), np.where(given > 0, bare, ends - starts) > gaps, given < due)
     found = {}
     for at in np.flatnonzero(short.any(axis=0)):
+        # A unit with no row at all is named only if no other is short.
         which = np.flatnonzero(short[:, at])
-        worst = which[given[which, at].argmin()]
+        worst = min(which, key=lambda one: (not given[one, at], given[one, at]))
         count = f"{given[worst, at]:,.0f} of its {due[worst, at]:,.0f} dates"
         text = "only a part of it" if np.isnan(due[worst, at]) else count
-        if len(which) < len(units) and fitted.units and units[worst] < fitted.units.count:
+        alike = len(which) == len(units) and not np.ptp(given[:, at])
+        if not alike and fitted.units and units[worst] < fitted.units.count:
             text += f" for {units_named(fitted, units[[worst]])}"
             text += f", and too few for {len(which) - 1:,} more" * (len(which) > 1)
         found[distinct[at]] = text

@@ -288,7 +288,7 @@ def fault_facts(fitted: Fitted) -> dict[str, str]:
             f"{in_words(value)} at {fitted.inputs.names[at]} = {in_words(x)}"
             for value, x in zip(values, places, strict=False)
         ]
-        if fitted.scaling.groups:
+        if fitted.units:
             named = [f"{one} for {units_named(fitted, fitted.unit_of(bad.rows[[at]]))}" for at, one in enumerate(named)]
         count = "1 bad reading" if bad.total == 1 else f"{bad.total:,} bad readings"
         found["set aside"] = f"{count} of {fitted.n_rows:,} ({_listed(named, bad.total)})"

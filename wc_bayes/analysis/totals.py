@@ -7,8 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.joint import draws_for, in_blocks
+from wc_bayes.analysis.panels import ended_series
 from wc_bayes.analysis.periods import periods_of, warn_of_partial
+from wc_bayes.analysis.wording import position, units_named
+from wc_bayes.errors import warn_data
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted, mean_and_sds
 from wc_bayes.model.rings import Points
@@ -19,6 +23,8 @@ from wc_bayes.tables.columns import as_frame
 CHUNK_ROWS = 2048
 # Two values of the curve that differ by under this share of their size are equal but for rounding.
 ROUNDING = 1e-11
+# An input beside the date lies far outside its data once it is this share of their range past them.
+FAR = 0.5
 STATISTICS = ("mean", "lower", "median", "upper", "probability")
 
 
@@ -40,6 +46,7 @@ def total(fitted: Fitted, X: Any, by: Any, every: str | None, level: float, base
                 f"{name} has no {quote(fitted.inputs.names[column])} in row {frame.index[row]}, so the total would "
                 "leave that row out; fill it in, or drop the row"
             )
+    _warn_of_rows(fitted, x, other)
     if every is not None:
         warn_of_partial(fitted, x, periods := periods_of(fitted, x, every))
         if any(key.name == periods.name for key in keys):
@@ -61,6 +68,7 @@ def contrast(fitted: Fitted, X: Any, baseline: Any, level: float) -> pd.DataFram
     found = np.full((len(x), len(STATISTICS), len(fitted.output_names)), np.nan)
     if complete.any():
         x, other = x[complete], other[complete]
+        _warn_of_strays(fitted, np.vstack([x, other]))
         # Each row is a sum of its own. A panel's series is solved only once if its rows come together.
         ranks = np.argsort(np.lexsort([x[:, fitted.scaling.varying_columns[0]], fitted.unit_of(x)]))
         found[complete] = sums(fitted, x, ranks, level, other)[ranks]
@@ -102,6 +110,31 @@ def _differences(drawn: np.ndarray) -> np.ndarray:
     return np.where(np.abs(first - second) > ROUNDING * np.abs(drawn).max(axis=1, keepdims=True), first - second, 0)
 
 
+def _warn_of_rows(fitted: Fitted, x: np.ndarray, baseline: np.ndarray | None) -> None:
+    """What one sum would hide."""
+    _warn_of_strays(fitted, x if baseline is None else np.vstack([x, baseline]))
+    if len(ended := np.intersect1d(fitted.unit_of(x), ended_series(fitted))):
+        warn_data(
+            f"the total counts {units_named(fitted, ended)}, which had no rows in the latest periods; leave out the "
+            "rows of any series that was discontinued"
+        )
+    if Axis.named(fitted, None).column.kind == "date" and (repeats := int(pd.DataFrame(x).duplicated().sum())):
+        warn_data(f"{repeats:,} of the {len(x):,} rows repeat another in every input, and each is counted")
+
+
+def _warn_of_strays(fitted: Fitted, x: np.ndarray) -> None:
+    """These tables have no column `beyond`, to show that an input beside the date is in other units, say."""
+    if (lead := Axis.named(fitted, None)).column.kind != "date":
+        return
+    for axis in (Axis(fitted, at) for at in fitted.scaling.varying_columns if at != lead.at):
+        low, high = x[:, axis.at].min(), x[:, axis.at].max()
+        if max(axis.ranges(low, high)) > FAR:
+            given, seen = (
+                " to ".join(position(axis, end) for end in ends) for ends in ((low, high), (axis.low, axis.high))
+            )
+            warn_data(f"{quote(axis.column.name)} runs from {given} here, far outside the {seen} that was fitted")
+
+
 def _key_columns(frame: pd.DataFrame, by: Any) -> list[pd.Series]:
     """The columns that `by` names, under the rows' positions."""
     names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
@@ -127,6 +160,9 @@ def _encoded_together(fitted: Fitted, frame: pd.DataFrame, baseline: Any) -> tup
             f"baseline has {len(other):,} rows and X has {len(frame):,}; each row of X is compared with the row of "
             "baseline in the same place, so they must have the same length"
         )
+    labels = frame.index
+    if labels.is_unique and not labels.equals(other.index) and labels.isin(other.index).all():
+        raise ValueError("X and baseline have the same index in different orders; align them, as baseline.loc[X.index]")
     x, tables = fitted.encode(frame)[0], [fitted.inputs.select(frame)]
     try:
         tables.append(fitted.inputs.select(other))

@@ -25,6 +25,18 @@ def sorted_rows(fitted: Fitted, *keys: np.ndarray) -> np.ndarray:
     return np.lexsort([*keys, *values][::-1])
 
 
+def is_sound(fitted: Fitted, output: int) -> np.ndarray:
+    """Marks the kept rows whose reading of this output was not set aside."""
+    if (aside := fitted.set_aside) is None:
+        return np.ones(len(fitted.rows), bool)
+    return ~row_index(fitted.rows).isin(row_index(aside.rows[aside.output == output]))
+
+
+def row_index(rows: np.ndarray) -> pd.MultiIndex:
+    """Encoded rows as labels, so that they can be looked up."""
+    return pd.MultiIndex.from_arrays(np.nan_to_num(rows, nan=np.inf).astype(np.float64).T)
+
+
 def end_rows(fitted: Fitted, at: int) -> tuple[np.ndarray, np.ndarray]:
     """The positions of each unit's first and last row along an input, in the order of the units' codes."""
     units = fitted.unit_of(fitted.x)

@@ -82,6 +82,10 @@ class End(NamedTuple):
     def failure(self) -> Band | None:
         return next((band for band in self.bands if band.finding == FAILED), None)
 
+    @property
+    def coverage(self) -> float:
+        return float(np.average([band.coverage for band in self.bands], weights=[band.checks for band in self.bands]))
+
     def finding(self, distance: float) -> str:
         """What the backtests say of a forecast this far out. A nearer failure or doubt still stands."""
         reached = next((at + 1 for at, band in enumerate(self.bands) if distance <= 1.001 * band.distance), None)
@@ -149,18 +153,26 @@ class Verdict(NamedTuple):
     units: Mapping[int, End] = MappingProxyType({})
     apart: bool = False
     evidence: Evidence = BACKTESTS
+    level: float = 0.9
 
     def has_failed(self, unit: float | None) -> bool:
         """Whether the backtests failed for the unit with this code."""
         return unit is not None and int(unit) in self.units and self.units[int(unit)].failure is not None
 
+    def of_unit(self, unit: int) -> str:
+        """The finding on all of a unit's rows together."""
+        end = self.units[unit]
+        if end.failure or falls_short(end.coverage, self.level):
+            return FAILED if end.failure else SHORT
+        return HELD if end.rows >= LEAST_ROWS else FEW
+
     def finding(self, axis: Axis, edge: float, value: float, unit: int | None = None) -> str:
-        """What the backtests say of a forecast at `value`, from data that end at `edge`. A unit's failure stands."""
-        if self.has_failed(unit) and value > edge:
-            return FAILED
+        """What the backtests say of a forecast at `value`, from data that end at `edge`. A unit's own doubt stands."""
+        own = self.of_unit(unit) if unit is not None and unit in self.units and value > edge else HELD
         side = "upper" if value > edge else "lower"
         ends = (end for end in self.ends if (end.name, end.side) == (axis.column.name, side) and end.axis)
-        return next((end.finding(axis.distance(edge, value)) for end in ends), UNCHECKED)
+        found = next((end.finding(axis.distance(edge, value)) for end in ends), UNCHECKED)
+        return own if own == FAILED or (own == SHORT and found in (HELD, FEW)) else found
 
 
 def judge(fitted: Fitted, test: Backtest, output: str) -> Verdict:
@@ -193,7 +205,10 @@ def judge(fitted: Fitted, test: Backtest, output: str) -> Verdict:
         _against_line(float(np.exp(np.mean(np.log([end.line_ratio for end in main])))), fitted),
         "No backtest can see a change that has left no trace in the data.",
     ]
-    status, headline = _headline(ends)
+    # Along dates, a failure past the range of another input says nothing against forecasts within that range.
+    dated = main[0].axis is not None and main[0].axis.column.kind == "date"
+    drivers = [end for end in ends if dated and end not in main and end.failure]
+    status, headline = _headline([end for end in ends if end not in drivers])
     if fitted.scaling.groups:
         status = "failed" if failing else status
         headline = _of_panel(fitted, rows, output, ends, len(units), failing, apart)
@@ -206,7 +221,10 @@ def judge(fitted: Fitted, test: Backtest, output: str) -> Verdict:
             "failed",
             f"The model failed in the backtests for {wording.units_named(fitted, failing)}.{others}",
         )
-    return Verdict(status, headline, sentences, ends, units, apart)
+    if drivers:
+        status = "unclear" if status == "held" else status
+        headline += f" Do not rely on forecasts past {_where(drivers)}, where the backtests failed."
+    return Verdict(status, headline, sentences, ends, units, apart, level=test.level)
 
 
 def _ends(fitted: Fitted, rows: pd.DataFrame, level: float, first: End | None = None) -> list[End]:
@@ -221,13 +239,16 @@ def _ends(fitted: Fitted, rows: pd.DataFrame, level: float, first: End | None = 
 def _headline(ends: list[End]) -> tuple[str, str]:
     """With its status."""
     if failed := [end for end in ends if end.failure]:
-        where = " and ".join(f"the {end.side} end of {end.name}" for end in failed)
         near = len(failed) == 1 and failed[0].held
         but = f" Its intervals held only {_as_far_as(failed[0], near[-1].distance)}." if near else ""
-        return "failed", f"The model failed in the backtests, at {where}.{but}"
+        return "failed", f"The model failed in the backtests, at {_where(failed)}.{but}"
     if ends[0].held:
         return "held", f"The intervals held in the backtests, {_reach([e for e in ends if e.name == ends[0].name])}."
     return "unclear", "The backtests do not settle whether the intervals hold."
+
+
+def _where(ends: list[End]) -> str:
+    return " and ".join(f"the {end.side} end of {end.name}" for end in ends)
 
 
 def _of_panel(
@@ -281,10 +302,10 @@ def _unit_sentences(fitted: Fitted, units: Mapping[int, End]) -> list[str]:
     if not (units and fitted.units):
         return []
     failing = sum(end.failure is not None for end in units.values())
-    unjudged = fitted.units.count - len(units)
+    count, unjudged = f"{failing:,}" if failing else "none", fitted.units.count - len(units)
     lacking = "were not tested" if fitted.scaling.groups and len(fitted.x) < fitted.n_rows else "had no rows to hide"
     sentences = [
-        f"Judged one by one, {f'{failing:,}' if failing else 'none'} of the {len(units):,} units failed"
+        f"Judged one by one, the forecast failed for {count} of the {len(units):,} units"
         + f", and {unjudged:,} more {lacking}" * bool(unjudged)
         + "."
     ]
@@ -364,5 +385,5 @@ def _against_line(ratio: float, fitted: Fitted) -> str:
         return f"Its forecasts were about as good as those of {line}."
     if ratio < 1:
         share = f"{ratio:.0%}" if ratio >= 0.01 else "under 1%"
-        return f"It beat {line}: its errors were {share} of the line's."
+        return f"{'On the whole it' if fitted.units else 'It'} beat {line}: its errors were {share} of the line's."
     return f"{line.capitalize()} did better: the model's errors were {ratio:,.1f} times the line's."

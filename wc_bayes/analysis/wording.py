@@ -47,7 +47,7 @@ def number(value: float, within: float | None = None) -> str:
     text = f"{round(value, -min(last, max(size - 1, 0))) + 0:,.{max(-last, 0)}f}"
     text = text.rstrip("0").removesuffix(".") if within is None and "." in text else text
     # A year has no comma.
-    return text.replace(",", "") if size < 4 else text
+    return text.replace(",", "") if abs(float(text.replace(",", ""))) < 1e4 else text
 
 
 def exactly(value: float) -> str:
@@ -65,6 +65,11 @@ def counted_in(axis: "Axis") -> str:
 def amount(axis: "Axis", text: str) -> str:
     """A number with what it counts, if the column's name says."""
     return f"{text} {unit}{'s' * (text != '1')}" if (unit := counted_in(axis)) else text
+
+
+def further(axis: "Axis", text: str) -> str:
+    """For a span in a sentence: with the column's name, unless the span already says what it counts."""
+    return text + f" ({axis.column.name})" * (axis.column.kind == "number" and not counted_in(axis))
 
 
 def units_named(fitted: Fitted, codes: Any) -> str:

@@ -3,6 +3,7 @@
 import argparse
 import gc
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -26,6 +27,8 @@ EXAMPLES = """examples:
   wc-bayes report model.npz --test new_rows.csv --out watch.html"""
 DATA_HELP = "a CSV, TSV, text, xlsx or Parquet file, or - for standard input"
 LIMIT_HELP = "a value of the target, or TARGET=VALUE if there are several"
+# A warning that points to an attribute, which only Python has.
+LISTED = re.compile(r"\w+_ lists them$")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -85,12 +88,6 @@ def build_parser() -> argparse.ArgumentParser:
         type=float,
         help="give the age by which this share of all units has failed; repeatable",
     )
-    when.add_argument(
-        "--within",
-        action="append",
-        metavar="SPAN",
-        help="count the units that reach the limit within this much of their last row, as 1000 or 90d; repeatable",
-    )
     when.add_argument("--along", metavar="COLUMN", help="the input that moves, where several can")
     when.add_argument("--from", dest="start", metavar="VALUE", help="count from here (the start of the data)")
     when.add_argument("--to", metavar="VALUE", help="look this far (about ten times the range of the data)")
@@ -111,13 +108,18 @@ def build_parser() -> argparse.ArgumentParser:
             default=[],
             type=_pair,
             metavar="COLUMN=VALUE",
-            help="give the difference from what this value of an input would bring"
-            + ", or the values in this column of DATA" * (subparser is predict)
-            + "; repeatable",
+            help="give the difference from this value of an input, or from another column of the rows; repeatable",
         )
     for subparser in (predict, when):
         subparser.add_argument("--out", metavar="FILE", help="write here, and not to standard output")
     for subparser in (when, report):
+        subparser.add_argument(
+            "--within",
+            action="append",
+            metavar="SPAN",
+            help="count the units that reach the limit this soon after their last row, as 1000 or 90d, or by a date; "
+            "repeatable",
+        )
         subparser.add_argument(
             "--noise", action="store_true", help="the limit is a noisy reading: find where it was taken"
         )
@@ -128,7 +130,7 @@ def build_parser() -> argparse.ArgumentParser:
             default=[],
             type=_pair,
             metavar="COLUMN=VALUE",
-            help="hold another input; repeatable",
+            help="hold another input at a value, or at that of the 'last' row; repeatable",
         )
         subparser.add_argument("--level", type=float, default=0.9, help="the interval's probability (%(default)s)")
     for subparser in (fit, predict, when, report):
@@ -151,7 +153,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in said:
             said.add(str(message))
-            _say(f"warning: {message}")
+            _say(f"warning: {LISTED.sub('the report lists them', str(message))}")
 
     try:
         with warnings.catch_warnings():

@@ -1,19 +1,26 @@
 """Values of a fitted model's inputs, as a command is given them: by `--at`, and in a file."""
 
+import itertools
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from wc_bayes.analysis.ahead import Held, input_position
+from wc_bayes.analysis.ahead import LAST, Held, input_position
 from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.failures import is_date
 from wc_bayes.files.options import ReadOptions
 from wc_bayes.files.reader import open_table
 from wc_bayes.fitting.fitted import Fitted
 from wc_bayes.names import quote
 from wc_bayes.tables.columns import Column
+from wc_bayes.tables.grid import read_value
+
+# By the position of each input that a baseline changes: its encoded value, or the column of DATA that has its values.
+Against = dict[int, float | Column]
 
 
 def pairs_given(fitted: Fitted, arguments: Namespace, option: str) -> dict[int, str]:
@@ -32,9 +39,49 @@ def at_values(fitted: Fitted, arguments: Namespace, option: str = "at") -> dict[
     """The same as the library takes them."""
     axes = ((Axis(fitted, at), text) for at, text in pairs_given(fitted, arguments, option).items())
     return {
-        axis.column.name: text if axis.column.levels else axis.option(text, f"--{option}", arguments.date_order)
+        axis.column.name: text
+        if axis.column.levels or text == LAST
+        else axis.option(text, f"--{option}", arguments.date_order)
         for axis, text in axes
     }
+
+
+def read_against(fitted: Fitted, arguments: Namespace, has_file: bool) -> Against:
+    found: Against = {}
+    for at, text in pairs_given(fitted, arguments, "against").items():
+        column = fitted.inputs.columns[at]
+        if column.kind == "number" and has_file and text[:1].isalpha():
+            found[at] = replace(column, name=text)
+        else:
+            found[at] = (
+                column.code_of(text) if column.levels else read_value(column, text, "--against", arguments.date_order)
+            )
+    return found
+
+
+def columns_of(against: Against) -> list[Column]:
+    return [one for one in against.values() if isinstance(one, Column)]
+
+
+def baseline_of(fitted: Fitted, rows: pd.DataFrame, against: Against) -> pd.DataFrame:
+    """The inputs, which come first among the `rows`, with the values of `against`, whose columns come last."""
+    baseline, places = rows.iloc[:, : len(fitted.inputs.columns)].copy(), itertools.count(-len(columns_of(against)))
+    for at, one in against.items():
+        column = fitted.inputs.columns[at]
+        values = rows.iloc[:, next(places)].array if isinstance(one, Column) else column.decode(np.full(len(rows), one))
+        baseline.isetitem(at, values)
+    return baseline
+
+
+def within_values(axis: Axis, arguments: Namespace) -> list[Any]:
+    """`--within`: amounts of the input, or days, or dates."""
+    span = Column(axis.column.name, "number" if axis.column.kind == "number" else "duration")
+    return [
+        axis.option(text, "--within", arguments.date_order)
+        if axis.column.kind == "date" and is_date(text)
+        else read_value(span, text, "--within", None)
+        for text in arguments.within
+    ]
 
 
 def column_chunks(path: str, columns: Sequence[Column], named: bool, arguments: Namespace) -> Iterator[pd.DataFrame]:

@@ -1,18 +1,17 @@
 """`wc-bayes predict`."""
 
-import itertools
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from wc_bayes.analysis.ahead import beside, free_axis, held_rows, read_held, rows_ahead, rows_until
+from wc_bayes.analysis.ahead import beside, free_axis, held_rows, read_held, rows_ahead, rows_until, without_last
 from wc_bayes.analysis.axis import Axis
+from wc_bayes.analysis.periods import straddles
 from wc_bayes.cli.digits import rounded_forecast, rounded_steps
-from wc_bayes.cli.given import at_values, input_chunks, pairs_given, whole
+from wc_bayes.cli.given import Against, at_values, baseline_of, columns_of, input_chunks, read_against, whole
 from wc_bayes.cli.process import results_file, tell
 from wc_bayes.estimator.loading import load
 from wc_bayes.files.output import write_csv
@@ -20,10 +19,7 @@ from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted, fitted_state
 from wc_bayes.names import match_name
 from wc_bayes.tables.columns import Column
-from wc_bayes.tables.grid import read_value, rows_up_to
-
-# By the position of each input that a baseline changes: its encoded value, or the column of DATA that has its values.
-Against = dict[int, float | Column]
+from wc_bayes.tables.grid import rows_up_to
 
 
 def predict(arguments: Namespace) -> None:
@@ -32,24 +28,22 @@ def predict(arguments: Namespace) -> None:
         raise ValueError("give either DATA, the rows to predict, or --steps N, or --to VALUE (and perhaps --rows)")
     if not arguments.total and (arguments.by or arguments.every is not None):
         raise ValueError("--by and --every say which rows to add up, so they need --total")
-    if arguments.total and arguments.rows is not None:
-        raise ValueError("--total adds up the data's own steps as far as --to, so leave out --rows")
     level, missing = checked_level(arguments.level), 0
     with results_file(arguments) as file:
         model: Any = load(arguments.model)
         fitted = fitted_state(model)
         if fitted.classes and (arguments.total or arguments.against):
             raise ValueError("--total and --against are for amounts, and this model predicts classes")
-        against = _read_against(fitted, arguments)
+        against = read_against(fitted, arguments, arguments.data is not None)
         if arguments.total:
             write_csv(_totals(model, against, arguments), file)
             return
-        chunks = _inputs(fitted, arguments, _columns_of(against))
+        chunks = _inputs(fitted, arguments, columns_of(against))
         # A driver's late effect reaches from one chunk into the next.
         for at, rows in enumerate(chunks if fitted.scaling.history is None else [whole(chunks, arguments.data)]):
             inputs = rows.iloc[:, : len(fitted.inputs.columns)]
             if against:
-                frame = model.contrast(inputs, _baseline(fitted, rows, against), level)
+                frame = model.contrast(inputs, baseline_of(fitted, rows, against), level)
             else:
                 frame = model.predict_frame(inputs) if fitted.classes else model.predict_frame(inputs, level)
             missing += int(frame.isna().all(axis=1).sum())
@@ -70,44 +64,15 @@ def _totals(model: Any, against: Against, arguments: Namespace) -> pd.DataFrame:
                 ) from None
             by.append(name)
             labels.append(Column(name, "category"))
-    rows, count = (
-        whole(_inputs(fitted, arguments, [*labels, *_columns_of(against)]), arguments.data),
-        len(fitted.inputs.columns),
-    )
-    baseline = _baseline(fitted, rows, against) if against else None
-    rows = rows.iloc[:, : count + len(labels)].set_axis(
-        [*fitted.inputs.names, *rows.columns[count:][: len(labels)]], axis=1
-    )
+    rows = whole(_inputs(fitted, arguments, [*labels, *columns_of(against)]), arguments.data)
+    baseline = baseline_of(fitted, rows, against) if against else None
+    names = [*fitted.inputs.names, *rows.columns[len(fitted.inputs.names) :][: len(labels)]]
+    rows = rows.iloc[:, : len(names)].set_axis(names, axis=1)
     found = model.total(rows, by, arguments.every, arguments.level, baseline=baseline)
+    if arguments.every is not None and straddles(fitted, found.index.get_level_values(-1)):
+        tell("Each row counts wholly in the period in which it is dated, so some periods have more rows than others.")
     groups = found.index.to_frame(index=False).iloc[:, : len(by) + (arguments.every is not None)]
     return beside(groups, _flat(found).reset_index(drop=True))
-
-
-def _read_against(fitted: Fitted, arguments: Namespace) -> Against:
-    found: Against = {}
-    for at, text in pairs_given(fitted, arguments, "against").items():
-        column = fitted.inputs.columns[at]
-        if column.kind == "number" and arguments.data is not None and text[:1].isalpha():
-            found[at] = replace(column, name=text)
-        else:
-            found[at] = (
-                column.code_of(text) if column.levels else read_value(column, text, "--against", arguments.date_order)
-            )
-    return found
-
-
-def _columns_of(against: Against) -> list[Column]:
-    return [one for one in against.values() if isinstance(one, Column)]
-
-
-def _baseline(fitted: Fitted, rows: pd.DataFrame, against: Against) -> pd.DataFrame:
-    """The inputs, which come first among the `rows`, with the values of `against`, whose columns come last."""
-    baseline, places = rows.iloc[:, : len(fitted.inputs.columns)].copy(), itertools.count(-len(_columns_of(against)))
-    for at, one in against.items():
-        column = fitted.inputs.columns[at]
-        values = rows.iloc[:, next(places)].array if isinstance(one, Column) else column.decode(np.full(len(rows), one))
-        baseline.isetitem(at, values)
-    return baseline
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:
@@ -118,13 +83,16 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _inputs(fitted: Fitted, arguments: Namespace, labels: Sequence[Column] = ()) -> Iterator[pd.DataFrame]:
     """With any other columns of DATA, the `labels`, after them."""
-    held = read_held(fitted, at_values(fitted, arguments))
+    at, kept = without_last(fitted, at_values(fitted, arguments))
+    held = read_held(fitted, at)
     if arguments.data is not None:
+        if kept:
+            raise ValueError("--at COLUMN=last is for --steps and --to; with DATA, give that column in the file")
         yield from input_chunks(fitted, arguments.data, held, arguments, labels)
         return
     axis = free_axis(fitted, held)
-    if arguments.to is None or arguments.total:
-        inputs = fitted.inputs.decode(_own_steps(axis, arguments)).set_axis(fitted.inputs.names, axis=1)
+    if arguments.to is None or arguments.total or kept:
+        inputs = fitted.inputs.decode(_own_steps(axis, kept, arguments)).set_axis(fitted.inputs.names, axis=1)
     else:
         options: dict[str, Any] = {"seasonal": axis.seasonal, "held": held, "holidays": axis.sequel.holidays}
         inputs = rows_up_to(fitted.scaling, fitted.x, arguments.to, arguments.rows, arguments.date_order, **options)
@@ -135,12 +103,17 @@ def _inputs(fitted: Fitted, arguments: Namespace, labels: Sequence[Column] = ())
     yield inputs
 
 
-def _own_steps(axis: Axis, arguments: Namespace) -> np.ndarray:
-    if arguments.to is None:
-        return rows_ahead(axis, held_rows(axis), arguments.steps, None)
-    end = read_value(axis.column, arguments.to, "--to", arguments.date_order)
-    if end <= axis.high or not len(rows := rows_until(axis, held_rows(axis), end)):
-        raise ValueError(f"there is no step to add up between the end of the data and --to {arguments.to}")
+def _own_steps(axis: Axis, kept: set[int], arguments: Namespace) -> np.ndarray:
+    """A total along dates is over the same ones for all the units, from the end of the table."""
+    if arguments.rows is not None:
+        raise ValueError("--total and --at COLUMN=last go by the data's own steps as far as --to, so leave out --rows")
+    last, to = held_rows(axis, kept), axis.option(arguments.to, "--to", arguments.date_order)
+    if not arguments.total or (to is None and not (axis.column.kind == "date" and axis.sequel.regular)):
+        return rows_ahead(axis, last, arguments.steps, to)
+    latest = last[[last[:, axis.at].argmax()]]
+    end = rows_ahead(axis, latest, arguments.steps, None)[-1, axis.at] if to is None else axis.encode(to, "--to")
+    if end <= axis.high or not len(rows := rows_until(axis, last, end)):
+        raise ValueError("there is no step to add up between the end of the data and the end that was asked for")
     return rows
 
 

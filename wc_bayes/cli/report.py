@@ -4,10 +4,10 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from wc_bayes.analysis.ahead import read_held
+from wc_bayes.analysis.ahead import read_held, without_last
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.cli.fit import fit_file
-from wc_bayes.cli.given import at_values, input_chunks, whole
+from wc_bayes.cli.given import at_values, baseline_of, columns_of, input_chunks, read_against, whole, within_values
 from wc_bayes.cli.process import tell
 from wc_bayes.estimator.loading import load
 from wc_bayes.files.output import check_output
@@ -29,9 +29,11 @@ def report(arguments: Namespace) -> None:
     model = _model(arguments)
     fitted = fitted_state(model)
     at = at_values(fitted, arguments)
-    held, future = read_held(fitted, at), None
+    held, future = read_held(fitted, without_last(fitted, at)[0]), None
+    against = read_against(fitted, arguments, arguments.future is not None)
     if arguments.future is not None:
-        future = whole(input_chunks(fitted, arguments.future, held, arguments), arguments.future)
+        future = whole(input_chunks(fitted, arguments.future, held, arguments, columns_of(against)), arguments.future)
+    baseline = baseline_of(fitted, future, against) if future is not None and columns_of(against) else None
 
     def read_to(axis: Axis) -> float:
         return read_value(axis.column, arguments.to, "--to", arguments.date_order)
@@ -46,9 +48,10 @@ def report(arguments: Namespace) -> None:
         limit=arguments.limit,
         steps=arguments.steps,
         at=at,
-        future=future,
+        future=None if future is None else future.iloc[:, : len(fitted.inputs.columns)],
         noise=arguments.noise,
-        against=at_values(fitted, arguments, "against"),
+        against=at_values(fitted, arguments, "against") if baseline is None else baseline,
+        within=None if arguments.within is None else within_values(axis, arguments),
         test=None if arguments.test is None else _test_rows(fitted, arguments),
     )
     sys.stdout.buffer.write(f"{verdict}\n".encode())

@@ -11,15 +11,13 @@ from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.crossings import Crossing, crossings, limited
 from wc_bayes.analysis.failures import failures
 from wc_bayes.analysis.lives import life
-from wc_bayes.analysis.wording import in_words
+from wc_bayes.analysis.wording import in_words, units_named
 from wc_bayes.cli.digits import to_within
-from wc_bayes.cli.given import at_values, column_chunks
+from wc_bayes.cli.given import at_values, column_chunks, within_values
 from wc_bayes.cli.process import results_file, tell
 from wc_bayes.estimator.loading import load
 from wc_bayes.files.output import write_csv
 from wc_bayes.fitting.fitted import fitted_state
-from wc_bayes.tables.columns import Column
-from wc_bayes.tables.grid import read_value
 
 QUANTILES = ("lower", "median", "upper")
 # A value is written to this share of its interval's shorter half, or finer. The paths' own scatter is about as large.
@@ -41,16 +39,16 @@ def when(arguments: Namespace) -> None:
 
 
 def _failures(axis: Axis, stop: Any, arguments: Namespace) -> pd.DataFrame:
-    unused = (arguments.data, arguments.start, arguments.along, arguments.share, stop)
+    unused = (arguments.data, arguments.start, arguments.share, stop)
     if any(one is not None for one in unused) or arguments.noise or len(arguments.limit or ()) != 1:
         raise ValueError(
-            "--within counts the model's own units: it takes one --limit, and no DATA, --share, --from, --to, --along "
-            "or --noise"
+            "--within counts the model's own units from their last rows, or along dates by a date. It takes one "
+            "--limit, and no DATA, --share, --from, --to or --noise"
         )
-    kind = Column(axis.column.name, "number" if axis.column.kind == "number" else "duration")
-    spans = [read_value(kind, text, "--within", None) for text in arguments.within]
-    found = failures(axis.fitted, arguments.limit[0], spans, axis.held, arguments.level)
-    tell(f"Units that are short of the limit, and so are counted: {found.running:,}.")
+    fitted, within = axis.fitted, within_values(axis, arguments)
+    found = failures(fitted, arguments.limit[0], within, axis.held, arguments.level, axis.at)
+    past = f" Already past it, and not counted: {units_named(fitted, found.past)}." if len(found.past) else ""
+    tell(f"Units that are short of the limit, and are counted from their own last rows: {len(found.running):,}.{past}")
     return found.table.round({"mean": 2}).reset_index()
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from wc_bayes.analysis.ahead import beside, free_axis, held_rows, read_held, rows_ahead
+from wc_bayes.analysis.ahead import beside, free_axis, held_rows, read_held, rows_ahead, without_last
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.crossings import crossings
 from wc_bayes.analysis.failures import failures
@@ -120,11 +120,13 @@ class WeightCaster(RegressorMixin, Caster):
 
         Args:
             steps, to: How many rows ahead, or else the date, duration or number at which to end.
-            at: A value for each of the other inputs, as `{"price": 4.5}`. Naming a unit gives that one alone.
+            at: A value for each of the other inputs, as `{"price": 4.5}`, or "last" for that of each unit's last row.
+                Naming a unit gives that one alone.
         """
         fitted = fitted_state(self)
+        at, kept = without_last(fitted, at)
         axis = free_axis(fitted, read_held(fitted, at))
-        inputs = fitted.inputs.decode(rows_ahead(axis, held_rows(axis), steps, to))
+        inputs = fitted.inputs.decode(rows_ahead(axis, held_rows(axis, kept), steps, to))
         return beside(inputs.set_axis(fitted.inputs.names, axis=1), self.predict_frame(inputs, level))
 
     def predict_covariance(self, X: Any) -> np.ndarray:
@@ -220,15 +222,16 @@ class WeightCaster(RegressorMixin, Caster):
         level: float = 0.9,
         *,
         at: Mapping[Any, Any] | None = None,
+        along: str | int | None = None,
     ) -> pd.DataFrame:
         """How many of the units that are short of `limit` reach it `within` so much of their own last row.
 
         The table has a row for each value of `within`: `mean`, `lower`, `median` and `upper`, from paths that are joint
-        over the units. Along dates, `within` is a duration or a number of days. Other inputs stay as in each unit's
-        last row, unless `at` gives their values.
+        over the units. Along dates, `within` is a duration or a number of days; or a date, by which all are counted.
+        Other inputs stay as in each unit's last row, unless `at` gives their values. `along` is as for `crossing`.
         """
         fitted = fitted_state(self)
-        return failures(fitted, limit, within, read_held(fitted, at), level).table
+        return failures(fitted, limit, within, read_held(fitted, at), level, along).table
 
     def life(
         self,

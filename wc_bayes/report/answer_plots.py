@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.new_rows import NewRows
+from wc_bayes.analysis.training_rows import is_sound
 from wc_bayes.analysis.verdict import Verdict
 from wc_bayes.analysis.wording import labels_named, units_named
 from wc_bayes.report.forecast_plots import GRID_POINTS, grid, label_axis, mean_and_band, plot_along, shown
@@ -43,7 +44,7 @@ def plot_answer(model: Any, question: Question, verdict: Verdict, output: int, *
     values = np.hstack([line.get_ydata() for line in ax.lines if line.get_linestyle() != ":"])
     if len(running) and not question.others:
         # What a fleet's units do past the limit does not matter.
-        values = fitted.y[np.isin(fitted.unit_of(fitted.x), running), output]
+        values = fitted.y[np.isin(fitted.unit_of(fitted.x), running) & is_sound(fitted, output), output]
     _keep_to(ax, values, question, output)
     if passage and not question.is_fleet and first <= passage.quantiles[0, 1] <= last:
         at = shown(axis, passage.quantiles[0].clip(first, last))
@@ -59,7 +60,10 @@ def plot_own_rows(question: Question, verdict: Verdict, output: int, at: int, *,
         x = axis.rows(question.rows[[at]], np.union1d(grid(axis, output, *ends) if np.ptp(ends) else [], ends))
     else:
         x = question.own(question.ahead, at)
-    seen, forecast = question.own(fitted.rows, at), mean_and_band(fitted, x, question.level)[:, output]
+    seen, forecast = (
+        question.own(fitted.rows[is_sound(fitted, output)], at),
+        mean_and_band(fitted, x, question.level)[:, output],
+    )
     _keep_to(ax, _after_readings(ax, axis, output, seen, x, forecast, question.level), question, output)
     if fitted.units is None:
         legend(ax)
@@ -73,7 +77,7 @@ def plot_new_rows(new: NewRows, output: int, unit: str, failed: bool, *, ax: Axe
     axis, fitted, ax = new.axis, new.axis.fitted, axes(ax)
     rows = new.rows[new.rows["unit"] == unit]
     x, columns = new.x[rows.index], list(fitted.unit_columns)
-    seen = fitted.rows[(fitted.x[:, columns] == x[0, columns]).all(axis=1)]
+    seen = fitted.rows[(fitted.x[:, columns] == x[0, columns]).all(axis=1) & is_sound(fitted, output)]
     _after_readings(ax, axis, output, seen, x, rows[["mean", "lower", "upper"]].to_numpy(), new.level, 1)
     for outside, colour, label in ((False, "black", "test rows"), (True, RED, "outside")):
         if len(own := rows[(rows["error"].abs() > 1) == outside]):
@@ -125,6 +129,8 @@ def _as_small(ax: Axes, axis: Axis, unit: str, failure: str) -> None:
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=5))
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         ax.set_xlabel("")
+    elif not axis.logarithmic:
+        ax.locator_params(axis="x", nbins=4)
 
 
 def _keep_to(ax: Axes, values: np.ndarray, question: Question, output: int) -> None:

@@ -7,7 +7,7 @@ from wc_bayes.analysis.crossings import Crossing
 from wc_bayes.analysis.straight_lines import line_limit
 from wc_bayes.analysis.summary import steps_table
 from wc_bayes.analysis.verdict import Verdict
-from wc_bayes.analysis.wording import amount, named, number, position, time_span, units_named
+from wc_bayes.analysis.wording import amount, further, named, number, position, time_span, units_named
 from wc_bayes.report import phrases
 from wc_bayes.report.phrases import SIDES, Answer
 from wc_bayes.report.question import Question
@@ -37,7 +37,7 @@ def fleet_answer(question: Question, output: int, verdict: Verdict) -> Answer:
     reached = pd.concat([_labels(question), times.set_axis([f"reached {limit} at", title], axis=1)], axis=1)
     sentences = _sentences(question, passage, running, done, lives)
     sentences += [*_before_start(question, passage), *phrases.values_used(question)]
-    first = _earliest(passage, running) if len(running) else None
+    first = _next(question, passage, running) if len(running) else None
     caution = (
         ("", True) if first is None else phrases.caution(question, verdict, "The next crossing", first, median[first])
     )
@@ -106,7 +106,7 @@ def _first_to_reach(
 ) -> list[str]:
     """The unit whose interval begins first, with that end of it; and the one with the least life left, if another."""
     axis, limit, urgent = question.axis, f"{passage.limit:.12g}", running[0]
-    first = _earliest(passage, running)
+    first = _next(question, passage, running)
     lower, median, _ = quantiles = passage.quantiles[first]
     within = phrases.when(axis, quantiles)[2] if np.isfinite(median) else (axis.high - axis.low) / 50
     least = first == urgent and np.isfinite(median)
@@ -122,12 +122,22 @@ def _first_to_reach(
         sentences.append("More likely than not, it does not reach it.")
     else:
         sentences.append(
-            f"Most likely it reaches {limit} {phrases.about(question, quantiles)}, in about {lives[first]}."
+            f"Most likely it reaches {limit} {phrases.about(question, quantiles)}, about "
+            f"{further(axis, lives[first])} after its last row."
         )
     if not least and np.isfinite(passage.quantiles[urgent, 1]):
         other = _named(question, running[:1])
-        sentences.append(f"Counted from its last row, {other} has the least life left, about {lives[urgent]}.")
+        sentences.append(
+            f"Counted from its last row, {other} has the least life left, about {further(axis, lives[urgent])}."
+        )
     return sentences
+
+
+def _next(question: Question, passage: Crossing, running: np.ndarray) -> int:
+    """A few batches are ranked by the age at which each may fail, and many units by their life left."""
+    if question.axis.column.kind == "date" or len(question.rows) <= FEW_BATCHES:
+        return _earliest(passage, running)
+    return int(running[(passage.quantiles[:, 0] - question.edges)[running].argmin()])
 
 
 def _earliest(passage: Crossing, among: np.ndarray) -> int:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from wc_bayes.analysis.axis import LOG_SPAN, Axis
+from wc_bayes.analysis.training_rows import is_sound
 from wc_bayes.analysis.wording import time_unit
 from wc_bayes.fitting.checks import checked_level
 from wc_bayes.fitting.fitted import Fitted, fitted_state, models_apart
@@ -85,7 +86,7 @@ def plot_along(
     else:
         if unit is None:
             canvas.curve(axis.typical(), first, COLOURS[0], "mean", f"{100 * level:g}% interval")
-            canvas.dots(fitted.x, fitted.y, GREY, "training rows")
+            canvas.dots(canvas.x, canvas.y, GREY, "training rows")
         else:
             canvas.fleet(unit, featured)
         if held_out:
@@ -147,13 +148,21 @@ def of_output(fitted: Fitted, table: pd.DataFrame, name: str) -> pd.DataFrame:
     return table[table["output"] == name].drop(columns="output") if fitted.several_targets else table
 
 
+def mark_set_aside(ax: Axes, at: np.ndarray, values: np.ndarray) -> None:
+    """One that would flatten the rest of the plot is drawn at its edge."""
+    bottom, top = ax.get_ylim()
+    near = (2 * bottom - top < values) & (values < 2 * top - bottom)
+    ax.plot(at, np.where(near, values, values.clip(bottom, top)), "x", color=RED, ms=6, zorder=4, label="set aside")
+
+
 class _Canvas:
-    """One output along one axis, from `first` to `last`."""
+    """One output along one axis, from `first` to `last`. `x` and `y` are the rows that were not set aside."""
 
     def __init__(self, ax: Axes, axis: Axis, output: int, first: float, last: float, level: float, method: str) -> None:
         self.ax, self.axis, self.fitted, self.output = ax, axis, axis.fitted, output
         self.first, self.last, self.level, self.method = first, last, level, method
-        self.grid = grid(axis, output, first, last)
+        self.grid, sound = grid(axis, output, first, last), is_sound(self.fitted, output)
+        self.x, self.y = self.fitted.x[sound], self.fitted.y[sound]
         if axis.logarithmic:
             ax.set_xscale("log")
         ax.margins(x=0.01)
@@ -195,7 +204,8 @@ class _Canvas:
             first = min(fitted.x[own, self.axis.at].min(), self.first if self.first < self.axis.low else np.inf)
             name = plain(f"{role}{units.labels[int(code)]}")
             self.curve(self._of_units(units, np.array([code])), first, colour, name)
-            self.dots(fitted.x[own], fitted.y[own], colour, None)
+            own = units.codes(self.x) == code
+            self.dots(self.x[own], self.y[own], colour, None)
 
     def scale_y(self) -> None:
         """A law over decades of both the input and the target is drawn on two logarithmic axes."""
@@ -211,7 +221,7 @@ class _Canvas:
         if len(aside):
             count = len(fitted.inputs.columns)
             placed = self._placed(fitted.inputs.encode(aside), fitted.targets.encode(aside.iloc[:, count:]))
-            self.ax.plot(*placed, "x", color=RED, ms=6, zorder=4, label="set aside")
+            mark_set_aside(self.ax, *placed)
         steps = steps[steps["input"] == self.axis.column.name]
         at, own = self.axis.column.encode(steps["at"].infer_objects()), steps.reindex(columns=["unit"])["unit"]
         within, shared = (self.first <= at) & (at <= self.last), own.isna().to_numpy()
@@ -239,10 +249,9 @@ class _Canvas:
 
     def _threads(self, units: Units, codes: np.ndarray) -> None:
         """Each unit's rows in grey, and its forecast from the last of them."""
-        fitted, axis = self.fitted, self.axis
-        order = np.argsort(fitted.x[:, axis.at], kind="stable")
-        order = order[(self.first <= fitted.x[order, axis.at]) & (fitted.x[order, axis.at] <= self.last)]
-        x, points = fitted.x[order], np.column_stack(self._placed(fitted.x[order], fitted.y[order]))
+        axis, order = self.axis, np.argsort(self.x[:, self.axis.at], kind="stable")
+        order = order[(self.first <= self.x[order, axis.at]) & (self.x[order, axis.at] <= self.last)]
+        x, points = self.x[order], np.column_stack(self._placed(self.x[order], self.y[order]))
         owned = list(codes[:, None] == units.codes(x))
         values = np.array(
             [axis.spaced(x[own, axis.at].max(initial=self.first), self.last, UNIT_POINTS) for own in owned]

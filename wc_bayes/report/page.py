@@ -12,7 +12,7 @@ import pandas as pd
 from sklearn.base import clone
 
 import wc_bayes
-from wc_bayes.analysis.ahead import Held, read_held
+from wc_bayes.analysis.ahead import read_held, without_last
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.backtests import rolling_backtest
 from wc_bayes.analysis.crossings import read_limit
@@ -42,13 +42,13 @@ from wc_bayes.report.rendering import (
     score_table,
     table,
 )
-from wc_bayes.report.sums import failures_to_come, tested_total, totals
+from wc_bayes.report.sums import failures_to_come, tested_totals, totals
 from wc_bayes.report.trust import backtest_sections, new_row_sections
 from wc_bayes.settings import Settings
 
 MOST_MODES = 16
 # The parts of an output's section that it may go without.
-OPTIONAL = ("answer", "sums", "failing", "ends", "by_unit", "breaks", "tested", "tested_units", "notes")
+OPTIONAL = ("answer", "sums", "failing", "ends", "by_unit", "breaks", "tested", "tested_units", "tested_sums", "notes")
 
 
 def write_report(
@@ -64,7 +64,8 @@ def write_report(
     at: Mapping[Any, Any] | None = None,
     future: Any = None,
     noise: bool = False,
-    against: Mapping[Any, Any] | None = None,
+    against: Any = None,
+    within: Any = None,
     test: tuple[Any, ...] | None = None,
 ) -> str:
     """Write a page with the forecast and its backtests. Returns the verdict as text, after any answer asked for.
@@ -76,7 +77,9 @@ def write_report(
         steps, future: In place of `to`: so many rows ahead of each unit's last, or a table of the inputs to come.
         at: Values of other inputs, as in `forecast`. The rest are typical, or as in each unit's last row.
         noise: The limit is one noisy reading, and the answer is where it was taken.
-        against: Other values of some inputs, as `{"price": 5}`. The totals ahead are compared with those.
+        against: Other values of some inputs, as `{"price": 5}`, or a whole baseline for the rows of `future`. The
+            totals ahead are compared with those.
+        within: The spans for which a fleet's failures are counted, as in `failures`. By default, some round ones.
         test: (X, y), rows that the fit has not seen. They are scored in place of the backtests. A binomial model needs
             (X, successes, trials), and one that was fitted with error bars takes (X, y, sigma).
 
@@ -88,21 +91,23 @@ def write_report(
         model = clone(model).fit(X, y)
     if test is not None and not (isinstance(test, tuple | list) and len(test) in (2, 3)):
         raise ValueError("test takes the new rows and their readings as a pair, test=(X, y)")
-    fitted = fitted_state(model)
+    if within is not None and (limit is None or noise):
+        raise ValueError("within counts the units that reach a limit, so it needs a limit, and no noise")
+    fitted = fitted_state(model, None if test is None else test[0])
+    at, against = without_last(fitted, at)[0], None if isinstance(against, Mapping) and not against else against
     if fitted.classes:
         raise ValueError("the report judges intervals, and a classifier has none; use backtest and plot_reliability")
     with atomic_write(path) as file:
         axis = axis_for(fitted, None if to is None else lambda axis: axis.encode(to, "to"), read_held(fitted, at))
         questions = _questions(model, axis, to, limit, level, steps, future, noise)
-        asked = any(one is not None for one in (to, limit, steps, future)) or bool(at) or bool(against)
-        baseline = read_held(fitted, against, "against")
+        asked = any(one is not None for one in (to, limit, steps, future, against)) or bool(at)
         given, outputs = None if test is None else read_test(axis, test), list[dict[str, Any]]()
         for own, question in questions:
             each = _backtested(own, question, asked) if given is None else _tested(question, given, len(outputs))
             for output, trust in enumerate(each):
                 outputs.append(dict.fromkeys(OPTIONAL) | trust | _found(own, question, output))
                 if asked or given is None:
-                    outputs[-1] |= _answer_sections(own, question, trust["verdict"], output, baseline)
+                    outputs[-1] |= _answer_sections(own, question, trust["verdict"], output, against, within)
         notes = dict.fromkeys(
             f"{one['name']}: " * bool(fitted.apart) + note for one in outputs for note in one["notes"] or ()
         )
@@ -175,19 +180,28 @@ def _tested(question: Question, given: Given, first_column: int) -> list[dict[st
             found.append({"verdict": Verdict("too little data", text, [], [], evidence=TEST_ROWS)})
             continue
         judged = judge_new_rows(new, name)
-        verdict = judged.verdict._replace(sentences=[*judged.verdict.sentences, *tested_total(new, name)])
-        found.append({"verdict": verdict} | new_row_sections(new, judged, output))
+        sums = tested_totals(new, output)
+        verdict = judged.verdict._replace(sentences=[*sums.sentences, *judged.verdict.sentences])
+        found.append({"verdict": verdict, "tested_sums": [sums]} | new_row_sections(new, judged, output))
     return found
 
 
-def _answer_sections(model: Any, question: Question, verdict: Verdict, at: int, against: Held) -> dict[str, Any]:
+def _answer_sections(
+    model: Any, question: Question, verdict: Verdict, at: int, against: Any, within: Any
+) -> dict[str, Any]:
     found, title = answer(question, at, verdict), f"The forecast of {question.axis.fitted.output_names[at]}"
-    sums = [one for one in (totals(question, at, against), failures_to_come(question, at, verdict)) if one]
+    sums = [one for one in (totals(question, at, against), failures_to_come(question, at, verdict, within)) if one]
+    # Without a limit, a total is what was asked for.
+    added = [sentence for one in sums for sentence in one.sentences]
+    first = added * (question.passage is None)
+    stale = ["This is the fitted model's own forecast: the test rows have not updated it."] * (
+        verdict.evidence is TEST_ROWS
+    )
     units = _unit_plots(question, verdict, found, at)
     plot = (plot_own_rows, question, verdict, at, 0) if question.given else (plot_answer, model, question, verdict, at)
     return units | {
         "answer": found,
-        "lead": [*found.sentences, *(sentence for one in sums for sentence in one.sentences)],
+        "lead": [*first, *found.sentences, *(sentence for sentence in added if sentence not in first), *stale],
         "sums": sums,
         "table": table(found.table, UNITS_SHOWN if question.is_fleet else STEPS_SHOWN),
         "reached": table(found.reached, UNITS_SHOWN) if found.reached is not None and len(found.reached) else None,

@@ -7,11 +7,12 @@ import pandas as pd
 
 from wc_bayes.analysis.axis import Axis
 from wc_bayes.analysis.summary import SUPPORTED, quantities_in_words
+from wc_bayes.analysis.training_rows import fixed_in_units
 from wc_bayes.analysis.verdict import FAILED, FEW, HELD, SHORT, UNCHECKED, Verdict
 from wc_bayes.analysis.wording import counted_in, exactly, named, number, position, span
 from wc_bayes.report.forecast_plots import mean_and_band, of_output
 from wc_bayes.report.question import Question
-from wc_bayes.report.rendering import PageTable, table
+from wc_bayes.report.rendering import STEPS_SHOWN, PageTable, table
 
 SIDES = {1: "above", -1: "below"}
 INSIDE = "within the data"
@@ -69,6 +70,8 @@ def when(axis: Axis, quantiles: np.ndarray) -> tuple[str, str, float]:
     lower, median, upper = quantiles
     within = np.inf if np.isinf(median) else min(median - lower, upper - median) / 5
     within = within or (axis.high - axis.low) / 1000
+    if axis.column.kind == "date" and not (axis.column.local(axis.seen) % 1).any():
+        within = max(within, 1)
     first, middle, last = (position(axis, v, within) if np.isfinite(v) else "" for v in quantiles)
     return middle, f"{first} to {last}" if last else f"{first} or later" if first else "", within
 
@@ -106,6 +109,9 @@ def values_used(question: Question) -> list[str]:
         return ", ".join(f"{name} = {value}" for name, value in values.items())
 
     sentences, names = [f"This is for {listed(chosen)}."] * len(held[:1]), ", ".join(rest.index)
+    if question.is_fleet:
+        own = {question.axis.fitted.inputs.names[at] for at in fixed_in_units(question.axis.fitted)}
+        rest, names = rest.drop(list(own), errors="ignore"), ", ".join(name for name in rest.index if name not in own)
     if len(rest) and question.given:
         sentences.append(f"It uses the future values of {names} that were given.")
     elif len(rest) and question.is_fleet:
@@ -114,6 +120,8 @@ def values_used(question: Question) -> list[str]:
         sentences.append(
             f"No value was chosen for {names}, so this is for {listed(rest)}, which is typical of the data."
         )
+    if len(rest) and not question.given and question.axis.column.kind == "date":
+        sentences[-1] += " The intervals allow for no change in that."
     return sentences
 
 
@@ -171,8 +179,15 @@ def findings(model: Any, axis: Axis, output: str) -> list[Finding]:
 
 
 def quantities_table(summary: pd.DataFrame, level: float) -> PageTable:
+    """What a treatment does to the rate is in view, and a panel's many shares are folded away."""
+    labels = summary.index.astype(str)
+    later = labels.str.startswith("shared") * 2 + labels.str.startswith("level_effect")
+    summary, count = (
+        summary.iloc[np.argsort(later, kind="stable")],
+        int(np.clip(np.sum(later == 0), ROWS_SHOWN, STEPS_SHOWN)),
+    )
     shown = quantities_in_words(summary).reset_index()[["quantity", "median", "interval", "meaning"]]
-    return table(shown.set_axis(["what", "estimate", f"{100 * level:g}% interval", "meaning"], axis=1), ROWS_SHOWN)
+    return table(shown.set_axis(["what", "estimate", f"{100 * level:g}% interval", "meaning"], axis=1), count)
 
 
 def _trend(forms: pd.DataFrame) -> Finding:

@@ -11,7 +11,7 @@ from wc_bayes.analysis.comparison import comparison_table
 from wc_bayes.analysis.new_rows import NewRows
 from wc_bayes.analysis.new_rows_verdict import Findings, Judged, range_in_words
 from wc_bayes.analysis.scores import DISTANCE_BINS, summarise_scores
-from wc_bayes.analysis.verdict import FAILED, Verdict, distance_in_words
+from wc_bayes.analysis.verdict import FAILED, SHORT, Verdict, distance_in_words
 from wc_bayes.analysis.wording import labels_named, number, position, span
 from wc_bayes.report.answer_plots import plot_new_rows
 from wc_bayes.report.calibration_plots import plot_comparison, plot_coverage, plot_pit, plot_reliability
@@ -87,11 +87,14 @@ def _backtests_by_unit(verdict: Verdict, units: Units) -> PageTable:
         (
             str(units.labels[code]),
             end.rows,
-            f"{np.average([band.coverage for band in end.bands], weights=[band.checks for band in end.bands]):.0%}",
+            f"{end.coverage:.0%}",
             f"{end.line_ratio:,.2f} times",
-            end.finding(end.bands[-1].distance),
+            verdict.of_unit(code),
         )
-        for code, end in sorted(verdict.units.items(), key=lambda pair: (not pair[1].failure, -pair[1].line_ratio))
+        for code, end in sorted(
+            verdict.units.items(),
+            key=lambda pair: (not pair[1].failure, verdict.of_unit(pair[0]) != SHORT, -pair[1].line_ratio),
+        )
     ]
     titles = [units.name, "rows hidden", "intervals held", "error, against its straight line's", "finding"]
     return table(pd.DataFrame(rows, columns=titles), UNITS_SHOWN)

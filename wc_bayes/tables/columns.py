@@ -129,9 +129,11 @@ class Column:
         known = {_level_key(level): code for code, level in enumerate(self.levels)}
         keys = [_level_key(level) for level in found]
         if unseen := [level for level, key in zip(found, keys, strict=True) if key not in known]:
+            folded = {_level_key(level).casefold() for level in unseen}
+            alike = [key for key in known if key.casefold() in folded]
             warn_data(
-                f"column {quote(self.name)}: {list_names(unseen)} did not occur in training, "
-                "so such rows are predicted for a typical level"
+                f"column {quote(self.name)}: {list_names(unseen)} did not occur in training, so such rows are "
+                "predicted for a typical level" + f"; if you meant {list_names(alike)}, spell it so" * bool(alike)
             )
             known |= {key: code for code, key in enumerate(sorted(set(map(_level_key, unseen))), len(self.levels))}
         return np.array([*(known[key] for key in keys), np.nan])[codes]
@@ -195,6 +197,8 @@ class Schema:
         """These columns of a table, in this order: by name where both have names, and otherwise by position."""
         if self.named and _has_names(frame):
             given = [str(name) for name in frame.columns]
+            if indexed := [name for name in self.names if name in frame.index.names and name not in given]:
+                raise ValueError(f"{list_names(indexed)} is in the index of X, and must be a column; use reset_index()")
             names = [match_name(name, given) for name in self.names]
             if repeated := [name for name in names if given.count(name) > 1]:
                 raise ValueError(f"X has more than one column named {list_names(repeated)}; keep one")
@@ -232,6 +236,8 @@ def as_frame(values: Any, what: str = "X") -> pd.DataFrame:
     """Any table or array as a DataFrame. An array's columns have no names, and only y may be 1-D."""
     if isinstance(values, pd.DataFrame):
         return values
+    if isinstance(values, str):
+        raise ValueError(f"{what} takes the values, and not a name; give a column as table[{quote(values)}]")
     if isinstance(values, pd.Series | pd.Index):
         return (pd.Series(values) if isinstance(values, pd.Index) else values).to_frame()
     if is_dask(values):

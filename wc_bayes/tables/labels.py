@@ -71,10 +71,10 @@ def warn_of_spellings(inputs: Schema, found: set[tuple[int, Any]]) -> None:
     for at, column in enumerate(inputs.columns):
         groups = sorted(sorted(group) for (where, _), group in alike.items() if where == at and len(group) > 1)
         if apart := [group for group in groups if len({level.strip() for level in group}) > 1]:
-            more = f", as do {len(apart) - 1:,} more sets" * (len(apart) > 1)
+            more = ", and so do some others" * (len(apart) > 1)
             warn_data(
                 f"column {quote(column.name)}: {list_names(apart[0])} differ only by case or spaces{more}. They are "
-                "kept apart, with or without unit= (--unit); if they are the same, spell them alike"
+                "kept apart; if they are the same, spell them alike"
             )
         elif groups:
             warn_data(f"column {quote(column.name)}: {list_names(groups[0])} differ only by spaces, and count as one")

@@ -106,6 +106,9 @@ def survey_rows(source: Source, *, classes: bool, together: str = "", trials: bo
         if not classes and column.kind != "number":
             advice = "use WeightCasterClassifier for classes" if column.kind == "category" else "convert it"
             raise ValueError(f"the target {quote(column.name)} is a {column.kind}, and must be a number; {advice}")
+    for at, name in enumerate(targets.names):
+        if name in inputs.names and x.iloc[:, inputs.names.index(name)].equals(y.iloc[:, at]):
+            warn_data(f"the target {quote(name)} is among the inputs too, and predicts itself; leave it out of X")
     if not inputs.numeric:
         raise ValueError("at least one input must hold numbers or dates; categories only add offsets")
     if classes or len(inputs.numeric) < len(inputs.columns):

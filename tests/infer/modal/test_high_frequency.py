@@ -7,7 +7,7 @@ from scipy import signal, stats
 
 from inference.cases import judge
 from inference.simulated import CASES
-from wc_bayes import WeightCaster, load
+from wc_bayes import DataWarning, WeightCaster, load
 
 pytestmark = pytest.mark.filterwarnings("ignore::wc_bayes.DataWarning")
 
@@ -170,3 +170,12 @@ def test_a_short_series_keeps_a_sharp_cycle_that_is_not_the_calendars():
     truth = 100 + 20 * np.isin(np.arange(90) % 12, (5, 6))
     model = WeightCaster().fit(DAYS[:60], truth[:60] + 0.3 * persistent(0, 60))
     np.testing.assert_allclose(model.predict(DAYS[60:90]), truth[60:], atol=1.5)
+
+
+@pytest.mark.parametrize("factor", [5, 0.1])
+def test_a_lone_bad_reading_does_not_pass_for_a_burst(factor):
+    days = pd.date_range("2023", periods=300)
+    y = 100 * np.exp(0.3 * (days.day_of_week < 5) + np.random.default_rng(0).normal(0, 0.04, 300))
+    y[200] *= factor
+    with pytest.warns(DataWarning, match="set aside 1 bad reading"):
+        assert list(WeightCaster().fit(pd.DataFrame({"day": days}), y).set_aside_.index) == [200]

@@ -100,3 +100,14 @@ def test_a_peak_in_one_month_of_every_year_is_a_season_however_high():
     model = WeightCaster().fit(X, y)
     assert list(model.set_aside_.index) == [5]
     np.testing.assert_allclose(model.forecast(12)["mean"][11::12], [40, 1200, 20_000], rtol=0.05)
+
+
+def test_a_driver_with_a_kink_does_not_run_away_past_its_range():
+    generator, (site, day) = np.random.default_rng(0), np.divmod(np.arange(3 * 150), 150)
+    x = pd.DataFrame({"day": pd.date_range("2024", periods=150)[day], "site": np.take([*"abc"], site)})
+    x["air"] = generator.uniform(0, 24, len(x))
+    y = (1 + site) * (30 + 45 * np.maximum(16 - x["air"], 0)) * generator.lognormal(0, 0.05, len(x))
+    hot = pd.DataFrame({"day": pd.Timestamp("2024-06-01"), "site": "a", "air": [22, 26, 30]})
+    found = WeightCaster().fit(x, y).predict_frame(hot)
+    assert ((found["lower"] < 30) & (found["upper"] > 30) & (found["median"] < 90)).all()
+    assert (found["upper"] / found["lower"]).is_monotonic_increasing
