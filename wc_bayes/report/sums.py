@@ -109,12 +109,14 @@ def tested_totals(new: NewRows, output: int) -> Sums:
         phrases.in_digits(found[:, [at, 1 + LOWER, 1 + UPPER]], [name, title])
         for at, name in ((0, "actual"), (1 + MEAN, "forecast"))
     )
-    outside = np.select([found[:, 0] < found[:, 1 + LOWER], found[:, 0] > found[:, 1 + UPPER]], ["below", "above"], "")
+    place = np.select(
+        [found[:, 0] < found[:, 1 + LOWER], found[:, 0] > found[:, 1 + UPPER]], ["below", "above"], "inside"
+    )
     sentence = (
         f"Over all the test rows, the {what} of {fitted.output_names[output]} was {read.iloc[0, 0]}, against a "
         f"forecast of {forecast.iloc[0, 0]} ({title}: {forecast.iloc[0, 1]})."
     )
-    shown = pd.concat([read["actual"], forecast, pd.Series(outside, name="outside")], axis=1)
+    shown = pd.concat([read["actual"], forecast, pd.Series(place, name="the actual lay")], axis=1)
     note = "By chance alone, some of these totals should lie outside their intervals."
     return Sums("Totals of the test rows", [sentence], _tables(groupings, shown), note)
 
