@@ -105,10 +105,8 @@ def rows_ahead(axis: Axis, last: np.ndarray, steps: int | None, to: Any) -> np.n
     if steps is not None and not (isinstance(steps, numbers.Integral) and steps is not True and 1 <= steps <= most):
         raise ValueError(f"steps must be a whole number from 1 to {most:,}, not {steps!r}")
     end, fitted = None if to is None else axis.encode(to, "to"), axis.fitted
-    own = axis.sequel.of_units(fitted.x[:, axis.at], fitted.unit_of(fitted.x)) if fitted.units else {}
     found, values = [], dict[tuple[Sequel, float], np.ndarray]()
-    for row, unit in zip(last, fitted.unit_of(last).tolist(), strict=True):
-        sequel = own.get(unit, axis.sequel)
+    for row, sequel in zip(last, axis.sequels(fitted.unit_of(last)), strict=True):
         if (key := (sequel, edge := float(row[axis.at]))) not in values:
             values[key] = (
                 sequel.next(edge, int(steps or 0))
@@ -132,8 +130,7 @@ def rows_until(axis: Axis, last: np.ndarray, end: float) -> np.ndarray:
             f"the total leaves out {names}, which had no rows in the latest periods; to count them, give the rows"
         )
         last = last[~ended]
-    own = axis.sequel.of_units(fitted.x[:, axis.at], fitted.unit_of(fitted.x)) if fitted.units else {}
-    sequels = [own.get(unit, axis.sequel) for unit in fitted.unit_of(last).tolist()]
+    sequels = axis.sequels(fitted.unit_of(last))
     steps = {one: one.steps(one.known[-1], end) or axis.sequel.steps(axis.high, end) for one in set(sequels)}
     for row, sequel in zip(last, sequels, strict=True):
         if (each := steps[sequel]) is None:

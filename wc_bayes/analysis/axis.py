@@ -70,6 +70,12 @@ class Axis:
         """How those values go on."""
         return Sequel(self.column, self.seen, self.sampled, self.seasonal, kept_holidays(self.fitted.posterior))
 
+    def sequels(self, units: np.ndarray) -> list[Sequel]:
+        """The same for the units with these codes, each of which may keep a calendar of its own."""
+        fitted = self.fitted
+        own = self.sequel.of_units(fitted.x[:, self.at], fitted.unit_of(fitted.x)) if fitted.units else {}
+        return [own.get(unit, self.sequel) for unit in units.tolist()]
+
     @cached_property
     def logarithmic(self) -> bool:
         """Whether the values span decades, and lie more evenly as logarithms than as they are."""

@@ -49,8 +49,7 @@ def partly_covered(fitted: Fitted, x: np.ndarray, periods: pd.PeriodIndex) -> di
     """For each period in which a unit of these rows lacks some of its usual dates: what is lacking, in words."""
     axis, distinct = date_axis(fitted), periods.unique().sort_values()
     units, unit = np.unique(fitted.unit_of(x), return_inverse=True)
-    own = axis.sequel.of_units(fitted.x[:, axis.at], fitted.unit_of(fitted.x)) if fitted.units else {}
-    sequels = [own.get(code, axis.sequel) for code in units.tolist()]
+    sequels = axis.sequels(units)
     rows = pd.DataFrame({"unit": unit, "period": distinct.get_indexer(periods), "date": x[:, axis.at]})
     dates = rows.groupby(["unit", "period"])["date"].agg(["nunique", "min", "max"])
     dates = dates.reindex(pd.MultiIndex.from_product([range(len(units)), range(len(distinct))]))

@@ -84,7 +84,7 @@ class End(NamedTuple):
 
     @property
     def coverage(self) -> float:
-        return float(np.average([band.coverage for band in self.bands], weights=[band.checks for band in self.bands]))
+        return _coverage(self.bands)
 
     def finding(self, distance: float) -> str:
         """What the backtests say of a forecast this far out. A nearer failure or doubt still stands."""
@@ -115,6 +115,10 @@ def weigh_end(rows: pd.DataFrame, axis: Axis | None, level: float, looks: int = 
 
 def falls_short(coverage: float, level: float) -> bool:
     return bool(coverage < level - _margin(level) * SHORTFALL)
+
+
+def _coverage(bands: list[Band]) -> float:
+    return float(np.average([band.coverage for band in bands], weights=[band.checks for band in bands]))
 
 
 def _margin(level: float) -> float:
@@ -356,7 +360,7 @@ def _account(end: End, level: float) -> str:
     held, rest = end.held, end.bands[len(end.held) :]
     parts = []
     if held:
-        coverage = np.average([band.coverage for band in held], weights=[band.checks for band in held])
+        coverage = _coverage(held)
         parts.append(f"held {coverage:.0%} of the time, up to {out_to(end, held[-1].distance)}.")
     lead = "They " if held else ""
     if failure := end.failure:
@@ -367,7 +371,7 @@ def _account(end: End, level: float) -> str:
         )
     elif rest:
         worst = next((band for band in rest if band.finding == SHORT), None)
-        coverage = np.average([band.coverage for band in rest], weights=[band.checks for band in rest])
+        coverage = _coverage(rest)
         seen = (
             f"held only {worst.coverage:.0%} of the time at {out_to(end, worst.distance)}, perhaps by chance."
             if worst

@@ -108,10 +108,10 @@ def values_used(question: Question) -> list[str]:
     def listed(values: pd.Series) -> str:
         return ", ".join(f"{name} = {value}" for name, value in values.items())
 
-    sentences, names = [f"This is for {listed(chosen)}."] * len(held[:1]), ", ".join(rest.index)
     if question.is_fleet:
-        own = {question.axis.fitted.inputs.names[at] for at in fixed_in_units(question.axis.fitted)}
-        rest, names = rest.drop(list(own), errors="ignore"), ", ".join(name for name in rest.index if name not in own)
+        fitted = question.axis.fitted
+        rest = rest.drop([fitted.inputs.names[at] for at in fixed_in_units(fitted)], errors="ignore")
+    sentences, names = [f"This is for {listed(chosen)}."] * len(held[:1]), ", ".join(rest.index)
     if len(rest) and question.given:
         sentences.append(f"It uses the future values of {names} that were given.")
     elif len(rest) and question.is_fleet:

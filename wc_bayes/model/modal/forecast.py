@@ -28,6 +28,7 @@ from wc_bayes.model.modal.left_out import Readings, left_out
 from wc_bayes.model.modal.parts.base import Named
 from wc_bayes.model.modal.parts.cycle import Cycle
 from wc_bayes.model.modal.parts.trends import TRENDS
+from wc_bayes.model.modal.statistics import row_blocks
 from wc_bayes.model.modal.winsorising import Winsoriser, tightness
 from wc_bayes.model.rings import EDGE, PAST, Points
 
@@ -36,8 +37,8 @@ DIFFERENCE_STEP = 1e-2
 # The linearised Gaussian matches the moments of this many of the heaviest forms, where they weigh this much.
 LINEARISED_FORMS, LEAST_WEIGHT = 4, 0.02
 SPECTRUM_DRAWS = 200
-# Draws whose covariances are held at once, and rows whose components are.
-BLOCK_DRAWS, WINSORISED_ROWS = 64, 4096
+# Draws whose covariances are held at once.
+BLOCK_DRAWS = 64
 
 
 class ModalForecaster:
@@ -287,8 +288,9 @@ class ModalForecaster:
 
     def _winsorisers(self, points: Points, tight: np.ndarray) -> Iterator[tuple[np.ndarray, Moments, Winsoriser]]:
         """For a block of the rows past the data at a time: those rows, their components, and what holds them in."""
-        far = np.flatnonzero(tight)
-        for rows in (far[at : at + WINSORISED_ROWS] for at in range(0, len(far), WINSORISED_ROWS)):
+        if not len(far := np.flatnonzero(tight)):
+            return
+        for rows in (far[block] for block in row_blocks(len(far))):
             free = self.components(points.take(rows))
             yield rows, free, Winsoriser.of(free, tight[rows], self.forms.limits)
 
